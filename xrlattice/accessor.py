@@ -1,0 +1,38 @@
+"""The `.lattice` accessor, which forwards to the functions of the package."""
+
+from __future__ import annotations
+
+import functools
+import inspect
+import re
+from collections.abc import Callable
+from typing import Concatenate, ParamSpec, TypeVar
+
+import xarray as xr
+
+from xrlattice.api.fit import fit
+
+P = ParamSpec("P")
+R = TypeVar("R")
+
+
+def _method(
+    function: Callable[Concatenate[xr.DataArray, P], R],
+) -> Callable[Concatenate[LatticeAccessor, P], R]:
+    def method(self: LatticeAccessor, /, *args: P.args, **kwargs: P.kwargs) -> R:
+        return function(self._data, *args, **kwargs)
+
+    functools.update_wrapper(method, function, assigned=("__name__",))
+    # The accessor supplies the first parameter, so its entry goes.
+    method.__doc__ = re.sub(r"\ndata : .*(\n {4}.*)*", "", inspect.getdoc(function) or "")
+    return method
+
+
+@xr.register_dataarray_accessor("lattice")
+class LatticeAccessor:
+    """Lattice models of a raster. ``da.lattice.fit()`` is ``xrlattice.fit(da)``, and so on."""
+
+    def __init__(self, data: xr.DataArray) -> None:
+        self._data = data
+
+    fit = _method(fit)

@@ -1,0 +1,1 @@
+"""The public functions and classes, one file per task."""

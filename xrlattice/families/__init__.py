@@ -1,0 +1,1 @@
+"""Stencils and spectral densities, on plain arrays."""

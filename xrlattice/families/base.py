@@ -1,0 +1,232 @@
+"""The two things every model is made of: a family, and its density at given values."""
+
+from __future__ import annotations
+
+import dataclasses
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+Array = NDArray[Any]
+Axes = Sequence[Array]
+"""Angular frequencies along each dim; a density is evaluated on their tensor product."""
+
+# Spectra that span more than twelve decades cannot be kriged accurately in float64.
+LOG_DYNAMIC_RANGE = math.log(1e12)
+
+
+class Peak(NamedTuple):
+    """A frequency where a density is large, and its half-width along each dim (0 at a pole)."""
+
+    frequency: Array
+    width: Array
+
+
+@dataclasses.dataclass(frozen=True)
+class Limits:
+    """How close to zero a fitted stencil may come on a raster whose longest side is `extent`."""
+
+    extent: int
+
+    def denominator_floor(self, power: float) -> tuple[float, float]:
+        """The least value of A, and its derivative with respect to the power."""
+        # A range of a few times the raster's size cannot be told from an infinite one.
+        by_size = max(1 / (8 * self.extent) ** 2, 1e-12)
+        by_range = math.exp(-LOG_DYNAMIC_RANGE / power)
+        if by_size >= by_range:
+            return by_size, 0.0
+        return by_range, by_range * LOG_DYNAMIC_RANGE / power**2
+
+    @property
+    def numerator_floor(self) -> float:
+        """The least value of B."""
+        return 1e-6
+
+    @property
+    def numerator_floor_at_origin(self) -> float:
+        """The least B(0): removing the mean empties that frequency, which rewards a dip there."""
+        return min(max((math.pi / self.extent) ** 2, self.numerator_floor), 0.1)
+
+
+class Constraints(NamedTuple):
+    """Linear bounds ``normals @ step >= -room`` on a step in a density's local coordinates.
+
+    `room` keeps one step modest. `reached` marks the rows that stand at a true limit.
+    """
+
+    normals: Array
+    room: Array
+    reached: Array
+
+    @classmethod
+    def box(cls, size: int, index: int, down: float, up: float, most: float) -> Constraints:
+        """One coordinate may fall by `down` and rise by `up`, and by at most `most` a step."""
+        normals = np.zeros((2, size))
+        normals[:, index] = 1, -1
+        slack = np.array([down, up])
+        return cls(normals, np.clip(slack, 0, most), slack < 1e-9)
+
+    def placed(self, start: int, size: int) -> Constraints:
+        """The same bounds among `size` coordinates, of which ours begin at `start`."""
+        normals = np.zeros((len(self.room), size))
+        normals[:, start : start + self.normals.shape[1]] = self.normals
+        return self._replace(normals=normals)
+
+    @classmethod
+    def join(cls, parts: Sequence[Constraints]) -> Constraints:
+        return cls(*(np.concatenate(column) for column in zip(*parts, strict=True)))
+
+
+class Spectrum(ABC):
+    """An even, non-negative function of frequency: all that kriging and simulation need."""
+
+    ndim: int
+
+    @abstractmethod
+    def __call__(self, axes: Axes) -> Array:
+        """f on the tensor grid of `axes`."""
+
+    def peaks(self) -> list[Peak]:
+        """Where quadrature must look closely. One of each pair ±λ is enough."""
+        return []
+
+    @property
+    def intrinsic(self) -> bool:
+        """Whether f has a pole at the origin, so that only increments have a variance."""
+        return False
+
+    @property
+    def has_zeros(self) -> bool:
+        return False
+
+    @property
+    def nugget(self) -> float:
+        """The variance of the white-noise terms."""
+        return 0.0
+
+
+class Density(Spectrum):
+    """A family's spectrum at given parameter values, with what an optimiser needs to move them.
+
+    Derivatives and steps are in *local coordinates*, which each density picks so that they stay
+    well conditioned near its limits. `chart` maps them to the reported parameters.
+    """
+
+    @property
+    @abstractmethod
+    def values(self) -> Array:
+        """The reported parameters, in the order of the family's names."""
+
+    @abstractmethod
+    def log_jacobian(self, axes: Axes) -> Array:
+        """The derivatives of log f, stacked along a new first axis."""
+
+    @abstractmethod
+    def chart(self) -> Array:
+        """The derivatives of `values` (rows) in the local coordinates (columns)."""
+
+    @abstractmethod
+    def constraints(self, limits: Limits) -> Constraints:
+        """The valid region, linearised here."""
+
+    @abstractmethod
+    def moved(self, step: Array, limits: Limits) -> Density:
+        """The density one step away, pulled back into the valid region."""
+
+    @abstractmethod
+    def scaled(self, factor: float) -> Density:
+        """This density times a positive number."""
+
+    def at_limit(self, limits: Limits) -> bool:
+        """Whether the density stands at the stationarity limit."""
+        return False
+
+
+Fitted = Callable[["Family"], Density]
+"""Gives the fit of a smaller family to the data at hand."""
+
+
+@dataclasses.dataclass(frozen=True, repr=False)
+class Family(ABC):
+    """A set of spectral densities that can be fitted. Add two families to sum their fields."""
+
+    @abstractmethod
+    def _names(self, dims: Sequence[str]) -> list[str]:
+        """The names of the parameters on a lattice with these dims."""
+
+    @abstractmethod
+    def _density(self, ndim: int, values: Array) -> Density:
+        """The density at these values, which are refused if they are not valid."""
+
+    @abstractmethod
+    def _values(self, ndim: int, keywords: Mapping[str, Any]) -> Array:
+        """The parameter vector that the keywords of `Model` describe."""
+
+    @abstractmethod
+    def _seed(self, ndim: int, length: float) -> Density:
+        """A plain member whose correlation reaches about `length` cells; white noise for 0."""
+
+    def _nested(self, ndim: int) -> list[Family]:
+        """The next smaller families, whose fits this one must not lose to."""
+        return []
+
+    def _embed(self, family: Family, density: Density) -> Density:
+        """A density of one of the `_nested` families as a member of this one."""
+        raise NotImplementedError
+
+    def _other_starts(self, ndim: int, fitted: Fitted, limits: Limits) -> Iterator[Density]:
+        """Starting points beyond the best nested fit, for likelihoods with several optima."""
+        return iter(())
+
+    def _contains(self, other: Family, ndim: int) -> bool:
+        """Whether every member of `other` is a member of this family, or a limit of members."""
+        return self == other or any(f._contains(other, ndim) for f in self._nested(ndim))
+
+    def _reach(self, ndim: int) -> tuple[int, ...]:
+        """The longest lag along each dim."""
+        return (0,) * ndim
+
+    def _ndim(self) -> int | None:
+        """The number of dims, if the family fixes it."""
+        return None
+
+    @classmethod
+    def _from_fields(cls, fields: dict[str, Any]) -> Family:
+        return cls(**fields)
+
+    def __add__(self, other: Family) -> Family:
+        from xrlattice.families.sums import Sum
+
+        return Sum((self, other)) if isinstance(other, Family) else NotImplemented
+
+    def __repr__(self) -> str:
+        shown = []
+        for field in dataclasses.fields(self):
+            value = getattr(self, field.name)
+            text = repr(list(value) if isinstance(value, tuple) else value)
+            if field.default is dataclasses.MISSING:
+                shown.append(text)
+            elif value != field.default:
+                shown.append(text if field.name == "q" else f"{field.name}={text}")
+        return f"{type(self).__name__}({', '.join(shown)})"
+
+
+def positive_number(name: str, value: Any) -> float:
+    """`value` as a float, refused unless it is finite and above zero."""
+    if isinstance(value, bool | str) or np.ndim(value) or not np.isrealobj(value) or value is None:
+        raise TypeError(f"{name}={value!r} is not a number. Pass a positive number.")
+    if not 0 < float(value) < math.inf:
+        raise ValueError(f"{name}={value} is not valid: it must be positive and finite.")
+    return float(value)
+
+
+def check_keywords(family: Family, keywords: Mapping[str, Any], allowed: Sequence[str]) -> None:
+    for name in keywords:
+        if name not in allowed:
+            raise TypeError(
+                f"{family!r} has no parameter {name!r}. Its keywords are {', '.join(allowed)}."
+            )

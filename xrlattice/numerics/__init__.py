@@ -1,0 +1,1 @@
+"""Covariances, likelihoods, the optimiser, kriging and simulation, on plain arrays."""

@@ -1,0 +1,67 @@
+"""Pick a family by BIC, finishing only the fits that can still win."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Sequence
+
+from xrlattice.families.base import Family
+from xrlattice.families.rational import CAR, RSD, Noise, PowerRSD
+from xrlattice.numerics.estimate import Problem
+from xrlattice.numerics.likelihood import SingularModelError
+from xrlattice.numerics.status import DataError
+from xrlattice.numerics.threads import thread_map
+
+
+def default_families(ndim: int) -> list[Family]:
+    """What `fit()` picks from, smallest first. Second-order stencils are large in 3-D."""
+    p = 2 if ndim < 3 else 1
+    families = [Noise(), CAR(1), PowerRSD(1), RSD(1, 1), CAR(2), PowerRSD(p), RSD(p, p)]
+    return list(dict.fromkeys([*families, PowerRSD(p, p), PowerRSD(p, p) + PowerRSD(p)]))
+
+
+def general_family(ndim: int) -> Family:
+    """What tiles get when no family is named."""
+    return PowerRSD(2, 2) if ndim < 3 else PowerRSD(1, 1)
+
+
+def _supported(problem: Problem, family: Family) -> bool:
+    try:
+        problem.require_support(family)
+    except DataError:
+        return False
+    return True
+
+
+def best_family(
+    problems: Sequence[Problem], families: Sequence[Family], advance: Callable[[], object]
+) -> Family:
+    """The family with the least BIC, summed over the problems that can fit the second smallest."""
+    problems = [p for p in problems if _supported(p, families[1])] or problems
+    # A slice with a few cells must not hold the whole stack to a small family.
+    typical = sorted(problems, key=lambda problem: problem.n_obs)[len(problems) // 2]
+    families = [f for f in families if _supported(typical, f)] or families[:1]
+    problems = [p for p in problems if all(_supported(p, f) for f in families)] or problems
+
+    def total(family: Family, effort: int) -> float:
+        def bic(problem: Problem) -> float:
+            ladder = problem.ladder()
+            penalty = problem.n_params(family) * math.log(ladder.stages[-1].n_used)
+            try:
+                return ladder.hope(family, effort) + penalty
+            except SingularModelError:
+                return math.inf
+
+        return sum(thread_map(bic, problems))
+
+    hopes = {}
+    for family in families:
+        hopes[family] = (total(family, 0), 0)
+        advance()
+    finished = max(problem.ladder().max_effort for problem in problems)
+    while True:
+        leader = min(hopes, key=hopes.__getitem__)
+        effort = hopes[leader][1] + 1
+        if effort > finished:
+            return leader
+        hopes[leader] = (total(leader, effort), effort)

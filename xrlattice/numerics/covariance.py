@@ -1,0 +1,156 @@
+"""From a spectrum to its semivariogram γ(u) = R(0) − R(u) and its variance R(0).
+
+The two are kept apart everywhere: near the stationarity limit R(0) swamps γ in float64.
+"""
+
+from __future__ import annotations
+
+import functools
+from collections.abc import Sequence
+
+import numpy as np
+
+from xrlattice.families.base import Array, Axes, Spectrum
+from xrlattice.numerics import panels
+from xrlattice.numerics.panels import AxisRule, Sampled
+
+# Stands in for the variance of an intrinsic field in the compiled kernels.
+UNBOUNDED = 1e100
+
+_OVERSAMPLING = 40
+_BESSEL_FROM = 16.0
+
+
+def _expm1_i(angle: Array) -> Array:
+    """exp(i · angle) − 1, without cancellation."""
+    return -2 * np.sin(angle / 2) ** 2 + 1j * np.sin(angle)
+
+
+@functools.cache
+def _oversampled(order: int) -> tuple[Array, Array]:
+    """Fine nodes, and the weights that integrate against each Lagrange polynomial of a panel."""
+    _, weights, to_legendre = panels.gauss(order)
+    fine, fine_weights, _ = panels.gauss(_OVERSAMPLING)
+    lagrange = np.polynomial.legendre.legvander(fine, order - 1) @ to_legendre
+    return fine, fine_weights[:, None] * lagrange / weights
+
+
+def _wave_means(omega: Array, order: int) -> Array:
+    """The mean of exp(iωx) − 1 on [−1, 1] under each Lagrange polynomial, for each ω ≥ 0."""
+    means = np.empty((len(omega), order), complex)
+    slow = omega < _BESSEL_FROM
+    fine, against = _oversampled(order)
+    means[slow] = _expm1_i(np.outer(omega[slow], fine)) @ against
+    if not slow.all():
+        _, weights, to_legendre = panels.gauss(order)
+        fast = omega[~slow]
+        # Spherical Bessel functions by their recurrence, which is stable while ω > degree.
+        bessel = [np.cos(fast) / fast, np.sin(fast) / fast]
+        for degree in range(order - 1):
+            bessel.append((2 * degree + 1) / fast * bessel[-1] - bessel[-2])
+        moments = 2 * 1j ** np.arange(order) * np.stack(bessel[1:], axis=1)
+        means[~slow] = moments @ to_legendre / weights - 1
+    return means
+
+
+class _AxisTransform:
+    """Weights that integrate a sampled spectrum against exp(iuλ) − 1, for fixed lags u."""
+
+    def __init__(self, lags: Array) -> None:
+        self.lags = lags
+        self._means: dict[tuple[int, int], Array] = {}
+        self._panels: dict[tuple[panels.Panel, int], Array] = {}
+        self.weights = functools.lru_cache(maxsize=8)(self._weights)
+
+    def _panel(self, panel: panels.Panel, order: int) -> Array:
+        if (panel, order) not in self._panels:
+            depth, index = panel
+            radius = np.pi / 2 ** (depth + 1)
+            if (depth, order) not in self._means:
+                distinct, inverse = np.unique(np.abs(self.lags), return_inverse=True)
+                means = _wave_means(distinct * radius, order)[inverse].T
+                self._means[depth, order] = np.where(self.lags < 0, means.conj(), means)
+            means = self._means[depth, order]
+            shift = _expm1_i(self.lags * ((2 * index + 1) * radius))
+            self._panels[panel, order] = shift + means + shift * means
+        return self._panels[panel, order]
+
+    def _weights(self, rule: AxisRule) -> tuple[Array, Array]:
+        """The plain weights, and a (node × lag) matrix of those for exp(iuλ) − 1."""
+        nodes, weights = panels.nodes_and_weights(rule)
+        if rule.period:
+            waves = _expm1_i(np.outer(nodes, self.lags))
+        else:
+            waves = np.concatenate([self._panel(panel, rule.order) for panel in rule.panels])
+        return weights, np.ascontiguousarray(weights[:, None] * waves)
+
+
+class LagTable:
+    """The linear map from a sampled spectrum to γ on a tensor grid of lags, and to R(0)."""
+
+    def __init__(self, lags: Sequence[Array]) -> None:
+        self._axes = [_AxisTransform(np.asarray(axis, float)) for axis in lags]
+        self.shape = tuple(len(axis) for axis in lags)
+
+    def _weights(self, rules: Sequence[AxisRule]) -> list[tuple[Array, Array]]:
+        return [axis.weights(rule) for axis, rule in zip(self._axes, rules, strict=True)]
+
+    def __call__(self, rules: Sequence[AxisRule], values: Array) -> tuple[Array, Array]:
+        """γ and R(0), for values that may be stacked along leading axes."""
+        lead = values.shape[: -len(rules)]
+        *earlier, (weights, waves) = self._weights(rules)
+        flat = values.reshape(-1, len(weights))
+        total = flat @ weights
+        change = (flat @ waves.view(float)).view(complex)
+        # Π exp(iuλ) − 1 telescopes, so that no term cancels against R(0).
+        for k, (weights, waves) in reversed(list(enumerate(earlier))):
+            total = total.reshape(-1, len(weights))
+            change = change.reshape(len(total), len(weights), -1)
+            whole = (waves + weights[:, None]).T
+            if k:
+                change = whole @ change + (total @ waves)[:, :, None]
+            else:
+                parts = np.concatenate([change.real, change.imag], axis=1)
+                change = np.concatenate([whole.real, -whole.imag], axis=1) @ parts
+                change += (total @ waves.real)[:, :, None]
+            total = total @ weights
+        return -change.real.reshape(*lead, *self.shape), total.reshape(lead)
+
+    def adjoint(self, rules: Sequence[AxisRule], on_gamma: Array, on_variance: float) -> Array:
+        """The derivative in the sampled values of Σ on_gamma · γ + on_variance · R(0)."""
+        *earlier, (last_weights, last_waves) = self._weights(rules)
+        change, total = -on_gamma.astype(complex), np.array([on_variance])
+        for weights, waves in earlier:
+            change = change.reshape(len(total), waves.shape[1], -1)
+            total = (np.outer(total, weights) + (change.sum(axis=2) @ waves.T).real).ravel()
+            change = (waves + weights[:, None]) @ change
+        change = change.reshape(len(total), -1)
+        out = change.conj().view(float) @ last_waves.view(float).T + np.outer(total, last_weights)
+        return out.reshape(*(len(weights) for weights, _ in earlier), -1)
+
+
+def semivariogram(sampled: Sampled, lags: Sequence[Array]) -> tuple[Array, float]:
+    """γ on the tensor grid of `lags`, and the integral of the spectrum."""
+    gamma, variance = LagTable(lags)(*sampled)
+    return gamma, float(variance)
+
+
+def on_plane(spectrum: Spectrum) -> Sampled:
+    return panels.sample(spectrum, (None,) * spectrum.ndim, panels.precise(spectrum.ndim))
+
+
+def mean_value(sampled: Sampled) -> float:
+    values = sampled.values
+    for rule in reversed(sampled.rules):
+        values = values @ panels.nodes_and_weights(rule)[1]
+    return float(values)
+
+
+class Reciprocal(Spectrum):
+    """1 / f, whose covariances are the inverse covariances."""
+
+    def __init__(self, spectrum: Spectrum) -> None:
+        self._spectrum, self.ndim = spectrum, spectrum.ndim
+
+    def __call__(self, axes: Axes) -> Array:
+        return 1 / self._spectrum(axes)

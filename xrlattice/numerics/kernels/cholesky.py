@@ -1,0 +1,58 @@
+"""Cholesky factors of the small matrices of a neighbourhood."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from xrlattice.families.base import Array
+from xrlattice.numerics.kernels._compile import kernel
+
+
+@kernel
+def factor(matrix: Array, size: int, rows: int) -> bool:
+    """Overwrite the leading `size` rows with their factor L, and each later row r with L⁻¹r.
+
+    The diagonal holds 1 / L[j, j]. Rows go four at a time, so `matrix` needs three spare ones.
+    Returns whether the matrix was positive definite.
+    """
+    for i in range(0, rows, 4):
+        a, b, c, d = matrix[i], matrix[i + 1], matrix[i + 2], matrix[i + 3]
+        for j in range(min(i + 4, size)):
+            pivot = matrix[j]
+            sa = sb = sc = sd = 0.0
+            for k in range(np.uint64(j)):
+                sa += a[k] * pivot[k]
+                sb += b[k] * pivot[k]
+                sc += c[k] * pivot[k]
+                sd += d[k] * pivot[k]
+            sa, sb, sc, sd = a[j] - sa, b[j] - sb, c[j] - sc, d[j] - sd
+            inverse = pivot[j]
+            if j >= i:
+                square = sa if j == i else sb if j == i + 1 else sc if j == i + 2 else sd
+                if not square > 0:
+                    return False
+                inverse = 1 / np.sqrt(square)
+            a[j], b[j], c[j], d[j] = sa * inverse, sb * inverse, sc * inverse, sd * inverse
+            pivot[j] = inverse
+    return True
+
+
+@kernel
+def solve_lower(matrix: Array, size: int, vector: Array) -> None:
+    """Overwrite `vector` with L⁻¹ vector."""
+    for j in range(size):
+        row, total = matrix[j], 0.0
+        for k in range(np.uint64(j)):
+            total += row[k] * vector[k]
+        vector[j] = (vector[j] - total) * row[j]
+
+
+@kernel
+def solve_upper(matrix: Array, size: int, vector: Array) -> None:
+    """Overwrite `vector` with L⁻ᵀ vector."""
+    for j in range(size - 1, -1, -1):
+        row = matrix[j]
+        value = vector[j] * row[j]
+        vector[j] = value
+        for k in range(np.uint64(j)):
+            vector[k] -= value * row[k]

@@ -1,0 +1,109 @@
+"""The regressors of the mean: a polynomial trend and covariates."""
+
+from __future__ import annotations
+
+import dataclasses
+import math
+from collections.abc import Sequence
+
+import numpy as np
+
+from xrlattice.families.base import Array
+from xrlattice.numerics.status import DataError
+
+_MAX_MAGNITUDE = 1e140
+
+
+@dataclasses.dataclass(frozen=True)
+class MeanModel:
+    """An optional constant, monomials in the coordinates, then covariates, with their names."""
+
+    constant: bool
+    exponents: tuple[tuple[int, ...], ...]
+    names: tuple[str, ...]
+
+    @property
+    def regressor_names(self) -> tuple[str, ...]:
+        return self.names[self.constant :]
+
+    def regressors(self, positions: Sequence[Array], covariates: Sequence[Array]) -> list[Array]:
+        """Each regressor but the constant, broadcastable to the grid of `positions`."""
+        grid = np.ix_(*positions)
+        monomials = [
+            math.prod(axis**power for axis, power in zip(grid, powers, strict=True) if power)
+            for powers in self.exponents
+        ]
+        return [*map(np.asarray, monomials), *covariates]
+
+
+def require_covariates(regressors: Sequence[Array], names: Sequence[str], needed: Array) -> None:
+    for regressor, name in zip(regressors, names, strict=True):
+        absent = np.isnan(regressor)
+        if absent.any() and (count := np.count_nonzero(absent & needed)):
+            raise DataError(
+                f"{name} is missing at {count:,} cells where it is needed. Fill the covariate "
+                "first, or mask those cells in the data and leave them out with where=."
+            )
+
+
+def thinned(array: Array, most: int = 100_000) -> Array:
+    """An even sample of the entries along the last axis."""
+    return array[..., :: (array.shape[-1] // most) | 1]
+
+
+@dataclasses.dataclass(frozen=True)
+class Scaling:
+    """Shifts and divisors that bring the data (first) and each regressor to order one."""
+
+    centres: Array
+    scales: Array
+    constant: bool
+
+    @classmethod
+    def of(cls, columns: Array, constant: bool) -> Scaling:
+        """From (column, cell) values at observed cells."""
+        largest = np.abs(columns).max()
+        if largest > _MAX_MAGNITUDE:
+            raise DataError(
+                f"The value {largest:.3g} is too large: its square overflows. Declare it as "
+                "nodata if it is a sentinel, or rescale the data."
+            )
+        centres = np.median(columns[:, :: (columns.shape[1] // 1000) | 1], axis=1) * constant
+        scales = np.abs(columns - centres[:, None]).mean(axis=1)
+        return cls(centres, np.where(scales > 0, scales, 1.0), constant)
+
+    def apply(self, column: int, values: Array, out: Array | None = None) -> Array:
+        out = np.subtract(values, self.centres[column], out=out)
+        out /= self.scales[column]
+        return out
+
+    def restore(self, coefficients: Array, covariance: Array) -> tuple[Array, Array]:
+        """Mean coefficients and their covariance in the units of the data."""
+        slopes = self.scales[0] / self.scales[1:]
+        matrix, shift = np.diag(slopes), np.zeros(len(coefficients))
+        if self.constant:
+            matrix = np.diag(np.append(self.scales[0], slopes))
+            matrix[0, 1:] = -slopes * self.centres[1:]
+            shift[0] = self.centres[0]
+        return matrix @ coefficients + shift, matrix @ covariance @ matrix.T
+
+
+def unexplained_shares(columns: Array, constant: bool) -> Array:
+    """For (column, cell) values, the share of each column's norm that the earlier ones leave."""
+    if constant:
+        columns = columns - columns.mean(axis=1, keepdims=True)
+    norms = np.linalg.norm(columns, axis=1)
+    left = np.abs(np.diag(np.linalg.qr(columns.T, mode="r")))
+    return np.pad(left, (0, len(norms) - len(left))) / np.maximum(norms, 1e-300)
+
+
+def require_independent(regressors: Array, mean: MeanModel) -> None:
+    if not len(regressors):
+        return
+    dependent = unexplained_shares(regressors, mean.constant) < 1e-6
+    if dependent.any():
+        index = int(np.argmax(dependent)) + mean.constant
+        raise DataError(
+            f"{mean.names[index]} is collinear with {', '.join(mean.names[:index]) or 'zero'} "
+            "on the observed cells, so its coefficient cannot be estimated. Leave it out."
+        )

@@ -1,0 +1,89 @@
+"""Use the machine's cores, unless the caller is parallel already."""
+
+from __future__ import annotations
+
+import contextlib
+import functools
+import importlib
+import os
+import threading
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any, TypeVar
+
+T = TypeVar("T")
+R = TypeVar("R")
+
+_MAX_WORKERS = 16
+_local = threading.local()
+_blas_lock = threading.Lock()
+_blas_users = 0
+_blas_limit: Any = None
+
+
+def workers() -> int:
+    """The number of threads that the current call may use."""
+    if getattr(_local, "serial", False):
+        return 1
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    return min(cores or 1, _MAX_WORKERS)
+
+
+@functools.cache
+def _pool(process: int) -> ThreadPoolExecutor:
+    """One pool per process id, because threads do not survive a fork."""
+    return ThreadPoolExecutor(workers(), thread_name_prefix="xrlattice")
+
+
+@functools.cache
+def _blas() -> Any:
+    import threadpoolctl
+
+    importlib.import_module("scipy.linalg")  # scipy ships a BLAS of its own: load it first
+    return threadpoolctl.ThreadpoolController()
+
+
+@contextlib.contextmanager
+def one_blas_thread() -> Iterator[None]:
+    """Keep BLAS to one thread while any caller is inside.
+
+    Our products are small, and BLAS's idle threads spin on the cores that ours need.
+    """
+    global _blas_users, _blas_limit
+    with _blas_lock:
+        if not _blas_users:
+            _blas_limit = _blas().limit(limits=1, user_api="blas")
+        _blas_users += 1
+    try:
+        yield
+    finally:
+        with _blas_lock:
+            _blas_users -= 1
+            if not _blas_users:
+                _blas_limit.restore_original_limits()
+
+
+@contextlib.contextmanager
+def serial() -> Iterator[None]:
+    """Run on the current thread alone, as a task of a parallel caller should."""
+    before = getattr(_local, "serial", False)
+    _local.serial = True
+    try:
+        with one_blas_thread():
+            yield
+    finally:
+        _local.serial = before
+
+
+def thread_map(function: Callable[[T], R], items: Iterable[T]) -> list[R]:
+    """``[function(item) for item in items]``, on several threads where that is allowed."""
+    items = list(items)
+    if len(items) < 2 or workers() == 1:
+        return [function(item) for item in items]
+    return list(_pool(os.getpid()).map(serial()(function), items))
+
+
+def spans(count: int, size: int) -> list[tuple[int, int]]:
+    """Even ranges of about `size` items. They ignore the thread count, so sums do too."""
+    pieces = max(-(-count // size), 1)
+    return [(count * i // pieces, count * (i + 1) // pieces) for i in range(pieces)]

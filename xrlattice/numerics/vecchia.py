@@ -1,0 +1,254 @@
+"""Vecchia's likelihood: each cell conditioned on its nearest earlier cells."""
+
+from __future__ import annotations
+
+import dataclasses
+import functools
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from xrlattice.families.base import Array, Density
+from xrlattice.numerics import kernels, panels
+from xrlattice.numerics.likelihood import Derivatives, Kind, Likelihood, Profile
+from xrlattice.numerics.neighbours import Geometry, Level, levels_of
+from xrlattice.numerics.panels import Accuracy, Periods, Sampled
+from xrlattice.numerics.threads import spans, thread_map
+
+NEIGHBOURS = 30
+_MIN_CELLS = 12_000
+_PATTERN_RANGE = (1_500, 8_000)
+_CELLS_PER_PATTERN = 100
+_METRIC_PATTERNS = 80
+_ERROR_PATTERNS = 800
+_GATHER_ROWS = 8192
+_TASK_PATTERNS = 400
+
+
+class Piece(NamedTuple):
+    """Windows of a raster, read at every `stride`-th cell.
+
+    `fields` is (column, window, *lattice): the data, NaN where missing, then each regressor but
+    the constant. With `below`, coarser levels than that are left to another piece.
+    """
+
+    fields: Array
+    wraps: tuple[bool, ...]
+    stride: int = 1
+    below: int | None = None
+
+
+@dataclasses.dataclass(frozen=True)
+class Patterns:
+    """Neighbour patterns, each with rows that have the cross-products of all its cells' data."""
+
+    offsets: Array
+    sizes: Array
+    strides: Array
+    counts: Array
+    row_counts: Array
+    rows: Array
+
+    @functools.cached_property
+    def geometry(self) -> Geometry:
+        return Geometry.of(self.offsets, self.sizes, self.strides)
+
+    @functools.cached_property
+    def starts(self) -> Array:
+        return np.append(0, np.cumsum(self.row_counts))
+
+    def weighted(self, weights: Array) -> Patterns:
+        """The patterns whose weight is not zero, each counted that many times."""
+        keep, on_rows = weights > 0, np.repeat(weights, self.row_counts)
+        return Patterns(
+            self.offsets[keep],
+            self.sizes[keep],
+            self.strides[keep],
+            (self.counts * weights)[keep],
+            self.row_counts[keep],
+            self.rows[on_rows > 0] * np.sqrt(on_rows[on_rows > 0])[:, None, None],
+        )
+
+    def sample(self, size: int) -> Patterns:
+        """About `size` patterns, weighted to stand for all. Every level gets a like share."""
+        if len(self.counts) <= size:
+            return self
+        _, level = np.unique(self.strides, return_inverse=True)
+        importance = self.counts / np.bincount(level, self.counts)[level] ** 0.8
+        importance[self.sizes == 0] = importance.max()
+        chance = importance * size / importance.sum()
+        for _ in range(8):
+            chance = np.minimum(chance * size / chance.sum(), 1)
+        taken = np.diff(np.floor(np.append(0, np.cumsum(chance)) + 0.5)) > 0
+        return self.weighted(taken / chance)
+
+    def for_contrasts(self) -> Patterns:
+        """Without the cells that have no neighbours, which is all that tells of the level."""
+        return self.weighted((self.sizes > 0).astype(float))
+
+
+def _choose(levels: list[Level]) -> list[Array]:
+    """The patterns to keep: the commonest of each level, equally many from each.
+
+    Only the mask decides, so that the deviances of all families compare.
+    """
+    counts = [np.bincount(level.labels, minlength=len(level.first)) for level in levels]
+    orders = [np.lexsort((level.keys, -c)) for level, c in zip(levels, counts, strict=True)]
+    depth = max(map(len, orders))
+    cells, patterns = np.zeros(depth), np.zeros(depth)
+    for count, order in zip(counts, orders, strict=True):
+        cells[: len(order)] += count[order]
+        patterns[: len(order)] += 1
+    budget = np.clip(cells.sum() / _CELLS_PER_PATTERN, *_PATTERN_RANGE)
+    enough = (np.cumsum(patterns) >= budget) & (np.cumsum(cells) >= _MIN_CELLS)
+    return [order[: np.argmax(enough) + 1 if enough.any() else depth] for order in orders]
+
+
+def _root(gram: Array) -> Array:
+    """Rows whose cross-products are `gram`."""
+    scale = np.sqrt(np.maximum(np.diag(gram), 1e-300))
+    eigenvalues, vectors = np.linalg.eigh(gram / np.outer(scale, scale))
+    keep = eigenvalues > 1e-15 * eigenvalues[-1]
+    return (vectors[:, keep] * np.sqrt(eigenvalues[keep])).T * scale
+
+
+def _summarise(level: Level, piece: Piece, kept: Array, constant: bool) -> Patterns:
+    chosen, sizes = level.neighbours(kept)
+    steps = level.steps[chosen] if len(level.steps) else np.zeros(chosen.shape, np.int64)
+    fields = [level.pad(field[level.view]).ravel() for field in piece.fields]
+    width = level.most + 1
+    relabel = np.full(len(level.first), -1, np.int32)
+    relabel[kept] = np.arange(len(kept))
+    labels = relabel[level.labels]
+    cells, labels = level.cells[labels >= 0], labels[labels >= 0]
+    order = np.argsort(labels.astype(np.min_scalar_type(len(kept))), kind="stable")
+    cells, labels = cells[order], labels[order]
+    counts = np.bincount(labels, minlength=len(kept))
+    starts = np.append(0, np.cumsum(counts))
+
+    def read(start: int, stop: int) -> Array:
+        """One row per cell: the variables of each field, then a one for the constant."""
+        out = np.zeros((stop - start, len(fields) * width + 1))
+        out[:, -1] = 1
+        for k, field in enumerate(fields):
+            kernels.search.gather(
+                field, cells[start:stop], labels[start:stop], steps, sizes, out, k * width
+            )
+        return out
+
+    def compress(pattern: int) -> Array:
+        bounds = starts[pattern] + np.array(spans(counts[pattern], _GATHER_ROWS))
+        return _root(sum(block.T @ block for block in (read(*span) for span in bounds)))
+
+    # Patterns stand commonest first, so those worth compressing lead.
+    common = int(np.count_nonzero(counts > 3 * len(fields) * width))
+    roots = thread_map(compress, range(common))
+    flat = np.concatenate([*roots, read(starts[common], starts[-1])])
+    row_counts = np.array([*map(len, roots), *counts[common:]], dtype=np.int64)
+    rows = flat[:, :-1].reshape(len(flat), len(fields), width)
+    if constant:
+        rows = np.insert(rows, 1, 0.0, axis=1)
+        rows[np.arange(len(rows)), 1, np.repeat(np.maximum(sizes - 1, 0), row_counts)] = flat[:, -1]
+    offsets = np.zeros((len(kept), width, len(piece.wraps)), np.int32)
+    used = np.arange(level.most) < sizes[:, None]
+    offsets[:, :-1][used] = level.offsets[chosen[used]]
+    strides = np.full(len(kept), level.stride * piece.stride)
+    return Patterns(offsets, sizes, strides, counts.astype(float), row_counts, rows)
+
+
+def find_patterns(pieces: Sequence[Piece], *, constant: bool) -> Patterns:
+    """Reduce the data to patterns. The columns are the data, the constant, the other regressors."""
+    found = [
+        (level, piece)
+        for piece in pieces
+        for level in levels_of(
+            np.isfinite(piece.fields[0]), piece.wraps, NEIGHBOURS, below=piece.below
+        )
+        if len(level.cells)
+    ]
+    kept = _choose([level for level, _ in found])
+    parts = [_summarise(*pair, keep, constant) for pair, keep in zip(found, kept, strict=True)]
+    names = [field.name for field in dataclasses.fields(Patterns)]
+    return Patterns(*(np.concatenate([getattr(part, name) for part in parts]) for name in names))
+
+
+def _table_slopes(geometry: Geometry, sampled: Sampled, jacobian: Array) -> Array:
+    gamma, variance = geometry.lag_table(sampled.rules, jacobian)
+    return np.concatenate([gamma.reshape(len(gamma), -1), variance[:, None]], axis=1)
+
+
+def expected_hessian(
+    patterns: Patterns, sampled: Sampled, jacobian: Array, intrinsic: bool
+) -> Array:
+    """The expected Hessian of the deviance, from the derivatives of the sampled spectrum."""
+    geometry = patterns.geometry
+    factors = np.zeros((len(jacobian), *geometry.places.shape))
+    kernels.conditionals.score_factors(
+        geometry.table(sampled, intrinsic=intrinsic),
+        _table_slopes(geometry, sampled, jacobian),
+        *geometry.part((0, len(patterns.counts))),
+        patterns.counts,
+        factors,
+    )
+    flat = factors.reshape(len(jacobian), -1)
+    return flat @ flat.T
+
+
+class Vecchia(Likelihood):
+    kind = Kind.vecchia
+
+    def __init__(self, patterns: Patterns, periods: Periods, accuracy: Accuracy) -> None:
+        self.patterns, self.periods, self.accuracy = patterns, periods, accuracy
+        self.n_used = round(patterns.counts.sum())
+        self._spans = spans(len(patterns.counts), _TASK_PATTERNS)
+
+    @functools.cached_property
+    def metric_patterns(self) -> Patterns:
+        return self.patterns.sample(_METRIC_PATTERNS)
+
+    def _arguments(self, span: tuple[int, int]) -> tuple[Array, ...]:
+        patterns, (start, stop) = self.patterns, span
+        return (
+            *patterns.geometry.part(span),
+            patterns.counts[start:stop],
+            patterns.starts[start : stop + 1],
+        )
+
+    def __call__(self, density: Density) -> tuple[Profile, Derivatives]:
+        geometry, rows = self.patterns.geometry, self.patterns.rows
+        sampled = panels.sample(density, self.periods, self.accuracy)
+        table = geometry.table(sampled, intrinsic=density.intrinsic)
+
+        def whiten(span: tuple[int, int]) -> tuple[Array, float]:
+            products = np.zeros((rows.shape[1],) * 2)
+            arguments = self._arguments(span)
+            return products, kernels.conditionals.cross_products(table, *arguments, rows, products)
+
+        products, log_determinant = map(sum, zip(*thread_map(whiten, self._spans), strict=True))
+        products = products + np.tril(products, -1).T
+        profile = Profile.of(products, log_determinant, self.patterns.counts.sum())
+
+        def derivatives() -> tuple[Array, Array]:
+            residuals = np.einsum("c,rcv->rv", profile.standardiser, rows)
+
+            def pull(span: tuple[int, int]) -> Array:
+                out = np.zeros_like(table)
+                kernels.conditionals.table_gradient(table, *self._arguments(span), residuals, out)
+                return out
+
+            on_table = sum(thread_map(pull, self._spans))
+            on_gamma = on_table[:-1].reshape(geometry.lag_table.shape)
+            on_spectrum = geometry.lag_table.adjoint(sampled.rules, on_gamma, on_table[-1])
+            jacobian = sampled.jacobian(density)
+            return (
+                jacobian.reshape(len(jacobian), -1) @ on_spectrum.ravel(),
+                expected_hessian(self.metric_patterns, sampled, jacobian, density.intrinsic),
+            )
+
+        return profile, derivatives
+
+    def hessian(self, density: Density) -> Array:
+        sampled = panels.sample(density, self.periods, self.accuracy)
+        patterns = self.patterns.sample(_ERROR_PATTERNS)
+        return expected_hessian(patterns, sampled, sampled.jacobian(density), density.intrinsic)

@@ -1,0 +1,1 @@
+"""From a DataArray to plain arrays and back: dims, orientation, nodata and georeferencing."""

@@ -1,0 +1,91 @@
+"""Which dims of a DataArray form the lattice."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Hashable, Iterable, Sequence
+
+import xarray as xr
+
+Dims = Hashable | Sequence[Hashable] | None
+
+_NAMES = {
+    "y": {
+        "y",
+        "lat",
+        "latitude",
+        "lats",
+        "rlat",
+        "northing",
+        "north",
+        "south_north",
+        "row",
+        "rows",
+    },
+    "x": {
+        "x",
+        "lon",
+        "long",
+        "longitude",
+        "lons",
+        "rlon",
+        "easting",
+        "east",
+        "west_east",
+        "col",
+        "cols",
+        "column",
+    },
+}
+_STANDARD_NAMES = {
+    "y": {"latitude", "grid_latitude", "projection_y_coordinate"},
+    "x": {"longitude", "grid_longitude", "projection_x_coordinate"},
+}
+_UNITS = {"y": re.compile(r"degrees?[ _]?n(orth)?$"), "x": re.compile(r"degrees?[ _]?e(ast)?$")}
+_STACK_NAMES = {"band", "time", "draw", "variable", "channel", "member"}
+
+
+def _attribute(data: xr.DataArray, dim: Hashable, name: str) -> str:
+    return str(data[dim].attrs.get(name, "")).strip().lower()
+
+
+def role_of(data: xr.DataArray, dim: Hashable) -> str | None:
+    """ "x" or "y" if the dim's CF attributes, or failing those its name, say so."""
+    for role in "yx":
+        if (
+            _attribute(data, dim, "axis") == role
+            or _attribute(data, dim, "standard_name") in _STANDARD_NAMES[role]
+            or _UNITS[role].match(_attribute(data, dim, "units"))
+        ):
+            return role
+    return next((role for role in "yx" if str(dim).lower() in _NAMES[role]), None)
+
+
+def is_longitude(data: xr.DataArray, dim: Hashable, geographic: bool) -> bool:
+    return (
+        str(dim).lower() in {"lon", "long", "longitude", "lons", "rlon"}
+        or _attribute(data, dim, "standard_name") in {"longitude", "grid_longitude"}
+        or bool(_UNITS["x"].match(_attribute(data, dim, "units")))
+        or (geographic and role_of(data, dim) == "x")
+    )
+
+
+def lattice_dims(data: xr.DataArray, dims: Dims) -> tuple[Hashable, ...]:
+    if dims is not None:
+        named = tuple(dims) if isinstance(dims, Iterable) and not isinstance(dims, str) else (dims,)
+        for dim in named:
+            if dim not in data.dims:
+                raise ValueError(f"dims= names {dim!r}, but the data's dims are {data.dims}.")
+        if not 1 <= len(named) <= 3 or len(set(named)) < len(named):
+            raise ValueError(f"dims={dims!r} is not valid: name 1, 2 or 3 different dims.")
+        return named
+    if not data.ndim:
+        raise ValueError("The data is a single value, with no dims. Pass a raster or a series.")
+    roles = {role_of(data, dim): dim for dim in data.dims}
+    if "y" in roles and "x" in roles:
+        return roles["y"], roles["x"]
+    # Where nothing marks both, pass over dims that are plainly a stack if two others remain.
+    plain = [d for d in data.dims if data.sizes[d] > 1 and str(d).lower() not in _STACK_NAMES]
+    longer = [d for d in data.dims if data.sizes[d] > 1]
+    chosen = (plain if len(plain) > 1 else longer or list(data.dims))[-2:]
+    return tuple(sorted(chosen, key=lambda dim: {"y": 0, None: 1, "x": 2}[role_of(data, dim)]))

@@ -1,0 +1,145 @@
+"""From plain arrays back to DataArrays that can be written to any format."""
+
+from __future__ import annotations
+
+from collections.abc import Hashable, Mapping, Sequence
+from numbers import Real
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from xrlattice.families.base import Array
+from xrlattice.raster.georeference import grid_mapping_name
+from xrlattice.raster.read import Raster
+from xrlattice.raster.values import NODATA_ATTRS, PACKING_ATTRS
+
+# These describe the stored values or the file, and would be wrong on a result.
+_STALE_ATTRS = {
+    *NODATA_ATTRS,
+    *PACKING_ATTRS,
+    *("grid_mapping", "coordinates", "valid_range", "valid_min", "valid_max", "actual_range"),
+}
+_KEPT_COORD_ENCODING = {"units", "calendar"}
+
+
+def _is_plain(value: Any) -> bool:
+    """Whether every file format can hold this as an attribute."""
+    items = value if isinstance(value, list | tuple) or np.ndim(value) == 1 else [value]
+    return isinstance(value, str) or all(
+        isinstance(v, Real) and not isinstance(v, bool) for v in items
+    )
+
+
+def inherited_attrs(source: xr.DataArray) -> dict[Hashable, Any]:
+    """The attributes that still hold for the same quantity with its gaps filled."""
+    attrs = {
+        key: value
+        for key, value in source.attrs.items()
+        if key not in _STALE_ATTRS and not str(key).startswith("STATISTICS_") and _is_plain(value)
+    }
+    names = source.attrs.get("long_name")
+    if isinstance(names, tuple | list) and len(names) == source.sizes.get("band"):
+        attrs["long_name"] = names  # rioxarray's band descriptions
+    return attrs
+
+
+def units_of(source: xr.DataArray) -> str:
+    units = source.attrs.get("units", "")
+    return units if isinstance(units, str) else ""
+
+
+def described(long_name: str, units: str = "") -> dict[Hashable, Any]:
+    return {"long_name": long_name, "units": units} if units else {"long_name": long_name}
+
+
+def squared(units: str) -> str:
+    return units and (f"{units}2" if units.isalpha() else f"({units})2")
+
+
+def _clean(coordinate: xr.DataArray) -> xr.Variable:
+    variable = coordinate.variable.copy(deep=False)
+    variable.encoding = {k: v for k, v in variable.encoding.items() if k in _KEPT_COORD_ENCODING}
+    variable.attrs = {k: v for k, v in variable.attrs.items() if k != "bounds"}
+    return variable
+
+
+def coords_without(
+    source: xr.DataArray, dims: Sequence[Hashable], *, mapped: bool
+) -> dict[Hashable, Any]:
+    """Copies of the coordinates that do not run along `dims`; the CRS only if `mapped`."""
+    dropped = None if mapped else grid_mapping_name(source)
+    return {
+        name: _clean(coordinate)
+        for name, coordinate in source.coords.items()
+        if name != dropped and not set(coordinate.dims) & set(dims)
+    }
+
+
+def link_grid_mapping(result: xr.DataArray | xr.Variable, name: Hashable | None) -> None:
+    """Set the encoding that writers need: the grid mapping, and NaN as nodata."""
+    result.encoding = {} if name is None else {"grid_mapping": name}
+    if result.dtype.kind == "f":
+        result.encoding["_FillValue"] = result.dtype.type(np.nan)
+    elif result.dtype.kind == "b":
+        result.encoding["rasterio_dtype"] = "uint8"
+
+
+def stored_order(raster: Raster, array: Any, lead: Sequence[Hashable] = ()) -> xr.Variable:
+    """An array over `lead`, stack and oriented lattice dims, laid out as the source is."""
+    variable = xr.Variable((*lead, *raster.stack_dims, *raster.grid.dims), array)
+    for axis in raster.grid.axes:
+        if axis.flipped:
+            variable = variable.isel({axis.dim: slice(None, None, -1)})
+        if axis.closed:
+            variable = xr.Variable.concat([variable, variable.isel({axis.dim: slice(1)})], axis.dim)
+    return variable.transpose(*lead, *raster.source.dims)
+
+
+def on_grid(
+    raster: Raster,
+    array: Any,
+    name: Hashable,
+    attrs: Mapping[Hashable, Any],
+    lead: Sequence[Hashable] = (),
+) -> xr.DataArray:
+    variable = stored_order(raster, array, lead)
+    coords = coords_without(raster.source, (), mapped=True)
+    coords |= {dim: np.arange(variable.sizes[dim]) for dim in lead}
+    result = xr.DataArray(variable, coords, name=name, attrs=dict(attrs))
+    link_grid_mapping(result, grid_mapping_name(raster.source))
+    return result
+
+
+def on_stack(raster: Raster, variables: Mapping[str, Any], coords: Mapping[Any, Any]) -> xr.Dataset:
+    """Variables given as (own dims, array, attrs), whose arrays begin with the stack dims.
+
+    Stack dims of length 1 become scalar coordinates.
+    """
+    labelled = {
+        name: ((*raster.stack_dims, *dims), *rest) for name, (dims, *rest) in variables.items()
+    }
+    inherited = coords_without(raster.source, raster.grid.dims, mapped=False)
+    result = xr.Dataset(labelled, {**inherited, **coords})
+    return result.isel({dim: 0 for dim in raster.stack_dims if result.sizes[dim] == 1})
+
+
+def lag_coords(names: Sequence[str], lags: Sequence[Array]) -> dict[str, Any]:
+    return {
+        f"lag_{name}": (f"lag_{name}", axis, described(f"lag along {name}", "cells"))
+        for name, axis in zip(names, lags, strict=True)
+    }
+
+
+def frequency_coords(
+    names: Sequence[str], shape: Sequence[int], steps: Sequence[float], units: Sequence[str]
+) -> dict[str, Any]:
+    return {
+        f"freq_{name}": (
+            f"freq_{name}",
+            np.fft.fftshift(np.fft.fftfreq(size, step)),
+            described(f"frequency along {name}", f"cycles per {unit}")
+            | {"spacing": 1 / (size * step)},
+        )
+        for name, size, step, unit in zip(names, shape, steps, units, strict=True)
+    }

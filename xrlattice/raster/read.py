@@ -1,0 +1,165 @@
+"""A DataArray as a stack of oriented slices."""
+
+from __future__ import annotations
+
+import dataclasses
+import math
+from collections.abc import Hashable, Iterator, Sequence
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from xrlattice.families.base import Array
+from xrlattice.raster.dims import Dims
+from xrlattice.raster.grid import Boundary, Grid, numeric, read_grid
+from xrlattice.raster.sentinels import warn_of_sentinel
+from xrlattice.raster.values import Decoder, with_bands_decoded
+
+Index = tuple[int, ...]
+
+
+@dataclasses.dataclass(frozen=True)
+class Layer:
+    """Stored values over the stack dims, then the oriented lattice dims. Nothing is loaded yet.
+
+    A stack dim along which the layer does not vary has length 1.
+    """
+
+    variable: xr.Variable
+    decoder: Decoder
+
+    def stored(self, index: Index) -> xr.Variable:
+        return self.variable[
+            *(i if n > 1 else 0 for i, n in zip(index, self.variable.shape, strict=False)), ...
+        ]
+
+    def read(self, index: Index) -> Array:
+        """The decoded values of one slice."""
+        return self.decoder(np.asanyarray(self.stored(index).compute().data))
+
+    def read_windows(self, index: Index, windows: Sequence[tuple[slice, ...]]) -> Array:
+        """Decoded windows of equal shape, along a new first axis."""
+        stored = self.stored(index)
+        return self.decoder(
+            np.asanyarray(
+                xr.Variable.concat([stored[w] for w in windows], "_window").compute().data
+            )
+        )
+
+
+@dataclasses.dataclass(frozen=True)
+class Raster:
+    source: xr.DataArray
+    grid: Grid
+    stack_dims: tuple[Hashable, ...]
+    values: Layer
+
+    @property
+    def stack_shape(self) -> tuple[int, ...]:
+        return tuple(self.source.sizes[dim] for dim in self.stack_dims)
+
+    @property
+    def n_slices(self) -> int:
+        return math.prod(self.stack_shape)
+
+    @property
+    def n_cells(self) -> int:
+        return math.prod(self.grid.shape)
+
+    @property
+    def lazy(self) -> bool:
+        return self.source.chunks is not None
+
+    @property
+    def dtype(self) -> np.dtype[Any]:
+        """That of results on the grid."""
+        return self.values.decoder.result_dtype
+
+    def indices(self) -> Iterator[Index]:
+        return np.ndindex(*self.stack_shape)
+
+    def check_for_sentinel(self, values: Array) -> None:
+        warn_of_sentinel(values, self.values.decoder.scale, self.values.decoder.offset)
+
+    def align(self, other: Any, name: str) -> Layer:
+        """Another raster on this grid, however it is flipped, transposed or rounded."""
+        if not isinstance(other, xr.DataArray):
+            other = self._labelled_like_source(np.asanyarray(other), name)
+        other = with_bands_decoded(other)
+        spare = [
+            dim
+            for dim in other.dims
+            if dim not in self.source.dims or (dim in self.stack_dims and other.sizes[dim] == 1)
+        ]
+        if any(other.sizes[dim] > 1 for dim in spare):
+            raise ValueError(
+                f"{name} has the dims {other.dims}, and the data has {self.source.dims}. "
+                "Rename its dims or select from it, so that it lies on the data's grid."
+            )
+        other = other.isel(dict.fromkeys(spare, 0))
+        variable = other.variable
+        for dim in other.dims:
+            variable = variable.isel({dim: self._matching_order(other, dim, name)})
+        sizes = dict.fromkeys(self.stack_dims, 1) | {
+            d: self.source.sizes[d] for d in self.grid.dims
+        }
+        variable = variable.set_dims(sizes | dict(variable.sizes))
+        return Layer(_oriented(variable, self.grid, self.stack_dims), Decoder.of(other, name))
+
+    def _labelled_like_source(self, array: Array, name: str) -> xr.DataArray:
+        lattice = [dim for dim in self.source.dims if dim in self.grid.dims]
+        for dims in (list(self.source.dims), lattice):
+            if array.shape == tuple(self.source.sizes[dim] for dim in dims):
+                return xr.DataArray(array, dims=dims)
+        raise ValueError(
+            f"{name} has the shape {array.shape}, and the data has {dict(self.source.sizes)}. "
+            "Pass a DataArray on the data's grid."
+        )
+
+    def _matching_order(self, other: xr.DataArray, dim: Hashable, name: str) -> slice:
+        ours, theirs = self.source[dim], other[dim]
+        problem = f"has {theirs.size} cells along {dim!r} where the data has {ours.size}"
+        if ours.size == theirs.size:
+            if dim not in self.source.coords or dim not in other.coords:
+                return slice(None)
+            mine, yours = numeric(ours), numeric(theirs)
+            step = next((axis.step for axis in self.grid.axes if axis.dim == dim), 0.0)
+            for order in (slice(None), slice(None, None, -1)):
+                if mine is None or yours is None:
+                    if np.array_equal(ours.values, theirs.values[order]):
+                        return order
+                elif np.allclose(mine, yours[order], rtol=0 if step else 1e-9, atol=0.2 * step):
+                    return order
+            problem = (
+                f"runs from {theirs.values[0]} to {theirs.values[-1]} along {dim!r} where the "
+                f"data runs from {ours.values[0]} to {ours.values[-1]}"
+            )
+        raise ValueError(
+            f"{name} is on a different grid: it {problem}. Put it on the data's grid first, "
+            "with .rio.reproject_match() or .interp_like()."
+        )
+
+
+def _oriented(variable: xr.Variable, grid: Grid, stack_dims: tuple[Hashable, ...]) -> xr.Variable:
+    variable = variable.isel({axis.dim: axis.orient for axis in grid.axes})
+    return variable.transpose(*stack_dims, *grid.dims)
+
+
+def read_raster(data: xr.DataArray, dims: Dims = None, boundary: Boundary = None) -> Raster:
+    if not isinstance(data, xr.DataArray):
+        remedy = (
+            "Pick one variable, as in ds['name']."
+            if isinstance(data, xr.Dataset)
+            else "Wrap it in xarray.DataArray."
+        )
+        raise TypeError(f"The data is a {type(data).__name__}, not a DataArray. {remedy}")
+    data = with_bands_decoded(data)
+    grid = read_grid(data, dims, boundary)
+    if not data.size:
+        raise ValueError(
+            f"The raster is empty: its sizes are {dict(data.sizes)}. Check the selection."
+        )
+    stack_dims = tuple(dim for dim in data.dims if dim not in grid.dims)
+    layer = Layer(_oriented(data.variable, grid, stack_dims), Decoder.of(data))
+    return Raster(data, grid, stack_dims, layer)
