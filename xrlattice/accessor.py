@@ -10,7 +10,9 @@ from typing import Concatenate, ParamSpec, TypeVar
 
 import xarray as xr
 
+from xrlattice.api.fill import interpolate, krige, simulate
 from xrlattice.api.fit import fit
+from xrlattice.api.residuals import outliers, residuals
 
 P = ParamSpec("P")
 R = TypeVar("R")
@@ -36,3 +38,8 @@ class LatticeAccessor:
         self._data = data
 
     fit = _method(fit)
+    interpolate = _method(interpolate)
+    krige = _method(krige)
+    simulate = _method(simulate)
+    residuals = _method(residuals)
+    outliers = _method(outliers)

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
 import numpy as np
 import xarray as xr
@@ -75,11 +75,17 @@ def fit(
     return fit_study(study, family, method, progress)
 
 
-def fit_study(study: Study, family: Family | None, method: str, progress: bool | None) -> Fit:
-    """One fit per slice."""
+def fit_study(
+    study: Study,
+    family: Family | None,
+    method: str,
+    progress: bool | None,
+    shortlist: Callable[[int], Sequence[Family]] | None = None,
+) -> Fit:
+    """One fit per slice. Without a family, the best of the `shortlist` for that many dims."""
     raster, setting = study.raster, study.setting
     indices = list(raster.indices())
-    candidates = [] if family is not None else default_families(len(setting.dims))
+    candidates = [] if family is not None else (shortlist or default_families)(len(setting.dims))
     first = candidates[1] if family is None else options.require_family(family)
     with (
         one_blas_thread(),

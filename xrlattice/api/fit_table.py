@@ -58,6 +58,7 @@ class FitInfo:
     mean_model: MeanModel
     boundary: tuple[str, ...]
     cell_size: tuple[float, ...]
+    tiles: tuple[int, ...] = ()
 
     def to_attrs(self) -> dict[str, str]:
         fields = dataclasses.asdict(self)
@@ -75,6 +76,7 @@ class FitInfo:
             MeanModel(bool(mean["constant"]), exponents, tuple(map(str, mean["names"]))),
             tuple(map(str, json.loads(attrs["boundary"]))),
             tuple(map(float, json.loads(attrs["cell_size"]))),
+            tuple(map(int, json.loads(attrs["tiles"]))),
         )
 
 

@@ -190,6 +190,10 @@ class Family(ABC):
         """The longest lag along each dim."""
         return (0,) * ndim
 
+    def _has_noise(self) -> bool:
+        """Whether white noise is one of its terms."""
+        return False
+
     def _ndim(self) -> int | None:
         """The number of dims, if the family fixes it."""
         return None

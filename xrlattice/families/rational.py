@@ -47,6 +47,9 @@ class RationalFamily(Family):
     def _ndim(self) -> int | None:
         return lags.order_ndim(self._form.p, self._form.q)
 
+    def _has_noise(self) -> bool:
+        return not (self._form.p or self._form.q)
+
     def _layouts(self, ndim: int) -> tuple[Layout, Layout]:
         p, q, _, symmetry = self._form
         return (

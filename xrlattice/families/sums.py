@@ -114,6 +114,9 @@ class Sum(Family):
     def _ndim(self) -> int | None:
         return max(term._ndim() or 0 for term in self.terms) or None
 
+    def _has_noise(self) -> bool:
+        return any(term._has_noise() for term in self.terms)
+
     def _reach(self, ndim: int) -> tuple[int, ...]:
         return tuple(map(max, zip(*(term._reach(ndim) for term in self.terms), strict=True)))
 

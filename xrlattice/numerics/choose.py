@@ -20,6 +20,12 @@ def default_families(ndim: int) -> list[Family]:
     return list(dict.fromkeys([*families, PowerRSD(p, p), PowerRSD(p, p) + PowerRSD(p)]))
 
 
+def noisy_families(ndim: int) -> list[Family]:
+    """What `krige(denoise=True)` picks from."""
+    fields = [CAR(1), PowerRSD(1), PowerRSD(2 if ndim < 3 else 1)]
+    return [Noise(), *dict.fromkeys(field + Noise() for field in fields)]
+
+
 def general_family(ndim: int) -> Family:
     """What tiles get when no family is named."""
     return PowerRSD(2, 2) if ndim < 3 else PowerRSD(1, 1)

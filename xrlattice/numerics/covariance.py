@@ -9,6 +9,7 @@ import functools
 from collections.abc import Sequence
 
 import numpy as np
+import scipy
 
 from xrlattice.families.base import Array, Axes, Spectrum
 from xrlattice.numerics import panels
@@ -19,6 +20,7 @@ UNBOUNDED = 1e100
 
 _OVERSAMPLING = 40
 _BESSEL_FROM = 16.0
+_FFT_FROM_LAGS = 400
 
 
 def _expm1_i(angle: Array) -> Array:
@@ -53,11 +55,11 @@ def _wave_means(omega: Array, order: int) -> Array:
     return means
 
 
-class _AxisTransform:
+class AxisTransform:
     """Weights that integrate a sampled spectrum against exp(iuλ) − 1, for fixed lags u."""
 
     def __init__(self, lags: Array) -> None:
-        self.lags = lags
+        self.lags = np.asarray(lags, float)
         self._means: dict[tuple[int, int], Array] = {}
         self._panels: dict[tuple[panels.Panel, int], Array] = {}
         self.weights = functools.lru_cache(maxsize=8)(self._weights)
@@ -84,36 +86,62 @@ class _AxisTransform:
             waves = np.concatenate([self._panel(panel, rule.order) for panel in rule.panels])
         return weights, np.ascontiguousarray(weights[:, None] * waves)
 
+    def _by_fft(self, rule: AxisRule) -> bool:
+        return bool(rule.period) and len(self.lags) > _FFT_FROM_LAGS
+
+    def _fft(self, rule: AxisRule, values: Array) -> Array:
+        """Σ values · exp(iuλ) along axis 1, for weighted values on a torus."""
+        waves = scipy.fft.ifft(values, rule.period, axis=1, norm="forward")
+        return waves[:, self.lags.astype(int) % rule.period]
+
+    def integrate(self, rule: AxisRule, values: Array) -> Array:
+        """Real (row, node) values against exp(iuλ) − 1."""
+        if not self._by_fft(rule):
+            return (values @ self.weights(rule)[1].view(float)).view(complex)
+        values = values * panels.nodes_and_weights(rule)[1]
+        values[:, 0] = 0
+        return self._fft(rule, values) - values.sum(axis=1, keepdims=True)
+
+    def carry(self, rule: AxisRule, values: Array, *, real: bool) -> Array:
+        """Complex (row, node, column) values against exp(iuλ); only the real part if `real`."""
+        if self._by_fft(rule):
+            waves = self._fft(rule, values * panels.nodes_and_weights(rule)[1][:, None])
+            return waves.real if real else waves
+        weights, waves = self.weights(rule)
+        whole = (waves + weights[:, None]).T
+        if not real:
+            return whole @ values
+        parts = np.concatenate([values.real, values.imag], axis=1)
+        return np.concatenate([whole.real, -whole.imag], axis=1) @ parts
+
 
 class LagTable:
     """The linear map from a sampled spectrum to γ on a tensor grid of lags, and to R(0)."""
 
-    def __init__(self, lags: Sequence[Array]) -> None:
-        self._axes = [_AxisTransform(np.asarray(axis, float)) for axis in lags]
-        self.shape = tuple(len(axis) for axis in lags)
+    def __init__(self, lags: Sequence[Array | AxisTransform]) -> None:
+        self.axes = [a if isinstance(a, AxisTransform) else AxisTransform(a) for a in lags]
+        self.shape = tuple(len(axis.lags) for axis in self.axes)
 
     def _weights(self, rules: Sequence[AxisRule]) -> list[tuple[Array, Array]]:
-        return [axis.weights(rule) for axis, rule in zip(self._axes, rules, strict=True)]
+        return [axis.weights(rule) for axis, rule in zip(self.axes, rules, strict=True)]
 
     def __call__(self, rules: Sequence[AxisRule], values: Array) -> tuple[Array, Array]:
         """γ and R(0), for values that may be stacked along leading axes."""
         lead = values.shape[: -len(rules)]
-        *earlier, (weights, waves) = self._weights(rules)
-        flat = values.reshape(-1, len(weights))
-        total = flat @ weights
-        change = (flat @ waves.view(float)).view(complex)
+        total, change = values, None
         # Π exp(iuλ) − 1 telescopes, so that no term cancels against R(0).
-        for k, (weights, waves) in reversed(list(enumerate(earlier))):
+        for k in reversed(range(len(rules))):
+            weights = panels.nodes_and_weights(rules[k])[1]
             total = total.reshape(-1, len(weights))
-            change = change.reshape(len(total), len(weights), -1)
-            whole = (waves + weights[:, None]).T
-            if k:
-                change = whole @ change + (total @ waves)[:, :, None]
+            own = self.axes[k].integrate(rules[k], total)[:, :, None]
+            if change is None:
+                change = own
             else:
-                parts = np.concatenate([change.real, change.imag], axis=1)
-                change = np.concatenate([whole.real, -whole.imag], axis=1) @ parts
-                change += (total @ waves.real)[:, :, None]
+                change = change.reshape(len(total), len(weights), -1)
+                change = self.axes[k].carry(rules[k], change, real=k == 0)
+                change += own if k else own.real
             total = total @ weights
+        assert change is not None
         return -change.real.reshape(*lead, *self.shape), total.reshape(lead)
 
     def adjoint(self, rules: Sequence[AxisRule], on_gamma: Array, on_variance: float) -> Array:

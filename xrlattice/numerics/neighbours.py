@@ -87,7 +87,7 @@ class Level:
         phase = np.where(odd, len(shape) + 1 - odd, 0).astype(np.int32)
         rank = phase * phase.size + np.arange(phase.size, dtype=np.int32).reshape(shape)
         self._rank = self.pad(np.where(observed, rank, np.int32(_NEVER)), _NEVER)
-        own = observed if coarsest else observed & (phase > 0)
+        self.own = own = observed if coarsest else observed & (phase > 0)
         self.cells = np.flatnonzero(np.pad(own, [(0, 0), *((m, m) for m in self._margins)]))
         self.steps = self.offsets @ element_strides(self._rank.shape)[1:]
         self._label()
@@ -100,6 +100,17 @@ class Level:
         return np.pad(
             array, [(0, 0), *((m * (not w),) * 2 for m, w in pairs)], constant_values=fill
         )
+
+    def fold(self, padded: Array) -> Array:
+        """The transpose of `pad`: wrapped margins are added back, and all margins dropped."""
+        for axis, (margin, wrap) in enumerate(zip(self._margins, self._wraps, strict=True), 1):
+            padded = padded.swapaxes(0, axis)
+            inner = padded[margin : len(padded) - margin]
+            if wrap and margin:
+                inner[:margin] += padded[-margin:]
+                inner[-margin:] += padded[:margin]
+            padded = inner.swapaxes(0, axis)
+        return padded
 
     def _label(self) -> None:
         search, rank, count = kernels.search, self._rank.ravel(), len(self.cells)
@@ -116,8 +127,11 @@ class Level:
         self.keys = keys[self.first]
 
     def neighbours(self, patterns: Array) -> tuple[Array, Array]:
-        """For each pattern the indices of its `offsets`, nearest first, and their number."""
-        chosen = np.zeros((len(patterns), self.most), np.uint16)
+        """For each pattern the indices of its `offsets`, nearest first, and their number.
+
+        Each row ends with at least one index past the last offset, which stands for the cell.
+        """
+        chosen = np.full((len(patterns), self.most + 1), len(self.offsets), np.uint16)
         sizes = np.empty(len(patterns), np.int64)
         cells = self.cells[self.first[patterns]]
         kernels.search.list_neighbours(self._rank.ravel(), cells, self.steps, chosen, sizes)
@@ -179,6 +193,12 @@ class Geometry:
             lookups.append(lookup.ravel())
             start += lookup.size
         return cls(LagTable(lags), np.concatenate(lookups), centres, places, sizes)
+
+    @classmethod
+    def spanning(cls, offsets: Array, stride: int) -> Geometry:
+        """One pattern of all the offsets, then the cell, whose table serves any choice of them."""
+        padded = np.vstack([offsets, np.zeros((1, offsets.shape[1]), int)])
+        return cls.of(padded[None], np.array([len(offsets)]), np.array([stride]))
 
     def table(self, sampled: Sampled, *, intrinsic: bool) -> Array:
         """γ at the lags in use, followed by R(0)."""

@@ -115,7 +115,7 @@ def _root(gram: Array) -> Array:
 
 def _summarise(level: Level, piece: Piece, kept: Array, constant: bool) -> Patterns:
     chosen, sizes = level.neighbours(kept)
-    steps = level.steps[chosen] if len(level.steps) else np.zeros(chosen.shape, np.int64)
+    steps = np.append(level.steps, 0)[chosen]
     fields = [level.pad(field[level.view]).ravel() for field in piece.fields]
     width = level.most + 1
     relabel = np.full(len(level.first), -1, np.int32)
@@ -150,9 +150,7 @@ def _summarise(level: Level, piece: Piece, kept: Array, constant: bool) -> Patte
     if constant:
         rows = np.insert(rows, 1, 0.0, axis=1)
         rows[np.arange(len(rows)), 1, np.repeat(np.maximum(sizes - 1, 0), row_counts)] = flat[:, -1]
-    offsets = np.zeros((len(kept), width, len(piece.wraps)), np.int32)
-    used = np.arange(level.most) < sizes[:, None]
-    offsets[:, :-1][used] = level.offsets[chosen[used]]
+    offsets = np.pad(level.offsets, [(0, 1), (0, 0)]).astype(np.int32)[chosen]
     strides = np.full(len(kept), level.stride * piece.stride)
     return Patterns(offsets, sizes, strides, counts.astype(float), row_counts, rows)
 

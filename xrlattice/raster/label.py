@@ -111,6 +111,16 @@ def on_grid(
     return result
 
 
+def with_data(
+    like: xr.DataArray, data: Any, attrs: Mapping[Hashable, Any] | None = None
+) -> xr.DataArray:
+    """A result on the same grid as another."""
+    result = like.copy(deep=False, data=data)
+    result.attrs = dict(like.attrs if attrs is None else attrs)
+    link_grid_mapping(result, like.encoding.get("grid_mapping"))
+    return result
+
+
 def on_stack(raster: Raster, variables: Mapping[str, Any], coords: Mapping[Any, Any]) -> xr.Dataset:
     """Variables given as (own dims, array, attrs), whose arrays begin with the stack dims.
 

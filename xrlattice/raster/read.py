@@ -79,6 +79,17 @@ class Raster:
     def indices(self) -> Iterator[Index]:
         return np.ndindex(*self.stack_shape)
 
+    def decoded(self) -> xr.Variable:
+        """All the values in float64, laid out as the source is. Lazy if that is."""
+        decode = self.values.decoder
+        return xr.apply_ufunc(
+            decode,
+            self.source.variable,
+            dask="parallelized",
+            output_dtypes=[float],
+            keep_attrs=False,
+        )
+
     def check_for_sentinel(self, values: Array) -> None:
         warn_of_sentinel(values, self.values.decoder.scale, self.values.decoder.offset)
 

@@ -59,7 +59,7 @@ def factor_pattern(
 
 
 @kernel
-def _onto_cells(weights: Array, size: int, out: Array) -> float:
+def onto_cells(weights: Array, size: int, out: Array) -> float:
     """Turn weights on the variables into weights on the cells, and return their exact sum."""
     out[size] = weights[size]
     if size == 0:
@@ -138,7 +138,7 @@ def table_gradient(
         for i in range(size + 1):
             pull[i] = (excess * weights[i] - 2 * pull[i]) / variance
         # The deviance changes by leftᵀ dΣ right.
-        gradient[-1] += _onto_cells(weights, size, left) * _onto_cells(pull, size, right)
+        gradient[-1] += onto_cells(weights, size, left) * onto_cells(pull, size, right)
         for i in range(1, size + 1):
             base = centres[p] + place[i]
             for j in range(np.uint64(i)):
@@ -168,7 +168,7 @@ def score_factors(
     for p in range(len(sizes)):
         size, place = sizes[p], places[p]
         variance = factor_pattern(table, lookup, centres[p], place, size, matrix, weights)
-        total = _onto_cells(weights, size, on_cells)
+        total = onto_cells(weights, size, on_cells)
         for i in range(size + 1):
             for j in range(i):
                 entries[i, j] = lookup[centres[p] + place[i] - place[j]]

@@ -52,7 +52,7 @@ def list_neighbours(rank: Array, cells: Array, offsets: Array, out: Array, sizes
             if rank[cells[c] + offsets[k]] < rank[cells[c]]:
                 out[c, found] = k
                 found += 1
-                if found == out.shape[1]:
+                if found == out.shape[1] - 1:
                     break
         sizes[c] = found
 

@@ -1,0 +1,238 @@
+"""`interpolate`, `krige` and `simulate`: what the gaps hold."""
+
+from __future__ import annotations
+
+import math
+from numbers import Real
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from xrlattice.api import engine, options
+from xrlattice.api.options import Covariates, Seed
+from xrlattice.api.priors import ModelLike, Priors, resolve
+from xrlattice.numerics.choose import noisy_families
+from xrlattice.numerics.tasks import Draws, Fill
+from xrlattice.raster import label
+from xrlattice.raster.dims import Dims
+from xrlattice.raster.grid import Boundary
+from xrlattice.raster.read import Layer, Raster, read_raster
+
+
+def read_where(raster: Raster, where: Any) -> Layer | None:
+    return None if where is None else raster.align(where, "where=")
+
+
+def _checked_distance(max_distance: Any) -> float | None:
+    if max_distance is None or max_distance == math.inf:
+        return None
+    if not isinstance(max_distance, Real) or not float(max_distance) >= 0:
+        raise ValueError(
+            f"max_distance={max_distance!r} is not valid. Pass a number of cells, 0 or more."
+        )
+    return float(max_distance)
+
+
+def _with_observed(raster: Raster, filled: xr.DataArray, *, denoise: bool = False) -> xr.DataArray:
+    """The observed values bit for bit, and the fill elsewhere."""
+    values = raster.decoded()
+    first, second = (filled.variable, values) if denoise else (values, filled.variable)
+    return label.with_data(
+        filled, first.fillna(second).transpose(*filled.dims).data.astype(raster.dtype)
+    )
+
+
+def interpolate(
+    data: xr.DataArray,
+    model: ModelLike = None,
+    *,
+    where: Any = None,
+    max_distance: float | None = None,
+    dims: Dims = None,
+    trend: str | None = "constant",
+    covariates: Covariates = None,
+    boundary: Boundary = None,
+    progress: bool | None = None,
+) -> xr.DataArray:
+    """Fill the gaps with their conditional mean given all observed cells.
+
+    Parameters
+    ----------
+    data : DataArray
+    model : None, Family, Model or Fit
+        None calls `fit`, and a family is fitted. A `Model` is used as it is, with the mean
+        estimated. A `Fit` brings its model and its mean.
+    where : boolean raster, optional
+        Fill only where it is true.
+    max_distance : float, optional
+        Fill only within this many cells of an observed one.
+    dims, trend, covariates, boundary, progress
+        As for `fit`.
+
+    Returns
+    -------
+    DataArray
+        On the same grid, in physical units, with NaN in the gaps that were left.
+
+    Examples
+    --------
+    >>> import numpy as np, xarray as xr, xrlattice as xl
+    >>> series = xr.DataArray([1.0, np.nan, 4.0], dims="t")
+    >>> series.lattice.interpolate(xl.Model(xl.CAR(1), alpha={(1,): 0.4}), trend=None).values.round(6)
+    array([1., 2., 4.])
+    """
+    raster = read_raster(data, dims, boundary)
+    limits = read_where(raster, where), _checked_distance(max_distance)
+    engine.require_room(raster, 1, "Filling")
+    priors = resolve(raster, model, trend, covariates, progress)
+    layers = engine.run(priors, Fill(), *limits, progress, "interpolate")
+    return _with_observed(
+        raster, label.on_grid(raster, layers[0], data.name, label.inherited_attrs(data))
+    )
+
+
+def _require_noise(priors: Priors) -> None:
+    family = priors.family
+    if not family._has_noise():
+        raise ValueError(
+            f"denoise=True removes the Noise() term, and {family!r} has none. Fit "
+            f"{family!r} + Noise(), or pass no model."
+        )
+
+
+def krige(
+    data: xr.DataArray,
+    model: ModelLike = None,
+    *,
+    where: Any = None,
+    max_distance: float | None = None,
+    adaptive: bool = True,
+    denoise: bool = False,
+    dims: Dims = None,
+    trend: str | None = "constant",
+    covariates: Covariates = None,
+    boundary: Boundary = None,
+    progress: bool | None = None,
+) -> xr.Dataset:
+    """Fill the gaps, with a standard error for each cell.
+
+    Parameters
+    ----------
+    data : DataArray
+    model, where, max_distance
+        As for `interpolate`.
+    adaptive : bool
+        Scale the errors by the roughness of the data nearby. False gives the plain kriging error
+        of the stationary model.
+    denoise : bool
+        Predict the field without its `Noise()` term, at observed cells too.
+    dims, trend, covariates, boundary, progress
+        As for `fit`.
+
+    Returns
+    -------
+    Dataset
+        `prediction`, `std_error` (0 at observed cells, NaN in gaps that were left) and the
+        boolean `filled`.
+
+    Examples
+    --------
+    >>> import xrlattice as xl
+    >>> model = xl.Model(xl.CAR(1), alpha={(1, 0): 0.25, (0, 1): 0.24}, scale=4)
+    >>> field = model.simulate((40, 40), seed=0)
+    >>> field[20, 20] = float("nan")
+    >>> round(field.lattice.krige(model, adaptive=False).std_error[20, 20].item(), 3)
+    2.0
+    """
+    raster = read_raster(data, dims, boundary)
+    limits = read_where(raster, where), _checked_distance(max_distance)
+    engine.require_room(raster, 3, "Kriging")
+    priors = resolve(
+        raster, model, trend, covariates, progress, noisy_families if denoise else None
+    )
+    if denoise:
+        _require_noise(priors)
+    layers = engine.run(
+        priors, Fill(True, bool(adaptive), bool(denoise)), *limits, progress, "krige"
+    )
+    prediction = label.on_grid(raster, layers[0], "prediction", label.inherited_attrs(data))
+    error = label.on_grid(
+        raster,
+        layers[1] ** 0.5,
+        "std_error",
+        label.described("standard error of the prediction", label.units_of(data)),
+    )
+    observed = raster.decoded().notnull()
+    filled = (prediction.variable.notnull() & ~observed).data
+    keep = error.variable.notnull() if denoise else ~observed
+    return xr.Dataset(
+        {
+            "prediction": _with_observed(raster, prediction, denoise=denoise),
+            "std_error": label.with_data(
+                error,
+                error.variable.where(keep | ~observed, np.nan if denoise else 0).data.astype(
+                    raster.dtype
+                ),
+            ),
+            "filled": label.with_data(
+                error, filled, label.described("whether the cell was filled")
+            ),
+        }
+    )
+
+
+def simulate(
+    data: xr.DataArray,
+    model: ModelLike = None,
+    *,
+    n: int = 1,
+    seed: Seed = None,
+    where: Any = None,
+    max_distance: float | None = None,
+    dims: Dims = None,
+    trend: str | None = "constant",
+    covariates: Covariates = None,
+    boundary: Boundary = None,
+    progress: bool | None = None,
+) -> xr.DataArray:
+    """Draw the gaps from their distribution given the observed cells.
+
+    Parameters
+    ----------
+    data : DataArray
+    model, where, max_distance
+        As for `interpolate`.
+    n : int
+        The number of draws.
+    seed : int, SeedSequence or Generator, optional
+    dims, trend, covariates, boundary, progress
+        As for `fit`.
+
+    Returns
+    -------
+    DataArray
+        With a first dim `draw`, and equal to the data where that is observed. The spread of the
+        draws is the standard error of ``krige(adaptive=False)``.
+
+    Examples
+    --------
+    >>> import xrlattice as xl
+    >>> model = xl.Model(xl.CAR(1), alpha={(1, 0): 0.25, (0, 1): 0.24})
+    >>> field = model.simulate((20, 20), seed=0)
+    >>> field.where(field < 1).lattice.simulate(model, n=3, seed=1).shape
+    (3, 20, 20)
+    """
+    raster = read_raster(data, dims, boundary)
+    if "draw" in data.dims:
+        raise ValueError("The data already has a dim 'draw', which the result needs. Rename it.")
+    count = options.whole_number("n", n, most=options.MAX_DRAWS)
+    limits = read_where(raster, where), _checked_distance(max_distance)
+    engine.require_room(raster, count + 1, f"Drawing n={count:,} times on")
+    task = Draws(count, tuple(options.seed_sequence(seed).generate_state(4).tolist()))
+    priors = resolve(raster, model, trend, covariates, progress)
+    layers = engine.run(priors, task, *limits, progress, "simulate")
+    draws = label.on_grid(
+        raster, layers[0] + layers[1:], data.name, label.inherited_attrs(data), ("draw",)
+    )
+    return _with_observed(raster, draws)

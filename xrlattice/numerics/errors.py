@@ -1,0 +1,210 @@
+"""Kriging variances and leave-one-out precisions, from the observed cells around each block."""
+
+from __future__ import annotations
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+import scipy
+
+from xrlattice.families.base import Array
+from xrlattice.numerics import kernels
+from xrlattice.numerics.grid_covariance import GridCovariance
+from xrlattice.numerics.kriging import Kriging
+from xrlattice.numerics.likelihood import SingularModelError
+from xrlattice.numerics.neighbours import element_strides, nearest_offsets, offset_bounds
+from xrlattice.numerics.surroundings import Blocks, Surroundings
+from xrlattice.numerics.threads import spans, thread_map
+
+_GAP_SIDE = {1: 16, 2: 8, 3: 3}
+_OBSERVED_SIDE = {1: 16, 2: 6, 3: 3}
+_MAX_NEAREST = {1: 400, 2: 520, 3: 700}
+_BLOCKS_PER_TASK = 128
+# How much the variance of a cell given its near neighbours may exceed that given all it could see.
+_VARIANCE_TOLERANCE = 0.08
+_PRECISION_TOLERANCE = 0.004
+
+ROUGHNESS_SCALES = (24.0, 6.0)
+_ROUGHNESS_PRIOR = 0.02
+
+
+def _nearest_count(covariance: GridCovariance, side: int, tolerance: float, *, signal: bool) -> int:
+    """How many cells around a block screen its corners from the rest of a complete grid."""
+    ndim = len(covariance.shape)
+    offsets = nearest_offsets(offset_bounds(covariance.shape, covariance.wraps), _MAX_NEAREST[ndim])
+    # Of offsets that may point either way, only those within one grid have all their lags.
+    halves = np.array(covariance.shape) // 2
+    offsets = offsets[
+        ((offsets >= -halves) & (offsets < np.subtract(covariance.shape, halves))).all(axis=1)
+    ]
+    if len(offsets) < 2 * ndim:
+        return _MAX_NEAREST[ndim]
+    gamma, centre = covariance.gamma.ravel(), covariance.gamma.size // 2
+    places = offsets @ element_strides(covariance.gamma.shape)
+    to_cell = gamma[centre + places]
+    increments = to_cell[:, None] + to_cell - gamma[centre + places[:, None] - places]
+    factor, failed = scipy.linalg.lapack.dpotrf(increments, lower=True)
+    if failed:
+        return _MAX_NEAREST[ndim]
+    # The precision of the cell given its k nearest: from the increments, then from its own level.
+    ones, level = scipy.linalg.solve_triangular(
+        factor, np.stack([np.ones(len(places)), to_cell], 1), lower=True
+    ).T
+    left = np.maximum(covariance.variance - np.cumsum(level**2), 1e-300)
+    variances = 1 / (np.cumsum(ones**2) + (1 - np.cumsum(ones * level)) ** 2 / left)
+    floor = variances[-1] - signal * covariance.spectrum.nugget
+    enough = int(np.argmax(variances - variances[-1] <= tolerance * max(floor, 0)))
+    radius = max(float(np.linalg.norm(offsets[enough])), 1.5) + math.sqrt(ndim) * side / 2 - 0.4
+    volume = {1: 2, 2: np.pi, 3: 4 * np.pi / 3}[ndim] * radius**ndim
+    small = math.prod(covariance.shape) <= _MAX_NEAREST[ndim]
+    return _MAX_NEAREST[ndim] if small else min(round(volume), _MAX_NEAREST[ndim])
+
+
+class BlockErrors(NamedTuple):
+    """Per target: the variance, and each regressor's error. Per group: cells and their weights."""
+
+    variances: Array
+    leverages: Array
+    cells: Array
+    weights: Array
+
+
+def gap_blocks(wanted: Array, within: Array | None = None) -> Blocks:
+    return Blocks.of(wanted, _GAP_SIDE[wanted.ndim], within)
+
+
+def block_errors(
+    system: Kriging, blocks: Blocks, mix: Array | None = None, groups: Array | None = None
+) -> BlockErrors:
+    """Krige each block from its surroundings. See `kernels.local.errors` for `mix` and `groups`."""
+    covariance, count = system.covariance, len(blocks.targets)
+    nearest = _nearest_count(
+        covariance, _GAP_SIDE[system.values.ndim], _VARIANCE_TOLERANCE, signal=True
+    )
+    surroundings = Surroundings(system.observed, covariance.wraps)
+    design = system.design.reshape(len(system.design), system.values.size)
+    gamma, variance = covariance.gamma.ravel(), covariance.variance
+    variances, leverages = np.empty(count), np.empty((count, len(design)))
+
+    def run(span: tuple[int, int]) -> tuple[Array, Array]:
+        cells, sizes = surroundings.around(blocks.centres[slice(*span)], nearest)
+        starts = blocks.starts[span[0] : span[1] + 1]
+        part = slice(starts[0], starts[-1])
+        own_mix = np.zeros((0, 0)) if mix is None else mix[part]
+        own = np.zeros(0, np.int64) if groups is None else groups[part] - groups[part][0]
+        weights = np.zeros((own.max(initial=-1) + 1, own_mix.shape[1], cells.shape[1]))
+        targets = blocks.targets[part]
+        kernels.local.errors(
+            gamma, variance, cells, covariance.places(cells), sizes, starts - starts[0], targets,
+            covariance.places(targets), design, variances[part], leverages[part], own_mix, own, weights,
+        )  # fmt: skip
+        if groups is None:
+            return cells[:0], weights
+        firsts = np.flatnonzero(np.diff(own, prepend=-1))
+        block = np.searchsorted(starts - starts[0], firsts, "right") - 1
+        return cells[block], _onto_cells(weights, sizes[block], np.add.reduceat(own_mix, firsts))
+
+    cells, weights = zip(
+        *thread_map(run, spans(len(blocks.centres), _BLOCKS_PER_TASK)), strict=True
+    )
+    if np.isnan(variances).any():
+        raise SingularModelError
+    return BlockErrors(
+        np.maximum(variances, 0), leverages, np.concatenate(cells), np.concatenate(weights)
+    )
+
+
+def _onto_cells(weights: Array, sizes: Array, totals: Array) -> Array:
+    """Weights that predict an increment from (increments, first cell) as weights on the cells."""
+    rows = np.arange(len(sizes))
+    level = weights[rows, :, sizes - 1]
+    weights[rows, :, sizes - 1] = 0
+    weights = np.roll(weights, 1, axis=2)
+    weights[:, :, 0] = totals + level - weights.sum(axis=2)
+    return weights
+
+
+def kriging_variance(system: Kriging, wanted: Array) -> Array:
+    """At the wanted missing cells, the uncertainty of the mean included; 0 elsewhere."""
+    out = np.zeros(wanted.shape)
+    if wanted.any():
+        blocks = gap_blocks(wanted)
+        variances, leverages, _, _ = block_errors(system, blocks)
+        out.flat[blocks.targets] = variances + (
+            (leverages @ system.mean_covariance) * leverages
+        ).sum(axis=1)
+    return out
+
+
+def leave_one_out_precision(system: Kriging, wanted: Array, *, signal: bool = False) -> Array:
+    """1 / the variance of each wanted observed cell given all the others; NaN elsewhere.
+
+    With `signal` it is accurate even once the nugget is taken off that variance.
+    """
+    out = np.full(wanted.shape, np.nan)
+    if not wanted.any():
+        return out
+    covariance, side = system.covariance, _OBSERVED_SIDE[wanted.ndim]
+    tolerance = _VARIANCE_TOLERANCE / 2 if signal else _PRECISION_TOLERANCE
+    nearest = _nearest_count(covariance, side, tolerance, signal=signal)
+    surroundings, blocks = Surroundings(system.observed, covariance.wraps), Blocks.of(wanted, side)
+    gamma, variance = covariance.gamma.ravel(), covariance.variance
+
+    def run(span: tuple[int, int]) -> None:
+        cells, sizes = surroundings.around(blocks.centres[slice(*span)], nearest)
+        starts = blocks.starts[span[0] : span[1] + 1]
+        targets = blocks.targets[starts[0] : starts[-1]]
+        starts, counts = starts - starts[0], np.diff(starts)
+        places = covariance.places(cells)
+        own = covariance.places(targets) - np.repeat(places[:, 0], counts)
+        places = np.where(np.arange(places.shape[1]) < sizes[:, None], places - places[:, :1], 0)
+        # Away from gaps and edges all blocks look alike, so each layout is solved once.
+        layouts: dict[bytes, int] = {}
+        twin = [
+            layouts.setdefault(places[b].tobytes() + own[starts[b] : starts[b + 1]].tobytes(), b)
+            for b in range(len(sizes))
+        ]
+        distinct = np.equal(twin, np.arange(len(sizes)))
+        chosen = np.repeat(distinct, counts)
+        found, precision = np.empty(np.count_nonzero(chosen)), np.empty(len(own))
+        kernels.local.precisions(
+            gamma,
+            variance,
+            places[distinct],
+            sizes[distinct],
+            np.append(0, np.cumsum(counts[distinct])),
+            own[chosen],
+            found,
+        )
+        precision[chosen] = found
+        out.flat[targets] = precision[
+            np.arange(len(own)) + np.repeat(starts[twin] - starts[:-1], counts)
+        ]
+
+    thread_map(run, spans(len(blocks.centres), 2 * _BLOCKS_PER_TASK))
+    if np.isnan(out[wanted]).any():
+        raise SingularModelError
+    # A cell that alone fixes a coefficient cannot be predicted from the others.
+    return np.maximum(out - system.mean_leverage(), 1e-12 * out)
+
+
+def roughness(system: Kriging) -> Array:
+    """A local mean of the squared whitened residuals, which is about 1 where the model holds.
+
+    Where few observed cells are near, it leans on a broader mean, and in the end on the model.
+    """
+    squares, weight = np.nan_to_num(system.whitened**2), system.observed.astype(float)
+    modes = ["wrap" if wrap else "constant" for wrap in system.covariance.wraps]
+    estimate: Array = np.ones(())
+    for scale in ROUGHNESS_SCALES:
+        # Three box filters come close to a Gaussian, at a cost that does not grow with its width.
+        def blur(field: Array, width: int = 2 * round(scale) + 1) -> Array:
+            for _ in range(3):
+                field = scipy.ndimage.uniform_filter(field, width, mode=modes)
+            return np.maximum(field, 0)
+
+        total, mass = thread_map(blur, [squares, weight])
+        prior = _ROUGHNESS_PRIOR * mass.max()
+        estimate = (total + prior * estimate) / (mass + prior)
+    return estimate

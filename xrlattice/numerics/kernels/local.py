@@ -1,0 +1,221 @@
+"""Kriging errors of a block of cells, from the observed cells around it.
+
+Cells are flat indices. Their `places` differ by offsets into `gamma`, which is flat and centred.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+
+from xrlattice.families.base import Array
+from xrlattice.numerics.kernels._compile import kernel
+from xrlattice.numerics.kernels.cholesky import factor, solve_upper
+
+HITS_PER_SECTOR = 4
+
+
+@kernel
+def surround(
+    centres: Array,
+    pyramid: Array,
+    layout: Array,
+    wraps: Array,
+    offsets: Array,
+    distances: Array,
+    sectors: Array,
+    outer: int,
+    nearest: int,
+    out: Array,
+    sizes: Array,
+) -> None:
+    """For each 3-D centre, the `nearest` observed cells and a few beyond in every open direction.
+
+    Level ℓ of the `pyramid` names one observed cell, or −1, per block of 2**ℓ; `layout[ℓ]` is its
+    start and shape. Coarser levels take over the search from offset number `outer` on.
+    """
+    n_sectors = sectors.max() + 1
+    hits, due = np.zeros(n_sectors, np.int64), np.zeros(n_sectors)
+    for b in range(len(centres)):
+        for s in range(n_sectors):
+            hits[s], due[s] = 0, 0.0
+        found, open_sectors, row = 0, n_sectors, out[b]
+        for level in range(len(layout)):
+            start, n0, n1, n2 = (
+                layout[level, 0],
+                layout[level, 1],
+                layout[level, 2],
+                layout[level, 3],
+            )
+            for k in range(outer if level else 0, len(offsets)):
+                if found >= len(row) or (found >= nearest and not open_sectors):
+                    break
+                sector, distance = sectors[k], distances[k] * (1 << level)
+                is_due = distance >= due[sector]
+                if found >= nearest and not is_due:
+                    continue
+                i = (centres[b, 0] >> level) + offsets[k, 0]
+                j = (centres[b, 1] >> level) + offsets[k, 1]
+                m = (centres[b, 2] >> level) + offsets[k, 2]
+                i, j, m = (
+                    i % n0 if wraps[0] else i,
+                    j % n1 if wraps[1] else j,
+                    m % n2 if wraps[2] else m,
+                )
+                if not (0 <= i < n0 and 0 <= j < n1 and 0 <= m < n2):
+                    continue
+                cell = pyramid[start + (i * n1 + j) * n2 + m]
+                if cell >= 0 and level:
+                    for earlier in range(found):
+                        if row[earlier] == cell:
+                            cell = -1
+                if cell < 0:
+                    continue
+                row[found] = cell
+                found += 1
+                if is_due:
+                    hits[sector] += 1
+                    due[sector] = distance + (0.9 + 0.03 * distance) * hits[sector] ** 2
+                    if hits[sector] == HITS_PER_SECTOR:
+                        due[sector] = np.inf
+                        open_sectors -= 1
+        sizes[b] = found
+
+
+@kernel
+def _cross_row(
+    gamma: Array, places: Array, to_first: Array, place: int, count: int, row: Array
+) -> float:
+    """Covariances of a cell's increment with the first `count` increments; returns its γ."""
+    base = len(gamma) // 2 + place
+    own = gamma[base - places[0]]
+    for j in range(np.uint64(count)):
+        row[j] = own + to_first[j] - gamma[np.uint64(base - places[j + np.uint64(1)])]
+    return own
+
+
+@kernel
+def _fill(
+    gamma: Array, variance: float, places: Array, size: int, to_first: Array, matrix: Array
+) -> None:
+    """The covariance of the increments over the first cell, then of that cell."""
+    for i in range(size - 1):
+        to_first[i] = gamma[len(gamma) // 2 + places[i + 1] - places[0]]
+        _cross_row(gamma, places, to_first, places[i + 1], i + 1, matrix[i])
+        matrix[size - 1, i] = -to_first[i]
+    matrix[size - 1, size - 1] = variance
+
+
+@kernel
+def _dot(first: Array, second: Array, size: int) -> float:
+    total = 0.0
+    for i in range(np.uint64(size)):
+        total += first[i] * second[i]
+    return total
+
+
+@kernel
+def errors(
+    gamma: Array,
+    variance: float,
+    cells: Array,
+    places: Array,
+    sizes: Array,
+    starts: Array,
+    targets: Array,
+    target_places: Array,
+    design: Array,
+    variances: Array,
+    leverages: Array,
+    mix: Array,
+    groups: Array,
+    weights: Array,
+) -> None:
+    """For the targets of each block: the kriging variance, and the regressors' kriging errors.
+
+    If there are `groups`, also add each target's kriging weights, times each column of `mix`, to
+    ``weights[group]``. The targets of a group stand together within one block.
+    """
+    width, terms = places.shape[1], len(design)
+    most = 0
+    for b in range(len(sizes)):
+        most = max(most, starts[b + 1] - starts[b])
+    matrix, to_first = np.zeros((width + terms + most + 3, width)), np.zeros(width)
+    for b in range(len(sizes)):
+        size, place, cell = sizes[b], places[b], cells[b]
+        _fill(gamma, variance, place, size, to_first, matrix)
+        for q in range(terms):
+            for i in range(size - 1):
+                matrix[size + q, i] = design[q, cell[i + 1]] - design[q, cell[0]]
+            matrix[size + q, size - 1] = design[q, cell[0]]
+        shift = size + terms - starts[b]
+        for t in range(starts[b], starts[b + 1]):
+            own = _cross_row(gamma, place, to_first, target_places[t], size - 1, matrix[shift + t])
+            matrix[shift + t, size - 1], variances[t] = -own, 2 * own
+        valid = factor(matrix, size, shift + starts[b + 1])
+        for t in range(starts[b], starts[b + 1]):
+            row = matrix[shift + t]
+            variances[t] = variances[t] - _dot(row, row, size) if valid else np.nan
+            for q in range(terms):
+                leverages[t, q] = (
+                    design[q, targets[t]] - design[q, cell[0]] - _dot(row, matrix[size + q], size)
+                )
+            if not len(groups):
+                continue
+            for column in range(mix.shape[1]):
+                out = weights[groups[t], column]
+                for i in range(np.uint64(size)):
+                    out[i] += mix[t, column] * row[i]
+                if t + 1 == starts[b + 1] or groups[t + 1] != groups[t]:
+                    solve_upper(matrix, size, out)
+
+
+@kernel
+def precisions(
+    gamma: Array,
+    variance: float,
+    places: Array,
+    sizes: Array,
+    starts: Array,
+    target_places: Array,
+    out: Array,
+) -> None:
+    """For targets among the neighbours of their block, the diagonal of the inverse covariance."""
+    width = places.shape[1]
+    most = 0
+    for b in range(len(sizes)):
+        most = max(most, starts[b + 1] - starts[b])
+    matrix, to_first = np.zeros((width + most + 3, width)), np.zeros(width)
+    for b in range(len(sizes)):
+        size, place = sizes[b], places[b]
+        _fill(gamma, variance, place, size, to_first, matrix)
+        shift = size - starts[b]
+        for t in range(starts[b], starts[b + 1]):
+            row, is_first = matrix[shift + t], target_places[t] == place[0]
+            for i in range(size - 1):
+                row[i] = -1.0 if is_first else 1.0 if target_places[t] == place[i + 1] else 0.0
+            row[size - 1] = 1.0 if is_first else 0.0
+        valid = factor(matrix, size, shift + starts[b + 1])
+        for t in range(starts[b], starts[b + 1]):
+            out[t] = _dot(matrix[shift + t], matrix[shift + t], size) if valid else np.nan
+
+
+@kernel
+def quadratics(
+    gamma: Array,
+    places: Array,
+    first: Array,
+    second: Array,
+    starts: Array,
+    stops: Array,
+    out: Array,
+) -> None:
+    """firstᵀ Γ second over each range of entries."""
+    for z in range(len(out)):
+        total = 0.0
+        for i in range(starts[z], stops[z]):
+            base = len(gamma) // 2 + places[i]
+            for j in range(np.uint64(starts[z]), np.uint64(i)):
+                total += (first[i] * second[j] + first[j] * second[i]) * gamma[
+                    np.uint64(base - places[j])
+                ]
+        out[z] = total

@@ -1,0 +1,44 @@
+"""The sparse inverse Cholesky factor that neighbour patterns define."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from xrlattice.families.base import Array
+from xrlattice.numerics.kernels._compile import kernel
+from xrlattice.numerics.kernels.conditionals import factor_pattern, onto_cells
+
+
+@kernel
+def filters(
+    table: Array, lookup: Array, centres: Array, places: Array, sizes: Array, out: Array
+) -> None:
+    """Each pattern's whitening weights on its neighbours, then on the cell itself."""
+    width = places.shape[1]
+    matrix, weights = np.zeros((width + 3, width)), np.zeros(width)
+    for p in range(len(sizes)):
+        variance = factor_pattern(table, lookup, centres[p], places[p], sizes[p], matrix, weights)
+        onto_cells(weights, sizes[p], out[p])
+        for i in range(sizes[p] + 1):
+            out[p, i] /= np.sqrt(variance)
+
+
+@kernel
+def apply(
+    field: Array,
+    cells: Array,
+    labels: Array,
+    steps: Array,
+    weights: Array,
+    white: Array,
+    back: Array,
+) -> None:
+    """Write the whitened `field` at each cell to `white`, and add its transpose to `back`."""
+    for c in range(len(cells)):
+        cell, step, weight = cells[c], steps[labels[c]], weights[labels[c]]
+        total = 0.0
+        for k in range(len(step)):
+            total += weight[k] * field[np.uint64(cell + step[k])]
+        white[c] = total
+        for k in range(len(step)):
+            back[np.uint64(cell + step[k])] += weight[k] * total

@@ -1,0 +1,110 @@
+"""Group cells into small blocks, and choose the observed cells that surround each block."""
+
+from __future__ import annotations
+
+import functools
+import itertools
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from xrlattice.families.base import Array
+from xrlattice.numerics import kernels
+from xrlattice.numerics.neighbours import element_strides, nearest_offsets, offset_bounds
+
+_SEARCH_OFFSETS = {1: 1500, 2: 3000, 3: 6000}
+_SECTORS_IN_2D = 24
+
+
+class Blocks(NamedTuple):
+    """Targets sorted by block: those of block b are ``targets[starts[b]:starts[b + 1]]``."""
+
+    targets: Array
+    starts: Array
+    centres: Array
+
+    @classmethod
+    def of(cls, wanted: Array, side: int, within: Array | None = None) -> Blocks:
+        """Blocks of `side` cells along each dim, with targets sorted by `within` inside each."""
+        targets = np.flatnonzero(wanted)
+        position = np.stack(np.unravel_index(targets, wanted.shape), 1)
+        block = (position // side) @ element_strides([-(-n // side) for n in wanted.shape])
+        order = (
+            np.argsort(block, kind="stable")
+            if within is None
+            else np.lexsort((within.ravel()[targets], block))
+        )
+        starts = np.flatnonzero(np.diff(block[order], prepend=-1, append=-1))
+        position = position[order]
+        low, high = (edge.reduceat(position, starts[:-1]) for edge in (np.minimum, np.maximum))
+        return cls(targets[order], starts, (low + high) // 2)
+
+
+def _in_3d(array: Array, fill: int) -> Array:
+    """Pad the last axis, which runs over dims, in front."""
+    return np.pad(
+        array, [*[(0, 0)] * (array.ndim - 1), (3 - array.shape[-1], 0)], constant_values=fill
+    )
+
+
+@functools.lru_cache(maxsize=32)
+def _search_pattern(bounds: tuple[tuple[int, int], ...]) -> tuple[Array, Array, Array, int]:
+    """Offsets from the nearest on, their lengths and sectors, and where their outer half starts."""
+    ndim = len(bounds)
+    offsets = np.vstack([np.zeros((1, ndim), int), nearest_offsets(bounds, _SEARCH_OFFSETS[ndim])])
+    distances = np.linalg.norm(offsets, axis=1)
+    if ndim == 2:
+        angles = 2 * np.pi * np.arange(_SECTORS_IN_2D) / _SECTORS_IN_2D
+        directions = np.stack([np.sin(angles), np.cos(angles)], 1)
+    else:
+        directions = np.array(
+            [d for d in itertools.product((-1, 0, 1), repeat=ndim) if any(d)], float
+        )
+        directions /= np.linalg.norm(directions, axis=1, keepdims=True)
+    sectors = np.unique((offsets @ directions.T).argmax(axis=1), return_inverse=True)[1]
+    return (
+        _in_3d(offsets, 0),
+        distances,
+        sectors,
+        int(np.searchsorted(distances, distances[-1] / 2 - 1)),
+    )
+
+
+class Surroundings:
+    """A search for observed cells that coarsens with distance, so that wide gaps cost little."""
+
+    def __init__(self, observed: Array, wraps: Sequence[bool]) -> None:
+        self._wraps = _in_3d(np.array(wraps), 0)
+        self._pattern = _search_pattern(offset_bounds(observed.shape, wraps))
+        level = np.where(
+            observed, np.arange(observed.size, dtype=np.int32).reshape(observed.shape), np.int32(-1)
+        )
+        levels, reach = [level], self._pattern[1][-1]
+        span = math.hypot(*(max(-low, high) for low, high in offset_bounds(observed.shape, wraps)))
+        while reach * 2 ** (len(levels) - 1) < span - 1e-9:
+            for axis in range(level.ndim):
+                level = np.maximum.reduceat(level, np.arange(0, level.shape[axis], 2), axis)
+            levels.append(level)
+        starts = np.cumsum([0, *(level.size for level in levels[:-1])])
+        self._layout = np.column_stack(
+            [starts, _in_3d(np.array([level.shape for level in levels]), 1)]
+        )
+        self._pyramid = np.concatenate([level.ravel() for level in levels])
+
+    def around(self, centres: Array, nearest: int) -> tuple[Array, Array]:
+        """For each centre a row of flat cell indices, nearest first, and how many there are."""
+        width = nearest + kernels.local.HITS_PER_SECTOR * (int(self._pattern[2].max()) + 1)
+        cells, sizes = np.zeros((len(centres), width), np.int64), np.empty(len(centres), np.int64)
+        kernels.local.surround(
+            _in_3d(centres, 0),
+            self._pyramid,
+            self._layout,
+            self._wraps,
+            *self._pattern,
+            nearest,
+            cells,
+            sizes,
+        )
+        return cells, sizes
