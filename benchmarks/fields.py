@@ -56,3 +56,9 @@ def excess_deviance(truth, fitted, shape):
     ratio = truth.spectrum(shape).values / fitted.spectrum(shape).values
     ratio[tuple(n // 2 for n in shape)] = 1
     return float((ratio - np.log(ratio) - 1).sum())
+
+
+# The second-order field of Bhansali and Ippoliti (2005).
+SECOND_ORDER = xl.Model(
+    xl.CAR(2), alpha={(1, 0): 0.1, (0, 1): 0.095, (1, 1): 0.092, (1, -1): 0.106}
+)

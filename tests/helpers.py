@@ -5,7 +5,7 @@ import rioxarray  # noqa: F401
 import xarray as xr
 
 import xrlattice as xl
-from benchmarks.fields import GRASS, NEAR_LIMIT, SMOOTH, gaps, hide  # noqa: F401
+from benchmarks.fields import GRASS, NEAR_LIMIT, SECOND_ORDER, SMOOTH, gaps, hide  # noqa: F401
 
 MILD = xl.Model(xl.CAR(1), alpha={(1, 0): 0.3, (0, 1): 0.15})
 NOISY = NEAR_LIMIT + xl.Model(xl.Noise(), scale=1.5)
@@ -61,3 +61,15 @@ def dense_kriging(covariance, values, design=None, nugget=0.0):
 def never_compute(*args, **kwargs):
     """A dask scheduler that proves laziness."""
     raise AssertionError("a lazy result was computed")
+
+
+def at(table, lags):
+    return [table.sel(lag_y=u, lag_x=v).item() for u, v in lags]
+
+
+def ring_field(side=256, seed=0):
+    """A window of a field whose spectrum is flat but for a ring at 0.2 cycles per cell."""
+    radius = np.hypot(*np.meshgrid(*[np.fft.fftfreq(2 * side)] * 2))
+    spectrum = 1 + 30 * np.exp(-(((radius - 0.2) / 0.02) ** 2))
+    noise = np.fft.fft2(np.random.default_rng(seed).standard_normal(radius.shape))
+    return xr.DataArray(np.fft.ifft2(noise * np.sqrt(spectrum)).real[:side, :side], dims=("y", "x"))

@@ -10,9 +10,14 @@ from typing import Concatenate, ParamSpec, TypeVar
 
 import xarray as xr
 
+from xrlattice.api.diagnose import diagnose
 from xrlattice.api.fill import interpolate, krige, simulate
 from xrlattice.api.fit import fit
+from xrlattice.api.inverse import determinism, inverse_correlation
+from xrlattice.api.plot import plot_correlation, plot_inverse_correlation, plot_spectrum
 from xrlattice.api.residuals import outliers, residuals
+from xrlattice.api.selection import select
+from xrlattice.api.spectra import correlation, periodogram, spectrum
 
 P = ParamSpec("P")
 R = TypeVar("R")
@@ -43,3 +48,13 @@ class LatticeAccessor:
     simulate = _method(simulate)
     residuals = _method(residuals)
     outliers = _method(outliers)
+    periodogram = _method(periodogram)
+    spectrum = _method(spectrum)
+    correlation = _method(correlation)
+    inverse_correlation = _method(inverse_correlation)
+    determinism = _method(determinism)
+    select = _method(select)
+    diagnose = _method(diagnose)
+    plot_spectrum = _method(plot_spectrum)
+    plot_correlation = _method(plot_correlation)
+    plot_inverse_correlation = _method(plot_inverse_correlation)

@@ -8,13 +8,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import xrlattice as xl
-from tests.helpers import GRASS, MILD, NOISY, field, georeferenced
+from tests.helpers import GRASS, MILD, NOISY, at, field, georeferenced
 
 LAGS = [(1, 0), (2, 0), (3, 0), (1, 1), (2, 1), (3, 1), (2, 2), (3, 2), (3, 3)]
-
-
-def at(table, lags):
-    return [table.sel(lag_y=u, lag_x=v).item() for u, v in lags]
 
 
 @pytest.mark.parametrize("sign", [1, -1])

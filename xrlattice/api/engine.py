@@ -2,24 +2,22 @@
 
 from __future__ import annotations
 
+import dataclasses
 from typing import Any
 
 import numpy as np
 
 from xrlattice.api.priors import Priors
+from xrlattice.api.slices import map_slices
 from xrlattice.families.base import Array
 from xrlattice.numerics.alerts import require_memory
 from xrlattice.numerics.estimate import require_cells
 from xrlattice.numerics.grid_covariance import GridCovariance
 from xrlattice.numerics.kriging import Kriging
-from xrlattice.numerics.status import DataError, Status
 from xrlattice.numerics.tasks import Task, distance_to_data
-from xrlattice.numerics.threads import one_blas_thread, thread_map
-from xrlattice.parallel.progress import progress_bar
 from xrlattice.raster.read import Index, Layer, Raster
 
 CHUNK_REMEDY = "Open the raster with chunks= (or call .chunk()), so that it is done in parts."
-_SMALL_SLICE = 250_000
 
 
 def require_room(raster: Raster, layers: int, what: str) -> None:
@@ -53,33 +51,21 @@ def run(
 
     def solve(index: Index) -> None:
         prior, origin = priors.at(index)
-        if prior is not None:
-            system = Kriging(*study.read(index, origin), prior, periods)
-            allowed = None if where is None else where.read(index)
-            wraps = tuple(period is not None for period in periods)
-            targets = task.targets(
-                system.observed, fillable_cells(system.observed, allowed, max_distance, wraps)
-            )
-            try:
-                require_cells(system.n_obs, 1)
-                if targets.any():
-                    system.require_covariates(targets)
-                    for layer, values in zip(
-                        out[:, *index], task(system, targets, index), strict=True
-                    ):
-                        np.copyto(layer, values, where=targets)
-            except DataError as error:
-                if raster.n_slices == 1 or error.status == Status.failed:
-                    raise
-        advance()
+        if prior is None:
+            return
+        system = Kriging(
+            *dataclasses.replace(study, trend_origin=origin).whole(index), prior, periods
+        )
+        require_cells(system.n_obs, 1)
+        allowed = None if where is None else where.read(index)
+        wraps = tuple(period is not None for period in periods)
+        targets = task.targets(
+            system.observed, fillable_cells(system.observed, allowed, max_distance, wraps)
+        )
+        if targets.any():
+            system.require_covariates(targets)
+            for layer, values in zip(out[:, *index], task(system, targets, index), strict=True):
+                np.copyto(layer, values, where=targets)
 
-    with one_blas_thread(), progress_bar(progress, raster.n_slices, title) as advance:
-        for_each_slice(solve, raster)
+    map_slices(raster, solve, progress, title)
     return out
-
-
-def for_each_slice(function: Any, raster: Raster) -> list[Any]:
-    """Small slices run side by side; large ones in turn, each on all cores."""
-    if raster.n_cells <= _SMALL_SLICE:
-        return thread_map(function, raster.indices())
-    return [function(index) for index in raster.indices()]

@@ -12,7 +12,7 @@ import xarray as xr
 from xrlattice.api import engine, options
 from xrlattice.api.options import Covariates, Seed
 from xrlattice.api.priors import ModelLike, Priors, resolve
-from xrlattice.numerics.choose import noisy_families
+from xrlattice.numerics.choose import default_families, noisy_families
 from xrlattice.numerics.tasks import Draws, Fill
 from xrlattice.raster import label
 from xrlattice.raster.dims import Dims
@@ -149,7 +149,7 @@ def krige(
     limits = read_where(raster, where), _checked_distance(max_distance)
     engine.require_room(raster, 3, "Kriging")
     priors = resolve(
-        raster, model, trend, covariates, progress, noisy_families if denoise else None
+        raster, model, trend, covariates, progress, noisy_families if denoise else default_families
     )
     if denoise:
         _require_noise(priors)

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 
 import numpy as np
 import xarray as xr
@@ -10,12 +10,16 @@ import xarray as xr
 from xrlattice.api import options
 from xrlattice.api.fit_result import Fit
 from xrlattice.api.fit_table import FitInfo, build_table, columns_of
-from xrlattice.api.options import Covariates
+from xrlattice.api.options import Covariates, Sizes
 from xrlattice.api.problems import Study
 from xrlattice.families.base import Family
+from xrlattice.families.rational import CAR
 from xrlattice.numerics.choose import best_family, default_families
 from xrlattice.numerics.estimate import Estimate, Problem, require_room
-from xrlattice.numerics.status import DataError
+from xrlattice.numerics.methods import METHODS, Estimator
+from xrlattice.numerics.periodogram import Taper
+from xrlattice.numerics.spectral import Smoothing
+from xrlattice.numerics.status import DataError, Status
 from xrlattice.numerics.threads import one_blas_thread, thread_map
 from xrlattice.parallel.progress import progress_bar
 from xrlattice.raster.dims import Dims
@@ -30,6 +34,9 @@ def fit(
     family: Family | None = None,
     *,
     method: str = "ml",
+    window: str = "daniell",
+    width: Sizes | None = None,
+    taper: Taper = None,
     dims: Dims = None,
     trend: str | None = "constant",
     covariates: Covariates = None,
@@ -44,8 +51,11 @@ def fit(
         Missing cells are non-finite or hold the declared nodata value.
     family : Family, optional
         Such as ``xl.RSD(2, 2)``. By default the best of a short list, by BIC.
-    method : {"ml"}
-        Maximum likelihood.
+    method : {"ml", "pseudo", "spectral"}
+        Maximum likelihood; or, for a `CAR`, pseudo-likelihood or the estimated inverse
+        correlations. The deviance is the likelihood's at the estimate, whatever the method.
+    window, width, taper
+        As for `spectrum`, with ``method="spectral"``.
     dims : str or sequence of str, optional
         The 1 to 3 lattice dims, by default the raster's (y, x). Each slice along the other dims
         is fitted by itself.
@@ -70,70 +80,80 @@ def fit(
     >>> field.lattice.fit().family
     CAR(1)
     """
-    options.one_of("method", method, ["ml"])
+    options.one_of("method", method, METHODS)
     study = Study.of(read_raster(data, dims, boundary), trend, covariates)
-    return fit_study(study, family, method, progress)
+    smoothing = options.smoothing(study.raster.grid, window, width, taper)
+    if method != "spectral" and smoothing != Smoothing():
+        raise ValueError(
+            f"window=, width= and taper= apply to method='spectral', not to {method!r}. Leave them out."
+        )
+    if family is None:
+        shortlist = (
+            default_families(len(study.setting.dims))
+            if method == "ml"
+            else [CAR(p) for p in (1, 2, 3)]
+        )
+        return fit_study(study, [Estimator(f, method, smoothing) for f in shortlist], progress)
+    return fit_study(
+        study, [Estimator(options.require_family(family), method, smoothing)], progress
+    )
 
 
-def fit_study(
-    study: Study,
-    family: Family | None,
-    method: str,
-    progress: bool | None,
-    shortlist: Callable[[int], Sequence[Family]] | None = None,
-) -> Fit:
-    """One fit per slice. Without a family, the best of the `shortlist` for that many dims."""
-    raster, setting = study.raster, study.setting
-    indices = list(raster.indices())
-    candidates = [] if family is not None else (shortlist or default_families)(len(setting.dims))
-    first = candidates[1] if family is None else options.require_family(family)
+def fit_study(study: Study, estimators: Sequence[Estimator], progress: bool | None) -> Fit:
+    """One fit per slice, by the estimator whose family has the least summed BIC."""
+    raster, families = study.raster, [estimator.family for estimator in estimators]
+    indices, choosing = list(raster.indices()), len(families) > 1
+    # If not even the nearest neighbours fit the grid, white noise would win by default.
+    first = next((k for k, f in enumerate(families) if any(f._reach(len(raster.grid.dims)))), 0)
+    estimator = estimators[first]
     with (
         one_blas_thread(),
-        progress_bar(progress, len(candidates) + len(indices), "fit") as advance,
+        progress_bar(progress, len(families) * choosing + len(indices), "fit") as advance,
     ):
         problems: dict[Index, Problem | DataError] = {}
         if len(indices) == 1:
             problems[indices[0]] = study.problem(indices[0])
-        require_room(first, raster.grid.shape, setting)
-        if family is None:
+        require_room(estimator.family, raster.grid.shape, study.setting)
+        if choosing:
             some = indices[:: -(-len(indices) // _MAX_SLICES_TO_CHOOSE)]
             problems = problems or dict(
                 zip(some, thread_map(lambda i: prepare(study, i), some), strict=True)
             )
-            usable = [problem for problem in problems.values() if isinstance(problem, Problem)]
-            family = best_family(usable, candidates, advance) if usable else first
-        chosen = family
+            if usable := [problem for problem in problems.values() if isinstance(problem, Problem)]:
+                estimator = estimators[families.index(best_family(usable, families, advance))]
 
         def estimate(index: Index) -> Estimate:
             problem = problems.pop(index, None) or prepare(study, index)
-            result = estimate_or_status(study, problem, chosen, lambda p: p.estimate(chosen))
+            result = estimate_or_status(study, problem, estimator, strict=len(indices) == 1)
             advance()
             return result
 
-        return label_estimates(study, chosen, method, thread_map(estimate, indices))
+        return label_estimates(
+            study, estimator.family, estimator.method, thread_map(estimate, indices)
+        )
 
 
 def prepare(study: Study, index: Index) -> Problem | DataError:
     try:
         return study.problem(index)
     except DataError as error:
+        if error.status == Status.failed:  # a fault of the covariates or the values, not of a slice
+            raise
         return error
 
 
 def estimate_or_status(
-    study: Study,
-    problem: Problem | DataError,
-    family: Family,
-    method: Callable[[Problem], Estimate],
+    study: Study, problem: Problem | DataError, estimator: Estimator, *, strict: bool
 ) -> Estimate:
+    """The estimate; or, unless `strict`, a row with the reason why there is none."""
     if isinstance(problem, DataError):
-        return Estimate.missing(family, study.setting, problem.status, problem.n_obs)
+        return Estimate.missing(estimator.family, study.setting, problem.status, problem.n_obs)
     try:
-        return method(problem)
+        return estimator(problem)
     except DataError as error:
-        if study.raster.n_slices == 1:
+        if strict:
             raise
-        return Estimate.missing(family, study.setting, error.status, problem.n_obs)
+        return Estimate.missing(estimator.family, study.setting, error.status, problem.n_obs)
 
 
 def label_estimates(study: Study, family: Family, method: str, estimates: list[Estimate]) -> Fit:

@@ -2,12 +2,12 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable, Mapping
+from collections.abc import Hashable, Mapping, Sequence
 from typing import Any
 
 import xarray as xr
 
-from xrlattice.api import fit_summary, saved
+from xrlattice.api import fit_summary, pictures, saved
 from xrlattice.api.fit_table import FIELDS, FitInfo, check_table
 from xrlattice.api.model import Model
 from xrlattice.families.base import Family
@@ -64,6 +64,11 @@ class Fit:
     @property
     def _sizes(self) -> Mapping[Hashable, int]:
         return self._table["status"].sizes
+
+    @property
+    def _map_dims(self) -> list[str]:
+        """The lattice dims along which there are tiles."""
+        return [dim for dim in self._dims if dim in self._sizes and self._info.tiles]
 
     @property
     def model(self) -> Model:
@@ -125,6 +130,34 @@ class Fit:
         Unlike the repr, it computes a lazy fit.
         """
         return fit_summary.Text(fit_summary.as_text(self.compute()._report()))
+
+    def plot(self, names: str | Sequence[str] | None = None, *, ax: Any = None) -> Any:
+        """Draw the maps of a collection, or the spectrum and semivariogram of a single fit.
+
+        Parameters
+        ----------
+        names : str or sequence of str, optional
+            The fields or parameters to map. By default the roughness, determinism, range,
+            anisotropy and mean.
+        ax : matplotlib Axes, or one per panel, optional
+
+        Returns
+        -------
+        array of Axes
+
+        Examples
+        --------
+        >>> import xrlattice as xl
+        >>> fit = xl.Model(xl.Noise()).simulate((9, 9), seed=0).lattice.fit(xl.CAR(1))
+        >>> [ax.get_title() for ax in fit.plot()]
+        ['Spectrum: CAR(1)', 'Semivariogram']
+        """
+        if names is None and self._table["status"].size == 1:
+            model = self.model
+            return pictures.model_panel(
+                ax, repr(self._family), model.spectrum(128), model.semivariogram(16)
+            )
+        return pictures.maps(ax, self._table.compute(), names)
 
     def _report(self) -> fit_summary.Report:
         return fit_summary.report(self._table, self._family, self._dims, self._info)

@@ -14,6 +14,9 @@ import xarray as xr
 from xrlattice.families.base import Array, Family
 from xrlattice.numerics.estimate import Setting
 from xrlattice.numerics.mean import MeanModel
+from xrlattice.numerics.periodogram import Taper, taper_weights
+from xrlattice.numerics.smoothing import WINDOWS
+from xrlattice.numerics.spectral import Smoothing
 from xrlattice.raster.grid import Grid
 from xrlattice.raster.read import Layer, Raster
 
@@ -132,3 +135,16 @@ def mean_model(grid: Grid, trend: str | None, covariates: Sequence[str]) -> Mean
 def setting_of(grid: Grid, trend: str | None, covariates: Sequence[str]) -> Setting:
     mean = mean_model(grid, trend, covariates)
     return Setting(grid.names, grid.boundary, mean, grid.basis, grid.cell_volume)
+
+
+def smoothing(grid: Grid, window: str, width: Sizes | None, taper: Taper) -> Smoothing:
+    one_of("window", window, WINDOWS)
+    taper_weights(taper, [3])
+    if width is None:
+        return Smoothing(window, None, taper)
+    widths = per_dim("width", width, grid.dims, [1] * len(grid.dims))
+    if max(widths) > max(grid.shape):
+        raise ValueError(
+            f"width={width} is too large: the limit is the raster's longest side, {max(grid.shape)}."
+        )
+    return Smoothing(window, widths, taper)

@@ -15,7 +15,9 @@ from xrlattice.api.model import Model
 from xrlattice.api.options import Covariates
 from xrlattice.api.problems import Study
 from xrlattice.families.base import Array, Family
+from xrlattice.numerics.choose import default_families
 from xrlattice.numerics.kriging import Prior
+from xrlattice.numerics.methods import Estimator
 from xrlattice.numerics.status import Status
 from xrlattice.raster.read import Index, Raster
 
@@ -32,6 +34,10 @@ class Priors:
     @property
     def family(self) -> Family:
         return self.source.family
+
+    @property
+    def tiled(self) -> bool:
+        return isinstance(self.source, Fit) and bool(self.source._map_dims)
 
     def table(self, index: Index) -> xr.Dataset:
         """The rows of a `Fit` for one slice."""
@@ -121,7 +127,7 @@ def resolve(
     trend: str | None,
     covariates: Covariates,
     progress: bool | None,
-    candidates: Callable[[int], Sequence[Family]] | None = None,
+    candidates: Callable[[int], Sequence[Family]] = default_families,
 ) -> Priors:
     """Fit the raster if `model` asks for that; check a given model against it otherwise."""
     if isinstance(model, Fit):
@@ -135,5 +141,6 @@ def resolve(
     if isinstance(model, Model):
         model._on(raster.grid.dims)
         return Priors(study, model)
-    fit = fit_study(study, model, "ml", progress, candidates)
+    families = candidates(len(raster.grid.dims)) if model is None else [model]
+    fit = fit_study(study, [Estimator(family) for family in families], progress)
     return Priors(_study_for(fit, raster, "constant", covariates), fit)

@@ -1,9 +1,8 @@
-"""From a raster and its options to the fitting problem of each slice."""
+"""From a raster and its options to the plain arrays of each slice."""
 
 from __future__ import annotations
 
 import dataclasses
-import functools
 from collections.abc import Sequence
 
 import numpy as np
@@ -11,87 +10,55 @@ import numpy as np
 from xrlattice.api import options
 from xrlattice.api.options import Covariates
 from xrlattice.families.base import Array
-from xrlattice.numerics.estimate import Problem, Setting, Windows
+from xrlattice.numerics.estimate import Problem, Setting, Windows, require_cells
 from xrlattice.parallel import sampling
 from xrlattice.parallel.sampling import Tier, Window
 from xrlattice.raster.read import Index, Layer, Raster
 
-_MAX_TORUS_CELLS = 2**26
-
 
 @dataclasses.dataclass(frozen=True)
 class Study:
-    """A raster with its mean model and covariates."""
+    """A raster with its mean model and covariates. The trend is centred on the raster by default."""
 
     raster: Raster
     covariates: dict[str, Layer]
     setting: Setting
+    trend_origin: Array | None = None
 
     @classmethod
     def of(cls, raster: Raster, trend: str | None, covariates: Covariates) -> Study:
         layers = options.read_covariates(raster, covariates)
         return cls(raster, layers, options.setting_of(raster.grid, trend, list(layers)))
 
-    @functools.cached_property
+    @property
     def origin(self) -> Array:
-        return np.array([axis.centre for axis in self.raster.grid.axes])
+        centre = np.array([axis.centre for axis in self.raster.grid.axes])
+        return centre if self.trend_origin is None else self.trend_origin
 
-    def regressors(
-        self, covariates: Sequence[Array], window: Window | None = None, origin: Array | None = None
-    ) -> list[Array]:
-        axes = self.raster.grid.axes
-        positions = [
-            axis.positions[part] - centre
-            for axis, part, centre in zip(
-                axes,
-                window or [slice(None)] * len(axes),
-                self.origin if origin is None else origin,
-                strict=True,
-            )
-        ]
-        return self.setting.mean.regressors(positions, covariates)
+    def _regressors(self, covariates: Sequence[Array], window: Window) -> list[Array]:
+        each = zip(self.raster.grid.axes, window, self.origin, strict=True)
+        return self.setting.mean.regressors(
+            [axis.positions[part] - centre for axis, part, centre in each], covariates
+        )
 
-    def read(self, index: Index, origin: Array | None = None) -> tuple[Array, list[Array]]:
-        """The values of a whole slice, and its regressors."""
+    def whole(self, index: Index) -> tuple[Array, list[Array]]:
+        """The values of a slice, and its regressors."""
         values = self.raster.values.read(index)
         self.raster.check_for_sentinel(values)
-        return values, self.regressors(
-            [c.read(index) for c in self.covariates.values()], None, origin
-        )
+        covariates = [layer.read(index) for layer in self.covariates.values()]
+        return values, self._regressors(covariates, (slice(None),) * values.ndim)
 
-    def problem(self, index: Index) -> Problem:
-        shape, cells = self.raster.grid.shape, self.raster.n_cells
-        torus = set(self.setting.boundary) == {"torus"}
-        if cells <= (_MAX_TORUS_CELLS if torus else sampling.MAX_WHOLE_CELLS):
-            values, regressors = self.read(index)
-            n_obs = cells - np.count_nonzero(np.isnan(values))
-            if n_obs == cells or cells <= sampling.MAX_WHOLE_CELLS:
-                return Problem([Windows(values[None], regressors)], shape, n_obs, self.setting)
-        counts = self.count(index, sampling.window_shape(shape))
-        parts = (
-            [self.windows(index, tier) for tier in sampling.tiers(shape, counts)]
-            if counts.any()
-            else []
-        )
-        for part in parts[:1]:
-            self.raster.check_for_sentinel(part.values)
-        return Problem(parts, shape, int(counts.sum()), self.setting)
+    def _whole_window(self, index: Index) -> Windows:
+        values, regressors = self.whole(index)
+        return Windows(values[None], regressors)
 
-    def count(self, index: Index, sides: Sequence[int]) -> Array:
-        """The number of observed cells in each block of `sides`."""
-        layer = self.raster.values
-        stored = layer.stored(index)
-        if self.raster.lazy:
-            return sampling.count_chunked(stored.data, layer.decoder, sides)
-        return sampling.count_in_turn(
-            stored.shape, lambda w: layer.decoder(stored[w].values), sides
-        )
-
-    def windows(self, index: Index, tier: Tier) -> Windows:
+    def _windows(self, index: Index, tier: Tier) -> Windows:
         values = self.raster.values.read_windows(index, tier.windows)
+        if tier.stride == 1:
+            self.raster.check_for_sentinel(values)
         covariates = [layer.read_windows(index, tier.windows) for layer in self.covariates.values()]
         each = [
-            self.regressors([c[i] for c in covariates], window)
+            self._regressors([c[i] for c in covariates], window)
             for i, window in enumerate(tier.windows)
         ]
         return Windows(
@@ -100,3 +67,58 @@ class Study:
             tier.stride,
             tier.below,
         )
+
+    def _counts(self, index: Index, sides: Sequence[int]) -> Array:
+        """The number of observed cells in each block of `sides`."""
+        layer = self.raster.values
+        stored = layer.stored(index)
+        if self.raster.lazy:
+            counts = sampling.count_chunked(stored.data, layer.decoder, sides)
+        else:
+            counts = sampling.count_in_turn(
+                stored.shape, lambda w: layer.decoder(stored[w].values), sides
+            )
+        require_cells(counts.sum(), 1)
+        return counts
+
+    def joint_problems(self, indices: Sequence[Index]) -> list[Problem]:
+        """The fitting problems of several slices, on the cells that all of them observe."""
+        shape, cells = self.raster.grid.shape, self.raster.n_cells
+        torus = set(self.setting.boundary) == {"torus"}
+        if cells <= (sampling.MAX_TRANSFORM_CELLS if torus else sampling.MAX_WHOLE_CELLS):
+            parts = _on_common_cells([self._whole_window(index) for index in indices])
+            n_obs = cells - np.count_nonzero(np.isnan(parts[0].values))
+            if n_obs == cells or cells <= sampling.MAX_WHOLE_CELLS:
+                return [Problem([part], shape, n_obs, self.setting) for part in parts]
+        counts = self._counts(indices[0], sampling.window_shape(shape))
+        tiers = [
+            _on_common_cells([self._windows(index, tier) for index in indices])
+            for tier in sampling.tiers(shape, counts)
+        ]
+        return [
+            Problem(parts, shape, int(counts.sum()), self.setting)
+            for parts in zip(*tiers, strict=True)
+        ]
+
+    def problem(self, index: Index) -> Problem:
+        """The fitting problem of a slice: all of it, or a bounded sample if it is huge."""
+        return self.joint_problems([index])[0]
+
+    def transformable(self, index: Index, *, kriged: bool = False) -> Windows:
+        """A whole slice, or tiles spread over it if it is too large for one transform."""
+        if self.raster.n_cells <= (
+            sampling.MAX_WHOLE_CELLS if kriged else sampling.MAX_TRANSFORM_CELLS
+        ):
+            return self._whole_window(index)
+        shape = self.raster.grid.shape
+        cells, most = sampling.KRIGED_TILES if kriged else sampling.TRANSFORM_TILES
+        sides = sampling.window_shape(shape, cells)
+        windows = sampling.spread_windows(shape, sides, self._counts(index, sides), most)
+        return self._windows(index, Tier(windows, 1, None))
+
+
+def _on_common_cells(parts: list[Windows]) -> list[Windows]:
+    if len(parts) == 1:
+        return parts
+    missing = np.logical_or.reduce([np.isnan(part.values) for part in parts])
+    return [part._replace(values=np.where(missing, np.nan, part.values)) for part in parts]

@@ -94,6 +94,10 @@ class Spectrum(ABC):
         """Where quadrature must look closely. One of each pair ±λ is enough."""
         return []
 
+    def denominator(self, axes: Axes) -> Array:
+        """The autoregressive part of 1 / f, which the Yule-Walker equations apply."""
+        return np.ones([len(axis) for axis in axes])
+
     @property
     def intrinsic(self) -> bool:
         """Whether f has a pole at the origin, so that only increments have a variance."""

@@ -52,6 +52,9 @@ class Ratio(Density):
     def peaks(self) -> list[Peak]:
         return self.a.dips()
 
+    def denominator(self, axes: Axes) -> Array:
+        return self.a(axes) ** self.power
+
     def log_jacobian(self, axes: Axes) -> Array:
         out = np.empty((self._size, *map(len, axes)))
         p, q = self.a.size, self.b.size

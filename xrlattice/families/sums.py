@@ -80,6 +80,9 @@ class SumDensity(Composite):
     def peaks(self) -> list[Peak]:
         return [peak for part in self.parts for peak in part.peaks()]
 
+    def denominator(self, axes: Axes) -> Array:
+        return functools.reduce(np.multiply, (part.denominator(axes) for part in self.parts))
+
     def scaled(self, factor: float) -> SumDensity:
         return SumDensity([part.scaled(factor) for part in self.parts])
 

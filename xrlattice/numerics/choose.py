@@ -40,10 +40,12 @@ def _supported(problem: Problem, family: Family) -> bool:
 
 
 def best_family(
-    problems: Sequence[Problem], families: Sequence[Family], advance: Callable[[], object]
+    problems: Sequence[Problem],
+    families: Sequence[Family],
+    advance: Callable[[], object] = lambda: None,
+    max_effort: int | None = None,
 ) -> Family:
-    """The family with the least BIC, summed over the problems that can fit the second smallest."""
-    problems = [p for p in problems if _supported(p, families[1])] or problems
+    """The family with the least summed BIC. With `max_effort`, a good guess at it."""
     # A slice with a few cells must not hold the whole stack to a small family.
     typical = sorted(problems, key=lambda problem: problem.n_obs)[len(problems) // 2]
     families = [f for f in families if _supported(typical, f)] or families[:1]
@@ -51,7 +53,7 @@ def best_family(
 
     def total(family: Family, effort: int) -> float:
         def bic(problem: Problem) -> float:
-            ladder = problem.ladder()
+            ladder = problem.ladder
             penalty = problem.n_params(family) * math.log(ladder.stages[-1].n_used)
             try:
                 return ladder.hope(family, effort) + penalty
@@ -64,7 +66,7 @@ def best_family(
     for family in families:
         hopes[family] = (total(family, 0), 0)
         advance()
-    finished = max(problem.ladder().max_effort for problem in problems)
+    finished = max_effort or max(problem.ladder.max_effort for problem in problems)
     while True:
         leader = min(hopes, key=hopes.__getitem__)
         effort = hopes[leader][1] + 1

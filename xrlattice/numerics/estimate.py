@@ -5,6 +5,7 @@ from __future__ import annotations
 import dataclasses
 import functools
 import math
+import zlib
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -13,7 +14,7 @@ import scipy
 
 from xrlattice.families.base import Array, Density, Family, Limits
 from xrlattice.numerics.ladder import Ladder
-from xrlattice.numerics.likelihood import SingularModelError, scaled_inverse
+from xrlattice.numerics.likelihood import scaled_inverse
 from xrlattice.numerics.mean import (
     MeanModel,
     Scaling,
@@ -46,6 +47,11 @@ class Setting:
 
     def periods(self, shape: Sequence[int]) -> Periods:
         return periods_of(shape, self.boundary)
+
+    def wraps(self, shape: Sequence[int], part: Windows) -> tuple[bool, ...]:
+        """Along which dims windows of a raster of `shape` go all the way round a torus."""
+        each = zip(self.boundary, part.values.shape[1:], shape, strict=True)
+        return tuple(kind == "torus" and size * part.stride == whole for kind, size, whole in each)
 
 
 def periods_of(shape: Sequence[int], boundary: Sequence[str]) -> Periods:
@@ -172,10 +178,10 @@ class Problem:
             error.n_obs = n_obs
             raise
         self.pieces = [self._piece(part) for part in parts]
-        self.checksum = float(
-            columns[0] @ np.cos(np.arange(columns.shape[1])) / self.scaling.scales[0]
+        # Every value counts, but on a huge torus, where that would cost as much as the fit.
+        self.checksum = zlib.crc32(
+            np.ascontiguousarray(thinned(parts[0].values.reshape(-1), 2**22)).data
         )
-        self._ladders: dict[bool, Ladder] = {}
 
     def _piece(self, part: Windows) -> Piece:
         fields = np.empty((1 + len(part.regressors), *part.values.shape))
@@ -189,22 +195,13 @@ class Problem:
 
         rows = part.values.shape[1]
         thread_map(fill, spans(rows, max(rows * 200_000 // part.values.size, 1)))
-        wraps = tuple(
-            kind == "torus" and size * part.stride == whole
-            for kind, size, whole in zip(
-                self.setting.boundary, part.values.shape[1:], self.shape, strict=True
-            )
-        )
-        return Piece(fields, wraps, part.stride, part.below)
+        return Piece(fields, self.setting.wraps(self.shape, part), part.stride, part.below)
 
-    def ladder(self, contrasts: bool = False) -> Ladder:
-        if contrasts not in self._ladders:
-            periods = self.setting.periods(self.shape)
-            stages = likelihood_stages(
-                self.pieces, periods, constant=self.setting.mean.constant, contrasts=contrasts
-            )
-            self._ladders[contrasts] = Ladder(stages, len(self.shape), self.limits)
-        return self._ladders[contrasts]
+    @functools.cached_property
+    def ladder(self) -> Ladder:
+        periods = self.setting.periods(self.shape)
+        stages = likelihood_stages(self.pieces, periods, constant=self.setting.mean.constant)
+        return Ladder(stages, len(self.shape), self.limits)
 
     def n_params(self, family: Family) -> int:
         return _free_parameters(family, len(self.shape)) + len(self.setting.mean.names)
@@ -219,17 +216,9 @@ class Problem:
                 Status.too_few_cells,
             )
 
-    def estimate(self, family: Family) -> Estimate:
-        """The maximum-likelihood fit."""
-        self.require_support(family)
-        try:
-            return self.describe(family, self.ladder().fit(family))
-        except SingularModelError as error:
-            raise DataError(f"{family!r} could not be fitted. {error}") from error
-
     def describe(self, family: Family, optimum: Optimum, errors: Array | None = None) -> Estimate:
         """An optimum in the units of the data. `errors` of the standardised parameters, if known."""
-        likelihood, unit = self.ladder().stages[-1], self.scaling.scales[0]
+        likelihood, unit = self.ladder.stages[-1], self.scaling.scales[0]
         density = optimum.density.scaled(optimum.profile.multiplier * unit**2)
         if errors is None:
             errors = standard_errors(density, likelihood.hessian(optimum.density), self.limits)

@@ -55,8 +55,14 @@ class Kriging:
     """One slice or window with its model. Each part is computed when first needed."""
 
     def __init__(
-        self, values: Array, regressors: Sequence[Array], prior: Prior, periods: Periods
+        self,
+        values: Array,
+        regressors: Sequence[Array],
+        prior: Prior,
+        periods: Periods,
+        tolerance: float = TOLERANCE,
     ) -> None:
+        self._tolerance = tolerance
         self.values, self.regressors, self.prior, self.periods = values, regressors, prior, periods
         self.observed = np.isfinite(values)
         self.n_obs = int(np.count_nonzero(self.observed))
@@ -191,7 +197,7 @@ class Kriging:
                 # Data far from the model's scale is held to its own, as far as float64 allows.
                 spread = math.sqrt(abs(energy) / self.n_obs)
                 tolerance = (
-                    TOLERANCE
+                    self._tolerance
                     * self.whitener.least_deviation
                     * (min(spread, 1 / size) + 1e-4 * spread)
                     + 1e-14

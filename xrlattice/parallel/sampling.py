@@ -18,6 +18,10 @@ from xrlattice.families.base import Array
 Window = tuple[slice, ...]
 
 MAX_WHOLE_CELLS = 2**22
+MAX_TRANSFORM_CELLS = 2**25
+# The cells of each tile, and the number of tiles, that spectral methods average on larger rasters.
+TRANSFORM_TILES = (2**18, 64)
+KRIGED_TILES = (2**16, 16)
 _OVERVIEW_CELLS = 2**18
 _WINDOW_CELLS = 2**16
 _WINDOWS = 16

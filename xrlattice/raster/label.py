@@ -153,3 +153,17 @@ def frequency_coords(
         )
         for name, size, step, unit in zip(names, shape, steps, units, strict=True)
     }
+
+
+def in_source_order(raster: Raster, result: xr.Dataset, prefix: str) -> xr.Dataset:
+    """With `<prefix>_<dim>` wherever the source has a lattice dim."""
+    order = [f"{prefix}_{dim}" if dim in raster.grid.dims else dim for dim in raster.source.dims]
+    return result.transpose(..., *(dim for dim in order if dim in result.dims))
+
+
+def on_lags(raster: Raster, lags: Sequence[Array], variables: Mapping[str, Any]) -> xr.Dataset:
+    """As `on_stack`, for arrays that end with the lag dims. Those stay in the lattice's order."""
+    coords = lag_coords(raster.grid.names, lags)
+    return on_stack(
+        raster, {k: ((*dims, *coords), *rest) for k, (dims, *rest) in variables.items()}, coords
+    )

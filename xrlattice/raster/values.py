@@ -94,14 +94,15 @@ class Decoder:
         )
 
     def __call__(self, stored: Array) -> Array:
-        missing = np.isinf(stored) if stored.dtype.kind == "f" else np.zeros(stored.shape, bool)
+        missing = ~np.isfinite(stored)
         if isinstance(stored, np.ma.MaskedArray):
             missing, stored = np.ma.filled(missing, True) | np.ma.getmaskarray(stored), stored.data
         for sentinel in self.sentinels:
             missing |= stored == sentinel
         values = stored.astype(stored.dtype.str.replace("i", "u")) if self.unsigned else stored
         gaps, packed = missing.any(), self.scale != 1 or self.offset != 0
-        values = values.astype(np.float64, order="C", copy=bool(gaps or packed))
+        with np.errstate(invalid="ignore"):  # files can hold signalling NaNs
+            values = values.astype(np.float64, order="C", copy=bool(gaps or packed))
         if gaps:
             values[missing] = np.nan
         if packed:

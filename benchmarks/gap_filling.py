@@ -1,0 +1,107 @@
+"""Bare `krige()` on real rasters with hidden cells, beside the usual fills."""
+
+import time
+
+import numpy as np
+import rasterio.fill
+import scipy.interpolate
+import scipy.sparse
+import scipy.sparse.linalg
+import scipy.stats
+import xarray as xr
+
+from benchmarks.fields import data_path
+
+RASTERS = ("dem", "coast", "fields", "grass")
+MASKS = ("cloud", "stripe", "scatter")
+
+
+def gdal_fill(values):
+    seen = np.isfinite(values)
+    return rasterio.fill.fillnodata(np.where(seen, values, 0).astype("f4"), mask=seen)
+
+
+def linear_fill(values):
+    seen = np.isfinite(values)
+    points, wanted, out = np.argwhere(seen), np.argwhere(~seen), values.copy()
+    linear, nearest = (
+        scipy.interpolate.griddata(points, values[seen], wanted, m) for m in ("linear", "nearest")
+    )
+    out[~seen] = np.where(np.isnan(linear), nearest, linear)
+    return out
+
+
+def biharmonic_fill(values):
+    """Minimise the squared Laplacian, with reflecting edges."""
+    steps = [scipy.sparse.diags([-1.0, 1.0], [0, 1], (n - 1, n)) for n in values.shape]
+    laplacian = scipy.sparse.kronsum(steps[1].T @ steps[1], steps[0].T @ steps[0]).tocsc()
+    out = values.ravel().copy()
+    gap = np.isnan(out)
+    free = laplacian[:, gap]
+    out[gap] = scipy.sparse.linalg.spsolve(
+        free.T @ free, -free.T @ (laplacian[:, ~gap] @ out[~gap])
+    )
+    return out.reshape(values.shape)
+
+
+def scores(truth, prediction, deviation):
+    """MAE, RMSE, Gaussian CRPS, and the score and coverage of 95% intervals."""
+    error = np.abs(truth - prediction)
+    z = error / deviation
+    normal = scipy.stats.norm
+    return {
+        "MAE": error.mean(),
+        "RMSE": np.sqrt((error**2).mean()),
+        "CRPS": (
+            deviation * (z * (2 * normal.cdf(z) - 1) + 2 * normal.pdf(z) - np.pi**-0.5)
+        ).mean(),
+        "interval score": (deviation * (2 * 1.96 + 40 * np.maximum(z - 1.96, 0))).mean(),
+        "coverage": (z <= 1.96).mean(),
+    }
+
+
+def cases(masks=MASKS):
+    archive = np.load(data_path("gapfill_cases.npz"))
+    for name in RASTERS:
+        for mask in masks:
+            truth = archive[name].astype(float)
+            yield f"{name} {mask}", truth, np.where(archive[f"{name}_{mask}"], np.nan, truth)
+
+
+def twelve_cases():
+    """RMSE as a share of GDAL's fill, and the coverage of 95% intervals."""
+    ratios, coverages, counts = [], [], []
+    for name, truth, values in cases():
+        test = np.isnan(values) & np.isfinite(truth)
+        result = xr.DataArray(values, dims=("y", "x")).lattice.krige()
+        ours = scores(truth[test], result.prediction.values[test], result.std_error.values[test])
+        gdal, linear, biharmonic = (
+            np.sqrt(np.mean((fill(values) - truth)[test] ** 2))
+            for fill in (gdal_fill, linear_fill, biharmonic_fill)
+        )
+        ratios.append(ours["RMSE"] / gdal)
+        coverages.append(ours["coverage"])
+        counts.append(test.sum())
+        yield (
+            f"{name:<15} krige {ratios[-1]:.3f}  linear {linear / gdal:.3f}  biharmonic {biharmonic / gdal:.3f}  "
+            f"over the best {ours['RMSE'] / min(gdal, linear, biharmonic):.3f}  coverage {coverages[-1]:.3f}"
+        )
+    yield f"geometric mean {scipy.stats.gmean(ratios):.3f}, overall coverage {np.average(coverages, weights=counts):.3f}"
+
+
+def heaton():
+    """The scenes of Heaton et al. (2019), fit included."""
+    for name in ("satellite", "simulated"):
+        scene = xr.load_dataset(data_path(f"heaton/{name}.nc"))
+        start = time.perf_counter()
+        result = scene.train.lattice.krige()
+        seconds = time.perf_counter() - start
+        test = scene.test.values
+        found = scores(
+            scene.truth.values[test], result.prediction.values[test], result.std_error.values[test]
+        )
+        yield (
+            f"{name}: "
+            + ", ".join(f"{key} {value:.3f}" for key, value in found.items())
+            + f", {seconds:.1f} s"
+        )

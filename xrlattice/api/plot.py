@@ -1,0 +1,147 @@
+"""Pictures of a raster beside its model."""
+
+from __future__ import annotations
+
+import math
+from typing import Any
+
+import xarray as xr
+
+from xrlattice.api import pictures, spectra
+from xrlattice.api.fit_result import Fit
+from xrlattice.api.inverse import inverse_correlation
+from xrlattice.api.model import Model
+from xrlattice.api.options import Sizes
+from xrlattice.api.priors import ModelLike, resolve
+from xrlattice.plots import canvas
+from xrlattice.plots import pictures as draw
+from xrlattice.raster.read import read_raster
+
+
+def _model_of(data: xr.DataArray, model: ModelLike, options: dict[str, Any]) -> Model:
+    """The single model that `model=` means, on the names of the data's lattice dims."""
+    raster = read_raster(data, options.get("dims"), options.get("boundary"))
+    covariates, progress = options.get("covariates"), options.get("progress")
+    source = resolve(raster, model, options.get("trend", "constant"), covariates, progress).source
+    found = source.model if isinstance(source, Fit) else source
+    return Model._of(found.family, raster.grid.names, found._values)
+
+
+def plot_spectrum(
+    data: xr.DataArray,
+    model: ModelLike = None,
+    *,
+    radial: bool = False,
+    ax: Any = None,
+    **options: Any,
+) -> Any:
+    """Draw the log spectrum beside a model's.
+
+    Parameters
+    ----------
+    data : DataArray
+    model : None, Family, Model or Fit
+        As for `interpolate`.
+    radial : bool
+        Draw the means over rings of frequency, as two lines on one panel.
+    ax : matplotlib Axes, or one per panel, optional
+    **options
+        Passed to `spectrum`.
+
+    Returns
+    -------
+    Axes, or an array of them
+
+    Examples
+    --------
+    >>> import xrlattice as xl
+    >>> field = xl.Model(xl.CAR(1), alpha={(1, 0): 0.4}).simulate((32, 32), seed=0)
+    >>> [ax.get_title() for ax in field.lattice.plot_spectrum(xl.CAR(1))]
+    ['Spectrum: data', 'Spectrum: model']
+    """
+    canvas.require_matplotlib()
+    found = spectra.spectrum(data, **options)
+    pictures.own_dims(found, "freq_")
+    fitted = _model_of(data, model, options)
+    dims = [f"freq_{dim}" for dim in fitted.dims]
+    found = found.transpose(*dims)
+    volume = math.prod(1 / (found[dim].size * found[dim].attrs["spacing"]) for dim in dims)
+    both = {"data": found, "model": found.copy(data=fitted.spectrum(found.shape).values * volume)}
+    shown = {
+        k: spectra.radial_mean(v, dims) if radial else pictures.plane_of(v, "freq_")
+        for k, v in both.items()
+    }
+    return draw.spectra(
+        ax,
+        pictures.scales(shown["data"]),
+        {k: v.values for k, v in shown.items()},
+        pictures.caption(found),
+    )
+
+
+def plot_correlation(
+    data: xr.DataArray,
+    model: ModelLike = None,
+    *,
+    max_lag: Sizes = 16,
+    ax: Any = None,
+    **options: Any,
+) -> Any:
+    """Draw the sample correlations along each dim against a model's.
+
+    Parameters
+    ----------
+    data : DataArray
+    model : None, Family, Model or Fit
+        As for `interpolate`.
+    max_lag : int, or one per dim
+    ax : matplotlib Axes, optional
+    **options
+        Passed to `correlation`.
+
+    Returns
+    -------
+    Axes
+
+    Examples
+    --------
+    >>> import xrlattice as xl
+    >>> field = xl.Model(xl.CAR(1), alpha={(1, 0): 0.4}).simulate((32, 32), seed=0)
+    >>> field.lattice.plot_correlation(xl.CAR(1)).get_xlabel()
+    'lag [cells]'
+    """
+    canvas.require_matplotlib()
+    lags, points = pictures.along_axes(spectra.correlation(data, max_lag, **options))
+    fitted = _model_of(data, model, options)
+    return draw.profiles(
+        ax, lags, points, pictures.along_axes(fitted.correlation(max_lag))[1], "Correlation"
+    )
+
+
+def plot_inverse_correlation(
+    data: xr.DataArray, max_lag: Sizes = 4, *, ax: Any = None, **options: Any
+) -> Any:
+    """Draw the inverse correlations over lags, with a dot on each significant one.
+
+    Parameters
+    ----------
+    data : DataArray
+    max_lag : int, or one per dim
+    ax : matplotlib Axes, optional
+    **options
+        Passed to `inverse_correlation`.
+
+    Returns
+    -------
+    Axes
+
+    Examples
+    --------
+    >>> import xrlattice as xl
+    >>> field = xl.Model(xl.CAR(1), alpha={(1, 0): 0.4}).simulate((32, 32), seed=0)
+    >>> field.lattice.plot_inverse_correlation().get_xlabel()
+    'lag along x [cells]'
+    """
+    canvas.require_matplotlib()
+    found = inverse_correlation(data, max_lag, **options)
+    return pictures.lag_map(ax, found["estimate"], found["std_error"], "Inverse correlation")

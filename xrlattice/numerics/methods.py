@@ -1,0 +1,175 @@
+"""The estimation methods of `fit`, and the spectral estimate of a fitting problem."""
+
+from __future__ import annotations
+
+import dataclasses
+import math
+from collections.abc import Sequence
+
+import numpy as np
+
+from xrlattice.families.base import Array, Family
+from xrlattice.families.ratio import Ratio
+from xrlattice.families.rational import CAR, RSD, Noise, PowerRSD
+from xrlattice.families.stencil import Layout, Stencil
+from xrlattice.numerics.choose import best_family
+from xrlattice.numerics.estimate import Estimate, Problem, Windows
+from xrlattice.numerics.likelihood import SingularModelError, scaled_inverse
+from xrlattice.numerics.optimise import Optimum
+from xrlattice.numerics.panels import UnresolvedSpectrumError
+from xrlattice.numerics.periodogram import least_squares_residuals
+from xrlattice.numerics.spectral import (
+    Smoothing,
+    SpectralEstimate,
+    guided_estimate,
+    needs_guide,
+    plain_estimate,
+)
+from xrlattice.numerics.status import DataError, Status
+
+METHODS = ("ml", "pseudo", "spectral")
+
+
+def standardised_residuals(problem: Problem) -> Array:
+    """The finest windows of a problem, less their least-squares mean."""
+    fields = problem.pieces[0].fields
+    return least_squares_residuals(Windows(fields[0], list(fields[1:])), problem.setting.mean)
+
+
+def spectral_estimate(problems: Sequence[Problem], smoothing: Smoothing) -> SpectralEstimate:
+    """The joint spectrum of problems with the same gaps, in the units of their data."""
+    units = [problem.scaling.scales[0] for problem in problems]
+    residuals = np.array(
+        [standardised_residuals(p) * unit for p, unit in zip(problems, units, strict=True)]
+    )
+    wraps = problems[0].pieces[0].wraps
+    if not needs_guide(residuals, wraps):
+        return plain_estimate(residuals, smoothing)
+    order = 2 if len(wraps) < 3 else 1
+    shortlist = [
+        Noise(),
+        CAR(1),
+        PowerRSD(1),
+        RSD(1, 1),
+        CAR(2),
+        RSD(order, order),
+        PowerRSD(order, order),
+    ]
+    guides = []
+    for problem, unit in zip(problems, units, strict=True):
+        # A guide need not be the exact optimum, so the dense stage of a small grid is spared.
+        stage = min(problem.ladder.max_effort, 1)
+        optimum = problem.ladder.fit(best_family([problem], shortlist, max_effort=stage), stage)
+        guides.append(optimum.density.scaled(optimum.profile.multiplier * unit**2))
+    return guided_estimate(residuals, wraps, guides, smoothing)
+
+
+def _neighbour_sums(residuals: Array, layout: Layout, wraps: Sequence[bool]) -> Array:
+    """(1 + group, cell): each cell with a complete neighbourhood, and its neighbours' sums."""
+    margins = np.abs(layout.lags).max(axis=0)
+    padded = np.pad(
+        residuals,
+        [(0, 0), *((m * wrap,) * 2 for m, wrap in zip(margins, wraps, strict=True))],
+        "wrap",
+    )
+
+    def shifted(lag: Array) -> Array:
+        return padded[
+            :,
+            *(
+                slice(m + u, max(n - m, m) + u)
+                for m, u, n in zip(margins, lag, padded.shape[1:], strict=True)
+            ),
+        ]
+
+    sums = [
+        sum(shifted(sign * np.array(lag)) for lag in group for sign in (1, -1))
+        for group in layout.groups
+    ]
+    columns = np.array([shifted(0 * margins), *sums]).reshape(1 + len(sums), -1)
+    return columns[:, np.isfinite(columns).all(axis=0)]
+
+
+def _pseudo(problem: Problem, layout: Layout) -> tuple[Array, Array]:
+    """Regress each cell on its neighbours. Returns α and the scale, and their errors."""
+    columns = _neighbour_sums(standardised_residuals(problem), layout, problem.pieces[0].wraps)
+    count = columns.shape[1]
+    if count < 3 * len(columns):
+        raise DataError(
+            f"Only {count} cells have all their neighbours observed, too few for a "
+            "pseudo-likelihood. Use method='ml', which needs no complete neighbourhoods.",
+            Status.too_few_cells,
+        )
+    moments = columns @ columns.T / count
+    inverse = scaled_inverse(moments[1:, 1:])
+    alpha = inverse @ moments[1:, 0]
+    scale = max(moments[0, 0] - alpha @ moments[1:, 0], 1e-14 * moments[0, 0])
+    # The residuals are correlated with one another, so the variance is a sandwich.
+    neighbours = 2 * layout.members.sum(axis=0)
+    variances = np.append(np.diag(inverse * neighbours @ inverse), 1 + neighbours @ alpha**2)
+    return np.append(alpha, scale), scale * np.sqrt(2 * variances / count)
+
+
+def _spectral(problem: Problem, layout: Layout, smoothing: Smoothing) -> tuple[Array, Array]:
+    """Read α and the scale, with their errors, off the estimated inverse covariances."""
+    estimate = spectral_estimate([problem], smoothing)
+    reach = np.abs(layout.lags).max(axis=0)
+    tables = estimate.inverse_correlation([np.arange(-r, r + 1) for r in reach])
+    rho, errors = (table[0, 0][*(layout.lags + reach).T] for table in tables)
+    if np.isnan(rho).any():
+        raise DataError(
+            "Some lags of the family have no observed pairs. Lower its order.", Status.too_few_cells
+        )
+    members = layout.members / layout.members.sum(axis=0)
+    scale = estimate.interpolation_covariance.item() / problem.scaling.scales[0] ** 2
+    of_scale = scale * math.sqrt(2 * (1 + 2 * rho @ rho) / np.isfinite(estimate.residuals).sum())
+    return np.append(-rho @ members, scale), np.append(np.sqrt(errors**2 @ members**2), of_scale)
+
+
+@dataclasses.dataclass(frozen=True)
+class Estimator:
+    """A family with the method that fits it."""
+
+    family: Family
+    method: str = "ml"
+    smoothing: Smoothing = dataclasses.field(default_factory=Smoothing)
+
+    def __post_init__(self) -> None:
+        if self.method != "ml" and not (isinstance(self.family, CAR) and self.family.p):
+            raise ValueError(
+                f"method={self.method!r} needs a finite set of neighbours, so it fits only CAR "
+                f"families, not {self.family!r}. Pass one such as xl.CAR(2), or use method='ml'."
+            )
+
+    def __call__(self, problem: Problem) -> Estimate:
+        problem.require_support(self.family)
+        try:
+            if self.method == "ml":
+                return problem.describe(self.family, problem.ladder.fit(self.family))
+            return self._by_moments(problem)
+        except (SingularModelError, UnresolvedSpectrumError) as error:
+            raise DataError(f"{self.family!r} could not be fitted. {error}") from error
+
+    def _by_moments(self, problem: Problem) -> Estimate:
+        seed = self.family._seed(len(problem.shape), 0)
+        assert isinstance(seed, Ratio)
+        layout = seed.a.layout
+        values, errors = (
+            _pseudo(problem, layout)
+            if self.method == "pseudo"
+            else _spectral(problem, layout, self.smoothing)
+        )
+        # Neither method respects stationarity, so an estimate beyond the limit is drawn back to it.
+        stencil = Stencil(layout, -values[:-1]).raised(problem.limits.denominator_floor(1)[0])
+        density, scale = dataclasses.replace(seed, a=stencil), values[-1]
+        likelihood = problem.ladder.stages[-1]
+        best = likelihood(density)[0]
+        excess = best.multiplier / scale
+        profile = dataclasses.replace(
+            best,
+            deviance=best.deviance + likelihood.n_used * (excess - 1 - math.log(excess)),
+            multiplier=scale,
+            coefficient_covariance=best.coefficient_covariance / excess,
+        )
+        errors[-1] *= problem.scaling.scales[0] ** 2
+        return problem.describe(self.family, Optimum(density, profile, True), errors)
