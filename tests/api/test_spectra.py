@@ -210,7 +210,7 @@ def test_huge_rasters_are_averaged_over_tiles(monkeypatch):
     ("options", "message"),
     [
         ({"window": "hann"}, "window='hann'"),
-        ({"taper": "flat"}, "taper='flat'"),
+        ({"taper": "pointy"}, "taper='pointy'"),
         ({"width": 0}, "width=0"),
         ({"width": 999}, "the limit"),
     ],

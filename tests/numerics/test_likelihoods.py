@@ -15,7 +15,8 @@ CUBE = xl.Model(
 def stages(data, torus=False):
     fields = np.stack([data.values, np.cos(np.arange(data.size)).reshape(data.shape)])[:, None]
     periods = data.shape if torus else (None,) * data.ndim
-    return likelihood_stages([Piece(fields, (torus,) * data.ndim)], periods, constant=True)
+    found = likelihood_stages([Piece(fields, (torus,) * data.ndim)], periods, constant=True)
+    return [stage.likelihood for stage in found]
 
 
 @pytest.mark.parametrize(
@@ -32,7 +33,7 @@ def test_gradients_match_finite_differences(model, shape, kind, torus):
 
 
 def test_vecchia_is_exact_when_every_earlier_cell_is_a_neighbour():
-    _, vecchia, dense = stages(field(GRASS, (4, 6), "scatter"))
+    *_, vecchia, dense = stages(field(GRASS, (4, 6), "scatter"))
     ours, exact = vecchia(GRASS._density)[0], dense(GRASS._density)[0]
     assert ours.deviance == pytest.approx(exact.deviance, abs=1e-8)
     np.testing.assert_allclose(ours.coefficients, exact.coefficients, rtol=1e-7)
@@ -40,7 +41,7 @@ def test_vecchia_is_exact_when_every_earlier_cell_is_a_neighbour():
 
 @pytest.mark.parametrize("model", [GRASS, SMOOTH])
 def test_vecchia_is_close_to_exact(model):
-    _, vecchia, dense = stages(field(model, (48, 50), "cloud"))
+    *_, vecchia, dense = stages(field(model, (48, 50), "cloud"))
     assert (
         abs(vecchia(model._density)[0].deviance - dense(model._density)[0].deviance)
         < 0.03 * dense.n_used

@@ -178,6 +178,10 @@ class Family(ABC):
         """The next smaller families, whose fits this one must not lose to."""
         return []
 
+    def _rungs(self, ndim: int) -> list[Family]:
+        """Those of the nested families that are worth starting from."""
+        return self._nested(ndim)
+
     def _embed(self, family: Family, density: Density) -> Density:
         """A density of one of the `_nested` families as a member of this one."""
         raise NotImplementedError

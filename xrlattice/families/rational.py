@@ -120,6 +120,9 @@ class RationalFamily(Family):
             forms.append(form._replace(p=lags.smaller_order(form.p)))
         return [family for family in dict.fromkeys(map(_plainest, forms)) if family != self]
 
+    def _rungs(self, ndim: int) -> list[Family]:
+        return [f for f in self._nested(ndim) if isinstance(f, RationalFamily) and f._form.p]
+
     def _embed(self, family: Family, density: Density) -> Ratio:
         assert isinstance(density, Ratio)
         a, b = self._layouts(density.ndim)

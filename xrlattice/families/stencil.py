@@ -161,7 +161,14 @@ class Stencil:
             )
         lowest[len(grid) // 2 + 1 :] = False
         cells = np.argwhere(lowest)[np.argsort(grid[lowest], kind="stable")[:_MAX_MINIMA]]
-        points = self._descend(cells * layout.spacing)
+        points = cells * layout.spacing
+        # Between grid points it can fall by 2% of its weights per dim; far from 0 that is nothing.
+        near = (
+            1 + self._per_lag.sum() + grid[*cells.T]
+            < 0.1 * layout.ndim * np.abs(self._per_lag).sum()
+        )
+        if near.any():
+            points[near] = self._descend(points[near])
         values = self.at(points)
         order = np.argsort(values, kind="stable")
         return Minima(np.pi - (np.pi - points[order]) % (2 * np.pi), values[order])
@@ -178,7 +185,7 @@ class Stencil:
             move = np.where(curvature < -1e-9, np.copysign(spacing, move), move)
             values = self.at(points)
             hoped = -(along * move + np.minimum(curvature, 0) * move**2).sum(axis=1)
-            if (hoped <= 1e-4 * np.abs(values)).all():
+            if (hoped <= 1e-3 * np.abs(values)).all():
                 break
             step = np.einsum("pij,pj->pi", directions, move)
             trials = points[:, None] + _LINE_STEPS[:, None] * step[:, None]

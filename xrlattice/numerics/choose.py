@@ -43,33 +43,38 @@ def best_family(
     problems: Sequence[Problem],
     families: Sequence[Family],
     advance: Callable[[], object] = lambda: None,
-    max_effort: int | None = None,
+    last_stage: int | None = None,
 ) -> Family:
-    """The family with the least summed BIC. With `max_effort`, a good guess at it."""
+    """The family with the least summed BIC. With `last_stage`, a good guess at it."""
     # A slice with a few cells must not hold the whole stack to a small family.
     typical = sorted(problems, key=lambda problem: problem.n_obs)[len(problems) // 2]
     families = [f for f in families if _supported(typical, f)] or families[:1]
     problems = [p for p in problems if all(_supported(p, f) for f in families)] or problems
 
-    def total(family: Family, effort: int) -> float:
+    depth = max(problem.ladder.last for problem in problems)
+
+    def total(family: Family, stage: int) -> float:
         def bic(problem: Problem) -> float:
             ladder = problem.ladder
-            penalty = problem.n_params(family) * math.log(ladder.stages[-1].n_used)
+            penalty = problem.n_params(family) * math.log(ladder.likelihood.n_used)
             try:
-                return ladder.hope(family, effort) + penalty
+                if stage == last_stage:
+                    return ladder.fit(family, stage).deviance + penalty
+                return ladder.hope(family, stage) + penalty
             except SingularModelError:
                 return math.inf
 
         return sum(thread_map(bic, problems))
 
+    # Best first: only the family with the best hope goes on to its next stage.
+    finish = depth if last_stage is None else last_stage
     hopes = {}
     for family in families:
-        hopes[family] = (total(family, 0), 0)
+        hopes[family] = (total(family, min(1, finish)), min(1, finish))
         advance()
-    finished = max_effort or max(problem.ladder.max_effort for problem in problems)
     while True:
         leader = min(hopes, key=hopes.__getitem__)
-        effort = hopes[leader][1] + 1
-        if effort > finished:
+        stage = hopes[leader][1] + 1
+        if stage > finish:
             return leader
-        hopes[leader] = (total(leader, effort), effort)
+        hopes[leader] = (total(leader, stage), stage)

@@ -13,8 +13,6 @@ from xrlattice.numerics.kriging import Kriging, Prior
 from xrlattice.numerics.mean import MeanModel
 
 _MIN_PADDING = 12
-# Fixed, so that estimates are deterministic, and unlike any seed that made a user's data.
-_ENTROPY = 0x5EED_1A77_1CE5
 
 
 def padded_shape(shape: Sequence[int], wraps: Sequence[bool], share: float) -> tuple[int, ...]:
@@ -56,7 +54,11 @@ class Completion:
         values = np.pad(residuals, padding, constant_values=np.nan)
         prior = Prior(_Tabulated(spectrum), MeanModel(True, (), ("mean",)))
         self._system = Kriging(values, [], prior, spectrum.shape, tolerance=0.02)
-        self._random = np.random.default_rng([_ENTROPY, key])
+        # Seeded by the data's ups and downs: deterministic, whatever its units, yet not the same
+        # noise in every raster.
+        steps = np.diff(residuals[np.isfinite(residuals)][:129])
+        rises = steps > 1e-3 * np.abs(steps).max(initial=0)
+        self._random = np.random.default_rng([key, *np.packbits(rises).tolist()])
 
     def _kriged(self, field: Array) -> Array:
         system = self._system

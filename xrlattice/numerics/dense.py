@@ -42,7 +42,6 @@ class Dense(Likelihood):
         lags, self._index = pair_lags(points)
         self._lag_table = LagTable(lags)
         self.n_used = len(points) - contrasts
-        self.tolerance = 1e-6 if len(points) <= 1000 else 1e-3  # steps cost n³
         variables = columns.copy()
         variables[:-1] -= columns[-1]
         self._variables = variables[: self.n_used]

@@ -218,7 +218,7 @@ class Problem:
 
     def describe(self, family: Family, optimum: Optimum, errors: Array | None = None) -> Estimate:
         """An optimum in the units of the data. `errors` of the standardised parameters, if known."""
-        likelihood, unit = self.ladder.stages[-1], self.scaling.scales[0]
+        likelihood, unit = self.ladder.likelihood, self.scaling.scales[0]
         density = optimum.density.scaled(optimum.profile.multiplier * unit**2)
         if errors is None:
             errors = standard_errors(density, likelihood.hessian(optimum.density), self.limits)

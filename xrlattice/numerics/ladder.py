@@ -4,105 +4,119 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
+from typing import NamedTuple
 
 from xrlattice.families.base import Density, Family, Limits
 from xrlattice.numerics.likelihood import Likelihood, SingularModelError
-from xrlattice.numerics.optimise import Optimum, minimise, remaining_gain, try_evaluate
+from xrlattice.numerics.optimise import Optimum, Point, minimise, remaining_gain
 
-_MAX_STEPS = 150
-_SKETCH_STEPS = 40
-# A stage is taken to gain at most this many times what its first step promises, plus the margin.
+# A stage is taken to gain at most this many times what its first step promises, plus a margin.
 _OPTIMISM = 3.0
 _MARGIN = 10.0
+
+
+class Stage(NamedTuple):
+    """A likelihood, and the deviance that is not worth another step on it.
+
+    A stage that `confirms` is the same function as the one before, unless their values differ.
+    """
+
+    likelihood: Likelihood
+    tolerance: float
+    max_steps: int = 150
+    confirms: bool = False
 
 
 class Ladder:
     """Fits of any families to one data set, each made once.
 
-    `stages` are ever better likelihoods of the same data; the last is the one reported. The first
+    The `stages` fit the same data ever more closely, and the last is the one reported. The first
     is cheap, and takes the search over nested families and starting points.
     """
 
-    def __init__(self, stages: Sequence[Likelihood], ndim: int, limits: Limits) -> None:
+    def __init__(self, stages: Sequence[Stage], ndim: int, limits: Limits) -> None:
         self.stages, self.ndim, self.limits = stages, ndim, limits
+        self.likelihood, self.last = stages[-1].likelihood, len(stages) - 1
         self._fits: dict[tuple[Family, int], Optimum] = {}
-        self._hopes: dict[tuple[Family, int], float] = {}
+        self._entries: dict[tuple[Family, int], Point | None] = {}
 
-    def fit(self, family: Family, stage: int = -1) -> Optimum:
-        stage %= len(self.stages)
+    def fit(self, family: Family, stage: int | None = None) -> Optimum:
+        stage = self.last if stage is None else stage
         if (family, stage) not in self._fits:
-            found = self._refine(family, stage) if stage else self._search(family)
-            self._fits[family, stage] = found
+            self._fits[family, stage] = (
+                self._refine(family, stage) if stage else self._search(family)
+            )
         return self._fits[family, stage]
 
-    @property
-    def max_effort(self) -> int:
-        return len(self.stages) - 1
-
-    def hope(self, family: Family, effort: int) -> float:
-        """An optimistic deviance after `effort` stages beyond the first; the true one at the last."""
-        if effort >= self.max_effort:
+    def hope(self, family: Family, stage: int) -> float:
+        """An optimistic final deviance, given the fit at a stage; the true one at the last."""
+        if stage >= self.last:
             return self.fit(family).deviance
-        return self._hope(family, effort + 1)
+        return self._hope(family, stage + 1)
+
+    def _entry(self, family: Family, stage: int) -> Point | None:
+        """The fit of the stage before, under this stage's likelihood."""
+        if (family, stage) not in self._entries:
+            before, likelihood = self.fit(family, stage - 1).point, self.stages[stage].likelihood
+            same = likelihood is self.stages[stage - 1].likelihood
+            self._entries[family, stage] = before if same else Point.at(likelihood, before.density)
+        return self._entries[family, stage]
 
     def _hope(self, family: Family, stage: int) -> float:
-        """An optimistic deviance at a stage, from the fit at the stage before."""
-        if (family, stage) in self._fits:
-            return self._fits[family, stage].deviance
-        if (family, stage) not in self._hopes:
-            rough, hope = self.fit(family, stage - 1), -math.inf
-            if self.stages[stage].confirms:
-                hope = rough.deviance
-            elif evaluated := try_evaluate(self.stages[stage], rough.density):
-                gain = remaining_gain(rough.density, *evaluated[1](), self.limits)
-                hope = evaluated[0].deviance - _OPTIMISM * gain - _MARGIN
-            self._hopes[family, stage] = hope
-        return self._hopes[family, stage]
+        if self.stages[stage].confirms:
+            return self.fit(family, stage - 1).deviance - _MARGIN
+        entry = self._entry(family, stage)
+        if entry is None:
+            return -math.inf
+        gain = _OPTIMISM * remaining_gain(entry, self.limits)
+        if stage == self.last and self.fit(family, stage - 1).converged:
+            gain = min(gain, _MARGIN)  # that fit saw all the data; a flat ridge promises too much
+        return entry.profile.deviance - gain - _MARGIN * max(self.stages[stage].tolerance, 0.3)
 
-    def _descend(self, start: Density, stage: int, known: Optimum | None = None) -> Optimum | None:
-        likelihood = self.stages[stage]
-        evaluated = try_evaluate(likelihood, start)
-        if evaluated is None:
-            return None
-        if known and likelihood.confirms and abs(evaluated[0].deviance - known.deviance) < 0.02:
-            return Optimum(start, evaluated[0], known.converged)
-        sketch = likelihood.is_sketch
-        return minimise(
-            likelihood,
-            start,
-            self.limits,
-            # A sketch's own noise grows with the number of cells that it stands for.
-            tolerance=max(1e-4 * likelihood.n_used, 0.05) if sketch else likelihood.tolerance,
-            max_steps=_SKETCH_STEPS if sketch else _MAX_STEPS,
-            evaluated=evaluated,
-        )
+    def _descend(self, start: Point | Density | None, stage: int) -> Optimum | None:
+        likelihood, tolerance, max_steps, _ = self.stages[stage]
+        point = Point.at(likelihood, start) if isinstance(start, Density) else start
+        return point and minimise(likelihood, point, self.limits, tolerance, max_steps)
+
+    def _starts(self, family: Family, stage: int) -> list[Optimum | None]:
+        others = family._other_starts(self.ndim, lambda f: self.fit(f, stage).density, self.limits)
+        return [self._descend(density, stage) for density in others]
 
     def _search(self, family: Family) -> Optimum:
-        nested = family._nested(self.ndim)
-        if nested:
-            smaller = min(nested, key=lambda f: self.fit(f, 0).deviance)
-            start = family._embed(smaller, self.fit(smaller, 0).density)
+        if rungs := family._rungs(self.ndim):
+            smaller = min(rungs, key=lambda f: self.fit(f, 0).deviance)
+            starts = [family._embed(smaller, self.fit(smaller, 0).density)]
         else:
-            start = family._seed(self.ndim, 0)
-        others = family._other_starts(self.ndim, lambda f: self.fit(f, 0).density, self.limits)
-        return _best([self._descend(density, 0) for density in [start, *others]])
+            starts = [family._seed(self.ndim, length) for length in (0, 2)]
+        points = [Point.at(self.stages[0].likelihood, start) for start in starts]
+        lowest = min(points, key=lambda point: point.profile.deviance if point else math.inf)
+        found = [self._descend(lowest, 0)]
+        return _best(found + self._starts(family, 0) if not self.last else found)
 
     def _refine(self, family: Family, stage: int) -> Optimum:
-        rough = self.fit(family, stage - 1)
-        best = self._descend(rough.density, stage, rough)
+        before, entry = self.fit(family, stage - 1), self._entry(family, stage)
+        if (
+            entry
+            and self.stages[stage].confirms
+            and abs(entry.profile.deviance - before.deviance) < 0.02
+        ):
+            return Optimum(entry, before.converged)
+        found = [self._descend(entry, stage), *(self._starts(family, stage) if stage == 1 else [])]
+        if stage < self.last and any(found):
+            return _best(found)
         for smaller in family._nested(self.ndim):
-            if best and self._beaten(smaller, family, best, stage):
+            if any(found) and self._beaten(smaller, family, _best(found)):
                 continue
             rival = self.fit(smaller, stage)
-            if not best or rival.deviance < best.deviance:
-                best = _best([best, self._descend(family._embed(smaller, rival.density), stage)])
-        return _best([best or self._descend(family._seed(self.ndim, 0), stage)])
+            if not any(found) or rival.deviance < _best(found).deviance:
+                found.append(self._descend(family._embed(smaller, rival.density), stage))
+        return _best(found if any(found) else [self._descend(family._seed(self.ndim, 0), stage)])
 
-    def _beaten(self, smaller: Family, family: Family, best: Optimum, stage: int) -> bool:
-        """Whether a nested family is too far behind, at some stage so far, to be worth finishing."""
-        for earlier in range(1, stage + 1):
-            ours = best if earlier == stage else self.fit(family, earlier)
-            if self._hope(smaller, earlier) > ours.deviance + _MARGIN * (stage - earlier):
+    def _beaten(self, smaller: Family, family: Family, best: Optimum) -> bool:
+        """Whether a nested family falls too far behind, at some stage, to be worth finishing."""
+        for stage in range(1, self.last + 1):
+            ours = best if stage == self.last else self.fit(family, stage)
+            if self._hope(smaller, stage) > ours.deviance + _MARGIN * self.stages[stage].tolerance:
                 return True
         return False
 

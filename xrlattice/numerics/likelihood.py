@@ -78,12 +78,6 @@ class Likelihood(ABC):
 
     kind: Kind
     n_used: int
-    tolerance = 5e-3
-    """The deviance that is not worth another step."""
-    is_sketch = False
-    """Whether it is a rough stand-in, good for starting values only."""
-    confirms = False
-    """Whether the stage before it is the same function, unless their values differ."""
 
     @abstractmethod
     def __call__(self, density: Density) -> tuple[Profile, Derivatives]:

@@ -15,7 +15,7 @@ from xrlattice.families.stencil import Layout, Stencil
 from xrlattice.numerics.choose import best_family
 from xrlattice.numerics.estimate import Estimate, Problem, Windows
 from xrlattice.numerics.likelihood import SingularModelError, scaled_inverse
-from xrlattice.numerics.optimise import Optimum
+from xrlattice.numerics.optimise import Optimum, Point
 from xrlattice.numerics.panels import UnresolvedSpectrumError
 from xrlattice.numerics.periodogram import least_squares_residuals
 from xrlattice.numerics.spectral import (
@@ -57,9 +57,9 @@ def spectral_estimate(problems: Sequence[Problem], smoothing: Smoothing) -> Spec
     ]
     guides = []
     for problem, unit in zip(problems, units, strict=True):
-        # A guide need not be the exact optimum, so the dense stage of a small grid is spared.
-        stage = min(problem.ladder.max_effort, 1)
-        optimum = problem.ladder.fit(best_family([problem], shortlist, max_effort=stage), stage)
+        # A guide need not be the exact optimum, so the last stage is spared.
+        stage = max(problem.ladder.last - 1, 0)
+        optimum = problem.ladder.fit(best_family([problem], shortlist, last_stage=stage), stage)
         guides.append(optimum.density.scaled(optimum.profile.multiplier * unit**2))
     return guided_estimate(residuals, wraps, guides, smoothing)
 
@@ -162,7 +162,7 @@ class Estimator:
         # Neither method respects stationarity, so an estimate beyond the limit is drawn back to it.
         stencil = Stencil(layout, -values[:-1]).raised(problem.limits.denominator_floor(1)[0])
         density, scale = dataclasses.replace(seed, a=stencil), values[-1]
-        likelihood = problem.ladder.stages[-1]
+        likelihood = problem.ladder.likelihood
         best = likelihood(density)[0]
         excess = best.multiplier / scale
         profile = dataclasses.replace(
@@ -172,4 +172,4 @@ class Estimator:
             coefficient_covariance=best.coefficient_covariance / excess,
         )
         errors[-1] *= problem.scaling.scales[0] ** 2
-        return problem.describe(self.family, Optimum(density, profile, True), errors)
+        return problem.describe(self.family, Optimum(Point(density, profile, None), True), errors)

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-import dataclasses
+from typing import NamedTuple
 
 import numpy as np
 import scipy
@@ -16,63 +16,92 @@ _MAX_DAMPING = 1e5
 _PATIENCE = 5
 
 
-@dataclasses.dataclass(frozen=True)
-class Optimum:
-    density: Density
-    profile: Profile
+class Point:
+    """A density with its deviance, and its derivatives once they are asked for."""
+
+    def __init__(self, density: Density, profile: Profile, derivatives: Derivatives | None) -> None:
+        self.density, self.profile, self._derivatives = density, profile, derivatives
+        self._slopes: tuple[Array, Array] | None = None
+
+    @classmethod
+    def at(cls, likelihood: Likelihood, density: Density) -> Point | None:
+        """None if float64 cannot compute the likelihood there."""
+        try:
+            return cls(density, *likelihood(density))
+        except (SingularModelError, UnresolvedSpectrumError):
+            return None
+
+    def slopes(self) -> tuple[Array, Array] | None:
+        """The gradient and the expected Hessian, or None if they are not finite."""
+        if self._derivatives is not None:
+            slopes, self._derivatives = self._derivatives(), None  # frees the factorisation
+            self._slopes = slopes if all(np.isfinite(part).all() for part in slopes) else None
+        return self._slopes
+
+
+class Optimum(NamedTuple):
+    point: Point
     converged: bool
 
     @property
+    def density(self) -> Density:
+        return self.point.density
+
+    @property
+    def profile(self) -> Profile:
+        return self.point.profile
+
+    @property
     def deviance(self) -> float:
-        return self.profile.deviance
+        return self.point.profile.deviance
 
 
-def try_evaluate(likelihood: Likelihood, density: Density) -> tuple[Profile, Derivatives] | None:
-    """The likelihood at a density, or None if float64 cannot compute it."""
-    try:
-        return likelihood(density)
-    except (SingularModelError, UnresolvedSpectrumError):
-        return None
+class _Quadratic:
+    """A quadratic model of the deviance, within linear bounds."""
+
+    def __init__(self, gradient: Array, hessian: Array, bounds: Constraints) -> None:
+        self.gradient, self.hessian, self.bounds = gradient, hessian, bounds
+        scale = np.sqrt(np.diag(hessian) + 1e-6)
+        eigenvalues, vectors = np.linalg.eigh(hessian / scale / scale[:, None])
+        self._eigenvalues, self._vectors = np.maximum(eigenvalues, 0), vectors / scale[:, None]
+
+    def gain(self, step: Array) -> float:
+        return float(-step @ (self.gradient + self.hessian @ step / 2))
+
+    def step(self, damping: float) -> Array:
+        """The minimum of the damped model within the bounds; zero if that cannot be found."""
+        normals, room, _ = self.bounds
+        whitener = self._vectors / np.sqrt(self._eigenvalues + damping)
+        free = -whitener @ (self.gradient @ whitener)
+        shortfall = -room - normals @ free
+        if (shortfall <= 0).all():
+            return free
+        # The nearest feasible point, by Lawson and Hanson's reduction to non-negative least squares.
+        whitened = normals @ whitener
+        lengths = np.sqrt((whitened**2).sum(axis=1)) + 1e-300
+        distances = shortfall / lengths
+        unit = distances.max()
+        system = np.vstack([whitened.T / lengths, np.maximum(distances / unit, -1e6)])
+        target = np.append(np.zeros(len(free)), 1.0)
+        try:
+            weights = scipy.optimize.nnls(system, target, maxiter=50 * len(target))[0]
+        except RuntimeError:
+            return np.zeros_like(free)
+        residual = system @ weights - target
+        if not residual[-1] < 0:
+            return np.zeros_like(free)
+        step = free - whitener @ residual[:-1] * (unit / residual[-1])
+        # Rounding in a near-singular model can leave the step well outside.
+        return step / max(1.0, (-normals @ step / (2 * room + 1e-3)).max())
 
 
-def _constrained_step(
-    gradient: Array, hessian: Array, damping: float, bounds: Constraints
-) -> Array:
-    """The minimum of the damped quadratic model within the bounds."""
-    scale = np.sqrt(np.diag(hessian) + 1e-6)
-    eigenvalues, vectors = np.linalg.eigh(hessian / np.outer(scale, scale))
-    whitener = vectors / np.sqrt(np.maximum(eigenvalues, 0) + damping) / scale[:, None]
-    free = -whitener @ (gradient @ whitener)
-    shortfall = -bounds.room - bounds.normals @ free
-    if (shortfall <= 0).all():
-        return free
-    # The nearest feasible point, by Lawson and Hanson's reduction to non-negative least squares.
-    normals = bounds.normals @ whitener
-    lengths = np.sqrt((normals**2).sum(axis=1)) + 1e-300
-    distances = shortfall / lengths
-    unit = distances.max()
-    system = np.vstack([normals.T / lengths, np.maximum(distances / unit, -1e6)])
-    target = np.append(np.zeros(len(free)), 1.0)
-    try:
-        residual = (
-            system @ scipy.optimize.nnls(system, target, maxiter=50 * len(target))[0] - target
-        )
-    except RuntimeError:
-        return np.zeros_like(free)
-    if not residual[-1] < 0:
-        return np.zeros_like(free)
-    step = free - whitener @ residual[:-1] * (unit / residual[-1])
-    # Rounding in a near-singular model can leave the step well outside.
-    used = -bounds.normals @ step
-    return step / max(1.0, (used / (2 * bounds.room + 1e-3)).max())
-
-
-def remaining_gain(density: Density, gradient: Array, hessian: Array, limits: Limits) -> float:
+def remaining_gain(point: Point, limits: Limits) -> float:
     """The deviance that one undamped step promises to gain."""
-    if not (np.isfinite(gradient).all() and np.isfinite(hessian).all()):
+    slopes = point.slopes()
+    if slopes is None:
         return np.inf
-    step = _constrained_step(gradient, hessian, _MIN_DAMPING, density.constraints(limits))
-    return float(-step @ (gradient + hessian @ step / 2))
+    model = _Quadratic(*slopes, point.density.constraints(limits))
+    return abs(model.gain(model.step(_MIN_DAMPING)))
 
 
 class _Secant:
@@ -82,26 +111,27 @@ class _Secant:
         self.correction = np.zeros((size, size))
         self.trusted = False
 
+    def judge(self, step: Array, plain_gain: float, gain: float) -> None:
+        """Trust the correction if it would have foretold the last step's gain better."""
+        corrected = plain_gain - step @ self.correction @ step / 2
+        self.trusted = abs(corrected - gain) <= abs(plain_gain - gain)
+
     def learn(self, step: Array, change: Array, expected: Array) -> None:
-        missing = change - expected @ step
-        known = self.correction @ step
-        if step @ known:
-            self.correction *= min(1.0, abs(step @ missing / (step @ known)))
-        error = missing - self.correction @ step
-        weight = expected @ step
+        missing, known = change - expected @ step, step @ self.correction @ step
+        if known:
+            self.correction *= min(1.0, abs(step @ missing / known))
+        error, weight = missing - self.correction @ step, expected @ step
         size = step @ weight
         if size > 0:
             update = np.outer(error, weight) / size
-            self.correction += (
-                update + update.T - (step @ error) / size**2 * np.outer(weight, weight)
-            )
+            self.correction += update + update.T - step @ error / size**2 * np.outer(weight, weight)
 
     def apply(self, expected: Array) -> Array:
         """The corrected Hessian, kept within a factor of the expected one."""
-        if not self.trusted:
+        if not self.trusted or not self.correction.any():
             return expected
         scale = np.sqrt(np.diag(expected) + 1e-6)
-        eigenvalues, vectors = np.linalg.eigh(expected / np.outer(scale, scale))
+        eigenvalues, vectors = np.linalg.eigh(expected / scale / scale[:, None])
         roots = np.sqrt(np.maximum(eigenvalues, 1e-12))
         inverse, root = vectors / roots / scale[:, None], vectors * roots * scale[:, None]
         ratios, turn = np.linalg.eigh(inverse.T @ self.correction @ inverse)
@@ -109,56 +139,46 @@ class _Secant:
         return (root * np.clip(1 + ratios, 0.05, 1e3)) @ root.T
 
 
+def _gained(history: list[float], steps: int) -> float:
+    return history[-1 - steps] - history[-1] if len(history) > steps else np.inf
+
+
 def minimise(
-    likelihood: Likelihood,
-    density: Density,
-    limits: Limits,
-    *,
-    tolerance: float,
-    max_steps: int,
-    evaluated: tuple[Profile, Derivatives] | None = None,
+    likelihood: Likelihood, point: Point, limits: Limits, tolerance: float, max_steps: int
 ) -> Optimum:
     """Descend until less than `tolerance` of deviance is left to gain. It never ends higher."""
-    profile, derivatives = evaluated or likelihood(density)
-    gradient, expected = derivatives()
-    secant, damping, history = _Secant(len(gradient)), 1e-4, [profile.deviance]
-    for _ in range(max_steps):
-        if not (np.isfinite(gradient).all() and np.isfinite(expected).all()):
-            break
-        bounds, hessian = density.constraints(limits), secant.apply(expected)
-        boldest = _constrained_step(gradient, hessian, _MIN_DAMPING, bounds)
-        if 0 < -boldest @ (gradient + hessian @ boldest / 2) < tolerance or not gradient.any():
-            return Optimum(density, profile, True)
+    slopes = point.slopes()
+    secant, damping = _Secant(len(slopes[0]) if slopes else 0), 1e-4
+    history = [point.profile.deviance]
+    while slopes is not None and len(history) <= max_steps:
+        (gradient, expected), density = slopes, point.density
+        model = _Quadratic(gradient, secant.apply(expected), density.constraints(limits))
+        if 0 < model.gain(model.step(_MIN_DAMPING)) < tolerance:
+            return Optimum(point, True)
         while True:
-            step = _constrained_step(gradient, hessian, damping, bounds)
-            hoped = -step @ (gradient + hessian @ step / 2)
-            if damping > _MAX_DAMPING or (step.any() and hoped < tolerance / 100):
-                return Optimum(density, profile, True)
-            moved = density.moved(step, limits)
-            trial = try_evaluate(likelihood, moved) if step.any() else None
-            if trial and trial[0].deviance < profile.deviance:
+            step = model.step(damping)
+            hoped = model.gain(step)
+            if damping > _MAX_DAMPING or (step.any() and hoped < tolerance / 30):
+                return Optimum(point, True)
+            trial = Point.at(likelihood, density.moved(step, limits)) if step.any() else None
+            if trial and trial.profile.deviance < history[-1]:
                 break
-            damping = max(damping * 8, 1e-5)
-        gain = profile.deviance - trial[0].deviance
-        damping = max(
-            damping * (0.1 if gain > 0.7 * hoped else 1 if gain > 0.25 * hoped else 4), _MIN_DAMPING
-        )
-        plain = -step @ (gradient + expected @ step / 2)
-        secant.trusted = abs(plain - step @ secant.correction @ step / 2 - gain) <= abs(
-            plain - gain
-        )
-        same_chart = np.array_equal(np.sign(moved.chart()), np.sign(density.chart()))
-        density, (profile, derivatives) = moved, trial
-        history.append(profile.deviance)
-        if len(history) > _PATIENCE and history[-1 - _PATIENCE] - history[-1] < max(
-            4 * tolerance, 0.01
-        ):
-            return Optimum(density, profile, True)
-        before, (gradient, expected) = gradient, derivatives()
-        if same_chart and gain < 0.01 * likelihood.n_used:
-            secant.learn(step, gradient - before, expected)
+            damping = max(damping * 8, 1e-4)
+        point, gain = trial, history[-1] - trial.profile.deviance
+        history.append(point.profile.deviance)
+        # A step that did as foretold and gained little leaves far less behind.
+        if (hoped / 2 < gain < min(1.3 * hoped, 3 * tolerance) and damping < 1e-3) or _gained(
+            history, _PATIENCE
+        ) < max(4 * tolerance, 0.01):
+            return Optimum(point, True)
+        change = 0.1 if gain > 0.7 * hoped else 1 if gain > 0.25 * hoped else 4
+        damping = max(damping * change, _MIN_DAMPING)
+        secant.judge(step, float(-step @ (gradient + expected @ step / 2)), gain)
+        slopes = point.slopes()
+        same_chart = np.array_equal(np.sign(point.density.chart()), np.sign(density.chart()))
+        if slopes is not None and same_chart and gain < 0.01 * likelihood.n_used:
+            secant.learn(step, slopes[0] - gradient, slopes[1])
         else:
             secant = _Secant(len(gradient))
     # A last stretch that gains less than chance would is a flat ridge, not a failure.
-    stalled = len(history) > 2 * _PATIENCE and history[-1 - 2 * _PATIENCE] - history[-1] < 1
-    return Optimum(density, profile, stalled)
+    return Optimum(point, _gained(history, 2 * _PATIENCE) < 1)

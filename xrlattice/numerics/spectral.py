@@ -26,6 +26,7 @@ _REFERENCE_DRAWS = 3
 _MAX_PASSES = 4
 # Passes go on until this share of the model's error is left at lag 1.
 _LEFT_OVER = 0.04
+_SIGNIFICANT = 2.0
 
 
 @dataclasses.dataclass(frozen=True)
@@ -239,7 +240,7 @@ def guided_estimate(
     first = current = np.array([on_fft_grid(guide, sizes) for guide in guides])
     passes, smoother = _passes(np.isfinite(residuals[0])), None
     draws = -(-_REFERENCE_DRAWS // windows)
-    for _ in range(passes):
+    for done in range(1, passes + 1):
         waves = np.empty((len(guides), windows, *sizes), complex)
         expected = np.zeros(current.shape)
         for band, window in np.ndindex(len(guides), windows):
@@ -255,5 +256,14 @@ def guided_estimate(
         diagonal = np.einsum("ii...->i...", ratio)
         diagonal[...] = np.maximum(diagonal.real, 1e-4 * np.abs(np.median(diagonal.real)))
         total, current = ratio * _outer(np.sqrt(current / first)), current * diagonal.real
+        # Another pass would only add noise, unless this one found more than noise.
+        noise = (
+            (1 + 1 / (draws * windows))
+            * residuals[0, 0].size
+            / (smoother.frequencies * np.isfinite(residuals[0]).sum())
+        )
+        if len(guides) == 1 and np.var(np.log(diagonal.real)) < _SIGNIFICANT * noise:
+            passes = done
+            break
     assert smoother is not None
     return SpectralEstimate(residuals, wraps, smoother, smoothing.taper, total, guides, passes)

@@ -7,52 +7,73 @@ from collections.abc import Sequence
 import numpy as np
 
 from xrlattice.numerics import dense, panels
-from xrlattice.numerics.likelihood import Likelihood
+from xrlattice.numerics.ladder import Stage
 from xrlattice.numerics.panels import Periods
-from xrlattice.numerics.vecchia import Piece, Vecchia, find_patterns
+from xrlattice.numerics.vecchia import Patterns, Piece, Vecchia, find_patterns
 from xrlattice.numerics.whittle import Whittle
 
-_SKETCH_PATTERNS = 300
+_FIRST_PATTERNS = 100
+_GROWTH = 4
+# Deviance per cell that is not worth a step while families are only being lined up.
+_CRUDE = 0.005
 _SKETCH_FROM_FREQUENCIES = 20_000
 _REDUCE_FROM_FREQUENCIES = 400_000
 
 
 def likelihood_stages(
     pieces: Sequence[Piece], periods: Periods, *, constant: bool, contrasts: bool = False
-) -> list[Likelihood]:
-    """Likelihoods from the cheapest to the one to report. `contrasts` leaves the level out."""
+) -> list[Stage]:
+    """Stages from the cheapest to the one to report. `contrasts` leaves the level out."""
     fields = pieces[0].fields[:, 0]
     observed = np.isfinite(fields[0])
     whole = len(pieces) == 1
     if whole and all(periods) and observed.all():
-        return _torus_stages(Whittle.on_torus(fields, constant=constant))
+        return whittle_stages(Whittle.on_torus(fields, constant=constant, contrasts=contrasts))
     patterns = find_patterns(pieces, constant=constant and not contrasts)
     if contrasts:
         patterns = patterns.for_contrasts()
-    ndim = len(periods)
-    sketch = Vecchia(patterns.sample(_SKETCH_PATTERNS), periods, panels.rough(ndim))
-    sketch.is_sketch = True
-    vecchia = Vecchia(patterns, periods, panels.working(ndim))
-    if not whole or np.count_nonzero(observed) > dense.MAX_CELLS:
-        return [sketch, vecchia]
+    vecchia = Vecchia(patterns, periods, panels.working(len(periods)))
+    stages = [*_samples(patterns, periods), Stage(vecchia, 0.5, 40)]
+    count = np.count_nonzero(observed)
+    if not whole or count > dense.MAX_CELLS:
+        return [*stages, Stage(vecchia, 0.01)]
     columns = fields[:, observed].T
     if constant and not contrasts:
         columns = np.insert(columns, 1, 1.0, axis=1)
-    return [
-        sketch,
-        vecchia,
-        dense.Dense(columns, np.argwhere(observed), vecchia, contrasts=contrasts),
-    ]
+    exact = dense.Dense(columns, np.argwhere(observed), vecchia, contrasts=contrasts)
+    return [*stages, Stage(exact, 1e-6 if count <= 1000 else 2e-3)]
 
 
-def _torus_stages(exact: Whittle) -> list[Likelihood]:
+def _samples(patterns: Patterns, periods: Periods) -> list[Stage]:
+    """Growing samples of the patterns, each fitted no more closely than its own noise."""
+    stages, size, cells = [], _FIRST_PATTERNS, patterns.counts.sum()
+    while not stages or 2.5 * size <= len(patterns.counts):
+        sample = patterns.sample(size)
+        likelihood = Vecchia(sample, periods, panels.rough(len(periods)))
+        tolerance = 0.5 * sample.inflation
+        stages.append(
+            Stage(likelihood, tolerance, 25)
+            if stages
+            else Stage(likelihood, max(tolerance, _CRUDE * cells), 8)
+        )
+        size *= _GROWTH
+    return stages
+
+
+def whittle_stages(exact: Whittle) -> list[Stage]:
+    tolerance = 2e-4
     if exact.size <= _SKETCH_FROM_FREQUENCIES:
-        return [exact]
-    sketch = exact
-    stages: list[Likelihood] = [exact]
-    if exact.size > _REDUCE_FROM_FREQUENCIES:
-        exact.confirms = True
-        stages.insert(0, exact.reduced(order=8, panels_per_pi=8))
+        return [Stage(exact, tolerance)]
+    if exact.size <= _REDUCE_FROM_FREQUENCIES:
+        stages = [Stage(exact, tolerance)]
+    else:
+        stages = [
+            Stage(exact.reduced(order=8, panels_per_pi=8), tolerance),
+            Stage(exact, tolerance, confirms=True),
+        ]
     sketch = exact.reduced(order=1, panels_per_pi=24)
-    sketch.is_sketch = True
-    return [sketch, *stages]
+    return [
+        Stage(sketch, _CRUDE / 10 * exact.n_used, 40),
+        Stage(sketch, 1e-5 * exact.n_used, 40),
+        *stages,
+    ]

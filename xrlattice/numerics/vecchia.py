@@ -17,10 +17,12 @@ from xrlattice.numerics.panels import Accuracy, Periods, Sampled
 from xrlattice.numerics.threads import spans, thread_map
 
 NEIGHBOURS = 30
-_MIN_CELLS = 12_000
+# If the commonest patterns hold fewer cells than both of these, more are kept, up to the second.
+_MIN_SHARE, _MIN_CELLS = 0.4, 48_000
+_SMALL_RASTER = 12_000
 _PATTERN_RANGE = (1_500, 8_000)
 _CELLS_PER_PATTERN = 100
-_METRIC_PATTERNS = 80
+_METRIC_PATTERNS = 100
 _ERROR_PATTERNS = 800
 _GATHER_ROWS = 8192
 _TASK_PATTERNS = 400
@@ -49,6 +51,7 @@ class Patterns:
     counts: Array
     row_counts: Array
     rows: Array
+    weights: Array
 
     @functools.cached_property
     def geometry(self) -> Geometry:
@@ -57,6 +60,11 @@ class Patterns:
     @functools.cached_property
     def starts(self) -> Array:
         return np.append(0, np.cumsum(self.row_counts))
+
+    @property
+    def inflation(self) -> float:
+        """How many times noisier a deviance is for being estimated from a sample."""
+        return float(self.counts @ self.weights / self.counts.sum())
 
     def weighted(self, weights: Array) -> Patterns:
         """The patterns whose weight is not zero, each counted that many times."""
@@ -68,11 +76,12 @@ class Patterns:
             (self.counts * weights)[keep],
             self.row_counts[keep],
             self.rows[on_rows > 0] * np.sqrt(on_rows[on_rows > 0])[:, None, None],
+            (self.weights * weights)[keep],
         )
 
     def sample(self, size: int) -> Patterns:
         """About `size` patterns, weighted to stand for all. Every level gets a like share."""
-        if len(self.counts) <= size:
+        if len(self.counts) <= 1.2 * size:
             return self
         _, level = np.unique(self.strides, return_inverse=True)
         importance = self.counts / np.bincount(level, self.counts)[level] ** 0.8
@@ -101,8 +110,11 @@ def _choose(levels: list[Level]) -> list[Array]:
         cells[: len(order)] += count[order]
         patterns[: len(order)] += 1
     budget = np.clip(cells.sum() / _CELLS_PER_PATTERN, *_PATTERN_RANGE)
-    enough = (np.cumsum(patterns) >= budget) & (np.cumsum(cells) >= _MIN_CELLS)
-    return [order[: np.argmax(enough) + 1 if enough.any() else depth] for order in orders]
+    covered = np.cumsum(cells)
+    last = min(np.searchsorted(np.cumsum(patterns), budget), depth - 1)
+    if covered[last] < min(max(_MIN_SHARE * covered[-1], _SMALL_RASTER), _MIN_CELLS):
+        last = np.searchsorted(covered, _MIN_CELLS)
+    return [order[: last + 1] for order in orders]
 
 
 def _root(gram: Array) -> Array:
@@ -152,7 +164,9 @@ def _summarise(level: Level, piece: Piece, kept: Array, constant: bool) -> Patte
         rows[np.arange(len(rows)), 1, np.repeat(np.maximum(sizes - 1, 0), row_counts)] = flat[:, -1]
     offsets = np.pad(level.offsets, [(0, 1), (0, 0)]).astype(np.int32)[chosen]
     strides = np.full(len(kept), level.stride * piece.stride)
-    return Patterns(offsets, sizes, strides, counts.astype(float), row_counts, rows)
+    return Patterns(
+        offsets, sizes, strides, counts.astype(float), row_counts, rows, np.ones(len(kept))
+    )
 
 
 def find_patterns(pieces: Sequence[Piece], *, constant: bool) -> Patterns:

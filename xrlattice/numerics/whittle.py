@@ -24,7 +24,6 @@ class Whittle(Likelihood):
     """
 
     kind = Kind.exact_torus
-    tolerance = 2e-4
 
     def __init__(
         self, axes: list[Array], weights: list[Array], power: Array, origin: Array | None
@@ -38,7 +37,7 @@ class Whittle(Likelihood):
         self._spans = spans(len(axes[0]), max(_BLOCK * len(axes[0]) // self.size, 1))
 
     @classmethod
-    def on_torus(cls, fields: Array, *, constant: bool) -> Whittle:
+    def on_torus(cls, fields: Array, *, constant: bool, contrasts: bool = False) -> Whittle:
         """From (column, *lattice) fields: the data, then each regressor but the constant."""
         shape = fields.shape[1:]
         rules = [panels.fourier_nodes(n, half=k == len(shape) - 1) for k, n in enumerate(shape)]
