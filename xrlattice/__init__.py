@@ -1,6 +1,7 @@
 """Statistical lattice models for xarray rasters. Importing it registers ``DataArray.lattice``."""
 
 from xrlattice import accessor as _accessor  # noqa: F401
+from xrlattice.api.aggregate import aggregate
 from xrlattice.api.diagnose import Diagnostics, diagnose
 from xrlattice.api.fill import interpolate, krige, simulate
 from xrlattice.api.fit import fit
@@ -25,6 +26,7 @@ __all__ = [
     "Noise",
     "PowerRSD",
     "Selection",
+    "aggregate",
     "correlation",
     "determinism",
     "diagnose",

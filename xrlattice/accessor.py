@@ -10,6 +10,7 @@ from typing import Concatenate, ParamSpec, TypeVar
 
 import xarray as xr
 
+from xrlattice.api.aggregate import aggregate
 from xrlattice.api.diagnose import diagnose
 from xrlattice.api.fill import interpolate, krige, simulate
 from xrlattice.api.fit import fit
@@ -58,3 +59,4 @@ class LatticeAccessor:
     plot_spectrum = _method(plot_spectrum)
     plot_correlation = _method(plot_correlation)
     plot_inverse_correlation = _method(plot_inverse_correlation)
+    aggregate = _method(aggregate)

@@ -1,8 +1,7 @@
-"""Run a task over every slice of a raster."""
+"""Run a kriging task over a raster: at once if it is in memory, as a dask graph if it is lazy."""
 
 from __future__ import annotations
 
-import dataclasses
 from typing import Any
 
 import numpy as np
@@ -11,61 +10,85 @@ from xrlattice.api.priors import Priors
 from xrlattice.api.slices import map_slices
 from xrlattice.families.base import Array
 from xrlattice.numerics.alerts import require_memory
-from xrlattice.numerics.estimate import require_cells
 from xrlattice.numerics.grid_covariance import GridCovariance
-from xrlattice.numerics.kriging import Kriging
-from xrlattice.numerics.tasks import Task, distance_to_data
+from xrlattice.numerics.tasks import Task, Totals
+from xrlattice.parallel import graphs
+from xrlattice.parallel.models import Context
+from xrlattice.parallel.regions import MAX_WHOLE_CELLS, Regions
 from xrlattice.raster.read import Index, Layer, Raster
 
-CHUNK_REMEDY = "Open the raster with chunks= (or call .chunk()), so that it is done in parts."
 
-
-def require_room(raster: Raster, layers: int, what: str) -> None:
-    """Refuse eager work that cannot fit in memory, before any of it is done."""
-    if not raster.lazy:
-        size = GridCovariance.bytes_needed(raster.grid.shape) + 24 * layers * raster.source.size
-        require_memory(size, f"{what} {raster.source.size:,} cells", CHUNK_REMEDY)
-
-
-def fillable_cells(
-    observed: Array, allowed: Array | None, max_distance: float | None, wraps: tuple[bool, ...]
-) -> Array:
-    fillable = ~observed if allowed is None else ~observed & (np.nan_to_num(allowed) != 0)
-    if max_distance is not None and fillable.any():
-        fillable &= distance_to_data(observed, wraps, max_distance) <= max_distance
-    return fillable
+def require_room(raster: Raster, model: Any, layers: int, what: str) -> None:
+    """Refuse work that cannot fit in memory, before any of it is done."""
+    ndim = len(raster.grid.shape)
+    in_parts = raster.lazy or bool(getattr(model, "_map_dims", False))
+    cells = min(raster.n_cells, MAX_WHOLE_CELLS) if in_parts else raster.n_cells
+    size = GridCovariance.bytes_per_cell(ndim) * cells + 24 * layers * (
+        cells if raster.lazy else raster.source.size
+    )
+    remedy = (
+        "Ask for fewer at a time."
+        if raster.lazy
+        else "Open the raster with chunks=, or call .chunk(), so that it is done in parts."
+    )
+    require_memory(size, f"{what} {raster.source.size:,} cells", remedy)
 
 
 def run(
     priors: Priors,
     task: Task,
-    where: Layer | None,
-    max_distance: float | None,
-    progress: bool | None,
     title: str,
+    progress: bool | None,
+    *,
+    where: Layer | None = None,
+    max_distance: float | None = None,
+    zones: Layer | None = None,
+    dtype: Any = float,
 ) -> Any:
-    """The task's layers over (layer, *stack, *oriented lattice). NaN where it had no work."""
+    """The task's outputs over (output, *stack, *lattice) in stored order.
+
+    Work in parts keeps them as `dtype`, to save memory.
+    """
     study, raster = priors.study, priors.study.raster
-    periods = study.setting.periods(raster.grid.shape)
-    out = np.full((task.layers, *raster.stack_shape, *raster.grid.shape), np.nan)
-
-    def solve(index: Index) -> None:
-        prior, origin = priors.at(index)
-        if prior is None:
-            return
-        system = Kriging(
-            *dataclasses.replace(study, trend_origin=origin).whole(index), prior, periods
+    extras = [layer for layer in (where, zones) if layer is not None]
+    layers = [raster.values, *study.covariates.values(), *extras]
+    bounds = (
+        priors.tile_bounds
+        if priors.tiled
+        else Regions.default_bounds(raster.grid.shape, whole=not raster.lazy)
+    )
+    regions = Regions(
+        study.frame(extras),
+        task,
+        bounds,
+        priors.tiled,
+        where is not None,
+        zones is not None,
+        max_distance,
+        strict=raster.n_slices == 1 and not raster.lazy and not priors.tiled,
+    )
+    if raster.lazy or priors.tiled:
+        # Sums over blocks and zones are taken before any rechunking.
+        chunks = (
+            raster.values.stored.chunks if raster.lazy and not isinstance(task, Totals) else None
         )
-        require_cells(system.n_obs, 1)
-        allowed = None if where is None else where.read(index)
-        wraps = tuple(period is not None for period in periods)
-        targets = task.targets(
-            system.observed, fillable_cells(system.observed, allowed, max_distance, wraps)
+        chunks = chunks and chunks[len(raster.stack_dims) :]
+        models = [priors.models(index) for index in raster.indices()]
+        result = regions.graph(
+            title, [layer.stored.data for layer in layers], models, dtype, chunks
         )
-        if targets.any():
-            system.require_covariates(targets)
-            for layer, values in zip(out[:, *index], task(system, targets, index), strict=True):
-                np.copyto(layer, values, where=targets)
+        return np.moveaxis(
+            result if raster.lazy else graphs.compute(result, progress, title),
+            len(raster.stack_dims),
+            0,
+        )
 
-    map_slices(raster, solve, progress, title)
-    return out
+    def solve(index: Index) -> Array:
+        arrays = [layer.stored_slice(index) for layer in layers]
+        return regions(
+            index, (0,) * len(bounds), arrays, Context(priors.models(index, compute=True))
+        )
+
+    results = [r for r in map_slices(raster, solve, progress, title) if isinstance(r, np.ndarray)]
+    stacked = np.stack(results, axis=1) if len(results) > 1 else np.asarray(results[0])
+    return stacked.reshape(task.outputs, *raster.stack_shape, *raster.grid.shape)

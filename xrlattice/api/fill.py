@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Hashable, Sequence
 from numbers import Real
 from typing import Any
 
@@ -34,12 +35,18 @@ def _checked_distance(max_distance: Any) -> float | None:
     return float(max_distance)
 
 
-def _with_observed(raster: Raster, filled: xr.DataArray, *, denoise: bool = False) -> xr.DataArray:
-    """The observed values bit for bit, and the fill elsewhere."""
-    values = raster.decoded()
-    first, second = (filled.variable, values) if denoise else (values, filled.variable)
-    return label.with_data(
-        filled, first.fillna(second).transpose(*filled.dims).data.astype(raster.dtype)
+def _limits(raster: Raster, where: Any, max_distance: Any) -> dict[str, Any]:
+    return {
+        "where": read_where(raster, where),
+        "max_distance": _checked_distance(max_distance),
+        "dtype": raster.dtype,
+    }
+
+
+def _filled(raster: Raster, values: Any, name: Hashable, lead: Sequence[str] = ()) -> xr.DataArray:
+    attrs = label.inherited_attrs(raster.source)
+    return label.with_observed(
+        raster, label.on_grid(raster, values.astype(raster.dtype), name, attrs, lead)
     )
 
 
@@ -83,17 +90,17 @@ def interpolate(
     array([1., 2., 4.])
     """
     raster = read_raster(data, dims, boundary)
-    limits = read_where(raster, where), _checked_distance(max_distance)
-    engine.require_room(raster, 1, "Filling")
+    limits = _limits(raster, where, max_distance)
+    engine.require_room(raster, model, 1, "Filling")
     priors = resolve(raster, model, trend, covariates, progress)
-    layers = engine.run(priors, Fill(), *limits, progress, "interpolate")
-    return _with_observed(
-        raster, label.on_grid(raster, layers[0], data.name, label.inherited_attrs(data))
+    return _filled(
+        raster, engine.run(priors, Fill(), "interpolate", progress, **limits)[0], data.name
     )
 
 
 def _require_noise(priors: Priors) -> None:
-    family = priors.family
+    assert priors.source is not None
+    family = priors.source.family
     if not family._has_noise():
         raise ValueError(
             f"denoise=True removes the Noise() term, and {family!r} has none. Fit "
@@ -146,37 +153,28 @@ def krige(
     2.0
     """
     raster = read_raster(data, dims, boundary)
-    limits = read_where(raster, where), _checked_distance(max_distance)
-    engine.require_room(raster, 3, "Kriging")
+    limits = _limits(raster, where, max_distance)
+    engine.require_room(raster, model, 3, "Kriging")
     priors = resolve(
         raster, model, trend, covariates, progress, noisy_families if denoise else default_families
     )
     if denoise:
         _require_noise(priors)
-    layers = engine.run(
-        priors, Fill(True, bool(adaptive), bool(denoise)), *limits, progress, "krige"
-    )
-    prediction = label.on_grid(raster, layers[0], "prediction", label.inherited_attrs(data))
-    error = label.on_grid(
-        raster,
-        layers[1] ** 0.5,
-        "std_error",
-        label.described("standard error of the prediction", label.units_of(data)),
-    )
-    observed = raster.decoded().notnull()
-    filled = (prediction.variable.notnull() & ~observed).data
-    keep = error.variable.notnull() if denoise else ~observed
+    task = Fill(variance=True, adaptive=bool(adaptive), denoise=bool(denoise))
+    outputs = engine.run(priors, task, "krige", progress, **limits)
+    error = label.described("standard error of the prediction", label.units_of(data))
     return xr.Dataset(
         {
-            "prediction": _with_observed(raster, prediction, denoise=denoise),
-            "std_error": label.with_data(
-                error,
-                error.variable.where(keep | ~observed, np.nan if denoise else 0).data.astype(
-                    raster.dtype
-                ),
+            "prediction": label.on_grid(
+                raster, outputs[0].astype(raster.dtype), "prediction", label.inherited_attrs(data)
+            )
+            if denoise
+            else _filled(raster, outputs[0], "prediction"),
+            "std_error": label.on_grid(
+                raster, np.sqrt(outputs[1]).astype(raster.dtype), "std_error", error
             ),
-            "filled": label.with_data(
-                error, filled, label.described("whether the cell was filled")
+            "filled": label.on_grid(
+                raster, outputs[2] > 0, "filled", label.described("whether the cell was filled")
             ),
         }
     )
@@ -227,12 +225,10 @@ def simulate(
     if "draw" in data.dims:
         raise ValueError("The data already has a dim 'draw', which the result needs. Rename it.")
     count = options.whole_number("n", n, most=options.MAX_DRAWS)
-    limits = read_where(raster, where), _checked_distance(max_distance)
-    engine.require_room(raster, count + 1, f"Drawing n={count:,} times on")
+    limits = _limits(raster, where, max_distance)
+    engine.require_room(raster, model, count + 1, f"Drawing n={count:,} times on")
     task = Draws(count, tuple(options.seed_sequence(seed).generate_state(4).tolist()))
     priors = resolve(raster, model, trend, covariates, progress)
-    layers = engine.run(priors, task, *limits, progress, "simulate")
-    draws = label.on_grid(
-        raster, layers[0] + layers[1:], data.name, label.inherited_attrs(data), ("draw",)
+    return _filled(
+        raster, engine.run(priors, task, "simulate", progress, **limits), data.name, ["draw"]
     )
-    return _with_observed(raster, draws)

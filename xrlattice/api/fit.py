@@ -12,9 +12,10 @@ from xrlattice.api.fit_result import Fit
 from xrlattice.api.fit_table import FitInfo, build_table, columns_of
 from xrlattice.api.options import Covariates, Sizes
 from xrlattice.api.problems import Study
+from xrlattice.api.tiled_fit import fit_tiles
 from xrlattice.families.base import Family
 from xrlattice.families.rational import CAR
-from xrlattice.numerics.choose import best_family, default_families
+from xrlattice.numerics.choose import best_family, default_families, general_family
 from xrlattice.numerics.estimate import Estimate, Problem, require_room
 from xrlattice.numerics.methods import METHODS, Estimator
 from xrlattice.numerics.periodogram import Taper
@@ -34,6 +35,8 @@ def fit(
     family: Family | None = None,
     *,
     method: str = "ml",
+    tiles: Sizes | None = None,
+    overlap: Sizes = 0,
     window: str = "daniell",
     width: Sizes | None = None,
     taper: Taper = None,
@@ -54,6 +57,11 @@ def fit(
     method : {"ml", "pseudo", "spectral"}
         Maximum likelihood; or, for a `CAR`, pseudo-likelihood or the estimated inverse
         correlations. The deviance is the likelihood's at the estimate, whatever the method.
+    tiles : int, or a sequence or mapping with one per dim, optional
+        Fit each tile of this many cells by itself. The fields of the result are then maps, lazy
+        for lazy data. The default family is ``PowerRSD(2, 2)``, or ``PowerRSD(1, 1)`` in 3-D.
+    overlap : int, or one per dim
+        Each tile's fit also sees this many cells beyond it on every side.
     window, width, taper
         As for `spectrum`, with ``method="spectral"``.
     dims : str or sequence of str, optional
@@ -71,7 +79,7 @@ def fit(
     Returns
     -------
     Fit
-        In a stack, a slice that cannot be fitted gets a status. A single raster raises instead.
+        A slice of a stack, or a tile, that cannot be fitted gets a status. A single raster raises instead.
 
     Examples
     --------
@@ -87,6 +95,14 @@ def fit(
         raise ValueError(
             f"window=, width= and taper= apply to method='spectral', not to {method!r}. Leave them out."
         )
+    if tiles is not None:
+        general = general_family(len(study.setting.dims)) if method == "ml" else CAR(2)
+        estimator = Estimator(
+            general if family is None else options.require_family(family), method, smoothing
+        )
+        return fit_tiles(study, estimator, tiles, overlap, progress)
+    if overlap != 0:
+        raise ValueError(f"overlap={overlap!r} applies to tiles. Pass tiles= too, or leave it out.")
     if family is None:
         shortlist = (
             default_families(len(study.setting.dims))
@@ -162,5 +178,6 @@ def label_estimates(study: Study, family: Family, method: str, estimates: list[E
     columns["trend_origin"] = np.broadcast_to(
         study.origin, (*raster.stack_shape, len(study.origin))
     )
+    columns["tile_centre"] = columns["trend_origin"]
     info = FitInfo(method, study.setting.mean, raster.grid.boundary, raster.grid.cell_size)
     return Fit(build_table(raster, family, info, columns))

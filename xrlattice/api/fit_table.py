@@ -18,6 +18,7 @@ from xrlattice.numerics.likelihood import Kind
 from xrlattice.numerics.mean import MeanModel
 from xrlattice.numerics.status import Status
 from xrlattice.raster import label
+from xrlattice.raster.georeference import grid_mapping_name
 from xrlattice.raster.read import Raster
 
 
@@ -46,6 +47,7 @@ FIELDS = {
     "anisotropy_angle": Field("major axis, counter-clockwise from +x"),
     "mean_covariance": Field("covariance of the mean parameters", dims=("mean_row", "mean_column")),
     "trend_origin": Field("position at which the trend is zero", dims=("lattice_axis",)),
+    "tile_centre": Field("position of the middle of the tile", dims=("lattice_axis",)),
     "checksum": Field("fingerprint of the data"),
 }
 
@@ -73,7 +75,12 @@ class FitInfo:
         exponents = tuple(tuple(map(int, powers)) for powers in mean["exponents"])
         return cls(
             str(attrs["method"]),
-            MeanModel(bool(mean["constant"]), exponents, tuple(map(str, mean["names"]))),
+            MeanModel(
+                bool(mean["constant"]),
+                exponents,
+                tuple(map(str, mean["names"])),
+                bool(mean["contrasts"]),
+            ),
             tuple(map(str, json.loads(attrs["boundary"]))),
             tuple(map(float, json.loads(attrs["cell_size"]))),
             tuple(map(int, json.loads(attrs["tiles"]))),
@@ -149,7 +156,12 @@ def check_table(dataset: xr.Dataset) -> xr.Dataset:
         raise ValueError(f"its boundary, cell size or trend origin does not match its dims {dims}")
     if terms and {dataset.sizes["mean_row"], dataset.sizes["mean_column"]} != {terms}:
         raise ValueError("its mean_covariance has the wrong size")
-    table = dataset.drop_encoding().copy(deep=True)
+    # Files give the grid mapping back as a variable that the others name in their attributes.
+    status = dataset["status"]
+    mapping = status.attrs.get("grid_mapping", grid_mapping_name(status))
+    table = dataset.drop_encoding().copy(deep=True).set_coords([] if mapping is None else [mapping])
+    for variable in table.variables.values():
+        variable.attrs.pop("grid_mapping", None)
     table = table.assign_coords(parameter=saved.name_coord([*names, *info.mean_model.names]))
     collection = set(table.variables["status"].dims)
     for name, field in FIELDS.items():
@@ -167,6 +179,8 @@ def check_table(dataset: xr.Dataset) -> xr.Dataset:
         ):
             raise ValueError(f"{name!r} has missing values")
         table[name] = variable.astype(field.dtype)
+    for name in table.data_vars:
+        label.link_grid_mapping(table.variables[name], mapping)
     if table["params"].chunks is None:
         _check_models(table.load(), family, len(dims), len(names))
     return table

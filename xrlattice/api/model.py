@@ -8,15 +8,19 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
+import scipy
 import xarray as xr
+from numpy.typing import ArrayLike
 
 from xrlattice.api import options, saved
 from xrlattice.api.options import Seed, Sizes
-from xrlattice.families import lags
+from xrlattice.families import derived, lags
 from xrlattice.families.base import Array, Density, Family
 from xrlattice.numerics import covariance, panels
 from xrlattice.numerics.alerts import require_memory
+from xrlattice.numerics.approximate import closest
 from xrlattice.numerics.estimate import periods_of
+from xrlattice.numerics.grid_covariance import GridCovariance
 from xrlattice.numerics.panels import Sampled
 from xrlattice.numerics.simulate import Simulator, children
 from xrlattice.numerics.summaries import interpolation_variance
@@ -314,7 +318,7 @@ class Model:
             for draw, child in zip(
                 draws, children(options.seed_sequence(seed), count), strict=True
             ):
-                draw[...] = simulator.draw(child)
+                draw[raster.grid.flips] = simulator.draw(child)
         lead = () if n is None else ("draw",)
         return label.on_grid(
             raster,
@@ -323,6 +327,123 @@ class Model:
             label.described("simulated field"),
             lead,
         )
+
+    def smooth(self, kernel: ArrayLike) -> Model:
+        """The model of the field convolved with a kernel.
+
+        Parameters
+        ----------
+        kernel : array
+            Weights with one axis per dim, along increasing coordinates. They are not normalised,
+            so ``[[-1, 1]]`` gives the increments along x.
+
+        Examples
+        --------
+        >>> import xrlattice as xl
+        >>> round(xl.Model(xl.Noise()).smooth([[0.5, 0.5]]).variance, 9)
+        0.5
+        """
+        return self._derived(
+            derived.Smoothed(self._family, derived.as_kernel(kernel, len(self._dims)))
+        )
+
+    def sample(self, step: Sizes) -> Model:
+        """The model of every `step`-th cell, aliasing included.
+
+        Examples
+        --------
+        >>> import xrlattice as xl
+        >>> xl.Model(xl.CAR(1), alpha={(1,): 0.4}).sample(2).correlation(1).values.round(9)
+        array([0.25, 1.  , 0.25])
+        """
+        return self._derived(
+            derived.Sampled(
+                self._family, options.per_dim("step", step, self._dims, [1] * len(self._dims))
+            )
+        )
+
+    def aggregate(self, block: Sizes, how: str = "mean") -> Model:
+        """The model of the means, or with ``how="sum"`` the sums, over blocks of cells.
+
+        Examples
+        --------
+        >>> import xrlattice as xl
+        >>> round(xl.Model(xl.Noise()).aggregate({"x": 4}).variance, 9)
+        0.25
+        """
+        sizes = options.per_dim("block", block, self._dims, [1] * len(self._dims))
+        return self._derived(derived.Aggregated(self._family, sizes, how))
+
+    def _derived(self, family: Family) -> Model:
+        return Model._of(family, self._dims, self._values)
+
+    def variance_of_mean(self, mask: ArrayLike) -> float:
+        """The variance of the field's mean over an area.
+
+        Parameters
+        ----------
+        mask : array or DataArray
+            True inside the area, or the weight of each cell.
+
+        Examples
+        --------
+        >>> import numpy as np, xrlattice as xl
+        >>> round(xl.Model(xl.Noise()).variance_of_mean(np.ones((4, 5))), 9)
+        0.05
+        """
+        labelled = mask if isinstance(mask, xr.DataArray) else xr.DataArray(np.asarray(mask))
+        raster = read_raster(
+            labelled,
+            None if isinstance(mask, xr.DataArray) and len(self._dims) == 2 else labelled.dims,
+            "plane",
+        )
+        if raster.n_slices > 1:
+            raise ValueError(
+                f"The mask has the dims {labelled.dims}, and the model has {self._dims}. Select one slice."
+            )
+        density = self._on(raster.grid.dims)
+        weights = np.nan_to_num(raster.values.read(next(raster.indices())))
+        if weights.min() < 0 or not weights.any():
+            raise ValueError("The mask must be true, or positive, somewhere, and negative nowhere.")
+        weights = (
+            weights[scipy.ndimage.find_objects((weights > 0).astype(np.int8))[0]] / weights.sum()
+        )
+        require_memory(
+            weights.size * 40 * 2**weights.ndim,
+            f"A mask of shape {weights.shape}",
+            "Coarsen it, and use aggregate() for the model.",
+        )
+        variance = self.variance
+        return variance - GridCovariance(density, weights.shape, (None,) * weights.ndim).quadratic(
+            weights, weights
+        )
+
+    def approximate(self, family: Family, method: str = "ml", *, max_lag: Sizes = 10) -> Model:
+        """The closest model of another family.
+
+        Parameters
+        ----------
+        family : Family
+        method : {"ml", "rd"}
+            "ml" gives what maximum likelihood would find in endless data from this model. "rd"
+            matches the variance, and the correlations with weights of 1 / distance.
+        max_lag : int, or one per dim
+            The lags that "rd" matches.
+
+        Examples
+        --------
+        >>> import xrlattice as xl
+        >>> model = xl.Model(xl.DC(1), beta={(1,): 0.3})
+        >>> model.approximate(xl.CAR(1)).correlation(1).values.round(3)
+        array([0.3, 1. , 0.3])
+        """
+        options.one_of("method", method, ["ml", "rd"])
+        axes = options.lag_axes(max_lag, self._dims) if method == "rd" else None
+        if axes is not None:
+            _ = self.variance  # an intrinsic model has no correlations to match, and says so
+        with one_blas_thread():
+            density = closest(self._density, options.require_family(family), axes)
+        return Model._of(family, self._dims, density.values)
 
     def to_dataset(self) -> xr.Dataset:
         """The saved form, which NetCDF and Zarr can hold.

@@ -23,6 +23,7 @@ def _model_of(data: xr.DataArray, model: ModelLike, options: dict[str, Any]) -> 
     raster = read_raster(data, options.get("dims"), options.get("boundary"))
     covariates, progress = options.get("covariates"), options.get("progress")
     source = resolve(raster, model, options.get("trend", "constant"), covariates, progress).source
+    assert source is not None
     found = source.model if isinstance(source, Fit) else source
     return Model._of(found.family, raster.grid.names, found._values)
 

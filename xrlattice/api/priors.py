@@ -3,60 +3,112 @@
 from __future__ import annotations
 
 import dataclasses
+import functools
 from collections.abc import Callable, Sequence
+from typing import Any
 
 import numpy as np
-import xarray as xr
 
 from xrlattice.api import options
 from xrlattice.api.fit import fit_study
 from xrlattice.api.fit_result import Fit
+from xrlattice.api.fit_table import FIELDS
 from xrlattice.api.model import Model
 from xrlattice.api.options import Covariates
 from xrlattice.api.problems import Study
 from xrlattice.families.base import Array, Family
 from xrlattice.numerics.choose import default_families
 from xrlattice.numerics.kriging import Prior
+from xrlattice.numerics.mean import MeanModel
 from xrlattice.numerics.methods import Estimator
-from xrlattice.numerics.status import Status
+from xrlattice.parallel import graphs
+from xrlattice.parallel.models import Models
 from xrlattice.raster.read import Index, Raster
 
 ModelLike = Family | Model | Fit | None
 
+_MODEL_FIELDS = ("params", "trend_origin", "status", "interpolation_variance", "mean_covariance")
+
 
 @dataclasses.dataclass(frozen=True)
 class Priors:
-    """A study with its `Model`, or with a `Fit` whose table is laid out along the stack dims."""
+    """A study with its `Model`, or with a `Fit` that is laid out along the stack dims."""
 
     study: Study
-    source: Model | Fit
-
-    @property
-    def family(self) -> Family:
-        return self.source.family
+    source: Model | Fit | None
 
     @property
     def tiled(self) -> bool:
         return isinstance(self.source, Fit) and bool(self.source._map_dims)
 
-    def table(self, index: Index) -> xr.Dataset:
-        """The rows of a `Fit` for one slice."""
-        assert isinstance(self.source, Fit)
+    def _column(self, name: str, index: Index) -> Any:
+        """A field of the Fit for one slice, over (*tiles, *its own dims)."""
+        fit = self.source
+        assert isinstance(fit, Fit)
+        if name not in fit._table:
+            return None
         position = dict(zip(self.study.raster.stack_dims, index, strict=True))
-        return self.source._table.isel(position, missing_dims="ignore")
+        variable = fit._table.variables[name].isel(position, missing_dims="ignore")
+        return variable.set_dims([*fit._dims, *FIELDS[name].dims]).data
+
+    @functools.cached_property
+    def _tile_layout(self) -> list[tuple[Array, tuple[int, ...]]]:
+        """Along each dim, the tiles that cover the raster in stored order, and their bounds."""
+        centres = np.asarray(self._column("tile_centre", (0,) * len(self.study.raster.stack_dims)))
+        layout = []
+        for k, axis in enumerate(self.study.raster.grid.axes):
+            cells = (
+                np.moveaxis(centres[..., k], k, 0).reshape(centres.shape[k], -1)[:, 0]
+                - axis.stored_start
+            ) / axis.stored_step
+            order = np.argsort(cells)
+            # Each cell goes to the nearest tile, also beyond the ground that the tiles cover.
+            between = np.round((cells[order][1:] + cells[order][:-1] + 1) / 2)
+            bounds = np.clip([0, *between, axis.size], 0, axis.size).astype(int)
+            layout.append((order[np.diff(bounds) > 0], tuple(np.unique(bounds).tolist())))
+        return layout
+
+    @property
+    def tile_bounds(self) -> tuple[tuple[int, ...], ...]:
+        return tuple(bounds for _, bounds in self._tile_layout)
+
+    def models(self, index: Index, *, compute: bool = False) -> Any:
+        """The `Models` of a slice, or None. It is a dask task if the Fit is lazy, unless `compute`."""
+        source, setting = self.source, self.study.setting
+        if not isinstance(source, Fit):
+            lead = (None,) * len(setting.dims)
+            return source and Models(
+                source.family, setting.mean, source._values[lead], self.study.origin[lead]
+            )
+        order = (
+            [tiles for tiles, _ in self._tile_layout]
+            if self.tiled
+            else [np.zeros(1, int)] * len(setting.dims)
+        )
+        columns = [self._column(name, index) for name in _MODEL_FIELDS]
+        build = functools.partial(_fitted_models, source.family, setting.mean, order)
+        return (
+            graphs.delayed(build, *columns)
+            if graphs.is_lazy(columns[0]) and not compute
+            else build(*columns)
+        )
 
     def at(self, index: Index) -> tuple[Prior | None, Array]:
-        """The model of a slice, None if it has none, and the origin of its trend."""
-        mean, ndim = self.study.setting.mean, len(self.study.setting.dims)
-        if isinstance(self.source, Model):
-            return Prior(self.source._on(self.study.setting.dims), mean), self.study.origin
-        row = self.table(index).compute()
-        if row["status"] > Status.not_converged:
-            return None, self.study.origin
-        covariance = row["mean_covariance"].values if mean.names else np.zeros((0, 0))
-        return Prior.from_row(self.family, ndim, mean, row["params"].values, covariance), row[
-            "trend_origin"
-        ].values
+        """The one model of a slice, None if it has none, and the origin of its trend."""
+        models = self.models(index, compute=True)
+        return (
+            (None, self.study.origin)
+            if models is None
+            else models.at((0,) * len(self.study.origin))
+        )
+
+
+def _fitted_models(
+    family: Family, mean: MeanModel, order: Sequence[Array], *columns: Any
+) -> Models | None:
+    return Models.fitted(
+        family, mean, *(None if c is None else np.asarray(c)[np.ix_(*order)] for c in columns)
+    )
 
 
 def _require_same_cells(fit: Fit, raster: Raster) -> None:

@@ -12,6 +12,7 @@ from xrlattice.api.options import Covariates
 from xrlattice.families.base import Array
 from xrlattice.numerics.estimate import Problem, Setting, Windows, require_cells
 from xrlattice.parallel import sampling
+from xrlattice.parallel.frame import Frame
 from xrlattice.parallel.sampling import Tier, Window
 from xrlattice.raster.read import Index, Layer, Raster
 
@@ -35,22 +36,33 @@ class Study:
         centre = np.array([axis.centre for axis in self.raster.grid.axes])
         return centre if self.trend_origin is None else self.trend_origin
 
+    def frame(self, extras: Sequence[Layer] = ()) -> Frame:
+        """For tasks that read the data, the covariates and then the `extras`."""
+        axes, layers = (
+            self.raster.grid.axes,
+            [self.raster.values, *self.covariates.values(), *extras],
+        )
+        return Frame(
+            self.raster.grid.shape,
+            tuple(axis.stored_start for axis in axes),
+            tuple(axis.stored_step for axis in axes),
+            tuple(axis.cyclic for axis in axes),
+            self.setting,
+            tuple(layer.decoder for layer in layers),
+            self.raster.check_for_sentinel,
+        )
+
     def _regressors(self, covariates: Sequence[Array], window: Window) -> list[Array]:
         each = zip(self.raster.grid.axes, window, self.origin, strict=True)
         return self.setting.mean.regressors(
             [axis.positions[part] - centre for axis, part, centre in each], covariates
         )
 
-    def whole(self, index: Index) -> tuple[Array, list[Array]]:
-        """The values of a slice, and its regressors."""
+    def _whole_window(self, index: Index) -> Windows:
         values = self.raster.values.read(index)
         self.raster.check_for_sentinel(values)
         covariates = [layer.read(index) for layer in self.covariates.values()]
-        return values, self._regressors(covariates, (slice(None),) * values.ndim)
-
-    def _whole_window(self, index: Index) -> Windows:
-        values, regressors = self.whole(index)
-        return Windows(values[None], regressors)
+        return Windows(values[None], self._regressors(covariates, (slice(None),) * values.ndim))
 
     def _windows(self, index: Index, tier: Tier) -> Windows:
         values = self.raster.values.read_windows(index, tier.windows)
@@ -71,7 +83,7 @@ class Study:
     def _counts(self, index: Index, sides: Sequence[int]) -> Array:
         """The number of observed cells in each block of `sides`."""
         layer = self.raster.values
-        stored = layer.stored(index)
+        stored = layer.oriented(index)
         if self.raster.lazy:
             counts = sampling.count_chunked(stored.data, layer.decoder, sides)
         else:

@@ -4,14 +4,13 @@ from __future__ import annotations
 
 from numbers import Real
 
-import numpy as np
 import xarray as xr
 
 from xrlattice.api import engine
 from xrlattice.api.options import Covariates
 from xrlattice.api.priors import ModelLike, resolve
-from xrlattice.numerics.outliers import discovery_threshold
 from xrlattice.numerics.tasks import Residuals, Suspects
+from xrlattice.parallel import reduce
 from xrlattice.raster import label
 from xrlattice.raster.dims import Dims
 from xrlattice.raster.grid import Boundary
@@ -54,25 +53,22 @@ def residuals(
     1.0
     """
     raster = read_raster(data, dims, boundary)
-    engine.require_room(raster, 4, "Finding the residuals of")
+    engine.require_room(raster, model, 4, "Finding the residuals of")
     priors = resolve(raster, model, trend, covariates, progress)
-    layers = engine.run(priors, Residuals(), None, None, progress, "residuals")
+    outputs = engine.run(priors, Residuals(), "residuals", progress, dtype=raster.dtype).astype(
+        raster.dtype
+    )
     units = label.units_of(data)
-    eta = label.on_grid(raster, layers[0], "eta", {})
-    results = {
-        "eta": (eta.data, "value minus its prediction from all other cells", units),
-        "prediction": (
-            (raster.decoded() - eta.variable).data,
-            "prediction from all other cells",
-            units,
-        ),
-        "standardized": (label.stored_order(raster, layers[1]).data, "standardized residual", "1"),
-        "whitened": (label.stored_order(raster, layers[2]).data, "whitened residual", "1"),
+    fields = {
+        "eta": label.described("value minus its prediction from all other cells", units),
+        "prediction": label.described("prediction from all other cells", units),
+        "standardized": label.described("standardized residual", "1"),
+        "whitened": label.described("whitened residual", "1"),
     }
     return xr.Dataset(
         {
-            name: label.with_data(eta, values.astype(raster.dtype), label.described(*about))
-            for name, (values, *about) in results.items()
+            name: label.on_grid(raster, outputs[k], name, fields[name])
+            for k, name in enumerate(fields)
         }
     )
 
@@ -121,13 +117,10 @@ def outliers(
             f"level={level!r} is not valid: it must lie between 0 and 1, such as 0.01."
         )
     raster = read_raster(data, dims, boundary)
-    engine.require_room(raster, 2, "Testing")
+    engine.require_room(raster, model, 2, "Testing")
     priors = resolve(raster, model, trend, covariates, progress)
-    p_values = engine.run(priors, Suspects(level), None, None, progress, "outliers")[0]
-    flags = np.zeros(p_values.shape, bool)
-    for index in raster.indices():
-        own = p_values[index]
-        flags[index] = own <= discovery_threshold(own, np.count_nonzero(own <= 1), level)
+    p_values = engine.run(priors, Suspects(level), "outliers", progress)[0]
+    flags = reduce.discoveries(p_values, len(raster.grid.dims), level)
     return label.on_grid(
         raster, flags, "outlier", label.described("whether the cell is an outlier")
     )

@@ -219,7 +219,7 @@ class Family(ABC):
         shown = []
         for field in dataclasses.fields(self):
             value = getattr(self, field.name)
-            text = repr(list(value) if isinstance(value, tuple) else value)
+            text = repr(list(value) if field.name in ("p", "q") and np.ndim(value) else value)
             if field.default is dataclasses.MISSING:
                 shown.append(text)
             elif value != field.default:

@@ -43,7 +43,9 @@ class Layout:
         self.corner_basis = 2 * self.corner_signs @ self.members
         self.tensors = self._tensors()
         reaches = reach(groups, ndim)
-        self.search_axes = [_uniform(16 * r) for r in reaches]
+        self.search_axes = [
+            _uniform((32 if ndim < 3 and max(reaches) < 8 else 16) * r) for r in reaches
+        ]
         self.search_tables = self.tables(self.search_axes, self.corners[0])
         self.spacing = np.array([2 * np.pi / len(axis) for axis in self.search_axes])
         guards = [_uniform(min(4 * r + 4, round(500 ** (1 / ndim)))) for r in reaches]

@@ -6,11 +6,13 @@ import dataclasses
 from typing import Any
 
 from xrlattice.families.base import Family
+from xrlattice.families.derived import Aggregated, Sampled, Smoothed
 from xrlattice.families.rational import CAR, DC, RSD, Noise, PowerRSD
 from xrlattice.families.sums import Sum
 
 _FAMILIES: dict[str, type[Family]] = {
-    family.__name__: family for family in [CAR, DC, RSD, PowerRSD, Noise, Sum]
+    family.__name__: family
+    for family in [CAR, DC, RSD, PowerRSD, Noise, Sum, Smoothed, Sampled, Aggregated]
 }
 
 

@@ -17,7 +17,7 @@ from xrlattice.numerics.neighbours import element_strides, nearest_offsets, offs
 from xrlattice.numerics.surroundings import Blocks, Surroundings
 from xrlattice.numerics.threads import spans, thread_map
 
-_GAP_SIDE = {1: 16, 2: 8, 3: 3}
+GAP_SIDE = {1: 16, 2: 8, 3: 3}
 _OBSERVED_SIDE = {1: 16, 2: 6, 3: 3}
 _MAX_NEAREST = {1: 400, 2: 520, 3: 700}
 _BLOCKS_PER_TASK = 128
@@ -61,58 +61,71 @@ def _nearest_count(covariance: GridCovariance, side: int, tolerance: float, *, s
     return _MAX_NEAREST[ndim] if small else min(round(volume), _MAX_NEAREST[ndim])
 
 
+class Groups(NamedTuple):
+    """Runs of targets whose errors are summed: see `kernels.local.errors`."""
+
+    numbers: Array
+    mix: Array
+    keep_weights: Array
+
+
 class BlockErrors(NamedTuple):
-    """Per target: the variance, and each regressor's error. Per group: cells and their weights."""
+    """Per target, per group, and (`cells` and `weights`) per group whose weights are kept."""
 
     variances: Array
     leverages: Array
+    group_variances: Array
     cells: Array
     weights: Array
 
 
-def gap_blocks(wanted: Array, within: Array | None = None) -> Blocks:
-    return Blocks.of(wanted, _GAP_SIDE[wanted.ndim], within)
-
-
-def block_errors(
-    system: Kriging, blocks: Blocks, mix: Array | None = None, groups: Array | None = None
-) -> BlockErrors:
-    """Krige each block from its surroundings. See `kernels.local.errors` for `mix` and `groups`."""
-    covariance, count = system.covariance, len(blocks.targets)
-    nearest = _nearest_count(
-        covariance, _GAP_SIDE[system.values.ndim], _VARIANCE_TOLERANCE, signal=True
-    )
-    surroundings = Surroundings(system.observed, covariance.wraps)
-    design = system.design.reshape(len(system.design), system.values.size)
+def block_errors(system: Kriging, blocks: Blocks, groups: Groups | None = None) -> BlockErrors:
+    """Krige each block from its surroundings, with the mean as known."""
+    covariance, count, ndim = system.covariance, len(blocks.targets), system.values.ndim
+    side = max(GAP_SIDE[ndim], math.ceil(np.diff(blocks.starts).max() ** (1 / ndim)))
+    nearest = _nearest_count(covariance, side, _VARIANCE_TOLERANCE, signal=True)
+    surroundings, design = Surroundings(system.observed, covariance.wraps), system.uncertainty
     gamma, variance = covariance.gamma.ravel(), covariance.variance
-    variances, leverages = np.empty(count), np.empty((count, len(design)))
+    numbers, mix, keep = groups or Groups(
+        np.zeros(0, np.int64), np.zeros((0, 2)), np.zeros(0, bool)
+    )
+    variances, leverages, of_groups = (
+        np.empty(count),
+        np.empty((count, len(design))),
+        np.zeros(len(keep)),
+    )
+    slots = np.where(keep, np.cumsum(keep) - 1, -1)
+    firsts = np.flatnonzero(np.diff(numbers, prepend=-1))
+    block_of_slot = np.searchsorted(blocks.starts, firsts[keep], "right") - 1
+    width = surroundings.width(nearest)
+    weights, kept_cells = (
+        np.zeros((len(block_of_slot), 2, width)),
+        np.empty((len(block_of_slot), width), np.int64),
+    )
 
-    def run(span: tuple[int, int]) -> tuple[Array, Array]:
+    def run(span: tuple[int, int]) -> None:
         cells, sizes = surroundings.around(blocks.centres[slice(*span)], nearest)
         starts = blocks.starts[span[0] : span[1] + 1]
         part = slice(starts[0], starts[-1])
-        own_mix = np.zeros((0, 0)) if mix is None else mix[part]
-        own = np.zeros(0, np.int64) if groups is None else groups[part] - groups[part][0]
-        weights = np.zeros((own.max(initial=-1) + 1, own_mix.shape[1], cells.shape[1]))
         targets = blocks.targets[part]
         kernels.local.errors(
             gamma, variance, cells, covariance.places(cells), sizes, starts - starts[0], targets,
-            covariance.places(targets), design, variances[part], leverages[part], own_mix, own, weights,
+            covariance.places(targets), design, variances[part], leverages[part], numbers[part],
+            mix[part], slots, of_groups, weights,
         )  # fmt: skip
-        if groups is None:
-            return cells[:0], weights
-        firsts = np.flatnonzero(np.diff(own, prepend=-1))
-        block = np.searchsorted(starts - starts[0], firsts, "right") - 1
-        return cells[block], _onto_cells(weights, sizes[block], np.add.reduceat(own_mix, firsts))
+        own = slice(*np.searchsorted(block_of_slot, span))
+        if own.stop > own.start:
+            block = block_of_slot[own] - span[0]
+            kept_cells[own], weights[own] = (
+                cells[block],
+                _onto_cells(weights[own], sizes[block], totals[own]),
+            )
 
-    cells, weights = zip(
-        *thread_map(run, spans(len(blocks.centres), _BLOCKS_PER_TASK)), strict=True
-    )
+    totals = np.add.reduceat(mix, firsts)[keep] if groups else mix
+    thread_map(run, spans(len(blocks.centres), _BLOCKS_PER_TASK))
     if np.isnan(variances).any():
         raise SingularModelError
-    return BlockErrors(
-        np.maximum(variances, 0), leverages, np.concatenate(cells), np.concatenate(weights)
-    )
+    return BlockErrors(np.maximum(variances, 0), leverages, of_groups, kept_cells, weights)
 
 
 def _onto_cells(weights: Array, sizes: Array, totals: Array) -> Array:
@@ -129,11 +142,9 @@ def kriging_variance(system: Kriging, wanted: Array) -> Array:
     """At the wanted missing cells, the uncertainty of the mean included; 0 elsewhere."""
     out = np.zeros(wanted.shape)
     if wanted.any():
-        blocks = gap_blocks(wanted)
-        variances, leverages, _, _ = block_errors(system, blocks)
-        out.flat[blocks.targets] = variances + (
-            (leverages @ system.mean_covariance) * leverages
-        ).sum(axis=1)
+        blocks = Blocks.of(wanted, GAP_SIDE[wanted.ndim])
+        found = block_errors(system, blocks)
+        out.flat[blocks.targets] = found.variances + (found.leverages**2).sum(axis=1)
     return out
 
 

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import functools
 import itertools
-import math
 from collections.abc import Sequence
 
 import numpy as np
@@ -77,9 +76,9 @@ class GridCovariance:
         return float(np.vdot(first, _convolve(second, sizes, eigenvalues)))
 
     @staticmethod
-    def bytes_needed(shape: Sequence[int]) -> int:
+    def bytes_per_cell(ndim: int) -> int:
         """Roughly, the peak memory of kriging a grid."""
-        return math.prod(shape) * (180 + 36 * 2 ** len(shape))
+        return 180 + 36 * 2**ndim
 
 
 def circulant_spectrum(gamma: Array, shape: Sequence[int], sizes: Sequence[int]) -> Array:

@@ -27,12 +27,16 @@ TOLERANCE = 1e-4
 
 @dataclasses.dataclass(frozen=True)
 class Prior:
-    """A model of the data. Without `coefficients`, those of the mean are estimated."""
+    """A model of the data. Without `coefficients`, those of the mean are estimated.
+
+    With `relevel`, a constant is estimated on top of the given coefficients.
+    """
 
     spectrum: Spectrum
     mean: MeanModel
     coefficients: Array | None = None
     covariance: Array | None = None
+    relevel: bool = False
 
     @classmethod
     def from_row(
@@ -41,6 +45,12 @@ class Prior:
         """From the parameters of one fit."""
         count = len(params) - len(mean.names)
         return cls(family._density(ndim, params[:count]), mean, params[count:], covariance)
+
+    @property
+    def free_level(self) -> bool:
+        """Whether kriging estimates a constant."""
+        unknown = self.coefficients is None and self.mean.constant
+        return unknown or self.relevel or self.mean.contrasts or self.spectrum.intrinsic
 
 
 class Solution(NamedTuple):
@@ -62,8 +72,8 @@ class Kriging:
         periods: Periods,
         tolerance: float = TOLERANCE,
     ) -> None:
-        self._tolerance = tolerance
         self.values, self.regressors, self.prior, self.periods = values, regressors, prior, periods
+        self._tolerance = tolerance
         self.observed = np.isfinite(values)
         self.n_obs = int(np.count_nonzero(self.observed))
 
@@ -85,65 +95,77 @@ class Kriging:
         require_cells(self.n_obs, 1)
         return Whitener(self.covariance, self.observed, NEIGHBOURS)
 
+    def _flat(self, columns: Sequence[Array], constant: bool) -> Array:
+        out = np.ones((constant + len(columns), *self.values.shape))
+        for row, column in zip(out[int(constant) :], columns, strict=True):
+            row[...] = np.nan_to_num(column)
+        return out.reshape(len(out), self.values.size)
+
     @functools.cached_property
-    def scaling(self) -> Scaling:
+    def known(self) -> Array:
+        """The (term, cell) regressors whose coefficients the prior gives."""
+        given = self.prior.coefficients is not None
+        return self._flat(self.regressors if given else [], given and self.prior.mean.constant)
+
+    @functools.cached_property
+    def _scaling(self) -> Scaling:
         """Of the regressors whose coefficients are estimated. The data keeps its units."""
-        mean, shape = self.prior.mean, self.values.shape
+        estimated = self.regressors if self.prior.coefficients is None else []
+        require_cells(self.n_obs, len(estimated) + 1)
+        if not estimated:
+            return Scaling(np.zeros(1), np.ones(1), self.prior.free_level)
         columns = np.stack(
-            [np.broadcast_to(r, shape)[self.observed] for r in [0.0, *self.regressors]]
+            [np.broadcast_to(r, self.values.shape)[self.observed] for r in [0.0, *estimated]]
         )
-        scaling = Scaling.of(columns, mean.constant or self.prior.spectrum.intrinsic)
-        scaled = (columns[1:] - scaling.centres[1:, None]) / scaling.scales[1:, None]
-        require_independent(scaled, mean)
+        scaling = Scaling.of(columns, self.prior.free_level)
+        require_independent(
+            (columns[1:] - scaling.centres[1:, None]) / scaling.scales[1:, None], self.prior.mean
+        )
         return scaling
 
     @functools.cached_property
-    def design(self) -> Array:
-        """The (term, *grid) regressors whose coefficients are uncertain."""
-        self.require_covariates(self.observed)
-        prior, columns = self.prior, list(self.regressors)
-        if prior.coefficients is None:
-            require_cells(self.n_obs, max(len(prior.mean.names), 1))
-            columns = [self.scaling.apply(k + 1, column) for k, column in enumerate(columns)]
-        if prior.mean.constant or (prior.spectrum.intrinsic and prior.coefficients is None):
-            columns.insert(0, np.ones(()))
-        design = np.empty((len(columns), *self.values.shape))
-        for out, column in zip(design, columns, strict=True):
-            out[...] = np.nan_to_num(column)
-        return design
-
-    @functools.cached_property
     def _free(self) -> tuple[Array, Array, Array]:
-        """The flat regressors X that the solver estimates, QX, and the inverse of XᵀQX."""
-        free = self.design
-        if self.prior.coefficients is not None:
-            free = np.ones((int(self.prior.spectrum.intrinsic), *self.values.shape))
-        pulled = np.array([self.whitener.precision_times(x * self.observed) for x in free])
-        free, pulled = (a.reshape(len(free), self.values.size) for a in (free, pulled))
+        """The (term, cell) regressors X that the solver estimates, QX, and the inverse of XᵀQX."""
+        scaled = [
+            self._scaling.apply(k, self.regressors[k - 1])
+            for k in range(1, len(self._scaling.scales))
+        ]
+        free, shape = self._flat(scaled, self.prior.free_level), self.values.shape
+        pulled = np.array(
+            [self.whitener.precision_times(x.reshape(shape) * self.observed) for x in free]
+        ).reshape(free.shape)
         return free, pulled, scaled_inverse(free @ pulled.T)
 
-    @property
-    def mean_covariance(self) -> Array:
-        """Of the coefficients of `design`."""
-        return self._free[2] if self.prior.covariance is None else self.prior.covariance
+    @functools.cached_property
+    def known_uncertainty(self) -> Array:
+        """Independent (term, cell) fields whose sum, with unit normal weights, is the known mean's error."""
+        prior = self.prior
+        if prior.covariance is None:
+            return self.known
+        own = slice(int(prior.mean.constant and prior.free_level), None)
+        return _root(prior.covariance[own, own]) @ self.known[own]
+
+    @functools.cached_property
+    def uncertainty(self) -> Array:
+        """As `known_uncertainty`, for the whole mean."""
+        free, _, inverse = self._free
+        return np.concatenate([_root(inverse) @ free, self.known_uncertainty])
 
     def mean_leverage(self) -> Array:
         """By how much estimating the mean lowers each diagonal entry of the precision."""
         _, pulled, inverse = self._free
-        return np.einsum("ic,ij,jc->c", pulled, inverse, pulled).reshape(self.values.shape)
+        return ((inverse @ pulled) * pulled).sum(axis=0).reshape(self.values.shape)
 
     @functools.cached_property
     def _offset(self) -> Array | float:
-        """The known mean, or a rough level that keeps rounding errors small."""
-        if self.prior.coefficients is not None and not self.prior.spectrum.intrinsic:
-            return np.tensordot(self.prior.coefficients, self.design, 1)
+        """The known mean, and a rough level that keeps rounding errors small."""
+        coefficients = self.prior.coefficients
         known = (
-            0.0
-            if self.prior.coefficients is None
-            else np.tensordot(self.prior.coefficients, self.design, 1)
+            0.0 if coefficients is None else (coefficients @ self.known).reshape(self.values.shape)
         )
-        level = self.prior.mean.constant or self.prior.spectrum.intrinsic
-        return known + (float(np.mean((self.values - known)[self.observed])) if level else 0.0)
+        return known + (
+            float(np.mean((self.values - known)[self.observed])) if self.prior.free_level else 0.0
+        )
 
     @functools.cached_property
     def solution(self) -> Solution:
@@ -151,13 +173,17 @@ class Kriging:
         solution = self.solve(self.values - self._offset)
         return solution._replace(prediction=solution.prediction + self._offset)
 
-    def estimated_mean(self) -> tuple[Array, Array]:
-        """The estimated coefficients of the mean model, and their covariance."""
+    def with_estimated_mean(self) -> Prior:
+        """The prior with the coefficients of its mean fixed at their estimates."""
+        if self.prior.coefficients is not None:
+            return self.prior
         coefficients = self.solution.coefficients.copy()
-        coefficients[:1] += self._offset if self.scaling.constant else 0
-        coefficients, covariance = self.scaling.restore(coefficients, self.mean_covariance)
+        coefficients[:1] += self._offset
+        coefficients, covariance = self._scaling.restore(coefficients, self._free[2])
         own = slice(len(coefficients) - len(self.prior.mean.names), None)
-        return coefficients[own], covariance[own, own]
+        return dataclasses.replace(
+            self.prior, coefficients=coefficients[own], covariance=covariance[own, own]
+        )
 
     @functools.cached_property
     def whitened(self) -> Array:
@@ -167,6 +193,16 @@ class Kriging:
         residual -= inverse @ (pulled @ residual) @ free
         return self.whitener.whiten(residual.reshape(self.values.shape) * self.observed)
 
+    def _aim(self, energy: float, size: float) -> float:
+        """The misfit to reach. Data far from the model's scale is held to its own."""
+        spread = math.sqrt(abs(energy) / self.n_obs)
+        return (
+            self._tolerance
+            * self.whitener.least_deviation
+            * (min(spread, 1 / size) + 1e-4 * spread)
+            + 1e-14
+        )
+
     def solve(self, data: Array) -> Solution:
         """Krige any zero-mean values on the observed cells; the free coefficients are estimated.
 
@@ -174,34 +210,25 @@ class Kriging:
         """
         shape, seen = self.values.shape, self.observed.ravel()
         free, pulled, inverse = self._free
-        level_is_free = len(free) and (self.prior.mean.constant or self.prior.spectrum.intrinsic)
-        variance = 0.0 if level_is_free else self.covariance.variance
+        variance = 0.0 if self.prior.free_level else self.covariance.variance
         target = np.where(seen, data.ravel(), 0)
         size = np.abs(target).max() or 1.0
         target /= size
-        prediction, weights, direction = np.zeros((3, len(target)))
-        coefficients, energy, tolerance = np.zeros(len(free)), math.inf, math.nan
+        prediction, weights, direction, residual = np.zeros((4, len(target)))
+        coefficients, energy, aim = np.zeros(len(free)), math.inf, 0.0
         for iteration in range(MAX_ITERATIONS + 1):
-            residual = (target - prediction) * seen
             if len(free):
-                change = inverse @ (pulled @ residual)
+                change = inverse @ (pulled @ np.subtract(target, prediction, out=residual))
                 coefficients += change
                 prediction += change @ free
-                residual = (target - prediction) * seen
+            np.subtract(target, prediction, out=residual)
+            residual *= seen
             misfit = max(residual.max(), -residual.min())
-            if misfit <= tolerance or not misfit or iteration == MAX_ITERATIONS:
+            if misfit <= aim or iteration == MAX_ITERATIONS:
                 break
             preconditioned = self.whitener.precision_times(residual.reshape(shape)).ravel()
             energy, before = residual @ preconditioned, energy
-            if not iteration:
-                # Data far from the model's scale is held to its own, as far as float64 allows.
-                spread = math.sqrt(abs(energy) / self.n_obs)
-                tolerance = (
-                    self._tolerance
-                    * self.whitener.least_deviation
-                    * (min(spread, 1 / size) + 1e-4 * spread)
-                    + 1e-14
-                )
+            aim = aim or self._aim(energy, size)
             direction *= energy / before
             direction += preconditioned
             if len(free):
@@ -214,8 +241,7 @@ class Kriging:
                 break
             weights += energy / curvature * direction
             prediction += energy / curvature * image
-        self.iterations = iteration
-        if misfit > 10 * tolerance:
+        if not misfit <= 10 * aim:
             warn(
                 f"Kriging did not converge in {iteration} iterations: it misses the observed cells "
                 f"by up to {misfit * size:.3g}, so the filled values may be off by as much or more. "
@@ -225,3 +251,10 @@ class Kriging:
         return Solution(
             size * prediction.reshape(shape), size * weights.reshape(shape), size * coefficients
         )
+
+
+def _root(covariance: Array) -> Array:
+    """A square root S, with SᵀS equal to `covariance`."""
+    scale = np.sqrt(np.diag(covariance)) + 1e-300
+    eigenvalues, vectors = np.linalg.eigh(covariance / scale / scale[:, None])
+    return (vectors * np.sqrt(np.maximum(eigenvalues, 0))) @ vectors.T * scale

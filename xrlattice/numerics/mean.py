@@ -21,6 +21,8 @@ class MeanModel:
     constant: bool
     exponents: tuple[tuple[int, ...], ...]
     names: tuple[str, ...]
+    contrasts: bool = False
+    """Whether the level is left out: only differences between cells are modelled."""
 
     @property
     def regressor_names(self) -> tuple[str, ...]:

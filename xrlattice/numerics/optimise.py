@@ -27,8 +27,9 @@ class Point:
     def at(cls, likelihood: Likelihood, density: Density) -> Point | None:
         """None if float64 cannot compute the likelihood there."""
         try:
-            return cls(density, *likelihood(density))
-        except (SingularModelError, UnresolvedSpectrumError):
+            with np.errstate(divide="raise", over="raise", invalid="raise"):
+                return cls(density, *likelihood(density))
+        except (SingularModelError, UnresolvedSpectrumError, FloatingPointError):
             return None
 
     def slopes(self) -> tuple[Array, Array] | None:

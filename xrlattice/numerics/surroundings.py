@@ -12,7 +12,7 @@ import numpy as np
 
 from xrlattice.families.base import Array
 from xrlattice.numerics import kernels
-from xrlattice.numerics.neighbours import element_strides, nearest_offsets, offset_bounds
+from xrlattice.numerics.neighbours import nearest_offsets, offset_bounds
 
 _SEARCH_OFFSETS = {1: 1500, 2: 3000, 3: 6000}
 _SECTORS_IN_2D = 24
@@ -26,11 +26,16 @@ class Blocks(NamedTuple):
     centres: Array
 
     @classmethod
-    def of(cls, wanted: Array, side: int, within: Array | None = None) -> Blocks:
-        """Blocks of `side` cells along each dim, with targets sorted by `within` inside each."""
+    def of(cls, wanted: Array, side: int | Sequence[Array], within: Array | None = None) -> Blocks:
+        """Blocks of `side` cells, or as numbered along each dim. Targets sort by `within` in each."""
         targets = np.flatnonzero(wanted)
         position = np.stack(np.unravel_index(targets, wanted.shape), 1)
-        block = (position // side) @ element_strides([-(-n // side) for n in wanted.shape])
+        numbers = [np.arange(n) // side for n in wanted.shape] if isinstance(side, int) else side
+        # A window that wraps can meet a number twice, so count the changes instead.
+        numbers = [np.cumsum(np.diff(axis, prepend=axis[0]) != 0) for axis in numbers]
+        block = np.ravel_multi_index(
+            [axis[i] for axis, i in zip(numbers, position.T, strict=True)], wanted.shape
+        )
         order = (
             np.argsort(block, kind="stable")
             if within is None
@@ -93,10 +98,16 @@ class Surroundings:
         )
         self._pyramid = np.concatenate([level.ravel() for level in levels])
 
+    def width(self, nearest: int) -> int:
+        """The most cells that surround one block."""
+        return nearest + kernels.local.HITS_PER_SECTOR * (int(self._pattern[2].max()) + 1)
+
     def around(self, centres: Array, nearest: int) -> tuple[Array, Array]:
         """For each centre a row of flat cell indices, nearest first, and how many there are."""
-        width = nearest + kernels.local.HITS_PER_SECTOR * (int(self._pattern[2].max()) + 1)
-        cells, sizes = np.zeros((len(centres), width), np.int64), np.empty(len(centres), np.int64)
+        cells, sizes = (
+            np.zeros((len(centres), self.width(nearest)), np.int64),
+            np.empty(len(centres), np.int64),
+        )
         kernels.local.surround(
             _in_3d(centres, 0),
             self._pyramid,

@@ -54,9 +54,12 @@ class Axis:
         return self.start + self.step * (self.size - 1) / 2
 
     @property
-    def orient(self) -> slice:
-        """Takes the oriented cells from the stored ones."""
-        return slice(self.size - 1, None, -1) if self.flipped else slice(0, self.size)
+    def stored_start(self) -> float:
+        return self.start + self.step * (self.size - 1) * self.flipped
+
+    @property
+    def stored_step(self) -> float:
+        return -self.step if self.flipped else self.step
 
 
 @dataclasses.dataclass(frozen=True)
@@ -77,6 +80,11 @@ class Grid:
     @property
     def shape(self) -> tuple[int, ...]:
         return tuple(axis.size for axis in self.axes)
+
+    @property
+    def flips(self) -> tuple[slice, ...]:
+        """These take an array from stored to oriented order, or back."""
+        return tuple(slice(None, None, -1 if axis.flipped else None) for axis in self.axes)
 
     @property
     def boundary(self) -> tuple[str, ...]:

@@ -11,7 +11,7 @@ import xarray as xr
 
 from xrlattice.families.base import Array
 from xrlattice.raster.georeference import grid_mapping_name
-from xrlattice.raster.read import Raster
+from xrlattice.raster.read import Raster, decoded
 from xrlattice.raster.values import NODATA_ATTRS, PACKING_ATTRS
 
 # These describe the stored values or the file, and would be wrong on a result.
@@ -85,15 +85,25 @@ def link_grid_mapping(result: xr.DataArray | xr.Variable, name: Hashable | None)
         result.encoding["rasterio_dtype"] = "uint8"
 
 
-def stored_order(raster: Raster, array: Any, lead: Sequence[Hashable] = ()) -> xr.Variable:
-    """An array over `lead`, stack and oriented lattice dims, laid out as the source is."""
+def _as_source(raster: Raster, array: Any, lead: Sequence[Hashable]) -> xr.Variable:
+    """An array over `lead`, the stack and the stored lattice, laid out and chunked as the source."""
     variable = xr.Variable((*lead, *raster.stack_dims, *raster.grid.dims), array)
     for axis in raster.grid.axes:
-        if axis.flipped:
-            variable = variable.isel({axis.dim: slice(None, None, -1)})
         if axis.closed:
             variable = xr.Variable.concat([variable, variable.isel({axis.dim: slice(1)})], axis.dim)
+    if variable.chunks is not None and raster.lazy:
+        variable = variable.chunk(dict(raster.source.chunksizes))
     return variable.transpose(*lead, *raster.source.dims)
+
+
+def with_observed(raster: Raster, result: xr.DataArray) -> xr.DataArray:
+    """A fill in which a repeated last meridian keeps its own observed values too."""
+    if not any(axis.closed for axis in raster.grid.axes):
+        return result
+    values = decoded(raster.source.variable, raster.values.decoder)
+    return with_data(
+        result, values.fillna(result.variable).transpose(*result.dims).data.astype(result.dtype)
+    )
 
 
 def on_grid(
@@ -103,7 +113,7 @@ def on_grid(
     attrs: Mapping[Hashable, Any],
     lead: Sequence[Hashable] = (),
 ) -> xr.DataArray:
-    variable = stored_order(raster, array, lead)
+    variable = _as_source(raster, array, lead)
     coords = coords_without(raster.source, (), mapped=True)
     coords |= {dim: np.arange(variable.sizes[dim]) for dim in lead}
     result = xr.DataArray(variable, coords, name=name, attrs=dict(attrs))

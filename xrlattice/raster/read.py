@@ -3,8 +3,9 @@
 from __future__ import annotations
 
 import dataclasses
+import functools
 import math
-from collections.abc import Hashable, Iterator, Sequence
+from collections.abc import Callable, Hashable, Iterator, Sequence
 from typing import Any
 
 import numpy as np
@@ -21,31 +22,52 @@ Index = tuple[int, ...]
 
 @dataclasses.dataclass(frozen=True)
 class Layer:
-    """Stored values over the stack dims, then the oriented lattice dims. Nothing is loaded yet.
+    """Stored values over the stack dims, then the lattice dims. Nothing is loaded yet.
 
-    A stack dim along which the layer does not vary has length 1.
+    A stack dim along which the layer does not vary has length 1. `flips` orient the lattice.
     """
 
-    variable: xr.Variable
+    stored: xr.Variable
     decoder: Decoder
+    flips: tuple[slice, ...]
 
-    def stored(self, index: Index) -> xr.Variable:
-        return self.variable[
-            *(i if n > 1 else 0 for i, n in zip(index, self.variable.shape, strict=False)), ...
+    @classmethod
+    def of(
+        cls, variable: xr.Variable, decoder: Decoder, grid: Grid, stack_dims: Sequence[Hashable]
+    ) -> Layer:
+        variable = variable.isel({axis.dim: slice(axis.size) for axis in grid.axes if axis.closed})
+        return cls(variable.transpose(*stack_dims, *grid.dims), decoder, grid.flips)
+
+    def _slice(self, index: Index) -> xr.Variable:
+        return self.stored[
+            *(i if n > 1 else 0 for i, n in zip(index, self.stored.shape, strict=False)), ...
         ]
 
+    def stored_slice(self, index: Index) -> Array:
+        return np.asanyarray(self._slice(index).compute().data)
+
+    def oriented(self, index: Index) -> xr.Variable:
+        return self._slice(index)[self.flips]
+
     def read(self, index: Index) -> Array:
-        """The decoded values of one slice."""
-        return self.decoder(np.asanyarray(self.stored(index).compute().data))
+        """The decoded, oriented values of one slice."""
+        return self.decoder(self.stored_slice(index)[self.flips])
 
     def read_windows(self, index: Index, windows: Sequence[tuple[slice, ...]]) -> Array:
-        """Decoded windows of equal shape, along a new first axis."""
-        stored = self.stored(index)
-        return self.decoder(
-            np.asanyarray(
-                xr.Variable.concat([stored[w] for w in windows], "_window").compute().data
-            )
-        )
+        """Decoded windows of an oriented slice, of equal shape, along a new first axis."""
+        oriented = self.oriented(index)
+        stacked = xr.Variable.concat([oriented[window] for window in windows], "_window")
+        return self.decoder(np.asanyarray(stacked.compute().data))
+
+    def decoded(self) -> xr.Variable:
+        """All the values in stored order. Lazy if the layer is."""
+        return decoded(self.stored, self.decoder)
+
+
+def decoded(variable: xr.Variable, decoder: Decoder) -> xr.Variable:
+    return xr.apply_ufunc(
+        decoder, variable, dask="parallelized", output_dtypes=[float], keep_attrs=False
+    )
 
 
 @dataclasses.dataclass(frozen=True)
@@ -79,19 +101,10 @@ class Raster:
     def indices(self) -> Iterator[Index]:
         return np.ndindex(*self.stack_shape)
 
-    def decoded(self) -> xr.Variable:
-        """All the values in float64, laid out as the source is. Lazy if that is."""
-        decode = self.values.decoder
-        return xr.apply_ufunc(
-            decode,
-            self.source.variable,
-            dask="parallelized",
-            output_dtypes=[float],
-            keep_attrs=False,
-        )
-
-    def check_for_sentinel(self, values: Array) -> None:
-        warn_of_sentinel(values, self.values.decoder.scale, self.values.decoder.offset)
+    @property
+    def check_for_sentinel(self) -> Callable[[Array], None]:
+        decoder = self.values.decoder
+        return functools.partial(warn_of_sentinel, scale=decoder.scale, offset=decoder.offset)
 
     def align(self, other: Any, name: str) -> Layer:
         """Another raster on this grid, however it is flipped, transposed or rounded."""
@@ -116,7 +129,7 @@ class Raster:
             d: self.source.sizes[d] for d in self.grid.dims
         }
         variable = variable.set_dims(sizes | dict(variable.sizes))
-        return Layer(_oriented(variable, self.grid, self.stack_dims), Decoder.of(other, name))
+        return Layer.of(variable, Decoder.of(other, name), self.grid, self.stack_dims)
 
     def _labelled_like_source(self, array: Array, name: str) -> xr.DataArray:
         lattice = [dim for dim in self.source.dims if dim in self.grid.dims]
@@ -152,11 +165,6 @@ class Raster:
         )
 
 
-def _oriented(variable: xr.Variable, grid: Grid, stack_dims: tuple[Hashable, ...]) -> xr.Variable:
-    variable = variable.isel({axis.dim: axis.orient for axis in grid.axes})
-    return variable.transpose(*stack_dims, *grid.dims)
-
-
 def read_raster(data: xr.DataArray, dims: Dims = None, boundary: Boundary = None) -> Raster:
     if not isinstance(data, xr.DataArray):
         remedy = (
@@ -172,5 +180,5 @@ def read_raster(data: xr.DataArray, dims: Dims = None, boundary: Boundary = None
             f"The raster is empty: its sizes are {dict(data.sizes)}. Check the selection."
         )
     stack_dims = tuple(dim for dim in data.dims if dim not in grid.dims)
-    layer = Layer(_oriented(data.variable, grid, stack_dims), Decoder.of(data))
+    layer = Layer.of(data.variable, Decoder.of(data), grid, stack_dims)
     return Raster(data, grid, stack_dims, layer)

@@ -126,20 +126,24 @@ def errors(
     design: Array,
     variances: Array,
     leverages: Array,
-    mix: Array,
     groups: Array,
+    mix: Array,
+    slots: Array,
+    covariances: Array,
     weights: Array,
 ) -> None:
     """For the targets of each block: the kriging variance, and the regressors' kriging errors.
 
-    If there are `groups`, also add each target's kriging weights, times each column of `mix`, to
-    ``weights[group]``. The targets of a group stand together within one block.
+    Any `groups` number runs of targets within a block, whose errors are summed twice, with the two
+    columns of `mix`. A group gets the covariance of those sums or, if it has a slot, their kriging
+    weights on the variables.
     """
     width, terms = places.shape[1], len(design)
     most = 0
     for b in range(len(sizes)):
         most = max(most, starts[b + 1] - starts[b])
     matrix, to_first = np.zeros((width + terms + most + 3, width)), np.zeros(width)
+    own, sums = np.zeros(len(targets)), np.zeros((2, width))
     for b in range(len(sizes)):
         size, place, cell = sizes[b], places[b], cells[b]
         _fill(gamma, variance, place, size, to_first, matrix)
@@ -147,26 +151,41 @@ def errors(
             for i in range(size - 1):
                 matrix[size + q, i] = design[q, cell[i + 1]] - design[q, cell[0]]
             matrix[size + q, size - 1] = design[q, cell[0]]
-        shift = size + terms - starts[b]
+        shift, begin = size + terms - starts[b], starts[b]
         for t in range(starts[b], starts[b + 1]):
-            own = _cross_row(gamma, place, to_first, target_places[t], size - 1, matrix[shift + t])
-            matrix[shift + t, size - 1], variances[t] = -own, 2 * own
+            own[t] = _cross_row(
+                gamma, place, to_first, target_places[t], size - 1, matrix[shift + t]
+            )
+            matrix[shift + t, size - 1] = -own[t]
         valid = factor(matrix, size, shift + starts[b + 1])
         for t in range(starts[b], starts[b + 1]):
             row = matrix[shift + t]
-            variances[t] = variances[t] - _dot(row, row, size) if valid else np.nan
+            variances[t] = 2 * own[t] - _dot(row, row, size) if valid else np.nan
             for q in range(terms):
                 leverages[t, q] = (
                     design[q, targets[t]] - design[q, cell[0]] - _dot(row, matrix[size + q], size)
                 )
             if not len(groups):
                 continue
-            for column in range(mix.shape[1]):
-                out = weights[groups[t], column]
-                for i in range(np.uint64(size)):
-                    out[i] += mix[t, column] * row[i]
-                if t + 1 == starts[b + 1] or groups[t + 1] != groups[t]:
-                    solve_upper(matrix, size, out)
+            group = groups[t]
+            for s in range(begin, t + 1):
+                pair = (mix[t, 0] * mix[s, 1] + mix[s, 0] * mix[t, 1]) / (2 if s == t else 1)
+                covariances[group] += pair * (
+                    own[t] + own[s] - gamma[len(gamma) // 2 + target_places[t] - target_places[s]]
+                )
+            for i in range(np.uint64(size)):
+                sums[0, i] += mix[t, 0] * row[i]
+                sums[1, i] += mix[t, 1] * row[i]
+            if t + 1 == starts[b + 1] or groups[t + 1] != group:
+                covariances[group] -= _dot(sums[0], sums[1], size)
+                for column in range(2):
+                    if slots[group] >= 0:
+                        solve_upper(matrix, size, sums[column])
+                    for i in range(size):
+                        if slots[group] >= 0:
+                            weights[slots[group], column, i] = sums[column, i]
+                        sums[column, i] = 0.0
+                begin = t + 1
 
 
 @kernel

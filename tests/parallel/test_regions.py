@@ -1,0 +1,161 @@
+"""Lazy kriging. Regions are shrunk, so that small rasters take the path of huge ones."""
+
+import pickle
+
+import dask
+import dask.array
+import numpy as np
+import pytest
+import xarray as xr
+
+import xrlattice as xl
+from tests.helpers import (
+    GRASS,
+    MILD,
+    NEAR_LIMIT,
+    NOISY,
+    SMOOTH,
+    field,
+    georeferenced,
+    never_compute,
+)
+
+MODELS = {"grass": GRASS, "car": NEAR_LIMIT, "smooth": SMOOTH, "noisy": NOISY}
+CALLS = {
+    "interpolate": lambda d, m: d.lattice.interpolate(m),
+    "krige": lambda d, m: d.lattice.krige(m, max_distance=5),
+    "residuals": lambda d, m: d.lattice.residuals(m),
+    "outliers": lambda d, m: d.lattice.outliers(m),
+    "simulate": lambda d, m: d.lattice.simulate(m, n=2, seed=0),
+    "blocks": lambda d, m: d.lattice.aggregate(7, m),
+    "zones": lambda d, m: d.lattice.aggregate(
+        model=m, zones=np.indices(d.shape[-2:]).sum(axis=0) // 20
+    ),
+}
+
+
+@pytest.fixture
+def small_regions(monkeypatch):
+    monkeypatch.setattr("xrlattice.parallel.regions.MAX_WHOLE_CELLS", 0)
+    monkeypatch.setattr("xrlattice.parallel.regions.REGION_CELLS", 128**2)
+    monkeypatch.setattr("xrlattice.parallel.models.OVERVIEW_CELLS", 128**2)
+    monkeypatch.setattr("xrlattice.parallel.regions.HALO", {2: 48})
+
+
+@pytest.mark.parametrize("name", CALLS)
+def test_lazy_results_equal_those_in_memory(name):
+    data = georeferenced(xr.concat([field(kind="cloud"), field() * np.nan], "time"))
+    data[0, 0, 0] = 30
+    with dask.config.set(scheduler=never_compute):
+        lazy = CALLS[name](data.chunk(time=2, y=(3, 20, 7), x=9), MILD)
+    assert dask.is_dask_collection(lazy)
+    xr.testing.assert_allclose(lazy.compute(), CALLS[name](data, MILD), rtol=1e-10)
+
+
+@pytest.mark.parametrize("name", MODELS)
+def test_a_fill_in_regions_is_close_to_the_whole(small_regions, name):
+    model = MODELS[name]
+    data = georeferenced(50 + field(model, (260, 300), "cloud"))
+    data[112:144, 112:144] = data[20:52, 200:] = np.nan
+    whole, parts = (d.lattice.krige(model).compute() for d in (data, data.chunk(50)))
+    error = whole.std_error.where(whole.filled)
+    assert (abs(parts.prediction - whole.prediction) / error).max() < 0.05
+    assert abs(parts.std_error / error - 1).quantile(0.99) < 0.05
+    assert (parts.filled == whole.filled).all()
+    xr.testing.assert_equal(parts.prediction.where(data.notnull()), data)
+
+
+@pytest.mark.parametrize(
+    "model",
+    [NEAR_LIMIT, SMOOTH, xl.Model(xl.PowerRSD(1, power=2), alpha={(1, 0): 0.25, (0, 1): 0.24999})],
+    ids=["car", "smooth", "long"],
+)
+def test_a_gap_wider_than_a_region(small_regions, model):
+    data = georeferenced(field(model, (384, 384)))
+    data[60:330, 50:320] = np.nan
+    whole, parts = (
+        d.lattice.krige(model, adaptive=False).compute() for d in (data, data.chunk(64))
+    )
+    error = whole.std_error.where(whole.filled)
+    assert (abs(parts.prediction - whole.prediction) / error).max() < 0.25
+    assert abs(parts.std_error / error - 1).max() < 0.15
+    blocks = [
+        d.lattice.aggregate(16, model, adaptive=False).compute() for d in (data, data.chunk(64))
+    ]
+    assert (
+        abs(blocks[1].std_error / blocks[0].std_error.where(blocks[0].n_obs < 256) - 1).max() < 0.25
+    )
+
+
+def test_other_methods_in_regions(small_regions):
+    data = georeferenced(field(SMOOTH, (200, 270), "cloud"))
+    data[127, 5] += 20
+    data = data + 0.001 * data.x
+    lazy, options = data.chunk(70), {"trend": "linear"}
+    whole, parts = (d.lattice.residuals(SMOOTH, **options).standardized for d in (data, lazy))
+    assert abs(whole - parts).max() < 0.05
+    xr.testing.assert_equal(
+        lazy.lattice.outliers(SMOOTH, **options), data.lattice.outliers(SMOOTH, **options)
+    )
+    for how in ({"block": 50}, {"zones": np.indices(data.shape)[1] // 100}):
+        whole, parts = (
+            d.lattice.aggregate(model=SMOOTH, **how, **options).compute() for d in (data, lazy)
+        )
+        assert (abs(parts.value - whole.value) <= 0.05 * whole.std_error + 1e-9).all()
+        np.testing.assert_allclose(parts.std_error, whole.std_error, rtol=0.05)
+        xr.testing.assert_equal(parts.n_obs, whole.n_obs)
+
+
+def test_draws_in_regions_have_the_right_spread_and_no_seam(small_regions):
+    data = field(SMOOTH, (130, 256))
+    data[20:110, 100:160] = np.nan
+    result = data.lattice.krige(SMOOTH, adaptive=False)
+    errors = data.chunk(64).lattice.simulate(SMOOTH, n=24, seed=0).compute() - result.prediction
+    assert (errors / result.std_error.where(result.filled)).std() == pytest.approx(1, abs=0.08)
+    steps = errors[:, 30:100, 112:148].diff("x").std(["draw", "y"])
+    assert steps.max() < 1.3 * steps.min()
+
+
+def test_a_global_longitude_has_no_seam_in_regions(small_regions):
+    grid = xr.DataArray(np.zeros((60, 360)), {"lat": np.arange(60.0), "lon": np.arange(360.0)})
+    data = SMOOTH.simulate(grid, seed=0).where(
+        (abs(grid.lat - 30) > 10) | (abs(grid.lon - 180) < 170)
+    )
+    whole = data.lattice.krige(SMOOTH)
+    assert (
+        abs(data.chunk(40).lattice.interpolate(SMOOTH) - whole.prediction)
+        / whole.std_error.where(whole.filled)
+    ).max() < 0.05
+
+
+def test_chunks_change_nothing(small_regions):
+    data = field(GRASS, (150, 200), "cloud").astype("f4")
+    first, second = (
+        data.chunk(chunks).lattice.krige(GRASS) for chunks in ({"y": (5, 100, 45), "x": 31}, -1)
+    )
+    assert first.prediction.chunks == ((5, 100, 45), (31,) * 6 + (14,))
+    xr.testing.assert_identical(first.compute(), second.compute())
+
+
+def test_regions_with_no_gap_are_not_solved(small_regions, monkeypatch):
+    data = field(shape=(256, 256))
+    data[10, 10] = np.nan
+    fit = data[:40, :40].lattice.fit(xl.CAR(1))
+    solved, solve = [], xl.numerics.kriging.Kriging.solve
+    monkeypatch.setattr(
+        "xrlattice.numerics.kriging.Kriging.solve", lambda *a: solved.append(1) or solve(*a)
+    )
+    assert data.chunk(64).lattice.interpolate(fit).notnull().all()
+    assert len(solved) == 1
+
+
+def test_graphs_are_small_and_their_names_deterministic():
+    data = xr.DataArray(
+        dask.array.zeros((31_600, 31_600), chunks=1024, dtype="f4"), dims=("y", "x")
+    )
+    with dask.config.set(scheduler=never_compute):
+        first, second = (
+            data.lattice.interpolate(data.lattice.fit(tiles=256)).data for _ in range(2)
+        )
+    assert first.name == second.name
+    assert len(pickle.dumps(first.dask)) < 1e6

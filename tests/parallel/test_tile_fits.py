@@ -1,0 +1,151 @@
+import os
+import signal
+import time
+
+import dask
+import distributed
+import numpy as np
+import pytest
+import rioxarray
+import xarray as xr
+
+import xrlattice as xl
+from benchmarks.gap_filling import scores
+from tests.helpers import MILD, SMOOTH, field, gaps, georeferenced, hide, never_compute
+
+FAMILY = xl.CAR(1)
+
+
+@pytest.fixture(scope="module")
+def data():
+    data = georeferenced(field(shape=(130, 150), kind="cloud", share=0.1))
+    data[:60, :70], data[60:120, :70] = np.nan, 3.0
+    return data
+
+
+@pytest.fixture(scope="module")
+def maps(data):
+    return data.lattice.fit(FAMILY, tiles=(60, 70), trend="linear")
+
+
+def test_each_tile_is_the_fit_of_its_window(data, maps):
+    assert maps.status.values.tolist() == [[2, 0, 0], [3, 0, 0], [0, 0, 0]]
+    overlapping = data.lattice.fit(FAMILY, tiles={"y": 60, "x": 70}, overlap=5, trend="linear")
+    for tile, window in [
+        (maps.isel(y=1, x=1), data[60:120, 70:140]),
+        (maps.isel(y=2, x=2), data[120:, 140:]),
+        (overlapping.isel(y=0, x=1), data[:65, 65:145]),
+    ]:
+        alone = window.lattice.fit(FAMILY, trend="linear")
+        for name in (
+            "params",
+            "std_errors",
+            "bic",
+            "n_obs",
+            "correlation_length",
+            "anisotropy_angle",
+        ):
+            np.testing.assert_allclose(getattr(tile, name), getattr(alone, name), rtol=1e-6)
+
+
+def test_maps_are_georeferenced_and_survive_files(data, maps, tmp_path):
+    maps.params.rio.to_raster(tmp_path / "maps.tif")
+    with rioxarray.open_rasterio(tmp_path / "maps.tif") as reopened:
+        assert reopened.rio.transform() == data.rio.transform() * data.rio.transform().scale(70, 60)
+        assert reopened.rio.crs == data.rio.crs
+    maps.to_dataset().to_netcdf(tmp_path / "maps.nc")
+    saved = xl.Fit.from_dataset(xr.load_dataset(tmp_path / "maps.nc"))
+    xr.testing.assert_identical(saved.to_dataset(), maps.to_dataset())
+    assert saved.determinism.rio.crs == data.rio.crs
+    assert [ax.get_title() for ax in maps.plot(["mean", "status"])] == ["mean", "status"]
+
+
+def test_a_lazy_fit_stays_lazy_through_the_fill(data, maps):
+    chunked = data.chunk(y=(7, 100, 23), x=33)
+    with dask.config.set(scheduler=never_compute):
+        lazy = chunked.lattice.fit(FAMILY, tiles=(60, 70), trend="linear")
+        filled = chunked.lattice.krige(lazy)
+        assert "lazy" in repr(lazy)
+    xr.testing.assert_identical(lazy.compute().to_dataset(), maps.to_dataset())
+    xr.testing.assert_identical(filled.compute(), data.lattice.krige(maps))
+    assert filled.prediction.notnull().all()
+
+
+def test_all_schedulers_agree_also_when_a_worker_dies(data, maps):
+    chunked = data.chunk(50)
+    lazy, expected = (
+        chunked.lattice.fit(FAMILY, tiles=(60, 70), trend="linear"),
+        data.lattice.krige(maps),
+    )
+    xr.testing.assert_identical(lazy.compute(scheduler="processes").to_dataset(), maps.to_dataset())
+    options = {
+        "n_workers": 2,
+        "threads_per_worker": 1,
+        "host": "127.0.0.1",
+        "dashboard_address": None,
+        "silence_logs": 60,
+    }
+    with distributed.LocalCluster(**options) as cluster, distributed.Client(cluster) as client:
+        pids = client.run(os.getpid)
+        future = client.compute(chunked.lattice.krige(lazy))
+        deadline = time.monotonic() + 60
+        while not (
+            busy := [
+                w for w, keys in client.has_what().items() if any("fit-" in str(k) for k in keys)
+            ]
+        ):
+            assert time.monotonic() < deadline
+            time.sleep(0.01)
+        assert not future.done()
+        os.kill(pids[busy[0]], signal.SIGKILL)
+        xr.testing.assert_identical(future.result(timeout=120), expected)
+        xr.testing.assert_identical(chunked.persist().lattice.krige(maps).compute(), expected)
+
+
+def test_tiles_follow_a_raster_made_of_two_fields():
+    shape = (128, 256)
+    rough = MILD.simulate(shape, seed=0) * 12
+    truth = SMOOTH.simulate(shape, seed=1).where(np.arange(256) < 128 + np.zeros((128, 1)), rough)
+    hidden = gaps("scatter", shape, 0.05) | gaps("cloud", shape, 0.03)
+    data = hide(truth, hidden)
+    family = xl.PowerRSD(1)
+    maps = data.lattice.fit(family, tiles=64)
+    expected = [SMOOTH.interpolation_variance] * 2 + [144] * 2
+    np.testing.assert_allclose(maps.interpolation_variance, [expected] * 2, rtol=0.15)
+    found = [data.lattice.krige(fit) for fit in (maps, data.lattice.fit(family))]
+    tiled, single = (
+        scores(truth.values[hidden], r.prediction.values[hidden], r.std_error.values[hidden])
+        for r in found
+    )
+    assert tiled["RMSE"] < single["RMSE"]
+    assert tiled["interval score"] < single["interval score"]
+
+
+def test_a_fill_across_tiles_has_no_seam_and_serves_another_window():
+    data = georeferenced(field(SMOOTH, (64, 192)) * np.repeat([1, 2, 4], 64))
+    maps = data.lattice.fit(xl.PowerRSD(1), tiles=64)
+    data[15:50, 40:90] = np.nan
+    filled = data.lattice.krige(maps, adaptive=False)
+    for name in ("prediction", "std_error"):
+        bends = abs(filled[name][25:40, 45:85].diff("x", 2)).mean("y")
+        assert bends[16:22].max() < 4 * bends.median() + 0.02 * filled.std_error.max()
+    window = data[::-1, 20:150].lattice.krige(maps, adaptive=False)
+    assert (
+        abs(window.prediction - filled.prediction) / filled.std_error.where(filled.filled)
+    ).max() < 0.05
+
+
+def test_progress_has_a_switch(data, capsys):
+    data.lattice.fit(FAMILY, tiles=70, progress=True)
+    assert "100%" in capsys.readouterr().err
+    data.lattice.fit(FAMILY, tiles=70)
+    assert not capsys.readouterr().err
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [({"tiles": 0}, "tiles=0"), ({"tiles": 2}, "the limits are"), ({"overlap": 3}, "Pass tiles=")],
+)
+def test_bad_tiles_are_refused(data, options, message):
+    with pytest.raises(ValueError, match=message):
+        data.lattice.fit(**options)

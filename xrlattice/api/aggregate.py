@@ -1,0 +1,167 @@
+"""`aggregate`: means and sums over blocks or zones, with errors."""
+
+from __future__ import annotations
+
+from collections.abc import Hashable
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from xrlattice.api import engine, options
+from xrlattice.api.fill import read_where
+from xrlattice.api.options import Covariates, Sizes
+from xrlattice.api.priors import ModelLike, Priors, resolve
+from xrlattice.api.problems import Study
+from xrlattice.families.base import Array, Family
+from xrlattice.numerics.tasks import Totals
+from xrlattice.parallel import reduce
+from xrlattice.raster import coarse, label
+from xrlattice.raster.dims import Dims
+from xrlattice.raster.grid import Boundary
+from xrlattice.raster.read import Layer, Raster, read_raster
+
+
+def _read_zones(raster: Raster, zones: Any) -> tuple[Layer, Any, Array]:
+    """The layer, its values on the lattice, and the labels that occur."""
+    layer = raster.align(zones, "zones=")
+    if layer.stored.size != raster.n_cells or "zone" in raster.source.dims:
+        raise ValueError(
+            "zones= must be one raster of labels on the lattice dims, and the data must have no dim "
+            "'zone'. Select one slice of the labels, or rename that dim."
+        )
+    values = layer.decoded().data[*[0] * len(raster.stack_dims), ...]
+    labels = reduce.distinct_values(values)
+    if not len(labels):
+        raise ValueError("zones= has no labels: every cell is missing. Check its nodata value.")
+    if np.abs(labels).max() >= 2**53:
+        raise ValueError(
+            f"The zone label {labels.max():.0f} is too large: the limit is 2**53. Renumber the zones."
+        )
+    return layer, values, labels
+
+
+def _has_gaps(raster: Raster, allowed: Layer | None, zones: Layer | None) -> bool:
+    gaps = np.isnan(raster.values.decoded().data)
+    if allowed is not None:
+        gaps = gaps & (np.nan_to_num(allowed.decoded().data) != 0)
+    return bool((gaps if zones is None else gaps & ~np.isnan(zones.decoded().data)).any())
+
+
+def aggregate(
+    data: xr.DataArray,
+    block: Sizes | None = None,
+    model: ModelLike = None,
+    *,
+    zones: Any = None,
+    how: str = "mean",
+    where: Any = None,
+    adaptive: bool = True,
+    dims: Dims = None,
+    trend: str | None = "constant",
+    covariates: Covariates = None,
+    boundary: Boundary = None,
+    progress: bool | None = None,
+) -> xr.Dataset:
+    """The best estimate of each block's or zone's mean, given every observed cell.
+
+    Parameters
+    ----------
+    data : DataArray
+    block : int, or a sequence or mapping with one per dim
+        In cells. Blocks start at the first stored cell, and the last may be partial.
+    model : None, Family, Model or Fit
+        As for `interpolate`. A raster with no gap to fill needs none, and is not fitted.
+    zones : raster of labels, optional
+        Instead of `block`. A cell whose label is missing belongs to no zone.
+    how : {"mean", "sum"}
+    where : boolean raster, optional
+        Gaps where it is false are not filled, and do not count toward their block or zone.
+    adaptive : bool
+        As for `krige`.
+    dims, trend, covariates, boundary, progress
+        As for `fit`.
+
+    Returns
+    -------
+    Dataset
+        `value`, `std_error` and `n_obs`, on the coarse grid or over the dim `zone`.
+
+    Examples
+    --------
+    >>> import xrlattice as xl
+    >>> model = xl.Model(xl.CAR(1), alpha={(1, 0): 0.25, (0, 1): 0.24})
+    >>> field = model.simulate((8, 8), seed=0)
+    >>> field[:2, :3] = float("nan")
+    >>> field.lattice.aggregate(4, model).n_obs.values.tolist()
+    [[10, 16], [16, 16]]
+    """
+    options.one_of("how", how, ["mean", "sum"])
+    raster = read_raster(data, dims, boundary)
+    grid = raster.grid
+    if (block is None) == (zones is None):
+        raise ValueError(
+            "Give either block= or zones=, and not both. With zones, pass the model as model=."
+        )
+    sizes = (
+        None if block is None else options.per_dim("block", block, grid.dims, [1] * len(grid.dims))
+    )
+    allowed = read_where(raster, where)
+    engine.require_room(raster, model, 6, "Aggregating")
+    zoning, zone_values, labels = (
+        (None, None, None) if zones is None else _read_zones(raster, zones)
+    )
+
+    if isinstance(model, Family | None) and not _has_gaps(raster, allowed, zoning):
+        priors = Priors(Study.of(raster, trend, covariates), None)
+    else:
+        priors = resolve(raster, model, trend, covariates, progress)
+    terms = 0 if priors.source is None else len(priors.study.setting.mean.names) + 2
+    task = Totals(terms, sizes, bool(adaptive))
+    outputs = engine.run(priors, task, "aggregate", progress, where=allowed, zones=zoning)
+
+    own: tuple[Hashable, ...]
+    if sizes is not None:
+        sums, own, coords = (
+            reduce.block_sums(outputs, sizes),
+            grid.dims,
+            coarse.coarse_coords(raster, sizes),
+        )
+    else:
+        assert labels is not None
+        whole = np.array_equal(labels, np.round(labels))
+        sums, own, coords = (
+            reduce.zone_sums(outputs, zone_values, labels),
+            ("zone",),
+            {"zone": labels.astype(np.int64 if whole else float)},
+        )
+    return _label(raster, sums, how, own, coords)
+
+
+def _label(
+    raster: Raster, sums: Any, how: str, own: tuple[Hashable, ...], coords: dict[Hashable, Any]
+) -> xr.Dataset:
+    """From the sums of the outputs of `Totals`."""
+    source = raster.source
+    n_obs, count, total, variance = sums[0], sums[1], sums[2], sums[3] + (sums[4:] ** 2).sum(axis=0)
+    divisor = np.where(count > 0, count if how == "mean" else 1, np.nan)
+    about, units = source.attrs.get("long_name", source.name), label.units_of(source)
+    name = f"{how} of {about}" if isinstance(about, str) else how
+    fields = {
+        "value": ((total / divisor).astype(raster.dtype), label.described(name, units)),
+        "std_error": (
+            (np.sqrt(np.maximum(variance, 0)) / divisor).astype(raster.dtype),
+            label.described(f"standard error of the {name}", units),
+        ),
+        "n_obs": (
+            n_obs.astype(np.int32 if raster.n_cells < 2**31 else np.int64),
+            label.described("number of observed cells"),
+        ),
+    }
+    result = xr.Dataset(
+        {key: ((*raster.stack_dims, *own), *field) for key, field in fields.items()},
+        label.coords_without(source, raster.grid.dims, mapped=False) | coords,
+    )
+    return coarse.georeferenced(
+        result.transpose(*(dim for dim in source.dims if dim in result.dims), ...), raster
+    )
