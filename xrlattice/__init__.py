@@ -2,6 +2,7 @@
 
 from xrlattice import accessor as _accessor  # noqa: F401
 from xrlattice.api.aggregate import aggregate
+from xrlattice.api.autologistic import Autologistic, fit_autologistic
 from xrlattice.api.diagnose import Diagnostics, diagnose
 from xrlattice.api.fill import interpolate, krige, simulate
 from xrlattice.api.fit import fit
@@ -9,28 +10,41 @@ from xrlattice.api.fit_result import Fit
 from xrlattice.api.inverse import determinism, inverse_correlation
 from xrlattice.api.model import Model
 from xrlattice.api.plot import plot_correlation, plot_inverse_correlation, plot_spectrum
+from xrlattice.api.regional import fit_regions
 from xrlattice.api.residuals import outliers, residuals
 from xrlattice.api.selection import Selection, likelihood_ratio_test, select
 from xrlattice.api.spectra import correlation, periodogram, spectrum
-from xrlattice.families.rational import CAR, DC, RSD, Noise, PowerRSD
+from xrlattice.families.arma import ARMA
+from xrlattice.families.genssar import GENSSAR
+from xrlattice.families.intrinsic import Intrinsic
+from xrlattice.families.rational import CAR, DC, RSD, SAR, Noise, PowerRSD
+from xrlattice.families.separable import Separable
 
 __version__ = "0.1.0"
 
 __all__ = [
+    "ARMA",
     "CAR",
     "DC",
+    "GENSSAR",
     "RSD",
+    "SAR",
+    "Autologistic",
     "Diagnostics",
     "Fit",
+    "Intrinsic",
     "Model",
     "Noise",
     "PowerRSD",
     "Selection",
+    "Separable",
     "aggregate",
     "correlation",
     "determinism",
     "diagnose",
     "fit",
+    "fit_autologistic",
+    "fit_regions",
     "interpolate",
     "inverse_correlation",
     "krige",

@@ -38,7 +38,7 @@ CALLS = {
 def small_regions(monkeypatch):
     monkeypatch.setattr("xrlattice.parallel.regions.MAX_WHOLE_CELLS", 0)
     monkeypatch.setattr("xrlattice.parallel.regions.REGION_CELLS", 128**2)
-    monkeypatch.setattr("xrlattice.parallel.models.OVERVIEW_CELLS", 128**2)
+    monkeypatch.setattr("xrlattice.parallel.overview.OVERVIEW_CELLS", 128**2)
     monkeypatch.setattr("xrlattice.parallel.regions.HALO", {2: 48})
 
 

@@ -16,6 +16,11 @@ from tests.helpers import MILD, SMOOTH, field, gaps, georeferenced, hide, never_
 FAMILY = xl.CAR(1)
 
 
+def assert_same(first, second):
+    """Up to rounding, which in LAPACK depends on where in memory an array lies."""
+    xr.testing.assert_allclose(first, second, rtol=1e-8, atol=1e-10)
+
+
 @pytest.fixture(scope="module")
 def data():
     data = georeferenced(field(shape=(130, 150), kind="cloud", share=0.1))
@@ -66,8 +71,8 @@ def test_a_lazy_fit_stays_lazy_through_the_fill(data, maps):
         lazy = chunked.lattice.fit(FAMILY, tiles=(60, 70), trend="linear")
         filled = chunked.lattice.krige(lazy)
         assert "lazy" in repr(lazy)
-    xr.testing.assert_identical(lazy.compute().to_dataset(), maps.to_dataset())
-    xr.testing.assert_identical(filled.compute(), data.lattice.krige(maps))
+    assert_same(lazy.compute().to_dataset(), maps.to_dataset())
+    assert_same(filled.compute(), data.lattice.krige(maps))
     assert filled.prediction.notnull().all()
 
 
@@ -77,7 +82,7 @@ def test_all_schedulers_agree_also_when_a_worker_dies(data, maps):
         chunked.lattice.fit(FAMILY, tiles=(60, 70), trend="linear"),
         data.lattice.krige(maps),
     )
-    xr.testing.assert_identical(lazy.compute(scheduler="processes").to_dataset(), maps.to_dataset())
+    assert_same(lazy.compute(scheduler="processes").to_dataset(), maps.to_dataset())
     options = {
         "n_workers": 2,
         "threads_per_worker": 1,
@@ -98,8 +103,8 @@ def test_all_schedulers_agree_also_when_a_worker_dies(data, maps):
             time.sleep(0.01)
         assert not future.done()
         os.kill(pids[busy[0]], signal.SIGKILL)
-        xr.testing.assert_identical(future.result(timeout=120), expected)
-        xr.testing.assert_identical(chunked.persist().lattice.krige(maps).compute(), expected)
+        assert_same(future.result(timeout=120), expected)
+        assert_same(chunked.persist().lattice.krige(maps).compute(), expected)
 
 
 def test_tiles_follow_a_raster_made_of_two_fields():

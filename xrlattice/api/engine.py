@@ -13,7 +13,7 @@ from xrlattice.numerics.alerts import require_memory
 from xrlattice.numerics.grid_covariance import GridCovariance
 from xrlattice.numerics.tasks import Task, Totals
 from xrlattice.parallel import graphs
-from xrlattice.parallel.models import Context
+from xrlattice.parallel.overview import Context
 from xrlattice.parallel.regions import MAX_WHOLE_CELLS, Regions
 from xrlattice.raster.read import Index, Layer, Raster
 

@@ -14,7 +14,6 @@ from xrlattice.api.options import Covariates, Sizes
 from xrlattice.api.problems import Study
 from xrlattice.api.tiled_fit import fit_tiles
 from xrlattice.families.base import Family
-from xrlattice.families.rational import CAR
 from xrlattice.numerics.choose import best_family, default_families, general_family
 from xrlattice.numerics.estimate import Estimate, Problem, require_room
 from xrlattice.numerics.methods import METHODS, Estimator
@@ -71,8 +70,9 @@ def fit(
         The polynomial part of the mean, centred on the middle of the raster. None is zero.
     covariates : Dataset or mapping of rasters, optional
         Further regressors of the mean, on the data's grid.
-    boundary : {"plane", "torus"} or mapping of dims to those, optional
-        By default the plane, with a longitude that spans 360° wrapped.
+    boundary : {"plane", "torus", "dirichlet", "neumann"} or mapping of dims to those, optional
+        By default the plane, with a longitude that spans 360° wrapped. The last two, zero outside
+        and reflection, are for fitting a `CAR`, which then predicts as it would on the plane.
     progress : bool, optional
         Show a progress bar. By default long work shows one on a terminal or in a notebook.
 
@@ -96,7 +96,7 @@ def fit(
             f"window=, width= and taper= apply to method='spectral', not to {method!r}. Leave them out."
         )
     if tiles is not None:
-        general = general_family(len(study.setting.dims)) if method == "ml" else CAR(2)
+        general = general_family(study.setting, method)
         estimator = Estimator(
             general if family is None else options.require_family(family), method, smoothing
         )
@@ -104,11 +104,7 @@ def fit(
     if overlap != 0:
         raise ValueError(f"overlap={overlap!r} applies to tiles. Pass tiles= too, or leave it out.")
     if family is None:
-        shortlist = (
-            default_families(len(study.setting.dims))
-            if method == "ml"
-            else [CAR(p) for p in (1, 2, 3)]
-        )
+        shortlist = default_families(study.setting, method)
         return fit_study(study, [Estimator(f, method, smoothing) for f in shortlist], progress)
     return fit_study(
         study, [Estimator(options.require_family(family), method, smoothing)], progress
@@ -118,6 +114,7 @@ def fit(
 def fit_study(study: Study, estimators: Sequence[Estimator], progress: bool | None) -> Fit:
     """One fit per slice, by the estimator whose family has the least summed BIC."""
     raster, families = study.raster, [estimator.family for estimator in estimators]
+    study = study.for_families(families)
     indices, choosing = list(raster.indices()), len(families) > 1
     # If not even the nearest neighbours fit the grid, white noise would win by default.
     first = next((k for k, f in enumerate(families) if any(f._reach(len(raster.grid.dims)))), 0)

@@ -59,7 +59,10 @@ def _facts(table: xr.Dataset, info: FitInfo) -> list[tuple[str, str]]:
     ]
     return [
         ("status", status),
-        ("likelihood", " and ".join(kinds) or "none"),
+        (
+            "likelihood",
+            (" and ".join(kinds) or "none") + ", of contrasts" * info.mean_model.contrasts,
+        ),
         ("cells", f"{int(table['n_used'].sum()):,} used of {int(table['n_obs'].sum()):,} observed"),
         ("deviance" if single else "total deviance", "{}  (AIC {}, BIC {})".format(*criteria)),
     ]

@@ -42,7 +42,11 @@ def _model_dims(
             raise ValueError(f"dims={dims!r} is not valid: name 1, 2 or 3 different dims.")
         return names
     given = [lag for value in keywords.values() if isinstance(value, Mapping) for lag in value]
-    return _DEFAULT_DIMS[family._ndim() or (len(lags.as_lag(given[0])) if given else 2)]
+    listed = [
+        len(value) for value in keywords.values() if isinstance(value, list | tuple | np.ndarray)
+    ]
+    ndim = family._ndim() or (len(lags.as_lag(given[0])) if given else listed[0] if listed else 2)
+    return _DEFAULT_DIMS[min(max(ndim, 1), 3)]
 
 
 class Model:
@@ -56,7 +60,7 @@ class Model:
         Names of the dims. By default the lags give their number, and 2-D is ``("y", "x")``.
     **keywords
         `scale` (default 1) and the family's own: `alpha` and `beta` map lags to coefficients,
-        of which those left out are 0, and `power` is a number.
+        of which those left out are 0, and `power` is a number. Other families name theirs.
 
     Examples
     --------
@@ -286,23 +290,7 @@ class Model:
         >>> xl.Model(xl.CAR(1), alpha={(1, 0): 0.4}).simulate((20, 30), n=2, seed=0).shape
         (2, 20, 30)
         """
-        if isinstance(grid, xr.DataArray):
-            named = set(self._dims) <= set(grid.dims) and len(self._dims) != 2
-            dims = self._dims if dims is None and named else dims
-        else:
-            shape = options.per_dim("grid", grid, self._dims, [1] * len(self._dims))
-            require_memory(
-                200 * math.prod(shape),
-                f"A draw of shape {shape}",
-                "Use a smaller grid, or draw chunks= of a raster with da.lattice.simulate.",
-            )
-            grid, dims = xr.DataArray(np.broadcast_to(0.0, shape), dims=self._dims), self._dims
-        whole = read_raster(grid.copy(data=np.broadcast_to(0.0, grid.shape)), dims, boundary)
-        raster = read_raster(
-            whole.source.isel(dict.fromkeys(whole.stack_dims, 0), drop=True),
-            whole.grid.dims,
-            boundary,
-        )
+        raster = options.blank_raster(grid, self._dims, dims, boundary)
         count = 1 if n is None else options.whole_number("n", n, most=options.MAX_DRAWS)
         shape = raster.grid.shape
         require_memory(
@@ -441,8 +429,10 @@ class Model:
         axes = options.lag_axes(max_lag, self._dims) if method == "rd" else None
         if axes is not None:
             _ = self.variance  # an intrinsic model has no correlations to match, and says so
+        if options.require_family(family)._is_intrinsic() and axes is not None:
+            raise ValueError(f"{family!r} has no correlations to match. Use method='ml'.")
         with one_blas_thread():
-            density = closest(self._density, options.require_family(family), axes)
+            density = closest(self._density, family, axes)
         return Model._of(family, self._dims, density.values)
 
     def to_dataset(self) -> xr.Dataset:

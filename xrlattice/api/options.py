@@ -12,13 +12,16 @@ import numpy as np
 import xarray as xr
 
 from xrlattice.families.base import Array, Family
+from xrlattice.numerics.alerts import require_memory
+from xrlattice.numerics.bounded import FINITE_BOUNDARIES
 from xrlattice.numerics.estimate import Setting
 from xrlattice.numerics.mean import MeanModel
 from xrlattice.numerics.periodogram import Taper, taper_weights
 from xrlattice.numerics.smoothing import WINDOWS
 from xrlattice.numerics.spectral import Smoothing
-from xrlattice.raster.grid import Grid
-from xrlattice.raster.read import Layer, Raster
+from xrlattice.raster.dims import Dims, lattice_dims
+from xrlattice.raster.grid import Boundary, Grid
+from xrlattice.raster.read import Layer, Raster, read_raster
 
 Covariates = xr.Dataset | Mapping[Any, Any] | None
 Sizes = int | Sequence[int] | Mapping[Any, int]
@@ -148,3 +151,30 @@ def smoothing(grid: Grid, window: str, width: Sizes | None, taper: Taper) -> Smo
             f"width={width} is too large: the limit is the raster's longest side, {max(grid.shape)}."
         )
     return Smoothing(window, widths, taper)
+
+
+def require_stationary_boundary(grid: Grid) -> None:
+    for axis in grid.axes:
+        if axis.boundary in FINITE_BOUNDARIES:
+            raise ValueError(
+                f"boundary={axis.boundary!r} is for fitting a CAR only. Use 'plane' or 'torus' here."
+            )
+
+
+def blank_raster(
+    grid: Sizes | xr.DataArray, names: Sequence[str], dims: Dims, boundary: Boundary
+) -> Raster:
+    """One slice with no values, on a shape with these dim `names` or on a DataArray's grid."""
+    if not isinstance(grid, xr.DataArray):
+        shape = per_dim("grid", grid, names, [1] * len(names))
+        require_memory(8 * math.prod(shape), f"A grid of shape {shape}", "Use a smaller one.")
+        grid, dims = xr.DataArray(np.broadcast_to(0.0, shape), dims=names), names
+    elif dims is None and len(names) != 2 and set(names) <= set(grid.dims):
+        dims = names
+    blank = grid.copy(deep=False, data=np.broadcast_to(0.0, grid.shape)).drop_attrs(deep=False)
+    lattice = lattice_dims(grid, dims)
+    raster = read_raster(
+        blank.isel({d: 0 for d in grid.dims if d not in lattice}, drop=True), lattice, boundary
+    )
+    require_stationary_boundary(raster.grid)
+    return raster

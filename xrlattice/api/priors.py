@@ -18,6 +18,7 @@ from xrlattice.api.options import Covariates
 from xrlattice.api.problems import Study
 from xrlattice.families.base import Array, Family
 from xrlattice.numerics.choose import default_families
+from xrlattice.numerics.estimate import Setting
 from xrlattice.numerics.kriging import Prior
 from xrlattice.numerics.mean import MeanModel
 from xrlattice.numerics.methods import Estimator
@@ -179,7 +180,7 @@ def resolve(
     trend: str | None,
     covariates: Covariates,
     progress: bool | None,
-    candidates: Callable[[int], Sequence[Family]] = default_families,
+    candidates: Callable[[Setting], Sequence[Family]] = default_families,
 ) -> Priors:
     """Fit the raster if `model` asks for that; check a given model against it otherwise."""
     if isinstance(model, Fit):
@@ -193,6 +194,6 @@ def resolve(
     if isinstance(model, Model):
         model._on(raster.grid.dims)
         return Priors(study, model)
-    families = candidates(len(raster.grid.dims)) if model is None else [model]
+    families = candidates(study.setting) if model is None else [model]
     fit = fit_study(study, [Estimator(family) for family in families], progress)
     return Priors(_study_for(fit, raster, "constant", covariates), fit)

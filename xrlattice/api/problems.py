@@ -9,8 +9,9 @@ import numpy as np
 
 from xrlattice.api import options
 from xrlattice.api.options import Covariates
-from xrlattice.families.base import Array
+from xrlattice.families.base import Array, Family
 from xrlattice.numerics.estimate import Problem, Setting, Windows, require_cells
+from xrlattice.numerics.mean import MeanModel
 from xrlattice.parallel import sampling
 from xrlattice.parallel.frame import Frame
 from xrlattice.parallel.sampling import Tier, Window
@@ -30,6 +31,14 @@ class Study:
     def of(cls, raster: Raster, trend: str | None, covariates: Covariates) -> Study:
         layers = options.read_covariates(raster, covariates)
         return cls(raster, layers, options.setting_of(raster.grid, trend, list(layers)))
+
+    def for_families(self, families: Sequence[Family]) -> Study:
+        """On contrasts, if any of the families is intrinsic: only that likelihood serves them all."""
+        mean = self.setting.mean
+        if not any(family._is_intrinsic() for family in families):
+            return self
+        mean = MeanModel(False, mean.exponents, mean.regressor_names, contrasts=True)
+        return dataclasses.replace(self, setting=dataclasses.replace(self.setting, mean=mean))
 
     @property
     def origin(self) -> Array:
@@ -58,7 +67,7 @@ class Study:
             [axis.positions[part] - centre for axis, part, centre in each], covariates
         )
 
-    def _whole_window(self, index: Index) -> Windows:
+    def whole(self, index: Index) -> Windows:
         values = self.raster.values.read(index)
         self.raster.check_for_sentinel(values)
         covariates = [layer.read(index) for layer in self.covariates.values()]
@@ -98,7 +107,7 @@ class Study:
         shape, cells = self.raster.grid.shape, self.raster.n_cells
         torus = set(self.setting.boundary) == {"torus"}
         if cells <= (sampling.MAX_TRANSFORM_CELLS if torus else sampling.MAX_WHOLE_CELLS):
-            parts = _on_common_cells([self._whole_window(index) for index in indices])
+            parts = _on_common_cells([self.whole(index) for index in indices])
             n_obs = cells - np.count_nonzero(np.isnan(parts[0].values))
             if n_obs == cells or cells <= sampling.MAX_WHOLE_CELLS:
                 return [Problem([part], shape, n_obs, self.setting) for part in parts]
@@ -121,7 +130,7 @@ class Study:
         if self.raster.n_cells <= (
             sampling.MAX_WHOLE_CELLS if kriged else sampling.MAX_TRANSFORM_CELLS
         ):
-            return self._whole_window(index)
+            return self.whole(index)
         shape = self.raster.grid.shape
         cells, most = sampling.KRIGED_TILES if kriged else sampling.TRANSFORM_TILES
         sides = sampling.window_shape(shape, cells)

@@ -122,6 +122,7 @@ def select(
     data : DataArray
     families : iterable of Family, optional
         By default the list that `fit` picks from. One that fails is a row with a status.
+        If any is `Intrinsic`, all are fitted on contrasts.
     criterion : {"bic", "aic"}
     dims, trend, covariates, boundary, progress
         As for `fit`.
@@ -140,13 +141,15 @@ def select(
     options.one_of("criterion", criterion, ["bic", "aic"])
     study = Study.of(read_raster(data, dims, boundary), trend, covariates)
     if families is None:
-        families = default_families(len(study.setting.dims))
+        families = default_families(study.setting)
     listed = [families] if isinstance(families, Family | str) else list(families)
     chosen = list(dict.fromkeys(options.require_family(family, "families") for family in listed))
     if not chosen:
         raise ValueError(
             "families= is empty. List at least one, such as [xl.CAR(1), xl.RSD(1, 1)]."
         )
+
+    study = study.for_families(chosen)
 
     def compute(index: Index) -> list[Estimate]:
         problem = prepare(study, index)
@@ -196,7 +199,7 @@ def _require_same_data(small: Fit, large: Fit) -> None:
     ):
         raise ValueError(
             f"The two fits use different likelihoods (boundaries {small._info.boundary} and "
-            f"{large._info.boundary}). Take both from one call of select()."
+            f"{large._info.boundary}, or one is on contrasts). Take both from one call of select()."
         )
 
 

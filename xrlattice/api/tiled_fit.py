@@ -24,6 +24,7 @@ MAX_TILES = 10_000_000
 def fit_tiles(
     study: Study, estimator: Estimator, tiles: Sizes, overlap: Sizes, progress: bool | None
 ) -> Fit:
+    study = study.for_families([estimator.family])
     raster, grid = study.raster, study.raster.grid
     tile = tuple(map(min, options.per_dim("tiles", tiles, grid.dims, grid.shape), grid.shape))
     margins = options.per_dim("overlap", overlap, grid.dims, [0] * len(tile), least=0)

@@ -31,15 +31,17 @@ class Limits:
     """How close to zero a fitted stencil may come on a raster whose longest side is `extent`."""
 
     extent: int
+    factors: int = 1
+    """How many densities multiply together, and so share the dynamic range."""
 
     def denominator_floor(self, power: float) -> tuple[float, float]:
         """The least value of A, and its derivative with respect to the power."""
         # A range of a few times the raster's size cannot be told from an infinite one.
         by_size = max(1 / (8 * self.extent) ** 2, 1e-12)
-        by_range = math.exp(-LOG_DYNAMIC_RANGE / power)
+        by_range = math.exp(-LOG_DYNAMIC_RANGE / (power * self.factors))
         if by_size >= by_range:
             return by_size, 0.0
-        return by_range, by_range * LOG_DYNAMIC_RANGE / power**2
+        return by_range, by_range * LOG_DYNAMIC_RANGE / (self.factors * power**2)
 
     @property
     def numerator_floor(self) -> float:
@@ -197,6 +199,16 @@ class Family(ABC):
     def _reach(self, ndim: int) -> tuple[int, ...]:
         """The longest lag along each dim."""
         return (0,) * ndim
+
+    def _is_intrinsic(self) -> bool:
+        """Whether its members have no level, and so must be fitted on contrasts."""
+        return False
+
+    def _require_ndim(self, ndim: int) -> None:
+        if self._ndim() not in (None, ndim):
+            raise ValueError(
+                f"{self!r} has {self._ndim()} dims, but the lattice has {ndim}. Pass dims= to name as many."
+            )
 
     def _has_noise(self) -> bool:
         """Whether white noise is one of its terms."""

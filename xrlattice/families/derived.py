@@ -171,16 +171,17 @@ class Derived(Family):
         return self.parent._values(ndim, keywords)
 
     def _density(self, ndim: int, values: Array) -> Density:
-        if ndim != self._ndim():
-            raise ValueError(
-                f"{self!r} has {self._ndim()} dims, but the lattice has {ndim}. Pass dims=."
-            )
+        self._require_ndim(ndim)
         return self._wrap(self.parent._density(ndim, values))
 
     def _seed(self, ndim: int, length: float) -> Density:
         return self._wrap(self.parent._seed(ndim, length))
 
+    def _is_intrinsic(self) -> bool:
+        return self._seed(self._ndim() or 0, 1).intrinsic
+
     def _reach(self, ndim: int) -> tuple[int, ...]:
+        self._require_ndim(ndim)
         return tuple(min(reach, 1) for reach in self.parent._reach(ndim))
 
 

@@ -29,7 +29,7 @@ class Ratio(Density):
 
     @property
     def _size(self) -> int:
-        return self.a.size + self.b.size + self.free_power + 1
+        return self.a.free + self.b.size + self.free_power + 1
 
     @property
     def values(self) -> Array:
@@ -57,7 +57,7 @@ class Ratio(Density):
 
     def log_jacobian(self, axes: Axes) -> Array:
         out = np.empty((self._size, *map(len, axes)))
-        p, q = self.a.size, self.b.size
+        p, q = self.a.free, self.b.size
         a = self.a(axes)
         if p:
             np.multiply(self.a.jacobian(axes), -self.power / a, out=out[:p])
@@ -69,11 +69,11 @@ class Ratio(Density):
         return out
 
     def chart(self) -> Array:
-        chart = np.eye(self._size)
-        p, q = self.a.size, self.b.size
-        chart[:p, :p] = -self.a.chart
-        chart[p : p + q, p : p + q] = self.b.chart
-        chart[-1, -1] = self.scale
+        last = np.diag([1.0] * self.free_power + [self.scale])
+        chart, row, column = np.zeros((len(self.values), self._size)), 0, 0
+        for block in (-self.a.chart, self.b.chart, last):
+            chart[row : row + block.shape[0], column : column + block.shape[1]] = block
+            row, column = row + block.shape[0], column + block.shape[1]
         return chart
 
     def constraints(self, limits: Limits) -> Constraints:
@@ -81,7 +81,7 @@ class Ratio(Density):
         floor, floor_slope = limits.denominator_floor(self.power)
         on_a = self.a.constraints(floor).placed(0, size)
         on_b = self.b.constraints(limits.numerator_floor, limits.numerator_floor_at_origin)
-        parts = [on_a, on_b.placed(self.a.size, size)]
+        parts = [on_a, on_b.placed(self.a.free, size)]
         if self.free_power:
             on_a.normals[on_a.room < 10 * floor, -2] = -floor_slope
             low, high = POWER_RANGE
@@ -89,11 +89,11 @@ class Ratio(Density):
         return Constraints.join([*parts, Constraints.box(size, -1, math.inf, math.inf, 3.0)])
 
     def moved(self, step: Array, limits: Limits) -> Ratio:
-        p, q = self.a.size, self.b.size
+        p, q = self.a.free, self.b.size
         power = self.power
         if self.free_power:
             power = min(max(power + step[-2], POWER_RANGE[0]), POWER_RANGE[1])
-        return Ratio(
+        return type(self)(
             self.a.moved(step[:p], limits.denominator_floor(power)[0]),
             self.b.moved(step[p : p + q], limits.numerator_floor, limits.numerator_floor_at_origin),
             power,

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import dataclasses
 from collections.abc import Mapping, Sequence
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 
@@ -133,7 +133,7 @@ class RationalFamily(Family):
         )
 
     def _contains(self, other: Family, ndim: int) -> bool:
-        if not isinstance(other, RationalFamily):
+        if not isinstance(other, RationalFamily) or other._is_intrinsic() != self._is_intrinsic():
             return False
         theirs = other._layouts(ndim)
         same_power = self._form.power in (None, other._form.power) or not theirs[0].groups
@@ -275,3 +275,26 @@ class PowerRSD(RationalFamily):
             raise ValueError("PowerRSD needs an order p of 1 or more. For p = 0 use DC(q).")
         if self.power is not None:
             object.__setattr__(self, "power", _checked_power(self.power))
+
+
+@dataclasses.dataclass(frozen=True, repr=False)
+class SAR(RationalFamily):
+    """Symmetric simultaneous autoregression: A applied to the field is white, so f = scale / A².
+
+    Parameters
+    ----------
+    p : int or list of lags
+        The number of distance shells, or the lags themselves.
+    symmetry : {None, "reflection", "complete"}
+        As for `CAR`.
+
+    Examples
+    --------
+    >>> import xrlattice as xl
+    >>> xl.Model(xl.SAR(1), alpha={(1, 0): 0.25}).spectrum((8, 8)).max().item()
+    4.0
+    """
+
+    p: OrderLike
+    symmetry: str | None = dataclasses.field(default=None, kw_only=True)
+    power: ClassVar[float] = 2.0

@@ -50,8 +50,8 @@ class Layout:
         self.spacing = np.array([2 * np.pi / len(axis) for axis in self.search_axes])
         guards = [_uniform(min(4 * r + 4, round(500 ** (1 / ndim)))) for r in reaches]
         guards[0] = guards[0][guards[0] <= np.pi]
-        points = np.stack(np.meshgrid(*guards), -1).reshape(-1, ndim)
-        self.guard_basis = self.basis(points)
+        self.guard_points = np.stack(np.meshgrid(*guards), -1).reshape(-1, ndim)
+        self.guard_basis = self.basis(self.guard_points)
 
     def _tensors(self) -> Array:
         """cos(u·δ) − 1 for each lag, in products of 1, cos(jδ) − 1 and sin(jδ) along each dim."""
@@ -102,16 +102,19 @@ class Stencil:
 
     It is evaluated as its value at the lowest corner of the frequency cube, summed exactly, plus
     terms that vanish there. That keeps its relative accuracy however close to zero it comes. For
-    the same reason only one local coordinate changes the value at that corner.
+    the same reason only one local coordinate changes the value at that corner. A `pinned`
+    stencil is 0 at the origin, and lacks that coordinate.
     """
 
-    def __init__(self, layout: Layout, coefficients: Array) -> None:
-        self.layout, self.coefficients = layout, coefficients
-        self.size = len(coefficients)
+    def __init__(self, layout: Layout, coefficients: Array, *, pinned: bool = False) -> None:
+        self.layout, self.coefficients, self._pinned = layout, coefficients, pinned
+        self.size, self.free = len(coefficients), len(coefficients) - pinned
         self._per_lag = 2 * layout.members @ coefficients
-        self._corner = int(np.argmin(np.round(layout.corner_basis @ coefficients, 14)))
+        self._corner = (
+            0 if pinned else int(np.argmin(np.round(layout.corner_basis @ coefficients, 14)))
+        )
         signed = self._per_lag * layout.corner_signs[self._corner]
-        self.corner_value = math.fsum([1.0, *signed])
+        self.corner_value = 0.0 if pinned else math.fsum([1.0, *signed])
         self._tensor = signed @ layout.tensors
         self._tensor[0] = self.corner_value
 
@@ -130,6 +133,8 @@ class Stencil:
             pivot = np.argmax(at_corner != 0)
             chart[pivot] = -at_corner / at_corner[pivot]
             chart[pivot, pivot] = 1
+            if self._pinned:
+                return np.delete(chart, pivot, axis=1)
         return chart
 
     def jacobian(self, axes: Axes) -> Array:
@@ -137,7 +142,7 @@ class Stencil:
         signed = 2 * (layout.members @ self.chart).T * layout.corner_signs[self._corner]
         tensors = signed @ layout.tensors
         tensors[:, 0] = signed.sum(axis=1)
-        return contract(tensors.reshape(self.size, *layout.tensor_shape), self._tables(axes))
+        return contract(tensors.reshape(self.free, *layout.tensor_shape), self._tables(axes))
 
     def at(self, points: Array) -> Array:
         """The values at scattered frequencies, given along the last axis."""
@@ -211,8 +216,8 @@ class Stencil:
         widths = np.sqrt(2 * np.maximum(values, 0)[:, None] / curvature)
         return [Peak(point, width) for point, width in zip(points, widths, strict=True)]
 
-    def require_positive(self, name: str, remedy: str) -> None:
-        if not self.lowest > 0:
+    def require_positive(self, name: str, remedy: str, least: float = 0.0) -> None:
+        if not self.lowest > least:
             where = ", ".join(
                 f"{abs(x) if abs(x) < 1e-9 else x:.4g}" for x in self.minima.points[0].round(9)
             )

@@ -117,6 +117,9 @@ class Sum(Family):
     def _ndim(self) -> int | None:
         return max(term._ndim() or 0 for term in self.terms) or None
 
+    def _is_intrinsic(self) -> bool:
+        return any(term._is_intrinsic() for term in self.terms)
+
     def _has_noise(self) -> bool:
         return any(term._has_noise() for term in self.terms)
 

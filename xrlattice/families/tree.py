@@ -5,15 +5,32 @@ from __future__ import annotations
 import dataclasses
 from typing import Any
 
+from xrlattice.families.arma import ARMA
 from xrlattice.families.base import Family
 from xrlattice.families.derived import Aggregated, Sampled, Smoothed
-from xrlattice.families.rational import CAR, DC, RSD, Noise, PowerRSD
+from xrlattice.families.genssar import GENSSAR
+from xrlattice.families.intrinsic import Intrinsic
+from xrlattice.families.rational import CAR, DC, RSD, SAR, Noise, PowerRSD
+from xrlattice.families.separable import Separable
 from xrlattice.families.sums import Sum
 
-_FAMILIES: dict[str, type[Family]] = {
-    family.__name__: family
-    for family in [CAR, DC, RSD, PowerRSD, Noise, Sum, Smoothed, Sampled, Aggregated]
-}
+_CLASSES: list[type[Family]] = [
+    CAR,
+    DC,
+    RSD,
+    PowerRSD,
+    Noise,
+    SAR,
+    Intrinsic,
+    ARMA,
+    Separable,
+    GENSSAR,
+    Sum,
+    Smoothed,
+    Sampled,
+    Aggregated,
+]
+_FAMILIES = {family.__name__: family for family in _CLASSES}
 
 
 def to_tree(value: Any) -> Any:

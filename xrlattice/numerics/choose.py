@@ -7,28 +7,32 @@ from collections.abc import Callable, Sequence
 
 from xrlattice.families.base import Family
 from xrlattice.families.rational import CAR, RSD, Noise, PowerRSD
-from xrlattice.numerics.estimate import Problem
+from xrlattice.numerics.estimate import Problem, Setting
 from xrlattice.numerics.likelihood import SingularModelError
 from xrlattice.numerics.status import DataError
 from xrlattice.numerics.threads import thread_map
 
 
-def default_families(ndim: int) -> list[Family]:
+def default_families(setting: Setting, method: str = "ml") -> list[Family]:
     """What `fit()` picks from, smallest first. Second-order stencils are large in 3-D."""
-    p = 2 if ndim < 3 else 1
+    if method != "ml" or setting.finite:
+        return [CAR(1), CAR(2), CAR(3)]
+    p = 2 if len(setting.dims) < 3 else 1
     families = [Noise(), CAR(1), PowerRSD(1), RSD(1, 1), CAR(2), PowerRSD(p), RSD(p, p)]
     return list(dict.fromkeys([*families, PowerRSD(p, p), PowerRSD(p, p) + PowerRSD(p)]))
 
 
-def noisy_families(ndim: int) -> list[Family]:
+def noisy_families(setting: Setting) -> list[Family]:
     """What `krige(denoise=True)` picks from."""
-    fields = [CAR(1), PowerRSD(1), PowerRSD(2 if ndim < 3 else 1)]
-    return [Noise(), *dict.fromkeys(field + Noise() for field in fields)]
+    fields = [CAR(1), PowerRSD(1), PowerRSD(2 if len(setting.dims) < 3 else 1)]
+    return list(dict.fromkeys(field + Noise() for field in fields))
 
 
-def general_family(ndim: int) -> Family:
+def general_family(setting: Setting, method: str) -> Family:
     """What tiles get when no family is named."""
-    return PowerRSD(2, 2) if ndim < 3 else PowerRSD(1, 1)
+    if method != "ml" or setting.finite:
+        return CAR(2)
+    return PowerRSD(2, 2) if len(setting.dims) < 3 else PowerRSD(1, 1)
 
 
 def _supported(problem: Problem, family: Family) -> bool:

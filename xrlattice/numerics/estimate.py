@@ -13,6 +13,8 @@ import numpy as np
 import scipy
 
 from xrlattice.families.base import Array, Density, Family, Limits
+from xrlattice.families.rational import CAR, Noise
+from xrlattice.numerics.bounded import FINITE_BOUNDARIES, bounded_stages
 from xrlattice.numerics.ladder import Ladder
 from xrlattice.numerics.likelihood import scaled_inverse
 from xrlattice.numerics.mean import (
@@ -44,6 +46,11 @@ class Setting:
     mean: MeanModel
     basis: tuple[tuple[float, ...], ...]
     cell_volume: float
+
+    @property
+    def finite(self) -> bool:
+        """Whether the model ends at the edges of the grid."""
+        return any(kind in FINITE_BOUNDARIES for kind in self.boundary)
 
     def periods(self, shape: Sequence[int]) -> Periods:
         return periods_of(shape, self.boundary)
@@ -149,10 +156,10 @@ def require_variation(columns: Array, mean: MeanModel) -> None:
             Status.constant,
         )
     if len(columns) > 1:
-        scaling = Scaling.of(columns, mean.constant)
+        scaling = Scaling.of(columns, mean.levelled)
         scaled = np.stack([scaling.apply(k, column) for k, column in enumerate(columns)])
         require_independent(scaled[1:], mean)
-        if unexplained_shares(np.roll(scaled, -1, axis=0), mean.constant)[-1] < 1e-7:
+        if unexplained_shares(np.roll(scaled, -1, axis=0), mean.levelled)[-1] < 1e-7:
             raise DataError(
                 "The raster is constant once its trend and covariates are removed, so there is "
                 "no variation to model. Leave out the term that explains it.",
@@ -172,7 +179,7 @@ class Problem:
         try:
             require_cells(n_obs)
             columns = np.hstack([observed_columns(p.values, p.regressors, mean) for p in parts])
-            self.scaling = Scaling.of(columns, mean.constant)
+            self.scaling = Scaling.of(columns, mean.constant, centred=mean.contrasts)
             require_variation(columns, mean)
         except DataError as error:
             error.n_obs = n_obs
@@ -199,8 +206,18 @@ class Problem:
 
     @functools.cached_property
     def ladder(self) -> Ladder:
-        periods = self.setting.periods(self.shape)
-        stages = likelihood_stages(self.pieces, periods, constant=self.setting.mean.constant)
+        setting, mean = self.setting, self.setting.mean
+        if setting.finite:
+            stages = bounded_stages(
+                self.pieces[0].fields[:, 0], setting.boundary, constant=mean.constant
+            )
+        else:
+            stages = likelihood_stages(
+                self.pieces,
+                setting.periods(self.shape),
+                constant=mean.constant,
+                contrasts=mean.contrasts,
+            )
         return Ladder(stages, len(self.shape), self.limits)
 
     def n_params(self, family: Family) -> int:
@@ -208,6 +225,17 @@ class Problem:
 
     def require_support(self, family: Family) -> None:
         require_room(family, self.shape, self.setting)
+        if self.setting.finite and not isinstance(family, CAR | Noise):
+            raise DataError(
+                f"The boundary {self.setting.boundary} is defined for CAR families only, not for "
+                f"{family!r}. Use the plane, or pass a family such as xl.CAR(2)."
+            )
+        if self.setting.finite and (len(self.pieces) > 1 or "plane" in self.setting.boundary):
+            raise DataError(
+                f"The boundary {self.setting.boundary} on {self.shape} cells has no exact likelihood: "
+                "it cannot mix with 'plane', and the raster must be small enough to fit whole. "
+                "Give every dim 'dirichlet', 'neumann' or 'torus', and use tiles= if it is huge."
+            )
         needed = CELLS_PER_PARAMETER * self.n_params(family)
         if self.n_obs < needed:
             raise DataError(

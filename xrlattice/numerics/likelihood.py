@@ -54,6 +54,14 @@ class Profile:
         deviance = count * (math.log(2 * math.pi * multiplier) + 1) + log_determinant
         return cls(float(deviance), float(multiplier), coefficients, multiplier * covariance)
 
+    def without_level(self) -> Profile:
+        return Profile(
+            self.deviance,
+            self.multiplier,
+            self.coefficients[1:],
+            self.coefficient_covariance[1:, 1:],
+        )
+
     @property
     def standardiser(self) -> Array:
         """The combination of data and regressors that has the density as its spectrum."""

@@ -25,6 +25,11 @@ class MeanModel:
     """Whether the level is left out: only differences between cells are modelled."""
 
     @property
+    def levelled(self) -> bool:
+        """Whether adding a number to all the data changes nothing else."""
+        return self.constant or self.contrasts
+
+    @property
     def regressor_names(self) -> tuple[str, ...]:
         return self.names[self.constant :]
 
@@ -62,7 +67,7 @@ class Scaling:
     constant: bool
 
     @classmethod
-    def of(cls, columns: Array, constant: bool) -> Scaling:
+    def of(cls, columns: Array, constant: bool, *, centred: bool = False) -> Scaling:
         """From (column, cell) values at observed cells."""
         largest = np.abs(columns).max()
         if largest > _MAX_MAGNITUDE:
@@ -70,7 +75,9 @@ class Scaling:
                 f"The value {largest:.3g} is too large: its square overflows. Declare it as "
                 "nodata if it is a sentinel, or rescale the data."
             )
-        centres = np.median(columns[:, :: (columns.shape[1] // 1000) | 1], axis=1) * constant
+        centres = np.median(columns[:, :: (columns.shape[1] // 1000) | 1], axis=1) * (
+            constant or centred
+        )
         scales = np.abs(columns - centres[:, None]).mean(axis=1)
         return cls(centres, np.where(scales > 0, scales, 1.0), constant)
 
@@ -102,7 +109,7 @@ def unexplained_shares(columns: Array, constant: bool) -> Array:
 def require_independent(regressors: Array, mean: MeanModel) -> None:
     if not len(regressors):
         return
-    dependent = unexplained_shares(regressors, mean.constant) < 1e-6
+    dependent = unexplained_shares(regressors, mean.levelled) < 1e-6
     if dependent.any():
         index = int(np.argmax(dependent)) + mean.constant
         raise DataError(

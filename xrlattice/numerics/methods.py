@@ -10,9 +10,10 @@ import numpy as np
 
 from xrlattice.families.base import Array, Family
 from xrlattice.families.ratio import Ratio
-from xrlattice.families.rational import CAR, RSD, Noise, PowerRSD
+from xrlattice.families.rational import CAR
 from xrlattice.families.stencil import Layout, Stencil
-from xrlattice.numerics.choose import best_family
+from xrlattice.families.sums import Sum
+from xrlattice.numerics.choose import best_family, default_families
 from xrlattice.numerics.estimate import Estimate, Problem, Windows
 from xrlattice.numerics.likelihood import SingularModelError, scaled_inverse
 from xrlattice.numerics.optimise import Optimum, Point
@@ -38,6 +39,10 @@ def standardised_residuals(problem: Problem) -> Array:
 
 def spectral_estimate(problems: Sequence[Problem], smoothing: Smoothing) -> SpectralEstimate:
     """The joint spectrum of problems with the same gaps, in the units of their data."""
+    if problems[0].setting.finite:
+        raise ValueError(
+            f"The boundary {problems[0].setting.boundary} has no spectrum. Use 'plane' or 'torus' here."
+        )
     units = [problem.scaling.scales[0] for problem in problems]
     residuals = np.array(
         [standardised_residuals(p) * unit for p, unit in zip(problems, units, strict=True)]
@@ -45,16 +50,7 @@ def spectral_estimate(problems: Sequence[Problem], smoothing: Smoothing) -> Spec
     wraps = problems[0].pieces[0].wraps
     if not needs_guide(residuals, wraps):
         return plain_estimate(residuals, smoothing)
-    order = 2 if len(wraps) < 3 else 1
-    shortlist = [
-        Noise(),
-        CAR(1),
-        PowerRSD(1),
-        RSD(1, 1),
-        CAR(2),
-        RSD(order, order),
-        PowerRSD(order, order),
-    ]
+    shortlist = [f for f in default_families(problems[0].setting) if not isinstance(f, Sum)]
     guides = []
     for problem, unit in zip(problems, units, strict=True):
         # A guide need not be the exact optimum, so the last stage is spared.

@@ -29,15 +29,15 @@ def least_squares_residuals(part: Windows, mean: MeanModel) -> Array:
     require_cells(values.size if complete else np.count_nonzero(np.isfinite(values)))
     columns = observed_columns(values, part.regressors, mean)
     require_variation(columns, mean)
-    scaling = Scaling.of(columns, mean.constant)
+    scaling = Scaling.of(columns, mean.levelled)
     if not part.regressors:
-        return values - (total / values.size if complete else np.nanmean(values)) * mean.constant
+        return values - (total / values.size if complete else np.nanmean(values)) * mean.levelled
     scaled = [scaling.apply(k, column) for k, column in enumerate(columns)]
     slopes = np.linalg.lstsq(
-        np.stack(scaled[1:] + [np.ones(len(scaled[0]))] * mean.constant, 1), scaled[0]
+        np.stack(scaled[1:] + [np.ones(len(scaled[0]))] * mean.levelled, 1), scaled[0]
     )[0]
     fitted = sum(slopes[k] * scaling.apply(k + 1, r) for k, r in enumerate(part.regressors))
-    return values - scaling.centres[0] - scaling.scales[0] * (fitted + slopes[-1] * mean.constant)
+    return values - scaling.centres[0] - scaling.scales[0] * (fitted + slopes[-1] * mean.levelled)
 
 
 def taper_weights(taper: Taper, shape: Sequence[int]) -> Array:

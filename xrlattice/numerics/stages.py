@@ -29,27 +29,27 @@ def likelihood_stages(
     whole = len(pieces) == 1
     if whole and all(periods) and observed.all():
         return whittle_stages(Whittle.on_torus(fields, constant=constant, contrasts=contrasts))
-    patterns = find_patterns(pieces, constant=constant and not contrasts)
+    patterns = find_patterns(pieces, constant=constant or contrasts)
     if contrasts:
         patterns = patterns.for_contrasts()
-    vecchia = Vecchia(patterns, periods, panels.working(len(periods)))
-    stages = [*_samples(patterns, periods), Stage(vecchia, 0.5, 40)]
+    vecchia = Vecchia(patterns, periods, panels.working(len(periods)), contrasts)
+    stages = [*_samples(patterns, periods, contrasts), Stage(vecchia, 0.5, 40)]
     count = np.count_nonzero(observed)
     if not whole or count > dense.MAX_CELLS:
         return [*stages, Stage(vecchia, 0.01)]
     columns = fields[:, observed].T
-    if constant and not contrasts:
+    if constant:
         columns = np.insert(columns, 1, 1.0, axis=1)
     exact = dense.Dense(columns, np.argwhere(observed), vecchia, contrasts=contrasts)
     return [*stages, Stage(exact, 1e-6 if count <= 1000 else 2e-3)]
 
 
-def _samples(patterns: Patterns, periods: Periods) -> list[Stage]:
+def _samples(patterns: Patterns, periods: Periods, contrasts: bool) -> list[Stage]:
     """Growing samples of the patterns, each fitted no more closely than its own noise."""
     stages, size, cells = [], _FIRST_PATTERNS, patterns.counts.sum()
     while not stages or 2.5 * size <= len(patterns.counts):
         sample = patterns.sample(size)
-        likelihood = Vecchia(sample, periods, panels.rough(len(periods)))
+        likelihood = Vecchia(sample, periods, panels.rough(len(periods)), contrasts)
         tolerance = 0.5 * sample.inflation
         stages.append(
             Stage(likelihood, tolerance, 25)

@@ -85,16 +85,19 @@ class Patterns:
             return self
         _, level = np.unique(self.strides, return_inverse=True)
         importance = self.counts / np.bincount(level, self.counts)[level] ** 0.8
-        importance[self.sizes == 0] = importance.max()
         chance = importance * size / importance.sum()
         for _ in range(8):
             chance = np.minimum(chance * size / chance.sum(), 1)
+        chance[self.sizes == 0] = 1
         taken = np.diff(np.floor(np.append(0, np.cumsum(chance)) + 0.5)) > 0
         return self.weighted(taken / chance)
 
     def for_contrasts(self) -> Patterns:
-        """Without the cells that have no neighbours, which is all that tells of the level."""
-        return self.weighted((self.sizes > 0).astype(float))
+        """With just one of the cells that have no neighbours, to carry the level."""
+        weights, alone = (self.sizes > 0).astype(float), np.flatnonzero(self.sizes == 0)
+        first = alone[np.argmax(self.strides[alone])]
+        weights[first] = 1 / self.counts[first]
+        return self.weighted(weights)
 
 
 def _choose(levels: list[Level]) -> list[Array]:
@@ -208,11 +211,16 @@ def expected_hessian(
 
 
 class Vecchia(Likelihood):
+    """With `contrasts` the constant is integrated out, which leaves the likelihood of increments."""
+
     kind = Kind.vecchia
 
-    def __init__(self, patterns: Patterns, periods: Periods, accuracy: Accuracy) -> None:
+    def __init__(
+        self, patterns: Patterns, periods: Periods, accuracy: Accuracy, contrasts: bool
+    ) -> None:
+        self._contrasts = contrasts
         self.patterns, self.periods, self.accuracy = patterns, periods, accuracy
-        self.n_used = round(patterns.counts.sum())
+        self.n_used = round(patterns.counts.sum()) - contrasts
         self._spans = spans(len(patterns.counts), _TASK_PATTERNS)
 
     @functools.cached_property
@@ -239,16 +247,26 @@ class Vecchia(Likelihood):
 
         products, log_determinant = map(sum, zip(*thread_map(whiten, self._spans), strict=True))
         products = products + np.tril(products, -1).T
-        profile = Profile.of(products, log_determinant, self.patterns.counts.sum())
+        if self._contrasts:
+            log_determinant += np.log(products[1, 1])
+        profile = Profile.of(
+            products, log_determinant, self.patterns.counts.sum() - self._contrasts
+        )
 
         def derivatives() -> tuple[Array, Array]:
             residuals = np.einsum("c,rcv->rv", profile.standardiser, rows)
 
             def pull(span: tuple[int, int]) -> Array:
                 out = np.zeros_like(table)
-                kernels.conditionals.table_gradient(table, *self._arguments(span), residuals, out)
+                *layout, counts, starts = self._arguments(span)
+                kernels.conditionals.table_gradient(table, *layout, counts, starts, residuals, out)
+                if self._contrasts:
+                    kernels.conditionals.table_gradient(
+                        table, *layout, 0 * counts, starts, level, out
+                    )
                 return out
 
+            level = rows[:, 1] / np.sqrt(products[1, 1]) if self._contrasts else residuals
             on_table = sum(thread_map(pull, self._spans))
             on_gamma = on_table[:-1].reshape(geometry.lag_table.shape)
             on_spectrum = geometry.lag_table.adjoint(sampled.rules, on_gamma, on_table[-1])
@@ -258,7 +276,7 @@ class Vecchia(Likelihood):
                 expected_hessian(self.metric_patterns, sampled, jacobian, density.intrinsic),
             )
 
-        return profile, derivatives
+        return profile.without_level() if self._contrasts else profile, derivatives
 
     def hessian(self, density: Density) -> Array:
         sampled = panels.sample(density, self.periods, self.accuracy)

@@ -21,18 +21,25 @@ class Whittle(Likelihood):
 
     `power` is (pair, *grid): w times the cross-periodogram of each pair of columns, in the order
     of a lower triangle. The constant is no column: it only fits the frequency 0, which it empties.
+    With `contrasts` that frequency is left out.
     """
 
     kind = Kind.exact_torus
 
     def __init__(
-        self, axes: list[Array], weights: list[Array], power: Array, origin: Array | None
+        self,
+        axes: list[Array],
+        weights: list[Array],
+        power: Array,
+        origin: Array | None,
+        contrasts: bool = False,
     ) -> None:
+        self._contrasts = contrasts
         self.axes, self.weights, self.power = axes, weights, power
         self._origin = origin
         self._pairs = np.tril_indices(math.isqrt(2 * len(power)))
         self.cells = round(math.prod(w.sum() for w in weights))
-        self.n_used = self.cells
+        self.n_used = self.cells - contrasts
         self.size = power[0].size
         self._spans = spans(len(axes[0]), max(_BLOCK * len(axes[0]) // self.size, 1))
 
@@ -55,9 +62,11 @@ class Whittle(Likelihood):
                 np.multiply(a.real * b.real + a.imag * b.imag, factor[part], out=out[part])
 
         thread_map(multiply, spans(len(waves[0]), max(_BLOCK * len(waves[0]) // waves[0].size, 1)))
-        if constant:
+        if constant or contrasts:
             power[:, *[0] * len(shape)] = 0
-        return cls([nodes for nodes, _ in rules], weights, power, origin if constant else None)
+        return cls(
+            [nodes for nodes, _ in rules], weights, power, origin if constant else None, contrasts
+        )
 
     def reduced(self, order: int, panels_per_pi: int) -> Whittle:
         """The same sum with log f and 1 / f replaced by piecewise polynomials of `order` nodes."""
@@ -70,7 +79,7 @@ class Whittle(Likelihood):
             power = np.moveaxis(power, -2, k + 1) if len(self.axes) > 1 else power[..., 0]
             axes.append(nodes)
             weights.append(np.concatenate([matrix @ weight[part] for part, matrix in blocks]))
-        return Whittle(axes, weights, np.ascontiguousarray(power), self._origin)
+        return Whittle(axes, weights, np.ascontiguousarray(power), self._origin, self._contrasts)
 
     def _block(self, span: tuple[int, int]) -> tuple[list[Array], Array, Array]:
         part = slice(*span)
@@ -83,8 +92,8 @@ class Whittle(Likelihood):
     def __call__(self, density: Density) -> tuple[Profile, Derivatives]:
         def spectrum(axes: list[Array], weights: Array) -> tuple[Array, Array]:
             f = panels.evaluate(density, axes).ravel()
-            if density.intrinsic:
-                weights, f = np.where(f == 0, 0, weights), np.where(f == 0, 1, f)
+            if self._contrasts and not any(axis[0] for axis in axes):
+                weights, f[0] = np.append(0, weights[1:]), 1
             if not f.min() > 0:
                 raise SingularModelError
             return f, weights
@@ -97,7 +106,10 @@ class Whittle(Likelihood):
         *lower, log_determinant = sum(thread_map(sums, self._spans))
         products = np.empty((self._pairs[0][-1] + 1,) * 2)
         products[self._pairs] = products[self._pairs[::-1]] = lower
-        profile = Profile.of(products, log_determinant, self.cells - density.intrinsic)
+        # log N turns orthonormal contrasts into increments over one cell, as on the plane.
+        profile = Profile.of(
+            products, log_determinant + self._contrasts * math.log(self.cells), self.n_used
+        )
 
         def derivatives() -> tuple[Array, Array]:
             rows, columns = self._pairs

@@ -20,11 +20,10 @@ from xrlattice.numerics.distances import distance_to_data
 from xrlattice.numerics.kriging import Kriging
 from xrlattice.numerics.status import DataError, Status
 from xrlattice.numerics.tasks import Cells, Draws, Fill, Job, Task
-from xrlattice.numerics.threads import serial
 from xrlattice.parallel import graphs, tiles
 from xrlattice.parallel.frame import Frame, box, cells_of
 from xrlattice.parallel.graphs import Index, Source
-from xrlattice.parallel.models import Context, Models, coarse_context, overview_strides
+from xrlattice.parallel.overview import Context, Overview, from_cuts
 from xrlattice.parallel.sampling import window_shape
 from xrlattice.parallel.tiles import Span
 
@@ -199,7 +198,7 @@ class Regions:
             system = Kriging(values, frame.regressors(cells, origin, covariates), prior, periods)
             system.require_covariates(targets & (share > 0))
             rims = [
-                _from_cuts(*each) for each in zip(unwrapped, frame.shape, self._wraps, strict=True)
+                from_cuts(*each) for each in zip(unwrapped, frame.shape, self._wraps, strict=True)
             ]
             far = context.far(
                 cells, rims, observed, with_variance=task.coarse == Fill(variance=True)
@@ -226,16 +225,24 @@ class Regions:
         ]
         return functools.reduce(np.multiply.outer, ramps)
 
-    def _context(self, index: Index, models: Models | None, *arrays: Array) -> Context:
-        with serial():
-            return coarse_context(
-                self.frame,
-                self.task,
-                self._halo,
-                index,
-                models,
-                *(a.reshape(a.shape[-len(self.bounds) :]) for a in arrays),
-            )
+    def _contexts(
+        self, overview: Overview, arrays: Sequence[Any], models: Sequence[Any]
+    ) -> list[Any]:
+        """For each slice, the task that solves its overview."""
+        ndim, indices = len(self.bounds), np.ndindex(*arrays[0].shape[: -len(self.bounds)])
+        arrays = arrays[: 1 + self.frame.n_covariates]
+        if graphs.is_lazy(models[0]):
+            arrays = graphs.read_again_after(arrays, models)
+        else:
+            models = [graphs.delayed(_same, each) for each in models]
+        surveyed = graphs.map_windows(
+            "survey", overview.survey, [Source.of(array, ndim) for array in arrays], overview.regions,
+            [None] * ndim, layers=1 + len(arrays), chunks=overview.chunks, dtype=float, per_slice=models,
+        )  # fmt: skip
+        return [
+            graphs.delayed(overview.context, index, each, graphs.slice_of(surveyed, index))
+            for index, each in zip(indices, models, strict=True)
+        ]
 
     def graph(
         self,
@@ -255,22 +262,12 @@ class Regions:
             for f in (self._span, self._support, self._window)
         )
         arrays = [graphs.as_dask(array, ndim, [axis[0][1] for axis in cores]) for array in arrays]
-        indices = list(np.ndindex(*arrays[0].shape[:-ndim]))
         if self._whole:
             contexts = [graphs.delayed(Context, each) for each in models]
         else:
-            strides = overview_strides(
-                self.frame.shape, [kind == "torus" for kind in self.frame.setting.boundary]
+            contexts = self._contexts(
+                Overview(self.frame, self.task, cores, self.bounds, self._halo / 2), arrays, models
             )
-            coarse = [
-                _every(array, strides, cores) for array in arrays[: 1 + self.frame.n_covariates]
-            ]
-            contexts = [
-                graphs.delayed(
-                    self._context, index, each, *(graphs.slice_of(a, index) for a in coarse)
-                )
-                for index, each in zip(indices, models, strict=True)
-            ]
             arrays = graphs.read_again_after(arrays, contexts)
         periods = [
             n if wrap else None for n, wrap in zip(self.frame.shape, self._wraps, strict=True)
@@ -303,43 +300,5 @@ def _first(index: Index, window: Index, arrays: Sequence[Array]) -> Array:
     return arrays[0]
 
 
-def _strided(
-    starts: Sequence[Sequence[int]],
-    strides: Sequence[int],
-    index: Index,
-    window: Index,
-    arrays: Sequence[Array],
-) -> Array:
-    return arrays[0][
-        None,
-        *(slice(-axis[w] % s, None, s) for axis, w, s in zip(starts, window, strides, strict=True)),
-    ].copy()
-
-
-def _every(array: Any, strides: Sequence[int], cores: Sequence[Sequence[Span]]) -> Any:
-    """Every few cells, over (*stack, 1, *lattice). Unlike a slice, it is a copy that frees the chunk."""
-    starts = [[start for start, _ in axis] for axis in cores]
-    chunks = [
-        [len(range(-a % s, b - a, s)) for a, b in axis]
-        for axis, s in zip(cores, strides, strict=True)
-    ]
-    function = functools.partial(_strided, starts, strides)
-    return graphs.map_windows(
-        "overview",
-        function,
-        [Source.of(array, len(cores))],
-        cores,
-        [None] * len(cores),
-        layers=1,
-        chunks=chunks,
-        dtype=array.dtype,
-    )
-
-
-def _from_cuts(cells: Array, size: int, wrap: bool) -> Array:
-    """How far each cell of a window is from an end of it that is not an end of the raster."""
-    low, high = cells.min(), cells.max()
-    return np.minimum(
-        cells - low if wrap or low > 0 else size + 0 * cells,
-        high - cells if wrap or high < size - 1 else size,
-    )
+def _same(value: Any) -> Any:
+    return value

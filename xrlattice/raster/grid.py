@@ -15,7 +15,7 @@ from xrlattice.raster import georeference
 from xrlattice.raster.dims import Dims, is_longitude, lattice_dims, role_of
 
 Boundary = str | Mapping[Any, str] | None
-BOUNDARIES = ("plane", "torus")
+BOUNDARIES = ("plane", "torus", "dirichlet", "neumann")
 
 # Rounded coordinates, Gaussian latitudes and calendar months pass; a dropped row does not.
 _MAX_DRIFT = 0.25

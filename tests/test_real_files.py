@@ -1,0 +1,73 @@
+"""Public rasters, opened in each usual way. Windows and a fixed family keep it quick."""
+
+import contextlib
+
+import numpy as np
+import pytest
+import rioxarray
+import xarray as xr
+
+import xrlattice as xl
+from tests.raster.test_results import assert_survives_files
+
+GEOTIFFS = [
+    "dem_float32",
+    "dem_int16",
+    "landsat_6band",
+    "landsat_collar",
+    "landsat_stripes",
+    "landsat_stripes_undeclared",
+    "rotated",
+]
+NETCDFS = {
+    "ndvi_float32_coords": "ndvi_max",
+    "ndvi_rounded_coords": "ndvi",
+    "sst_24_months": "tos",
+    "sst_global_packed": "sst",
+    "wind_gaussian_grid": "U",
+}
+
+
+def openings(folder, name):
+    for chunks in (None, 300):
+        if name in NETCDFS:
+            for decode in (True, False):
+                yield xr.open_dataset(folder / f"{name}.nc", decode_cf=decode, chunks=chunks)[
+                    NETCDFS[name]
+                ]
+        else:
+            for options in ({}, {"masked": True}, {"mask_and_scale": True}):
+                yield rioxarray.open_rasterio(folder / f"{name}.tif", chunks=chunks, **options)
+
+
+def go_through(data, family):
+    fit = data.lattice.fit(family)
+    return [
+        fit.to_dataset(),
+        data.lattice.krige(fit, max_distance=6),
+        data.lattice.aggregate(8, fit),
+        data.lattice.spectrum(),
+    ]
+
+
+@pytest.mark.parametrize("name", [*GEOTIFFS, *NETCDFS])
+def test_every_opening_gives_the_same_results_and_they_survive_files(data_dir, tmp_path, name):
+    first = None
+    for data in openings(data_dir / "rasters", name):
+        window = {
+            d: slice(n // 3, n // 3 + (18 if n > 30 else 1))
+            for d, n in data.sizes.items()
+            if n > 30 or d in ("band", "time", "year", "doy")
+        }
+        undeclared = "undeclared" in name
+        with (
+            pytest.warns(UserWarning, match="The value 0 looks like")
+            if undeclared
+            else contextlib.nullcontext()
+        ):
+            data = data.isel(window | ({"x": slice(0, 60)} if undeclared else {}))
+            results = [result.compute() for result in go_through(data, xl.CAR(1))]
+        first = first or results
+        np.testing.assert_allclose(results[1].prediction, first[1].prediction, rtol=1e-4, atol=1e-4)
+        for result in results:
+            assert_survives_files(result, tmp_path)

@@ -1,0 +1,228 @@
+"""`fit_autologistic`: the Ising model for a binary raster."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from xrlattice.api import options, saved
+from xrlattice.api.options import Covariates, Seed, Sizes
+from xrlattice.api.problems import Study
+from xrlattice.api.slices import per_slice
+from xrlattice.families import lags
+from xrlattice.families.base import Array
+from xrlattice.families.lags import Groups, OrderLike
+from xrlattice.families.rational import CAR
+from xrlattice.numerics import autologistic
+from xrlattice.numerics.alerts import require_memory
+from xrlattice.numerics.estimate import (
+    observed_columns,
+    require_cells,
+    require_room,
+    require_variation,
+)
+from xrlattice.raster import label
+from xrlattice.raster.dims import Dims
+from xrlattice.raster.grid import Boundary
+from xrlattice.raster.read import Index, read_raster
+
+
+class Autologistic:
+    """A fitted Ising model: with spins s = 2x − 1, P(s) ∝ exp(Σ h s + Σ J_u s(t) s(t + u)).
+
+    Attributes
+    ----------
+    params, std_errors : DataArray
+        Over the dim `parameter`: `coupling_<lag>` for each J, then `field` for the constant part
+        of h, and its trend and covariates.
+    probability : DataArray
+        On the data's grid, that a cell is 1 given its observed neighbours.
+
+    Examples
+    --------
+    >>> import xrlattice as xl
+    >>> mask = xl.Model(xl.CAR(1), alpha={(1, 0): 0.3}).simulate((40, 40), seed=0) > 0
+    >>> mask.lattice.fit_autologistic().simulate((5, 6), n=2, seed=0).shape
+    (2, 5, 6)
+    """
+
+    def __init__(
+        self,
+        study: Study,
+        groups: Groups,
+        params: Array,
+        errors: Array,
+        probability: Array,
+        fields: Array,
+    ) -> None:
+        raster = study.raster
+        self._study, self._groups, self._fields, self._params = study, groups, fields, params
+        names = [
+            *lags.coefficient_names("coupling", groups),
+            *("field" if n == "mean" else n for n in study.setting.mean.names),
+        ]
+        variables = {
+            "params": (("parameter",), params, label.described("parameter estimates")),
+            "std_errors": (("parameter",), errors, label.described("standard errors")),
+        }
+        table = label.on_stack(raster, variables, {"parameter": saved.name_coord(names)})
+        self.params, self.std_errors = table["params"], table["std_errors"]
+        about = label.described("probability of 1, given the neighbours", "1")
+        self.probability = label.on_grid(
+            raster, probability[..., *raster.grid.flips].astype(raster.dtype), "probability", about
+        )
+
+    def __repr__(self) -> str:
+        table = xr.Dataset({"estimate": self.params, "std error": self.std_errors}).reset_coords(
+            drop=True
+        )
+        return f"<xrlattice.Autologistic>\n{table.to_dataframe()}"
+
+    def simulate(
+        self,
+        grid: Sizes | xr.DataArray | None = None,
+        n: int | None = None,
+        seed: Seed = None,
+        boundary: Boundary = None,
+        *,
+        sweeps: int = 300,
+    ) -> xr.DataArray:
+        """Draw binary fields by Gibbs sampling, each from its own chain.
+
+        Parameters
+        ----------
+        grid : shape or DataArray, optional
+            By default the data's grid, which a model with a trend or covariates must keep.
+        n : int, optional
+            The number of draws, along a new dim `draw`.
+        seed : int, SeedSequence or Generator, optional
+        boundary : {"plane", "torus"} or mapping, optional
+            By default that of the fit. On the plane a cell at the edge has fewer neighbours.
+        sweeps : int
+            Passes over the grid. Couplings near or above the critical 0.44 need many more.
+        """
+        own, mean = self._study.raster, self._study.setting.mean
+        if own.n_slices > 1:
+            raise ValueError(
+                f"This fit is a stack along {own.stack_dims}. Fit one slice to draw from it."
+            )
+        if grid is not None and mean.regressor_names:
+            raise ValueError(
+                f"The model has the terms {mean.regressor_names}, so it draws on its own grid only. Leave grid out."
+            )
+        if boundary is None:
+            boundary = {axis.dim: axis.boundary for axis in own.grid.axes if not axis.cyclic}
+        raster = options.blank_raster(
+            own.source if grid is None else grid,
+            own.grid.names,
+            own.grid.dims if grid is None else None,
+            boundary,
+        )
+        count = 1 if n is None else options.whole_number("n", n, most=options.MAX_DRAWS)
+        options.whole_number("sweeps", sweeps, most=options.MAX_DRAWS)
+        require_memory(
+            30 * count * raster.n_cells,
+            f"Drawing {count:,} fields of shape {raster.grid.shape}",
+            "Draw fewer at a time.",
+        )
+        require_room(
+            CAR([lag for group in self._groups for lag in group]),
+            raster.grid.shape,
+            options.setting_of(raster.grid, None, []),
+        )
+        field = (
+            self._fields.reshape(own.grid.shape)
+            if grid is None
+            else np.full(raster.grid.shape, self._fields.flat[0])
+        )
+        wraps = [kind == "torus" for kind in raster.grid.boundary]
+        random = np.random.default_rng(options.seed_sequence(seed))
+        couplings = self._params.ravel()[: len(self._groups)]
+        draws = autologistic.gibbs(
+            np.nan_to_num(field), couplings, self._groups, wraps, count, sweeps, random
+        )[:, *raster.grid.flips]
+        lead = () if n is None else ("draw",)
+        return label.on_grid(
+            raster,
+            draws if lead else draws[0],
+            "simulation",
+            label.described("simulated mask"),
+            lead,
+        )
+
+
+def fit_autologistic(
+    data: xr.DataArray,
+    order: OrderLike = 1,
+    *,
+    symmetry: str | None = None,
+    dims: Dims = None,
+    trend: str | None = "constant",
+    covariates: Covariates = None,
+    boundary: Boundary = None,
+    progress: bool | None = None,
+) -> Autologistic:
+    """Fit the Ising model to a binary raster, such as a cloud mask, by pseudo-likelihood.
+
+    Parameters
+    ----------
+    data : DataArray
+        Booleans, or 0 and 1 with any gaps. It is loaded whole.
+    order : int or list of lags
+        The neighbours, as for `CAR`.
+    symmetry : {None, "reflection", "complete"}
+        As for `CAR`.
+    dims, trend, covariates, boundary, progress
+        As for `fit`. The trend and covariates enter the field h.
+
+    Returns
+    -------
+    Autologistic
+
+    Examples
+    --------
+    >>> import xrlattice as xl
+    >>> mask = xl.Model(xl.CAR(1), alpha={(1, 0): 0.3}).simulate((90, 90), seed=0) > 0
+    >>> abs(mask.lattice.fit_autologistic().params.values).round(1)
+    array([0.2, 0. , 0. ])
+    """
+    study = Study.of(read_raster(data, dims, boundary), trend, covariates)
+    raster, mean = study.raster, study.setting.mean
+    options.require_stationary_boundary(raster.grid)
+    neighbours = CAR(order, symmetry=symmetry)
+    groups = neighbours._layouts(len(raster.grid.dims))[0].groups
+    if not groups:
+        raise ValueError("order=0 leaves no neighbours. Pass 1 or more.")
+    require_room(neighbours, raster.grid.shape, study.setting)
+    size = 16 * raster.source.size + 60 * (len(groups) + len(mean.names)) * raster.n_cells
+    require_memory(
+        size, f"An autologistic fit of {raster.source.size:,} cells", "Fit a window of the raster."
+    )
+    wraps = [kind == "torus" for kind in raster.grid.boundary]
+
+    def compute(index: Index) -> list[Any]:
+        part = study.whole(index)
+        values, observed = part.values[0], ~np.isnan(part.values[0])
+        if (other := values[observed & (values != 0) & (values != 1)]).size:
+            raise ValueError(
+                f"The raster holds the value {other[0]:g}, and it must be binary. Compare it first, as in da > 0."
+            )
+        require_cells(int(observed.sum()))
+        require_variation(observed_columns(part.values, part.regressors, mean), mean)
+        spins = np.where(observed, 2 * values - 1, 0)
+        regressors = [*[np.ones(())] * mean.constant, *part.regressors]
+        params, errors = autologistic.fit(spins, regressors, groups, wraps)
+        field = sum(
+            (c * r for c, r in zip(params[len(groups) :], regressors, strict=True)),
+            np.zeros(spins.shape),
+        )
+        return [
+            params,
+            errors,
+            autologistic.probability(spins, field, params[: len(groups)], groups, wraps),
+            field,
+        ]
+
+    return Autologistic(study, groups, *per_slice(raster, compute, progress, "fit_autologistic"))
