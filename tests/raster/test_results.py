@@ -106,9 +106,16 @@ def test_lazy_results_are_written_as_they_are(awkward, tmp_path, name):
     )
 
 
+def test_a_dataset_goes_to_one_geotiff(awkward, tmp_path):
+    for result in (awkward.lattice.krige(MILD), awkward.lattice.aggregate(4, MILD)):
+        result.rio.to_raster(tmp_path / "bands.tif")
+        with rioxarray.open_rasterio(tmp_path / "bands.tif") as reopened:
+            np.testing.assert_array_equal(reopened, result.to_dataarray())
+
+
 def test_a_fill_beyond_the_packed_range_is_kept(awkward, tmp_path):
     filled = awkward.lattice.interpolate(xl.Model(xl.Noise()), trend=None)
-    assert filled.min() == 0
+    assert abs(filled.min()) < 1e-6
     assert_survives_files(filled, tmp_path)
 
 

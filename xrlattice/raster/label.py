@@ -82,7 +82,7 @@ def link_grid_mapping(result: xr.DataArray | xr.Variable, name: Hashable | None)
     if result.dtype.kind == "f":
         result.encoding["_FillValue"] = result.dtype.type(np.nan)
     elif result.dtype.kind == "b":
-        result.encoding["rasterio_dtype"] = "uint8"
+        result.encoding["dtype"] = "uint8"  # GeoTIFF has no booleans
 
 
 def _as_source(raster: Raster, array: Any, lead: Sequence[Hashable]) -> xr.Variable:
