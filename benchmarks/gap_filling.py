@@ -105,3 +105,17 @@ def heaton():
             + ", ".join(f"{key} {value:.3f}" for key, value in found.items())
             + f", {seconds:.1f} s"
         )
+
+
+def block_means():
+    """8 × 8 means under cloud: RMSE as a share of coarsen().mean(), over partly hidden blocks."""
+    ratios = []
+    for name, truth, values in cases(["cloud"]):
+        data, full = (xr.DataArray(array, dims=("y", "x")) for array in (values, truth))
+        true_mean, plain = (d.coarsen(y=8, x=8, boundary="pad").mean() for d in (full, data))
+        result = data.lattice.aggregate(8, where=full.notnull())
+        partly = (result.n_obs > 0) & (result.std_error > 0)
+        ours, theirs = ((estimate - true_mean).values[partly] for estimate in (result.value, plain))
+        ratios.append(np.sqrt((ours**2).mean() / (theirs**2).mean()))
+        yield f"{name:<13} {ratios[-1]:.3f}  coverage {(np.abs(ours) <= 1.96 * result.std_error.values[partly]).mean():.3f}"
+    yield f"mean {np.mean(ratios):.3f}"

@@ -12,6 +12,10 @@ from xrlattice.numerics.likelihood import SingularModelError
 from xrlattice.numerics.status import DataError
 from xrlattice.numerics.threads import thread_map
 
+# On few cells a large family is slow to fit and hardly ever wins, so it is not tried.
+_CELLS_PER_PARAMETER = 60
+_FEW_PARAMETERS = 5
+
 
 def default_families(setting: Setting, method: str = "ml") -> list[Family]:
     """What `fit()` picks from, smallest first. Second-order stencils are large in 3-D."""
@@ -52,7 +56,8 @@ def best_family(
     """The family with the least summed BIC. With `last_stage`, a good guess at it."""
     # A slice with a few cells must not hold the whole stack to a small family.
     typical = sorted(problems, key=lambda problem: problem.n_obs)[len(problems) // 2]
-    families = [f for f in families if _supported(typical, f)] or families[:1]
+    affordable = max(typical.n_obs / _CELLS_PER_PARAMETER, typical.n_params(families[0]) + _FEW_PARAMETERS)
+    families = [f for f in families if _supported(typical, f) and typical.n_params(f) <= affordable] or families[:1]
     problems = [p for p in problems if all(_supported(p, f) for f in families)] or problems
 
     depth = max(problem.ladder.last for problem in problems)

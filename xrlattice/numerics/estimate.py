@@ -249,7 +249,7 @@ class Problem:
         likelihood, unit = self.ladder.likelihood, self.scaling.scales[0]
         density = optimum.density.scaled(optimum.profile.multiplier * unit**2)
         if errors is None:
-            errors = standard_errors(density, likelihood.hessian(optimum.density), self.limits)
+            errors = standard_errors(density, self.ladder.hessian(optimum.density), self.limits)
         coefficients, covariance = self.scaling.restore(
             optimum.profile.coefficients, optimum.profile.coefficient_covariance
         )

@@ -6,7 +6,7 @@ import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
-from xrlattice.families.base import Density, Family, Limits
+from xrlattice.families.base import Array, Density, Family, Limits
 from xrlattice.numerics.likelihood import Likelihood, SingularModelError
 from xrlattice.numerics.optimise import Optimum, Point, minimise, remaining_gain
 
@@ -47,6 +47,10 @@ class Ladder:
                 self._refine(family, stage) if stage else self._search(family)
             )
         return self._fits[family, stage]
+
+    def hessian(self, density: Density) -> Array:
+        """The expected Hessian of the reported deviance, from the cheapest stage that equals it."""
+        return self.stages[self.last - self.stages[-1].confirms].likelihood.hessian(density)
 
     def hope(self, family: Family, stage: int) -> float:
         """An optimistic final deviance, given the fit at a stage; the true one at the last."""

@@ -32,8 +32,9 @@ def likelihood_stages(
     patterns = find_patterns(pieces, constant=constant or contrasts)
     if contrasts:
         patterns = patterns.for_contrasts()
-    vecchia = Vecchia(patterns, periods, panels.working(len(periods)), contrasts)
-    stages = [*_samples(patterns, periods, contrasts), Stage(vecchia, 0.5, 40)]
+    first = patterns.sample(_FIRST_PATTERNS)
+    vecchia = Vecchia(patterns, periods, panels.working(len(periods)), contrasts, first)
+    stages = [*_samples(patterns, first, periods, contrasts), Stage(vecchia, 0.5, 40)]
     count = np.count_nonzero(observed)
     if not whole or count > dense.MAX_CELLS:
         return [*stages, Stage(vecchia, 0.01)]
@@ -44,12 +45,12 @@ def likelihood_stages(
     return [*stages, Stage(exact, 1e-6 if count <= 1000 else 2e-3)]
 
 
-def _samples(patterns: Patterns, periods: Periods, contrasts: bool) -> list[Stage]:
+def _samples(patterns: Patterns, first: Patterns, periods: Periods, contrasts: bool) -> list[Stage]:
     """Growing samples of the patterns, each fitted no more closely than its own noise."""
     stages, size, cells = [], _FIRST_PATTERNS, patterns.counts.sum()
     while not stages or 2.5 * size <= len(patterns.counts):
-        sample = patterns.sample(size)
-        likelihood = Vecchia(sample, periods, panels.rough(len(periods)), contrasts)
+        sample = patterns.sample(size) if stages else first
+        likelihood = Vecchia(sample, periods, panels.rough(len(periods)), contrasts, first)
         tolerance = 0.5 * sample.inflation
         stages.append(
             Stage(likelihood, tolerance, 25)

@@ -22,8 +22,7 @@ _MIN_SHARE, _MIN_CELLS = 0.4, 48_000
 _SMALL_RASTER = 12_000
 _PATTERN_RANGE = (1_500, 8_000)
 _CELLS_PER_PATTERN = 100
-_METRIC_PATTERNS = 100
-_ERROR_PATTERNS = 800
+_ERROR_PATTERNS = 500
 _GATHER_ROWS = 8192
 _TASK_PATTERNS = 400
 
@@ -211,21 +210,21 @@ def expected_hessian(
 
 
 class Vecchia(Likelihood):
-    """With `contrasts` the constant is integrated out, which leaves the likelihood of increments."""
+    """With `contrasts` the constant is integrated out, which leaves the likelihood of increments.
+
+    The optimiser's curvature comes from the smaller sample `metric`.
+    """
 
     kind = Kind.vecchia
 
     def __init__(
-        self, patterns: Patterns, periods: Periods, accuracy: Accuracy, contrasts: bool
+        self, patterns: Patterns, periods: Periods, accuracy: Accuracy, contrasts: bool, metric: Patterns
     ) -> None:
+        self.metric_patterns = metric
         self._contrasts = contrasts
         self.patterns, self.periods, self.accuracy = patterns, periods, accuracy
         self.n_used = round(patterns.counts.sum()) - contrasts
         self._spans = spans(len(patterns.counts), _TASK_PATTERNS)
-
-    @functools.cached_property
-    def metric_patterns(self) -> Patterns:
-        return self.patterns.sample(_METRIC_PATTERNS)
 
     def _arguments(self, span: tuple[int, int]) -> tuple[Array, ...]:
         patterns, (start, stop) = self.patterns, span

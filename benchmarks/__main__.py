@@ -1,0 +1,36 @@
+"""Run every benchmark, or those named, and print its figures."""
+
+import os
+import platform
+import sys
+
+from benchmarks import accuracy, gap_filling, scenes, speed
+from benchmarks.fields import MissingDataError
+
+BENCHMARKS = {
+    function.__name__: function
+    for function in [
+        speed.plane_fit, speed.torus_fit, speed.tile_fit, speed.kriging, speed.aggregation,
+        speed.spectra, speed.simulation, speed.regions, speed.start_up, scenes.scaling,
+        gap_filling.twelve_cases, gap_filling.heaton, gap_filling.block_means, accuracy.efficiency,
+        accuracy.inverse_correlations, accuracy.diagnostics, accuracy.outliers,
+        scenes.wide_gaps, scenes.graph_size, scenes.whole_scene,
+    ]
+}  # fmt: skip
+
+
+def main(names):
+    if unknown := set(names) - set(BENCHMARKS):
+        sys.exit(f"Unknown benchmarks {sorted(unknown)}. Choose from: {', '.join(BENCHMARKS)}")
+    print(f"{platform.platform()}, {os.cpu_count()} cores, Python {platform.python_version()}")
+    for name in names or BENCHMARKS:
+        print(f"\n{name}: {BENCHMARKS[name].__doc__.splitlines()[0]}")
+        try:
+            for line in BENCHMARKS[name]():
+                print(f"  {line}", flush=True)
+        except MissingDataError as error:
+            print(f"  skipped: {error}")
+
+
+if __name__ == "__main__":
+    main(sys.argv[1:])

@@ -1,0 +1,49 @@
+"""Time our calls, and the peers' in an environment of their own."""
+
+import functools
+import os
+import subprocess
+import sys
+import tempfile
+import time
+from pathlib import Path
+
+import numpy as np
+
+PEERS = ["debiased-spatial-whittle==2.2.0", "gstools==1.7.0", "pykrige==1.7.3", "spreg==1.9.0", "xrft==1.0.1"]
+ROOT = Path(__file__).parents[1]
+
+
+def best_time(work, most=3):
+    """The least of a few runs, in seconds, and the result. The first run may be compiling."""
+    times = []
+    while len(times) < most and sum(times[1:]) < 20:
+        start = time.perf_counter()
+        result = work()
+        times.append(time.perf_counter() - start)
+    return min(times), result
+
+
+@functools.cache
+def peer_python():
+    folder = ROOT / ".venv-peers"
+    python = folder / ("Scripts" if os.name == "nt" else "bin") / "python"
+    if not folder.exists():
+        subprocess.run([sys.executable, "-m", "venv", folder], check=True)
+    subprocess.run([python, "-m", "pip", "install", "--quiet", *PEERS], check=True, stderr=subprocess.DEVNULL)
+    return python
+
+
+def peer_time(name, values):
+    """As `best_time`, for a function of peers.py."""
+    with tempfile.TemporaryDirectory() as folder:
+        source, target = Path(folder, "in.npy"), Path(folder, "out.npz")
+        np.save(source, np.asarray(values))
+        command = [peer_python(), ROOT / "benchmarks" / "peers.py", name, source, target]
+        subprocess.run(command, check=True, capture_output=True)
+        with np.load(target) as found:
+            return found["seconds"].item(), found["result"]
+
+
+def versus(ours, theirs, peer):
+    return f"{ours:.3g} s, {peer} {theirs:.3g} s: {theirs / ours:.3g} times as fast"
