@@ -20,8 +20,13 @@ def efficiency():
         means = []
         for kind in ("none", "cloud", "scatter"):
             fits = [data.lattice.fit(model.family) for data in draws(model, 128, kind, 0.3, 20)]
-            means.append(f"{kind} {np.mean([excess_deviance(model, fit.model, (128, 128)) for fit in fits]):.1f}")
-            covered += [(abs(fit.params - np.append(model.params, 0)) < 1.96 * fit.std_errors).values for fit in fits]
+            means.append(
+                f"{kind} {np.mean([excess_deviance(model, fit.model, (128, 128)) for fit in fits]):.1f}"
+            )
+            covered += [
+                (abs(fit.params - np.append(model.params, 0)) < 1.96 * fit.std_errors).values
+                for fit in fits
+            ]
         yield f"{name}, P = {model.params.size}: {', '.join(means)}"
     yield f"95% intervals cover {np.concatenate(covered).mean():.3f}"
 
@@ -33,10 +38,22 @@ def inverse_correlations():
         for kind, share in (("none", 0), ("cloud", 0.2), ("scatter", 0.3)):
             errors, ratios = [], []
             for data in draws(model, 256, kind, share, 5):
-                errors.append(abs(data.lattice.inverse_correlation(2).estimate - model.inverse_correlation(2)).max().item())
-                ratios.append(data.lattice.determinism().interpolation_variance.item() / model.interpolation_variance)
+                errors.append(
+                    abs(data.lattice.inverse_correlation(2).estimate - model.inverse_correlation(2))
+                    .max()
+                    .item()
+                )
+                ratios.append(
+                    data.lattice.determinism().interpolation_variance.item()
+                    / model.interpolation_variance
+                )
             yield f"{name}, {kind}: {' '.join(f'{e:.3f}' for e in errors)}; variance off by at most {np.abs(np.subtract(ratios, 1)).max():.1%}"
-    found = xl.Model(xl.Noise()).simulate((128, 128), n=40, seed=0).lattice.inverse_correlation().sel(lag_y=slice(1, None))
+    found = (
+        xl.Model(xl.Noise())
+        .simulate((128, 128), n=40, seed=0)
+        .lattice.inverse_correlation()
+        .sel(lag_y=slice(1, None))
+    )
     yield f"on white noise, 95% intervals cover {(abs(found.estimate) <= 1.96 * found.std_error).mean().item():.3f}"
 
 
@@ -57,6 +74,8 @@ def outliers():
         spikes = np.zeros(128**2)
         spikes[random.choice(spikes.size, 20, replace=False)] = random.choice([-8, 8], 20)
         spikes = spikes.reshape(128, 128)
-        flags = (clean[0] + spikes * model.interpolation_variance**0.5).lattice.outliers(model).values
+        flags = (
+            (clean[0] + spikes * model.interpolation_variance**0.5).lattice.outliers(model).values
+        )
         alarms = clean.lattice.outliers(model).any(["y", "x"]).sum().item()
         yield f"{name}: {flags[spikes != 0].sum()} found, {flags[spikes == 0].sum()} others flagged; {alarms} clean draws flagged"

@@ -31,7 +31,9 @@ def measured(function, *arguments):
     peak = 0
     while child.poll() is None:
         try:
-            peak = max(peak, sum(p.memory_info().rss for p in [child, *child.children(recursive=True)]))
+            peak = max(
+                peak, sum(p.memory_info().rss for p in [child, *child.children(recursive=True)])
+            )
         except psutil.Error:
             continue
         time.sleep(0.02)
@@ -57,7 +59,10 @@ def scaling():
     found = []
     with tempfile.TemporaryDirectory() as folder:
         for side in (648, 2048):
-            np.save(Path(folder, "a.npy"), hide(GRASS.simulate((side, side), seed=0), gaps("cloud", (side, side), 0.2)))
+            np.save(
+                Path(folder, "a.npy"),
+                hide(GRASS.simulate((side, side), seed=0), gaps("cloud", (side, side), 0.2)),
+            )
             found.append(measured(krige_file, Path(folder, "a.npy")))
             yield f"{side}²: {found[-1][0]:.2f} s, peak {found[-1][1]:.2f} GB"
     yield "time grows {:.1f} times, memory {:.1f} times".format(*np.divide(found[1], found[0]))
@@ -75,7 +80,14 @@ def wide_gaps():
         for hidden in (narrow, wide):
             data = hide(truth, hidden)
             whole = data.lattice.krige(model, adaptive=False)
-            worst.append((abs(data.chunk(512).lattice.interpolate(model) - whole.prediction).values[hidden] / whole.std_error.values[hidden]).max())
+            worst.append(
+                (
+                    abs(data.chunk(512).lattice.interpolate(model) - whole.prediction).values[
+                        hidden
+                    ]
+                    / whole.std_error.values[hidden]
+                ).max()
+            )
         yield f"{name}: {worst[0]:.4f} in gaps 32 wide, {worst[1]:.3f} in one 1,400 wide"
 
 
@@ -98,26 +110,44 @@ def _write_scene(path, side):
     """uint16 with 20% cloud, made of independent patches."""
 
     def patch(block_info=None):
-        shape, seed = block_info[None]["chunk-shape"], int(np.ravel_multi_index(block_info[None]["chunk-location"], (99, 99)))
+        shape, seed = (
+            block_info[None]["chunk-shape"],
+            int(np.ravel_multi_index(block_info[None]["chunk-location"], (99, 99))),
+        )
         values = 5000 + 100 * GRASS.simulate(shape, seed=seed).values
         return np.where(gaps("cloud", shape, 0.2, seed), 0, values).astype("u2")
 
-    scene = raster(dask.array.map_blocks(patch, chunks=dask.array.empty((side, side), chunks=2048).chunks, meta=np.empty((0, 0), "u2")))
-    scene.rio.write_crs(32632).rio.write_nodata(0).rio.to_raster(path, tiled=True, lock=threading.Lock())
+    scene = raster(
+        dask.array.map_blocks(
+            patch,
+            chunks=dask.array.empty((side, side), chunks=2048).chunks,
+            meta=np.empty((0, 0), "u2"),
+        )
+    )
+    scene.rio.write_crs(32632).rio.write_nodata(0).rio.to_raster(
+        path, tiled=True, lock=threading.Lock()
+    )
 
 
 def fit_scene(folder, workers, rows):
     scene = rioxarray.open_rasterio(Path(folder, "scene.tif"), chunks=1024)[:, : int(rows)]
     maps = scene.lattice.fit(GRASS.family, tiles=256)
     options = {"threads_per_worker": 1, "host": "127.0.0.1", "dashboard_address": None}
-    with distributed.LocalCluster(n_workers=int(workers), **options) as cluster, distributed.Client(cluster):
+    with (
+        distributed.LocalCluster(n_workers=int(workers), **options) as cluster,
+        distributed.Client(cluster),
+    ):
         return _timed(lambda: maps.compute().to_dataset().to_netcdf(Path(folder, "maps.nc")))
 
 
 def fill_scene(folder):
     scene = rioxarray.open_rasterio(Path(folder, "scene.tif"), chunks=1024)
-    filled = scene.lattice.interpolate(xl.Fit.from_dataset(xr.load_dataset(Path(folder, "maps.nc"))))
-    return _timed(lambda: filled.rio.to_raster(Path(folder, "filled.tif"), tiled=True, lock=threading.Lock()))
+    filled = scene.lattice.interpolate(
+        xl.Fit.from_dataset(xr.load_dataset(Path(folder, "maps.nc")))
+    )
+    return _timed(
+        lambda: filled.rio.to_raster(Path(folder, "filled.tif"), tiled=True, lock=threading.Lock())
+    )
 
 
 def whole_scene():
@@ -131,5 +161,11 @@ def whole_scene():
         status = xr.load_dataset(Path(folder, "maps.nc")).status
         yield f"tiled fit of {SCENE_SIDE}², two workers: {seconds:.0f} s, peak {peak:.2f} GB; {(status == 0).sum().item()} of {status.size} tiles ok"
         seconds, peak = measured(fill_scene, folder)
-        left = rioxarray.open_rasterio(Path(folder, "filled.tif"), chunks=1024).isnull().sum().compute().item()
+        left = (
+            rioxarray.open_rasterio(Path(folder, "filled.tif"), chunks=1024)
+            .isnull()
+            .sum()
+            .compute()
+            .item()
+        )
         yield f"fill from that fit, on threads: {seconds:.0f} s, peak {peak:.2f} GB; {left} cells left unfilled"

@@ -49,10 +49,14 @@ def torus_fit():
         f"RSD(2, 2), 4096²: {ours:.3g} s, one single-threaded rfft2 {transform:.3g} s: {ours / transform:.2f} "
         f"transforms; excess deviance {excess_deviance(GRASS, fit.model, data.shape):.1f}"
     )
-    families = [xl.CAR(p) for p in range(1, 6)] + [xl.RSD(p, q) for p in (1, 2, 3) for q in (1, 2, 3)]
+    families = [xl.CAR(p) for p in range(1, 6)] + [
+        xl.RSD(p, q) for p in (1, 2, 3) for q in (1, 2, 3)
+    ]
     for name in ("grass", "wool"):
         image = xr.DataArray(np.load(data_path(f"textures/{name}_128.npy")), dims=("y", "x"))
-        seconds, found = best_time(functools.partial(image.lattice.select, families, boundary="torus"), 5)
+        seconds, found = best_time(
+            functools.partial(image.lattice.select, families, boundary="torus"), 5
+        )
         yield f"select over 14 models of {name}: {seconds:.2f} s; best {found.best.family}"
 
 
@@ -73,7 +77,9 @@ def kriging():
     yield f"krige, 96²: {versus(ours, theirs, 'PyKrige')}; RMSE {rmse(result.prediction, truth, data):.3f} against {error:.3f}"
     truth, data = cloudy(1024)
     ours, filled = best_time(lambda: data.lattice.interpolate(GRASS))
-    theirs, linear = best_time(lambda: data.rio.write_crs(32632).rio.write_nodata(np.nan).rio.interpolate_na("linear"), 2)
+    theirs, linear = best_time(
+        lambda: data.rio.write_crs(32632).rio.write_nodata(np.nan).rio.interpolate_na("linear"), 2
+    )
     yield f"interpolate, 1024²: {versus(ours, theirs, 'rio.interpolate_na')}; RMSE {rmse(filled, truth, data):.3f} against {rmse(linear, truth, data):.3f}"
 
 
@@ -83,7 +89,9 @@ def aggregation():
     rows, columns = np.indices(data.shape)
     parcels = (rows + columns // 3) // 19 * 1000 + columns // 17
     krige = best_time(lambda: data.lattice.krige(GRASS))[0]
-    cases = {f"blocks of {n}": {"block": n} for n in (3, 8, 64)} | {f"{len(np.unique(parcels)):,} zones": {"zones": parcels}}
+    cases = {f"blocks of {n}": {"block": n} for n in (3, 8, 64)} | {
+        f"{len(np.unique(parcels)):,} zones": {"zones": parcels}
+    }
     for name, options in cases.items():
         seconds = best_time(functools.partial(data.lattice.aggregate, model=GRASS, **options))[0]
         yield f"{name}: {seconds:.3g} s, krige {krige:.3g} s: {seconds / krige:.2f} of it"
@@ -114,8 +122,18 @@ def regions():
     rook = scipy.sparse.kronsum(chain, chain)
     weights = scipy.sparse.diags_array(1 / rook.sum(axis=1)) @ rook
     covariate, noise = random.normal(size=(2, side**2))
-    values = 1 + 2 * covariate + scipy.sparse.linalg.spsolve((scipy.sparse.eye_array(side**2) - 0.6 * weights).tocsc(), noise)
-    ours, fit = best_time(lambda: xr.DataArray(values).lattice.fit_regions(weights, kind="sar", covariates={"x": covariate}))
+    values = (
+        1
+        + 2 * covariate
+        + scipy.sparse.linalg.spsolve(
+            (scipy.sparse.eye_array(side**2) - 0.6 * weights).tocsc(), noise
+        )
+    )
+    ours, fit = best_time(
+        lambda: xr.DataArray(values).lattice.fit_regions(
+            weights, kind="sar", covariates={"x": covariate}
+        )
+    )
     theirs, betas = peer_time("spreg", np.reshape([values, covariate], (2, side, side)))
     yield f"{versus(ours, theirs, 'spreg ML_Error')}; rho {fit.params[0].item():.6f} against {betas[-1]:.6f}"
 

@@ -10,7 +10,13 @@ from pathlib import Path
 
 import numpy as np
 
-PEERS = ["debiased-spatial-whittle==2.2.0", "gstools==1.7.0", "pykrige==1.7.3", "spreg==1.9.0", "xrft==1.0.1"]
+PEERS = [
+    "debiased-spatial-whittle==2.2.0",
+    "gstools==1.7.0",
+    "pykrige==1.7.3",
+    "spreg==1.9.0",
+    "xrft==1.0.1",
+]
 ROOT = Path(__file__).parents[1]
 
 
@@ -30,7 +36,9 @@ def peer_python():
     python = folder / ("Scripts" if os.name == "nt" else "bin") / "python"
     if not folder.exists():
         subprocess.run([sys.executable, "-m", "venv", folder], check=True)
-    subprocess.run([python, "-m", "pip", "install", "--quiet", *PEERS], check=True, stderr=subprocess.DEVNULL)
+    subprocess.run(
+        [python, "-m", "pip", "install", "--quiet", *PEERS], check=True, stderr=subprocess.DEVNULL
+    )
     return python
 
 

@@ -1,5 +1,6 @@
 import numpy as np
 import pytest
+import scipy.ndimage
 import xarray as xr
 from hypothesis import given
 from hypothesis import strategies as st
@@ -244,3 +245,15 @@ def test_a_solve_that_does_not_converge_says_so(monkeypatch):
 def test_bad_options_are_refused(options, message):
     with pytest.raises((ValueError, TypeError), match=message):
         field(kind="cloud").lattice.krige(**options)
+
+
+def test_a_resampled_raster_is_filled_without_trouble():
+    """Its spectrum falls off a cliff, which a fit must not follow beyond what can be kriged."""
+    truth = xr.DataArray(
+        scipy.ndimage.zoom(NEAR_LIMIT.simulate((20, 20), seed=0), 4), dims=("y", "x")
+    )
+    data = hide(truth, gaps("scatter", truth.shape, 0.1))
+    result = data.lattice.krige(xl.PowerRSD(1, 1))
+    error = (result.prediction - truth).where(result.filled)
+    assert error.std() < 0.01 * truth.std()
+    assert (abs(error) <= 1.96 * result.std_error).sum() > 0.9 * result.filled.sum()

@@ -31,6 +31,8 @@ class Limits:
     """How close to zero a fitted stencil may come on a raster whose longest side is `extent`."""
 
     extent: int
+    steepness: float = math.inf
+    """See `numerics.steepness`."""
     factors: int = 1
     """How many densities multiply together, and so share the dynamic range."""
 

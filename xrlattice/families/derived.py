@@ -140,7 +140,7 @@ class DerivedDensity(Density):
         return self.parent.chart()
 
     def _fine(self, limits: Limits) -> Limits:
-        return Limits(limits.extent * max(self.step))
+        return dataclasses.replace(limits, extent=limits.extent * max(self.step))
 
     def constraints(self, limits: Limits) -> Constraints:
         return self.parent.constraints(self._fine(limits))

@@ -56,8 +56,12 @@ def best_family(
     """The family with the least summed BIC. With `last_stage`, a good guess at it."""
     # A slice with a few cells must not hold the whole stack to a small family.
     typical = sorted(problems, key=lambda problem: problem.n_obs)[len(problems) // 2]
-    affordable = max(typical.n_obs / _CELLS_PER_PARAMETER, typical.n_params(families[0]) + _FEW_PARAMETERS)
-    families = [f for f in families if _supported(typical, f) and typical.n_params(f) <= affordable] or families[:1]
+    affordable = max(
+        typical.n_obs / _CELLS_PER_PARAMETER, typical.n_params(families[0]) + _FEW_PARAMETERS
+    )
+    families = [
+        f for f in families if _supported(typical, f) and typical.n_params(f) <= affordable
+    ] or families[:1]
     problems = [p for p in problems if all(_supported(p, f) for f in families)] or problems
 
     depth = max(problem.ladder.last for problem in problems)

@@ -25,10 +25,11 @@ from xrlattice.numerics.mean import (
     thinned,
     unexplained_shares,
 )
-from xrlattice.numerics.optimise import Optimum
+from xrlattice.numerics.optimise import Optimum, bounds_of
 from xrlattice.numerics.panels import Periods
 from xrlattice.numerics.stages import likelihood_stages
 from xrlattice.numerics.status import DataError, Status
+from xrlattice.numerics.steepness import MAX_STEEPNESS
 from xrlattice.numerics.summaries import summarise
 from xrlattice.numerics.threads import spans, thread_map
 from xrlattice.numerics.vecchia import Piece
@@ -174,7 +175,9 @@ class Problem:
         self, parts: Sequence[Windows], shape: Sequence[int], n_obs: int, setting: Setting
     ) -> None:
         self.shape, self.n_obs, self.setting = tuple(shape), n_obs, setting
-        self.limits = Limits(max(shape))
+        # Without gaps or edges no solver iterates, so any spectrum will do.
+        periodic = set(setting.boundary) == {"torus"} and n_obs == math.prod(shape)
+        self.limits = Limits(max(shape), math.inf if periodic else MAX_STEEPNESS)
         mean = setting.mean
         try:
             require_cells(n_obs)
@@ -278,7 +281,7 @@ def _free_parameters(family: Family, ndim: int) -> int:
 
 def standard_errors(density: Density, hessian: Array, limits: Limits) -> Array:
     """Errors within the limits that the fit has reached; NaN for what those limits pin down."""
-    bounds, chart = density.constraints(limits), density.chart()
+    bounds, chart = bounds_of(density, limits), density.chart()
     normals = bounds.normals[bounds.reached]
     free = scipy.linalg.null_space(normals, rcond=1e-6) if len(normals) else np.eye(len(hessian))
     free[np.abs(free) < 1e-12] = 0

@@ -17,10 +17,11 @@ from xrlattice.numerics.grid_covariance import GridCovariance
 from xrlattice.numerics.likelihood import scaled_inverse
 from xrlattice.numerics.mean import MeanModel, Scaling, require_covariates, require_independent
 from xrlattice.numerics.panels import Periods
+from xrlattice.numerics.steepness import log_steepness
 from xrlattice.numerics.whitener import Whitener
 
-NEIGHBOURS = 24
-MAX_ITERATIONS = 300
+MAX_ITERATIONS = 500
+_MAX_WEIGHTS = 10**8
 # The largest misfit left at an observed cell, in standard deviations of a cell given the rest.
 TOLERANCE = 1e-4
 
@@ -93,7 +94,9 @@ class Kriging:
     @functools.cached_property
     def whitener(self) -> Whitener:
         require_cells(self.n_obs, 1)
-        return Whitener(self.covariance, self.observed, NEIGHBOURS)
+        return Whitener(
+            self.covariance, self.observed, _neighbours(self.prior.spectrum, self.n_obs)
+        )
 
     def _flat(self, columns: Sequence[Array], constant: bool) -> Array:
         out = np.ones((constant + len(columns), *self.values.shape))
@@ -251,6 +254,13 @@ class Kriging:
         return Solution(
             size * prediction.reshape(shape), size * weights.reshape(shape), size * coefficients
         )
+
+
+def _neighbours(spectrum: Spectrum, cells: int) -> int:
+    """Under a steep spectrum near cells screen far ones less, so the preconditioner needs more."""
+    steepness = log_steepness(spectrum) / math.log(10)
+    wanted = 24 if steepness < 3 else 48 if steepness < 4 else 72
+    return max(min(wanted, _MAX_WEIGHTS // cells), 24)
 
 
 def _root(covariance: Array) -> Array:

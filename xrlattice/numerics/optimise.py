@@ -10,6 +10,7 @@ import scipy
 from xrlattice.families.base import Array, Constraints, Density, Limits
 from xrlattice.numerics.likelihood import Derivatives, Likelihood, Profile, SingularModelError
 from xrlattice.numerics.panels import UnresolvedSpectrumError
+from xrlattice.numerics.steepness import log_steepness, with_steepness
 
 _MIN_DAMPING = 1e-9
 _MAX_DAMPING = 1e5
@@ -57,6 +58,27 @@ class Optimum(NamedTuple):
         return self.point.profile.deviance
 
 
+def bounds_of(density: Density, limits: Limits) -> Constraints:
+    bounds = density.constraints(limits)
+    return (
+        bounds if limits.steepness == np.inf else with_steepness(bounds, density, limits.steepness)
+    )
+
+
+def _try_step(
+    likelihood: Likelihood, density: Density, step: Array, limits: Limits
+) -> Point | None:
+    if not step.any():
+        return None
+    moved = density.moved(step, limits)
+    # The bound on steepness is curved, so a step along it may overshoot a little.
+    most = np.log(3 * limits.steepness)
+    with np.errstate(all="ignore"):
+        if most < np.inf and most < log_steepness(moved) > log_steepness(density):
+            return None
+    return Point.at(likelihood, moved)
+
+
 class _Quadratic:
     """A quadratic model of the deviance, within linear bounds."""
 
@@ -101,7 +123,7 @@ def remaining_gain(point: Point, limits: Limits) -> float:
     slopes = point.slopes()
     if slopes is None:
         return np.inf
-    model = _Quadratic(*slopes, point.density.constraints(limits))
+    model = _Quadratic(*slopes, bounds_of(point.density, limits))
     return abs(model.gain(model.step(_MIN_DAMPING)))
 
 
@@ -153,7 +175,7 @@ def minimise(
     history = [point.profile.deviance]
     while slopes is not None and len(history) <= max_steps:
         (gradient, expected), density = slopes, point.density
-        model = _Quadratic(gradient, secant.apply(expected), density.constraints(limits))
+        model = _Quadratic(gradient, secant.apply(expected), bounds_of(density, limits))
         if 0 < model.gain(model.step(_MIN_DAMPING)) < tolerance:
             return Optimum(point, True)
         while True:
@@ -161,7 +183,7 @@ def minimise(
             hoped = model.gain(step)
             if damping > _MAX_DAMPING or (step.any() and hoped < tolerance / 30):
                 return Optimum(point, True)
-            trial = Point.at(likelihood, density.moved(step, limits)) if step.any() else None
+            trial = _try_step(likelihood, density, step, limits)
             if trial and trial.profile.deviance < history[-1]:
                 break
             damping = max(damping * 8, 1e-4)

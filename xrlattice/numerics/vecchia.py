@@ -218,7 +218,12 @@ class Vecchia(Likelihood):
     kind = Kind.vecchia
 
     def __init__(
-        self, patterns: Patterns, periods: Periods, accuracy: Accuracy, contrasts: bool, metric: Patterns
+        self,
+        patterns: Patterns,
+        periods: Periods,
+        accuracy: Accuracy,
+        contrasts: bool,
+        metric: Patterns,
     ) -> None:
         self.metric_patterns = metric
         self._contrasts = contrasts
