@@ -14,7 +14,8 @@ BENCHMARKS = {
         speed.spectra, speed.simulation, speed.regions, speed.start_up, scenes.scaling,
         gap_filling.twelve_cases, gap_filling.heaton, gap_filling.block_means, accuracy.efficiency,
         accuracy.inverse_correlations, accuracy.diagnostics, accuracy.outliers,
-        scenes.wide_gaps, scenes.graph_size, scenes.whole_scene,
+        scenes.wide_gaps, scenes.graph_size, scenes.two_workers,
+        scenes.whole_scene,
     ]
 }  # fmt: skip
 

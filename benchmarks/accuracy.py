@@ -14,14 +14,15 @@ def draws(model, side, kind, share, count):
 
 
 def efficiency():
-    """Excess deviance on 128² with 30% gaps, over 20 draws. An efficient fit of all cells gets P."""
+    """Excess deviance on 128² with 30% gaps, over 20 draws. An ideal fit gets P."""
     covered = []
     for name, model in MODELS.items():
         means = []
         for kind in ("none", "cloud", "scatter"):
             fits = [data.lattice.fit(model.family) for data in draws(model, 128, kind, 0.3, 20)]
             means.append(
-                f"{kind} {np.mean([excess_deviance(model, fit.model, (128, 128)) for fit in fits]):.1f}"
+                f"{kind} "
+                f"{np.mean([excess_deviance(model, fit.model, (128, 128)) for fit in fits]):.1f}"
             )
             covered += [
                 (abs(fit.params - np.append(model.params, 0)) < 1.96 * fit.std_errors).values
@@ -47,14 +48,20 @@ def inverse_correlations():
                     data.lattice.determinism().interpolation_variance.item()
                     / model.interpolation_variance
                 )
-            yield f"{name}, {kind}: {' '.join(f'{e:.3f}' for e in errors)}; variance off by at most {np.abs(np.subtract(ratios, 1)).max():.1%}"
+            yield (
+                f"{name}, {kind}: {' '.join(f'{e:.3f}' for e in errors)}; variance off by at most "
+                f"{np.abs(np.subtract(ratios, 1)).max():.1%}"
+            )
     found = (
         xl.Model(xl.Noise())
         .simulate((128, 128), n=40, seed=0)
         .lattice.inverse_correlation()
         .sel(lag_y=slice(1, None))
     )
-    yield f"on white noise, 95% intervals cover {(abs(found.estimate) <= 1.96 * found.std_error).mean().item():.3f}"
+    yield (
+        "on white noise, 95% intervals cover "
+        f"{(abs(found.estimate) <= 1.96 * found.std_error).mean().item():.3f}"
+    )
 
 
 def diagnostics():
@@ -63,7 +70,10 @@ def diagnostics():
     for name, family in {"the true CAR(2)": xl.CAR(2), "a CAR(1)": xl.CAR(1)}.items():
         yield f"{name}: {(data.lattice.diagnose(family).p_value < 0.05).mean().item():.3f}"
     cloudy = SMOOTH.simulate((128, 128), n=200, seed=0).where(~gaps("cloud", (128, 128), 0.2))
-    yield f"the true power 2 under cloud: {(cloudy.lattice.diagnose(SMOOTH.family).p_value < 0.05).mean().item():.3f}"
+    yield (
+        "the true power 2 under cloud: "
+        f"{(cloudy.lattice.diagnose(SMOOTH.family).p_value < 0.05).mean().item():.3f}"
+    )
 
 
 def outliers():
@@ -78,4 +88,7 @@ def outliers():
             (clean[0] + spikes * model.interpolation_variance**0.5).lattice.outliers(model).values
         )
         alarms = clean.lattice.outliers(model).any(["y", "x"]).sum().item()
-        yield f"{name}: {flags[spikes != 0].sum()} found, {flags[spikes == 0].sum()} others flagged; {alarms} clean draws flagged"
+        yield (
+            f"{name}: {flags[spikes != 0].sum()} found, {flags[spikes == 0].sum()} others flagged; "
+            f"{alarms} clean draws flagged"
+        )

@@ -83,10 +83,15 @@ def twelve_cases():
         coverages.append(ours["coverage"])
         counts.append(test.sum())
         yield (
-            f"{name:<15} krige {ratios[-1]:.3f}  linear {linear / gdal:.3f}  biharmonic {biharmonic / gdal:.3f}  "
-            f"over the best {ours['RMSE'] / min(gdal, linear, biharmonic):.3f}  coverage {coverages[-1]:.3f}"
+            f"{name:<15} krige {ratios[-1]:.3f}  linear {linear / gdal:.3f}  biharmonic "
+            f"{biharmonic / gdal:.3f}  "
+            f"over the best {ours['RMSE'] / min(gdal, linear, biharmonic):.3f}  coverage "
+            f"{coverages[-1]:.3f}"
         )
-    yield f"geometric mean {scipy.stats.gmean(ratios):.3f}, overall coverage {np.average(coverages, weights=counts):.3f}"
+    yield (
+        f"geometric mean {scipy.stats.gmean(ratios):.3f}, overall coverage "
+        f"{np.average(coverages, weights=counts):.3f}"
+    )
 
 
 def heaton():
@@ -117,5 +122,8 @@ def block_means():
         partly = (result.n_obs > 0) & (result.std_error > 0)
         ours, theirs = ((estimate - true_mean).values[partly] for estimate in (result.value, plain))
         ratios.append(np.sqrt((ours**2).mean() / (theirs**2).mean()))
-        yield f"{name:<13} {ratios[-1]:.3f}  coverage {(np.abs(ours) <= 1.96 * result.std_error.values[partly]).mean():.3f}"
+        yield (
+            f"{name:<13} {ratios[-1]:.3f}  coverage "
+            f"{(np.abs(ours) <= 1.96 * result.std_error.values[partly]).mean():.3f}"
+        )
     yield f"mean {np.mean(ratios):.3f}"

@@ -21,12 +21,15 @@ import xrlattice as xl
 from benchmarks.fields import GRASS, SMOOTH, gaps, hide, raster
 from benchmarks.timing import ROOT
 
-SCENE_SIDE = int(os.environ.get("XRLATTICE_SCENE_SIDE", 10_980))
+SCENE_SIDE = 10_980
 
 
 def measured(function, *arguments):
-    """Run a function of this module in a new process: its seconds, and the peak GB of all processes."""
-    code = f"from benchmarks import scenes; print(scenes.{function.__name__}(*{[str(a) for a in arguments]}))"
+    """Run a function of this module in a new process: its seconds, and the peak GB in all."""
+    code = (
+        "from benchmarks import scenes; "
+        f"print(scenes.{function.__name__}(*{[str(a) for a in arguments]}))"
+    )
     child = psutil.Popen([sys.executable, "-c", code], stdout=subprocess.PIPE, cwd=ROOT)
     peak = 0
     while child.poll() is None:
@@ -103,7 +106,10 @@ def graph_size():
     for name, call in calls.items():
         start = time.perf_counter()
         graph = call().__dask_graph__()
-        yield f"{name}: built in {time.perf_counter() - start:.2f} s, {len(pickle.dumps(graph)) / 1e6:.1f} MB pickled"
+        yield (
+            f"{name}: built in {time.perf_counter() - start:.2f} s, "
+            f"{len(pickle.dumps(graph)) / 1e6:.1f} MB pickled"
+        )
 
 
 def _write_scene(path, side):
@@ -124,9 +130,14 @@ def _write_scene(path, side):
             meta=np.empty((0, 0), "u2"),
         )
     )
+    scene = scene.assign_coords(y=5e6 - 10 * scene.y, x=4e5 + 10 * scene.x)
     scene.rio.write_crs(32632).rio.write_nodata(0).rio.to_raster(
         path, tiled=True, lock=threading.Lock()
     )
+
+
+def _load_kernels():
+    GRASS.simulate((60, 60), seed=0).lattice.fit(xl.CAR(1))
 
 
 def fit_scene(folder, workers, rows):
@@ -135,8 +146,9 @@ def fit_scene(folder, workers, rows):
     options = {"threads_per_worker": 1, "host": "127.0.0.1", "dashboard_address": None}
     with (
         distributed.LocalCluster(n_workers=int(workers), **options) as cluster,
-        distributed.Client(cluster),
+        distributed.Client(cluster) as client,
     ):
+        client.run(_load_kernels)
         return _timed(lambda: maps.compute().to_dataset().to_netcdf(Path(folder, "maps.nc")))
 
 
@@ -150,16 +162,25 @@ def fill_scene(folder):
     )
 
 
+def two_workers():
+    """A tiled fit of a GeoTIFF of 4096 × 2048 on a local cluster."""
+    with tempfile.TemporaryDirectory() as folder:
+        _write_scene(Path(folder, "scene.tif"), 4096)
+        one, two = (measured(fit_scene, folder, workers, 2048)[0] for workers in (1, 2))
+    yield f"one worker {one:.1f} s, two {two:.1f} s: {one / two:.2f} times as fast"
+
+
 def whole_scene():
-    """A GeoTIFF the size of a Sentinel-2 scene, from file to file, with RSD(2, 2) on tiles of 256²."""
+    """A Sentinel-2-sized GeoTIFF, from file to file, with RSD(2, 2) on tiles of 256²."""
     os.environ["GDAL_CACHEMAX"] = "64"  # MB; by default GDAL takes 5% of the machine's memory
     with tempfile.TemporaryDirectory() as folder:
         _write_scene(Path(folder, "scene.tif"), SCENE_SIDE)
-        one, two = (measured(fit_scene, folder, workers, 1024)[0] for workers in (1, 2))
-        yield f"tiled fit of 1,024 rows: one worker {one:.1f} s, two {two:.1f} s: {one / two:.2f} times as fast"
         seconds, peak = measured(fit_scene, folder, 2, SCENE_SIDE)
         status = xr.load_dataset(Path(folder, "maps.nc")).status
-        yield f"tiled fit of {SCENE_SIDE}², two workers: {seconds:.0f} s, peak {peak:.2f} GB; {(status == 0).sum().item()} of {status.size} tiles ok"
+        yield (
+            f"tiled fit of {SCENE_SIDE}², two workers: {seconds:.0f} s, peak {peak:.2f} GB; "
+            f"{(status == 0).sum().item()} of {status.size} tiles ok"
+        )
         seconds, peak = measured(fill_scene, folder)
         left = (
             rioxarray.open_rasterio(Path(folder, "filled.tif"), chunks=1024)
@@ -168,4 +189,7 @@ def whole_scene():
             .compute()
             .item()
         )
-        yield f"fill from that fit, on threads: {seconds:.0f} s, peak {peak:.2f} GB; {left} cells left unfilled"
+        yield (
+            f"fill from that fit, on threads: {seconds:.0f} s, peak {peak:.2f} GB; {left} cells "
+            "left unfilled"
+        )

@@ -33,11 +33,19 @@ def plane_fit():
     data = cloudy(1024)[1]
     theirs = peer_time("debiased_whittle", data)[0]
     ours, fit = best_time(lambda: data.lattice.fit(GRASS.family))
-    yield f"RSD(2, 2), 1024²: {versus(ours, theirs, WHITTLE)}; excess deviance {excess_deviance(GRASS, fit.model, data.shape):.1f} with P = 9"
+    yield (
+        f"RSD(2, 2), 1024²: {versus(ours, theirs, WHITTLE)}; excess deviance "
+        f"{excess_deviance(GRASS, fit.model, data.shape):.1f} with P = 9"
+    )
     landsat = rioxarray.open_rasterio(data_path("rasters/landsat_stripes.tif")).load()
-    yield f"bare fit() of Landsat, 727²: {versus(best_time(landsat.lattice.fit)[0], theirs, WHITTLE)}"
+    yield (
+        f"bare fit() of Landsat, 727²: {versus(best_time(landsat.lattice.fit)[0], theirs, WHITTLE)}"
+    )
     scene = xr.load_dataset(data_path("heaton/satellite.nc")).train
-    yield f"bare krige() of Heaton's scene: {versus(best_time(scene.lattice.krige)[0], theirs, WHITTLE)}"
+    yield (
+        "bare krige() of Heaton's scene: "
+        f"{versus(best_time(scene.lattice.krige)[0], theirs, WHITTLE)}"
+    )
 
 
 def torus_fit():
@@ -46,7 +54,8 @@ def torus_fit():
     transform = best_time(lambda: scipy.fft.rfft2(data.values), 5)[0]
     ours, fit = best_time(lambda: data.lattice.fit(GRASS.family, boundary="torus"), 5)
     yield (
-        f"RSD(2, 2), 4096²: {ours:.3g} s, one single-threaded rfft2 {transform:.3g} s: {ours / transform:.2f} "
+        f"RSD(2, 2), 4096²: {ours:.3g} s, one single-threaded rfft2 {transform:.3g} s: "
+        f"{ours / transform:.2f} "
         f"transforms; excess deviance {excess_deviance(GRASS, fit.model, data.shape):.1f}"
     )
     families = [xl.CAR(p) for p in range(1, 6)] + [
@@ -65,7 +74,10 @@ def tile_fit():
     data = cloudy(256)[1]
     ours, fit = best_time(lambda: data.lattice.fit(GRASS.family), 5)
     theirs = peer_time("debiased_whittle", data)[0]
-    yield f"RSD(2, 2): {versus(ours, theirs, WHITTLE)}; excess deviance {excess_deviance(GRASS, fit.model, data.shape):.1f}"
+    yield (
+        f"RSD(2, 2): {versus(ours, theirs, WHITTLE)}; excess deviance "
+        f"{excess_deviance(GRASS, fit.model, data.shape):.1f}"
+    )
 
 
 def kriging():
@@ -74,13 +86,19 @@ def kriging():
     ours, result = best_time(lambda: data.lattice.krige(GRASS))
     theirs, filled = peer_time("pykrige", data)
     error = np.sqrt(np.mean((filled - truth.values[data.isnull().values]) ** 2))
-    yield f"krige, 96²: {versus(ours, theirs, 'PyKrige')}; RMSE {rmse(result.prediction, truth, data):.3f} against {error:.3f}"
+    yield (
+        f"krige, 96²: {versus(ours, theirs, 'PyKrige')}; RMSE "
+        f"{rmse(result.prediction, truth, data):.3f} against {error:.3f}"
+    )
     truth, data = cloudy(1024)
     ours, filled = best_time(lambda: data.lattice.interpolate(GRASS))
     theirs, linear = best_time(
         lambda: data.rio.write_crs(32632).rio.write_nodata(np.nan).rio.interpolate_na("linear"), 2
     )
-    yield f"interpolate, 1024²: {versus(ours, theirs, 'rio.interpolate_na')}; RMSE {rmse(filled, truth, data):.3f} against {rmse(linear, truth, data):.3f}"
+    yield (
+        f"interpolate, 1024²: {versus(ours, theirs, 'rio.interpolate_na')}; RMSE "
+        f"{rmse(filled, truth, data):.3f} against {rmse(linear, truth, data):.3f}"
+    )
 
 
 def aggregation():
@@ -102,7 +120,10 @@ def spectra():
     data = raster(np.random.default_rng(0).normal(5, 1, (4096, 4096)))
     ours, found = best_time(data.lattice.periodogram, 5)
     theirs, expected = peer_time("xrft", data)
-    yield f"{versus(ours, theirs, 'xrft')}; largest difference {np.abs(found.values - expected).max():.1e} at a mean of 1"
+    yield (
+        f"{versus(ours, theirs, 'xrft')}; largest difference "
+        f"{np.abs(found.values - expected).max():.1e} at a mean of 1"
+    )
 
 
 def simulation():
@@ -112,7 +133,10 @@ def simulation():
     for name, model in {"grass": GRASS, "power 2 at the limit": at_limit}.items():
         ours, draw = best_time(functools.partial(model.simulate, (512, 512), seed=0), 5)
         bend = 8 * model.semivariogram(2).values[3, 2] - 2 * model.semivariogram(2).values[4, 2]
-        yield f"{name}: {versus(ours, theirs, 'GSTools')}; variance of second differences {draw.diff('y', 2).var().item() / bend:.3f} of the model's"
+        yield (
+            f"{name}: {versus(ours, theirs, 'GSTools')}; variance of second differences "
+            f"{draw.diff('y', 2).var().item() / bend:.3f} of the model's"
+        )
 
 
 def regions():
@@ -135,10 +159,17 @@ def regions():
         )
     )
     theirs, betas = peer_time("spreg", np.reshape([values, covariate], (2, side, side)))
-    yield f"{versus(ours, theirs, 'spreg ML_Error')}; rho {fit.params[0].item():.6f} against {betas[-1]:.6f}"
+    yield (
+        f"{versus(ours, theirs, 'spreg ML_Error')}; rho {fit.params[0].item():.6f} against "
+        f"{betas[-1]:.6f}"
+    )
 
 
 def start_up():
     """The time that `import xrlattice` adds to xarray's."""
-    code = "import time, xarray; t = time.perf_counter(); import xrlattice; print(time.perf_counter() - t)"
-    yield f"{min(float(subprocess.check_output([sys.executable, '-c', code])) for _ in range(5)):.3f} s"
+    code = (
+        "import time, xarray; t = time.perf_counter(); import xrlattice; "
+        "print(time.perf_counter() - t)"
+    )
+    times = [float(subprocess.check_output([sys.executable, "-c", code])) for _ in range(5)]
+    yield f"{min(times):.3f} s"

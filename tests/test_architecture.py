@@ -62,7 +62,10 @@ def test_importing_loads_nothing_heavy():
         "scipy.linalg",
         "scipy.ndimage",
     ]
-    code = f"import sys, xarray; old = set(sys.modules); import xrlattice; print([m for m in {heavy} if m in set(sys.modules) - old])"
+    code = (
+        f"import sys, xarray; old = set(sys.modules); import xrlattice; print([m for m in {heavy} "
+        "if m in set(sys.modules) - old])"
+    )
     assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == "[]"
 
 

@@ -1,4 +1,5 @@
 import pickle
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -81,3 +82,15 @@ def test_a_fit_pickles_and_cannot_be_changed_through_its_fields(fit):
 def test_a_bad_saved_form_says_what_is_wrong(fit, damage, message):
     with pytest.raises((ValueError, TypeError), match=message):
         xl.Fit.from_dataset(damage(fit.to_dataset()))
+
+
+def test_a_fit_saved_in_format_1_opens_whole():
+    saved = xr.load_dataset(Path(__file__).parents[1] / "fixtures" / "fit_format_1.nc")
+    assert saved.attrs["xrlattice_format"] == 1
+    old = xl.Fit.from_dataset(saved)
+    assert old.family == xl.CAR(1, symmetry="complete") + xl.Noise()
+    for name in saved.data_vars.keys() - {"spatial_ref"}:
+        np.testing.assert_array_equal(old.to_dataset()[name], saved[name])
+    data = georeferenced(field(NOISY, (20, 40), "scatter"))
+    height = data.copy(data=np.cos(np.arange(800.0)).reshape(20, 40))
+    assert data.lattice.interpolate(old.sel(band=2), covariates={"height": height}).notnull().all()

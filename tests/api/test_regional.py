@@ -68,7 +68,8 @@ def test_fits_are_the_dense_optimum(kind, weights, given, variances):
         np.array([deviance(fit.params.values + sign * step) for step in steps]) for sign in (1, -1)
     )
     assert (np.minimum(ups, downs) > fit.deviance.item()).all()
-    # A hundredth of a standard error costs at least 1e-4 of deviance, more where estimates correlate.
+    # A hundredth of a standard error costs at least 1e-4 of deviance, more where estimates
+    # correlate.
     assert ups[0] + downs[0] - 2 * fit.deviance.item() == pytest.approx(2.3e-4, abs=0.4e-4)
 
 

@@ -55,7 +55,7 @@ def assert_survives_files(result, folder):
 
 @pytest.fixture(scope="module")
 def awkward(tmp_path_factory):
-    """Packed, compressed, with its own name for the grid mapping and attributes no file can hold."""
+    """Packed, with its own name for the grid mapping, and attributes that no file can hold."""
     data = (
         georeferenced(300 + field(shape=(20, 24), kind="cloud"))
         .rename(spatial_ref="crs")

@@ -27,7 +27,8 @@ def _read_zones(raster: Raster, zones: Any) -> tuple[Layer, Any, Array]:
     layer = raster.align(zones, "zones=")
     if layer.stored.size != raster.n_cells or "zone" in raster.source.dims:
         raise ValueError(
-            "zones= must be one raster of labels on the lattice dims, and the data must have no dim "
+            "zones= must be one raster of labels on the lattice dims, and the data must have no "
+            "dim "
             "'zone'. Select one slice of the labels, or rename that dim."
         )
     values = layer.decoded().data[*[0] * len(raster.stack_dims), ...]
@@ -36,7 +37,8 @@ def _read_zones(raster: Raster, zones: Any) -> tuple[Layer, Any, Array]:
         raise ValueError("zones= has no labels: every cell is missing. Check its nodata value.")
     if np.abs(labels).max() >= 2**53:
         raise ValueError(
-            f"The zone label {labels.max():.0f} is too large: the limit is 2**53. Renumber the zones."
+            f"The zone label {labels.max():.0f} is too large: the limit is 2**53. Renumber the "
+            "zones."
         )
     return layer, values, labels
 

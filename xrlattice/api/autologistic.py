@@ -69,9 +69,10 @@ class Autologistic:
         }
         table = label.on_stack(raster, variables, {"parameter": saved.name_coord(names)})
         self.params, self.std_errors = table["params"], table["std_errors"]
+        stored: Any = (..., *raster.grid.flips)
         about = label.described("probability of 1, given the neighbours", "1")
         self.probability = label.on_grid(
-            raster, probability[..., *raster.grid.flips].astype(raster.dtype), "probability", about
+            raster, probability[stored].astype(raster.dtype), "probability", about
         )
 
     def __repr__(self) -> str:
@@ -110,7 +111,8 @@ class Autologistic:
             )
         if grid is not None and mean.regressor_names:
             raise ValueError(
-                f"The model has the terms {mean.regressor_names}, so it draws on its own grid only. Leave grid out."
+                f"The model has the terms {mean.regressor_names}, so it draws on its own grid "
+                "only. Leave grid out."
             )
         if boundary is None:
             boundary = {axis.dim: axis.boundary for axis in own.grid.axes if not axis.cyclic}
@@ -207,7 +209,8 @@ def fit_autologistic(
         values, observed = part.values[0], ~np.isnan(part.values[0])
         if (other := values[observed & (values != 0) & (values != 1)]).size:
             raise ValueError(
-                f"The raster holds the value {other[0]:g}, and it must be binary. Compare it first, as in da > 0."
+                f"The raster holds the value {other[0]:g}, and it must be binary. Compare it "
+                "first, as in da > 0."
             )
         require_cells(int(observed.sum()))
         require_variation(observed_columns(part.values, part.regressors, mean), mean)

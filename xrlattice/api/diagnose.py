@@ -138,7 +138,8 @@ def diagnose(
     priors = resolve(raster, model, trend, covariates, progress)
     if priors.tiled:
         raise ValueError(
-            "diagnose checks one model, and this Fit has one per tile. Pick one with fit.isel(), and pass its window."
+            "diagnose checks one model, and this Fit has one per tile. Pick one with fit.isel(), "
+            "and pass its window."
         )
 
     def compute(index: Index) -> Any:

@@ -86,7 +86,8 @@ def interpolate(
     --------
     >>> import numpy as np, xarray as xr, xrlattice as xl
     >>> series = xr.DataArray([1.0, np.nan, 4.0], dims="t")
-    >>> series.lattice.interpolate(xl.Model(xl.CAR(1), alpha={(1,): 0.4}), trend=None).values.round(6)
+    >>> model = xl.Model(xl.CAR(1), alpha={(1,): 0.4})
+    >>> series.lattice.interpolate(model, trend=None).values.round(6)
     array([1., 2., 4.])
     """
     raster = read_raster(data, dims, boundary)

@@ -79,7 +79,8 @@ def fit(
     Returns
     -------
     Fit
-        A slice of a stack, or a tile, that cannot be fitted gets a status. A single raster raises instead.
+        A slice of a stack, or a tile, that cannot be fitted gets a status. A single raster
+        raises an error instead.
 
     Examples
     --------
@@ -93,7 +94,8 @@ def fit(
     smoothing = options.smoothing(study.raster.grid, window, width, taper)
     if method != "spectral" and smoothing != Smoothing():
         raise ValueError(
-            f"window=, width= and taper= apply to method='spectral', not to {method!r}. Leave them out."
+            f"window=, width= and taper= apply to method='spectral', not to {method!r}. Leave them "
+            "out."
         )
     if tiles is not None:
         general = general_family(study.setting, method)

@@ -127,4 +127,5 @@ def as_html(report: Report) -> str:
 
     facts = "".join(row(fact, "td", "left") for fact in report.facts)
     rows = "".join(row(cells, "td" if i else "th", "right") for i, cells in enumerate(report.rows))
-    return f"<div><strong>{html.escape(report.title)}</strong><table>{facts}</table><table>{rows}</table></div>"
+    title = f"<strong>{html.escape(report.title)}</strong>"
+    return f"<div>{title}<table>{facts}</table><table>{rows}</table></div>"

@@ -179,8 +179,8 @@ def check_table(dataset: xr.Dataset) -> xr.Dataset:
         ):
             raise ValueError(f"{name!r} has missing values")
         table[name] = variable.astype(field.dtype)
-    for name in table.data_vars:
-        label.link_grid_mapping(table.variables[name], mapping)
+    for key in table.data_vars:
+        label.link_grid_mapping(table.variables[key], mapping)
     if table["params"].chunks is None:
         _check_models(table.load(), family, len(dims), len(names))
     return table

@@ -54,7 +54,8 @@ class _VectorField:
             )
         if data.sizes[joint] > MAX_BANDS:
             raise ValueError(
-                f"joint={joint!r} has {data.sizes[joint]} bands, and the limit is {MAX_BANDS}. Select fewer."
+                f"joint={joint!r} has {data.sizes[joint]} bands, and the limit is {MAX_BANDS}. "
+                "Select fewer."
             )
         band = data.isel({joint: 0}, drop=True)
         raster = read_raster(data, lattice_dims(band, dims), boundary)

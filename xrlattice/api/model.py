@@ -131,7 +131,8 @@ class Model:
         family = self._family + other._family
         if self._has_lags and other._has_lags and len(self._dims) != len(other._dims):
             raise ValueError(
-                f"Models on {self._dims} and on {other._dims} cannot be added: they need the same number of dims."
+                f"Models on {self._dims} and on {other._dims} cannot be added: they need the same "
+                "number of dims."
             )
         return Model._of(family, dims, np.append(self._values, other._values))
 
@@ -387,7 +388,8 @@ class Model:
         )
         if raster.n_slices > 1:
             raise ValueError(
-                f"The mask has the dims {labelled.dims}, and the model has {self._dims}. Select one slice."
+                f"The mask has the dims {labelled.dims}, and the model has {self._dims}. Select "
+                "one slice."
             )
         density = self._on(raster.grid.dims)
         weights = np.nan_to_num(raster.values.read(next(raster.indices())))

@@ -55,6 +55,7 @@ def per_dim(
     name: str, value: Sizes, dims: Sequence[Hashable], default: Sequence[int], least: int = 1
 ) -> tuple[int, ...]:
     """One whole number per dim, from a number, a sequence, or a mapping that may skip dims."""
+    values: list[Any]
     if isinstance(value, Mapping):
         for dim in value:
             if dim not in dims:
@@ -148,7 +149,8 @@ def smoothing(grid: Grid, window: str, width: Sizes | None, taper: Taper) -> Smo
     widths = per_dim("width", width, grid.dims, [1] * len(grid.dims))
     if max(widths) > max(grid.shape):
         raise ValueError(
-            f"width={width} is too large: the limit is the raster's longest side, {max(grid.shape)}."
+            f"width={width} is too large: the limit is the raster's longest side, "
+            f"{max(grid.shape)}."
         )
     return Smoothing(window, widths, taper)
 
@@ -157,7 +159,8 @@ def require_stationary_boundary(grid: Grid) -> None:
     for axis in grid.axes:
         if axis.boundary in FINITE_BOUNDARIES:
             raise ValueError(
-                f"boundary={axis.boundary!r} is for fitting a CAR only. Use 'plane' or 'torus' here."
+                f"boundary={axis.boundary!r} is for fitting a CAR only. Use 'plane' or 'torus' "
+                "here."
             )
 
 

@@ -44,7 +44,8 @@ def own_dims(values: xr.DataArray, prefix: str) -> list[Hashable]:
     if len(own) < values.ndim:
         others = [dim for dim in values.dims if dim not in own]
         raise ValueError(
-            f"A picture shows one slice, and this is a stack along {others}. Select one with .isel()."
+            f"A picture shows one slice, and this is a stack along {others}. Select one with "
+            ".isel()."
         )
     return own
 

@@ -74,7 +74,7 @@ class Priors:
         return tuple(bounds for _, bounds in self._tile_layout)
 
     def models(self, index: Index, *, compute: bool = False) -> Any:
-        """The `Models` of a slice, or None. It is a dask task if the Fit is lazy, unless `compute`."""
+        """The `Models` of a slice, or None: a task if the Fit is lazy, unless `compute`."""
         source, setting = self.source, self.study.setting
         if not isinstance(source, Fit):
             lead = (None,) * len(setting.dims)
@@ -107,16 +107,16 @@ class Priors:
 def _fitted_models(
     family: Family, mean: MeanModel, order: Sequence[Array], *columns: Any
 ) -> Models | None:
-    return Models.fitted(
-        family, mean, *(None if c is None else np.asarray(c)[np.ix_(*order)] for c in columns)
-    )
+    chosen: list[Any] = [None if c is None else np.asarray(c)[np.ix_(*order)] for c in columns]
+    return Models.fitted(family, mean, *chosen)
 
 
 def _require_same_cells(fit: Fit, raster: Raster) -> None:
     grid = raster.grid
     if len(fit._dims) != len(grid.dims):
         raise ValueError(
-            f"The Fit has the lattice dims {fit._dims}, but the data has {grid.dims}. They match by "
+            f"The Fit has the lattice dims {fit._dims}, but the data has {grid.dims}. They match "
+            "by "
             "position, so pass dims= to name as many."
         )
     for axis, ours, theirs in zip(grid.axes, grid.cell_size, fit._info.cell_size, strict=True):
@@ -188,7 +188,8 @@ def resolve(
         return Priors(_study_for(model, raster, trend, covariates), _along_stack(model, raster))
     if not isinstance(model, Family | Model | None):
         raise TypeError(
-            f"model={model!r} is not valid. Pass None, a family such as xl.RSD(2, 2), a Model or a Fit."
+            f"model={model!r} is not valid. Pass None, a family such as xl.RSD(2, 2), a Model or a "
+            "Fit."
         )
     study = Study.of(raster, trend, covariates)
     if isinstance(model, Model):

@@ -20,7 +20,7 @@ from xrlattice.raster.read import Index, Layer, Raster
 
 @dataclasses.dataclass(frozen=True)
 class Study:
-    """A raster with its mean model and covariates. The trend is centred on the raster by default."""
+    """A raster with its mean model and covariates. By default the trend is centred on it."""
 
     raster: Raster
     covariates: dict[str, Layer]
@@ -33,7 +33,7 @@ class Study:
         return cls(raster, layers, options.setting_of(raster.grid, trend, list(layers)))
 
     def for_families(self, families: Sequence[Family]) -> Study:
-        """On contrasts, if any of the families is intrinsic: only that likelihood serves them all."""
+        """On contrasts if any family is intrinsic, for only that likelihood serves them all."""
         mean = self.setting.mean
         if not any(family._is_intrinsic() for family in families):
             return self
@@ -108,7 +108,7 @@ class Study:
         torus = set(self.setting.boundary) == {"torus"}
         if cells <= (sampling.MAX_TRANSFORM_CELLS if torus else sampling.MAX_WHOLE_CELLS):
             parts = _on_common_cells([self.whole(index) for index in indices])
-            n_obs = cells - np.count_nonzero(np.isnan(parts[0].values))
+            n_obs = cells - int(np.count_nonzero(np.isnan(parts[0].values)))
             if n_obs == cells or cells <= sampling.MAX_WHOLE_CELLS:
                 return [Problem([part], shape, n_obs, self.setting) for part in parts]
         counts = self._counts(indices[0], sampling.window_shape(shape))

@@ -18,7 +18,7 @@ from xrlattice.numerics.mean import Scaling
 from xrlattice.numerics.regional import RegionModel, proximity_matrix
 from xrlattice.numerics.status import DataError
 from xrlattice.raster import label
-from xrlattice.raster.dims import Dims
+from xrlattice.raster.dims import Dims, lattice_dims
 from xrlattice.raster.read import Index, read_raster
 
 
@@ -83,7 +83,7 @@ def fit_regions(
     options.one_of("kind", kind, ["car", "sar"])
     options.one_of("trend", trend, ["constant", None])
     options.one_of("boundary", boundary, [None])
-    named = data.dims[-1:] if dims is None else (dims,) if isinstance(dims, str) else tuple(dims)  # type: ignore[arg-type]
+    named = data.dims[-1:] if dims is None else lattice_dims(data, dims)
     if len(named) != 1:
         raise ValueError(
             f"Regions lie along one dim, not {named}. Stack the data, or name one in dims=."

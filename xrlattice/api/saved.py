@@ -46,7 +46,7 @@ def require_version(dataset: Any, what: str) -> None:
     with reading(what):
         if not isinstance(version, Integral) or int(version) < 1:
             raise ValueError(f"its format version is {version!r}")
-    if version > FORMAT_VERSION:
+    if int(version) > FORMAT_VERSION:
         raise ValueError(
             f"This {what} was saved in the newer format version {version}, and this release reads "
             f"up to version {FORMAT_VERSION}. Upgrade xrlattice."

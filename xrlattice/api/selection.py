@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Iterator, Mapping
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -49,13 +50,9 @@ class Selection(Mapping[Family, Fit]):
         self._study, self._estimates, self._criterion = study, estimates, criterion
         # A slice that no family fits says nothing about any of them.
         statuses = np.array([[e.status for e in row] for row in estimates.values()])
-        counted = (statuses <= Status.not_converged).any(axis=0) | (
-            statuses > Status.not_converged
-        ).all()
-        rows = {
-            f: _row([e for e, use in zip(row, counted, strict=True) if use])
-            for f, row in estimates.items()
-        }
+        fitted = statuses <= Status.not_converged
+        counted = np.flatnonzero(fitted.any(axis=0) | ~fitted.any())
+        rows = {family: _row([row[k] for k in counted]) for family, row in estimates.items()}
         self._order = sorted(
             rows, key=lambda family: np.nan_to_num(rows[family][criterion], nan=np.inf)
         )
@@ -87,13 +84,16 @@ class Selection(Mapping[Family, Fit]):
         return self[self._order[0]]
 
     def __repr__(self) -> str:
-        return f"<xrlattice.Selection by {self._criterion.upper()}>\n{self.table.to_string(float_format='{:.2f}'.format)}"
+        return (
+            "<xrlattice.Selection by "
+            f"{self._criterion.upper()}>\n{self.table.to_string(float_format='{:.2f}'.format)}"
+        )
 
     def _repr_html_(self) -> str:
         return str(self.table.to_html(float_format="{:.2f}".format))
 
 
-def _row(estimates: list[Estimate]) -> dict[str, object]:
+def _row(estimates: list[Estimate]) -> dict[str, Any]:
     return {
         "n_params": sum(e.n_params for e in estimates),
         "deviance": sum(e.deviance for e in estimates),
@@ -177,7 +177,8 @@ def _require_same_data(small: Fit, large: Fit) -> None:
             )
         if fit._info.method != "ml":
             raise ValueError(
-                f"A fit by method={fit._info.method!r} does not maximise the likelihood. Fit both with method='ml'."
+                f"A fit by method={fit._info.method!r} does not maximise the likelihood. Fit both "
+                "with method='ml'."
             )
     ours, theirs = small._table, large._table
     if dict(small._sizes) != dict(large._sizes) or not all(
@@ -188,7 +189,8 @@ def _require_same_data(small: Fit, large: Fit) -> None:
         for name in ("n_obs", "checksum")
     ):
         raise ValueError(
-            "The two fits are of different data, so their deviances do not compare. Fit both to the same raster."
+            "The two fits are of different data, so their deviances do not compare. Fit both to "
+            "the same raster."
         )
     both = (ours["status"].variable <= Status.not_converged) & (
         theirs["status"].variable <= Status.not_converged
@@ -245,7 +247,7 @@ def likelihood_ratio_test(smaller: Fit, larger: Fit) -> xr.Dataset:
         "df": (added.transpose(*statistic.dims).values, "degrees of freedom"),
         "p_value": (
             scipy.special.chdtrc(
-                np.maximum(added, 1).transpose(*statistic.dims).values, statistic.values
+                added.clip(min=1).transpose(*statistic.dims).values, statistic.values
             ),
             "p-value",
         ),

@@ -33,7 +33,8 @@ def fit_tiles(
     ]
     if not MIN_CELLS <= math.prod(window) <= MAX_WHOLE_CELLS:
         raise ValueError(
-            f"tiles={tiles!r} with overlap={overlap!r} gives windows of {math.prod(window):,} cells, and "
+            f"tiles={tiles!r} with overlap={overlap!r} gives windows of {math.prod(window):,} "
+            "cells, and "
             f"the limits are {MIN_CELLS} to {MAX_WHOLE_CELLS:,}. Try tiles=256."
         )
     count = raster.n_slices * math.prod(
@@ -41,7 +42,8 @@ def fit_tiles(
     )
     if count > MAX_TILES:
         raise ValueError(
-            f"tiles={tiles!r} gives {count:,} tiles, and the limit is {MAX_TILES:,}. Use larger ones."
+            f"tiles={tiles!r} gives {count:,} tiles, and the limit is {MAX_TILES:,}. Use larger "
+            "ones."
         )
     require_room(estimator.family, window, study.setting)
     if not raster.lazy:

@@ -81,7 +81,8 @@ class _Polynomial:
             )
         if not self.is_one_sided():
             raise ValueError(
-                f"The model is not {condition}: {name}(z) has a root inside the unit circle. {remedy}"
+                f"The model is not {condition}: {name}(z) has a root inside the unit circle. "
+                f"{remedy}"
             )
 
     def constraints(self, floor: float) -> Constraints:
@@ -203,7 +204,8 @@ class ARMA(Family):
             for lag in map(lags.as_lag, order if isinstance(getattr(self, name), tuple) else ()):
                 if lag != lags.forward(lag):
                     raise ValueError(
-                        f"The lag {lag} points to a later cell. In an ARMA the first non-zero step of a lag is positive."
+                        f"The lag {lag} points to a later cell. In an ARMA the first non-zero step "
+                        "of a lag is positive."
                     )
         self._ndim()
 

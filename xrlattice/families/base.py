@@ -209,7 +209,8 @@ class Family(ABC):
     def _require_ndim(self, ndim: int) -> None:
         if self._ndim() not in (None, ndim):
             raise ValueError(
-                f"{self!r} has {self._ndim()} dims, but the lattice has {ndim}. Pass dims= to name as many."
+                f"{self!r} has {self._ndim()} dims, but the lattice has {ndim}. Pass dims= to name "
+                "as many."
             )
 
     def _has_noise(self) -> bool:

@@ -151,7 +151,8 @@ class GENSSAR(Family):
     def _density(self, ndim: int, values: Array) -> Density:
         if np.abs(values[:-2]).max() >= 1:
             raise ValueError(
-                f"phi={values[:-2].tolist()} is not stationary: each value must lie between −1 and 1."
+                f"phi={values[:-2].tolist()} is not stationary: each value must lie between −1 and "
+                "1."
             )
         if positive_number("delta", values[-2]) > POWER_RANGE[1]:
             raise ValueError(f"delta={values[-2]} is too large: the limit is {POWER_RANGE[1]:g}.")

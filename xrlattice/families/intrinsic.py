@@ -28,7 +28,7 @@ _SHRINK = 0.1
 
 
 class _Pinned(Stencil):
-    """A stencil that is 0 at the origin. Its floors bound its ratio to the plainest such stencil."""
+    """A stencil that is 0 at the origin. Floors bound its ratio to the plainest such one."""
 
     def __init__(self, layout: Layout, coefficients: Array) -> None:
         super().__init__(
@@ -37,7 +37,7 @@ class _Pinned(Stencil):
 
     @functools.cached_property
     def _probes(self) -> tuple[Array, Array]:
-        """1 − cos(u·λ) summed by group, and its mean over the dims, where the ratio may be least."""
+        """The basis, and the plainest stencil, at frequencies where their ratio may be least."""
         layout = self.layout
         curvature = np.linalg.eigh(self._curvature(np.zeros((1, layout.ndim)))[0])[1].T
         directions = np.array(
@@ -63,8 +63,10 @@ class _Pinned(Stencil):
     def require_positive(self, name: str, remedy: str, least: float = 1e-7) -> None:
         if not self.lowest > least:
             raise ValueError(
-                f"The stencil {name} must be positive at every frequency but λ = 0, and rise from there "
-                f"like |λ|² in every direction, but its least ratio to |λ|² is {self.lowest:.3g}. {remedy}"
+                f"The stencil {name} must be positive at every frequency but λ = 0, and rise from "
+                "there "
+                f"like |λ|² in every direction, but its least ratio to |λ|² is {self.lowest:.3g}. "
+                f"{remedy}"
             )
 
     def constraints(self, floor: float, origin_floor: float = 0.0) -> Constraints:
@@ -156,7 +158,8 @@ class Intrinsic(RationalFamily):
         total = layout.corner_basis[0] @ values[:-1] / 2
         if abs(total - 0.5) > 1e-9:
             raise ValueError(
-                f"The alpha values sum to {total:.10g} over half of the lags. An intrinsic model needs "
+                f"The alpha values sum to {total:.10g} over half of the lags. An intrinsic model "
+                "needs "
                 "exactly 0.5, so that A is 0 at the frequency 0. Rescale them, or use CAR."
             )
         density = self._of(Stencil(layout, -values[:-1]), positive_number("scale", values[-1]))

@@ -42,7 +42,8 @@ class RationalFamily(Family):
 
     @property
     def _form(self) -> Form:
-        return Form(*(getattr(self, k, v) for k, v in Form(0, 0, 1.0, None)._asdict().items()))
+        p, q = getattr(self, "p", 0), getattr(self, "q", 0)
+        return Form(p, q, getattr(self, "power", 1.0), getattr(self, "symmetry", None))
 
     def _ndim(self) -> int | None:
         return lags.order_ndim(self._form.p, self._form.q)

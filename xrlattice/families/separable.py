@@ -140,7 +140,8 @@ class Separable(Family):
             )
         if any(factor._is_intrinsic() for factor in factors):
             raise ValueError(
-                "A factor of Separable cannot be intrinsic: not even increments would have a variance. Use CAR."
+                "A factor of Separable cannot be intrinsic: not even increments would have a "
+                "variance. Use CAR."
             )
         object.__setattr__(self, "factors", factors)
 

@@ -59,7 +59,8 @@ def fit(
     outcome = spins[complete]
     if len(outcome) < 5 * design.shape[1]:
         raise DataError(
-            f"Only {len(outcome)} cells have all their neighbours observed, too few to fit. Lower the order.",
+            f"Only {len(outcome)} cells have all their neighbours observed, too few to fit. Lower "
+            "the order.",
             Status.too_few_cells,
         )
     scales = np.abs(design).max(axis=0) + 1e-300
@@ -86,7 +87,8 @@ def fit(
             return params / scales, np.sqrt(variances) / scales
     raise DataError(
         "The pseudo-likelihood has no maximum: the neighbours predict some cells without error, as "
-        "in a mask of smooth blobs, or two terms are collinear. Lower the order, or coarsen the raster.",
+        "in a mask of smooth blobs, or two terms are collinear. Lower the order, or coarsen the "
+        "raster.",
         Status.not_converged,
     )
 

@@ -30,7 +30,7 @@ def pair_lags(points: Array) -> tuple[Sequence[Array], Array]:
 class Dense(Likelihood):
     """Works on the increments over the last cell, and that cell, so that R(0) cancels nowhere.
 
-    The curvature is borrowed from the Vecchia likelihood of the same data, which is close and cheap.
+    The curvature is borrowed from the Vecchia likelihood, which is close and cheap.
     """
 
     kind = Kind.exact

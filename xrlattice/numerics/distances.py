@@ -17,7 +17,7 @@ def distance_to_data(
     reach: float = math.inf,
     sampling: Sequence[int] | None = None,
 ) -> Array:
-    """From each cell to the nearest observed one, in cells of size `sampling`. Exact up to `reach`."""
+    """To the nearest observed cell, for cells of size `sampling`. It is exact up to `reach`."""
     if not observed.any():
         return np.full(observed.shape, math.inf)
     margins = [

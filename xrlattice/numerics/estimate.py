@@ -235,7 +235,8 @@ class Problem:
             )
         if self.setting.finite and (len(self.pieces) > 1 or "plane" in self.setting.boundary):
             raise DataError(
-                f"The boundary {self.setting.boundary} on {self.shape} cells has no exact likelihood: "
+                f"The boundary {self.setting.boundary} on {self.shape} cells has no exact "
+                "likelihood: "
                 "it cannot mix with 'plane', and the raster must be small enough to fit whole. "
                 "Give every dim 'dirichlet', 'neumann' or 'torus', and use tiles= if it is huge."
             )
@@ -248,7 +249,7 @@ class Problem:
             )
 
     def describe(self, family: Family, optimum: Optimum, errors: Array | None = None) -> Estimate:
-        """An optimum in the units of the data. `errors` of the standardised parameters, if known."""
+        """An optimum in the units of the data. The `errors` default to the likelihood's."""
         likelihood, unit = self.ladder.likelihood, self.scaling.scales[0]
         density = optimum.density.scaled(optimum.profile.multiplier * unit**2)
         if errors is None:

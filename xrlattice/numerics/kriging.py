@@ -118,7 +118,10 @@ class Kriging:
         if not estimated:
             return Scaling(np.zeros(1), np.ones(1), self.prior.free_level)
         columns = np.stack(
-            [np.broadcast_to(r, self.values.shape)[self.observed] for r in [0.0, *estimated]]
+            [
+                np.broadcast_to(r, self.values.shape)[self.observed]
+                for r in [np.zeros(()), *estimated]
+            ]
         )
         scaling = Scaling.of(columns, self.prior.free_level)
         require_independent(
@@ -141,7 +144,7 @@ class Kriging:
 
     @functools.cached_property
     def known_uncertainty(self) -> Array:
-        """Independent (term, cell) fields whose sum, with unit normal weights, is the known mean's error."""
+        """(term, cell) fields whose sum, with unit normal weights, is the known mean's error."""
         prior = self.prior
         if prior.covariance is None:
             return self.known
@@ -230,7 +233,7 @@ class Kriging:
             if misfit <= aim or iteration == MAX_ITERATIONS:
                 break
             preconditioned = self.whitener.precision_times(residual.reshape(shape)).ravel()
-            energy, before = residual @ preconditioned, energy
+            energy, before = float(residual @ preconditioned), energy
             aim = aim or self._aim(energy, size)
             direction *= energy / before
             direction += preconditioned
@@ -247,7 +250,8 @@ class Kriging:
         if not misfit <= 10 * aim:
             warn(
                 f"Kriging did not converge in {iteration} iterations: it misses the observed cells "
-                f"by up to {misfit * size:.3g}, so the filled values may be off by as much or more. "
+                f"by up to {misfit * size:.3g}, so the filled values may be off by as much or "
+                "more. "
                 "Add a small Noise() term to the model, or lower its power.",
                 RuntimeWarning,
             )

@@ -80,7 +80,7 @@ class Ladder:
     def _descend(self, start: Point | Density | None, stage: int) -> Optimum | None:
         likelihood, tolerance, max_steps, _ = self.stages[stage]
         point = Point.at(likelihood, start) if isinstance(start, Density) else start
-        return point and minimise(likelihood, point, self.limits, tolerance, max_steps)
+        return minimise(likelihood, point, self.limits, tolerance, max_steps) if point else None
 
     def _starts(self, family: Family, stage: int) -> list[Optimum | None]:
         others = family._other_starts(self.ndim, lambda f: self.fit(f, stage).density, self.limits)

@@ -41,7 +41,8 @@ def spectral_estimate(problems: Sequence[Problem], smoothing: Smoothing) -> Spec
     """The joint spectrum of problems with the same gaps, in the units of their data."""
     if problems[0].setting.finite:
         raise ValueError(
-            f"The boundary {problems[0].setting.boundary} has no spectrum. Use 'plane' or 'torus' here."
+            f"The boundary {problems[0].setting.boundary} has no spectrum. Use 'plane' or 'torus' "
+            "here."
         )
     units = [problem.scaling.scales[0] for problem in problems]
     residuals = np.array(

@@ -77,7 +77,7 @@ class Level:
         ]
         observed = observed[self.view]
         shape = observed.shape[1:]
-        sparseness = observed.size / max(np.count_nonzero(observed), 1)
+        sparseness = observed.size / max(int(np.count_nonzero(observed)), 1)
         count = min(_OFFSETS_PER_NEIGHBOUR * most * max(round(sparseness / 2), 1), _MAX_OFFSETS)
         self.offsets = nearest_offsets(offset_bounds(shape, self._wraps), count)
         self._margins = np.abs(self.offsets).max(axis=0, initial=0)
@@ -164,7 +164,7 @@ class Geometry:
 
     @classmethod
     def of(cls, offsets: Array, sizes: Array, strides: Array) -> Geometry:
-        """From (pattern, neighbour, dim) offsets, in units of each pattern's stride, zero-padded."""
+        """From (pattern, neighbour, dim) offsets, in strides and padded with zeros."""
         ndim = offsets.shape[2]
         extents = np.ptp(offsets, axis=1)
         boxes = {int(s): extents[strides == s].max(axis=0) for s in np.unique(strides)}

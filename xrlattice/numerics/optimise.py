@@ -99,7 +99,8 @@ class _Quadratic:
         shortfall = -room - normals @ free
         if (shortfall <= 0).all():
             return free
-        # The nearest feasible point, by Lawson and Hanson's reduction to non-negative least squares.
+        # The nearest feasible point, by Lawson and Hanson's reduction to non-negative least
+        # squares.
         whitened = normals @ whitener
         lengths = np.sqrt((whitened**2).sum(axis=1)) + 1e-300
         distances = shortfall / lengths
@@ -137,7 +138,7 @@ class _Secant:
     def judge(self, step: Array, plain_gain: float, gain: float) -> None:
         """Trust the correction if it would have foretold the last step's gain better."""
         corrected = plain_gain - step @ self.correction @ step / 2
-        self.trusted = abs(corrected - gain) <= abs(plain_gain - gain)
+        self.trusted = bool(abs(corrected - gain) <= abs(plain_gain - gain))
 
     def learn(self, step: Array, change: Array, expected: Array) -> None:
         missing, known = change - expected @ step, step @ self.correction @ step

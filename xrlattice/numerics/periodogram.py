@@ -26,7 +26,7 @@ def least_squares_residuals(part: Windows, mean: MeanModel) -> Array:
     values = part.values
     total = values.sum()
     complete = bool(np.isfinite(total))
-    require_cells(values.size if complete else np.count_nonzero(np.isfinite(values)))
+    require_cells(values.size if complete else int(np.isfinite(values).sum()))
     columns = observed_columns(values, part.regressors, mean)
     require_variation(columns, mean)
     scaling = Scaling.of(columns, mean.levelled)

@@ -26,7 +26,8 @@ def proximity_matrix(weights: Any, size: int) -> Any:
     matrix = weights if scipy.sparse.issparse(weights) else np.asarray(weights, float)
     if matrix.shape != (size, size):
         raise ValueError(
-            f"The weights have the shape {matrix.shape}, and there are {size} regions. Pass a {size} × {size} matrix."
+            f"The weights have the shape {matrix.shape}, and there are {size} regions. Pass a "
+            f"{size} × {size} matrix."
         )
     matrix = scipy.sparse.csr_array(matrix, dtype=float, copy=True)
     matrix.eliminate_zeros()
@@ -34,7 +35,8 @@ def proximity_matrix(weights: Any, size: int) -> Any:
         raise ValueError("The weights must be finite, and not all zero.")
     if matrix.diagonal().any():
         raise ValueError(
-            f"Region {np.flatnonzero(matrix.diagonal())[0]} is its own neighbour. Set the diagonal of the weights to 0."
+            f"Region {np.flatnonzero(matrix.diagonal())[0]} is its own neighbour. Set the diagonal "
+            "of the weights to 0."
         )
     return matrix
 
@@ -82,7 +84,8 @@ class RegionModel:
         if kind == "car" and (pair := _asymmetry(weights, variances)):
             i, j = pair
             raise ValueError(
-                f"These weights give a CAR no joint distribution: w[i, j] / v[i] must be symmetric, "
+                "These weights give a CAR no joint distribution: w[i, j] / v[i] must be "
+                "symmetric, "
                 f"but it is {weights[i, j] / variances[i]:.4g} for regions {i} and {j}, and "
                 f"{weights[j, i] / variances[j]:.4g} the other way. Symmetrise the weights, pass "
                 "matching variances=, or use kind='sar'."

@@ -88,9 +88,8 @@ def _waves(rule: AxisRule, size: int, half: bool) -> Waves:
             for low, high in spread
         ]
     )
-    extra, extra_weights = mirrored(
-        *_gauss_nodes(*cut[cut[:, 0] < cut[:, 1]].T, size + padding / 2)
-    )
+    starts, stops = cut[cut[:, 0] < cut[:, 1]].T
+    extra, extra_weights = mirrored(*_gauss_nodes(starts, stops, size + padding / 2))
     if size < 4 * _MIN_PADDING:
         direct = mirrored(*_gauss_nodes(lows, highs, size + 1))
         if len(direct[0]) < len(nodes) + len(extra):

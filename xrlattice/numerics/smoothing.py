@@ -57,7 +57,7 @@ class Smoother:
     def frequencies(self) -> float:
         """How many of the raster's own frequencies it averages, in effect."""
         each = zip(self.kernels, self.shape, self.sizes, strict=True)
-        return math.prod(max(n / size / (kernel @ kernel), 1) for kernel, n, size in each)
+        return math.prod(max(n / size / float(kernel @ kernel), 1) for kernel, n, size in each)
 
     def lag_weights(self, lags: Sequence[Array]) -> Array:
         """What it leaves of each lag."""

@@ -47,7 +47,8 @@ def likelihood_stages(
 
 def _samples(patterns: Patterns, first: Patterns, periods: Periods, contrasts: bool) -> list[Stage]:
     """Growing samples of the patterns, each fitted no more closely than its own noise."""
-    stages, size, cells = [], _FIRST_PATTERNS, patterns.counts.sum()
+    stages: list[Stage] = []
+    size, cells = _FIRST_PATTERNS, patterns.counts.sum()
     while not stages or 2.5 * size <= len(patterns.counts):
         sample = patterns.sample(size) if stages else first
         likelihood = Vecchia(sample, periods, panels.rough(len(periods)), contrasts, first)

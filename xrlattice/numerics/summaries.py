@@ -90,7 +90,7 @@ def _anisotropy(sampled: Sampled, basis: Array, intrinsic: bool) -> tuple[float,
 
 
 def summarise(spectrum: Spectrum, basis: Array, cell_volume: float, *, at_limit: bool) -> Summary:
-    """`basis` has as columns the (x, y) map displacement of one step in each of the last two dims."""
+    """The columns of `basis` are the map (x, y) of one step along each of the last two dims."""
     ndim = spectrum.ndim
     accuracy = panels.working(ndim)._replace(max_nodes=8_000_000)
     try:

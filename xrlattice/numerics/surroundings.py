@@ -27,7 +27,7 @@ class Blocks(NamedTuple):
 
     @classmethod
     def of(cls, wanted: Array, side: int | Sequence[Array], within: Array | None = None) -> Blocks:
-        """Blocks of `side` cells, or as numbered along each dim. Targets sort by `within` in each."""
+        """Blocks of `side` cells, or as numbered along each dim, sorted by `within` inside."""
         targets = np.flatnonzero(wanted)
         position = np.stack(np.unravel_index(targets, wanted.shape), 1)
         numbers = [np.arange(n) // side for n in wanted.shape] if isinstance(side, int) else side

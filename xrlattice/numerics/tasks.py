@@ -89,7 +89,7 @@ class Task(ABC):
 
 
 def _anchored(system: Kriging, far: Far | None) -> Kriging:
-    """The coarse prediction stands in for data at the anchors: a conditional mean is unchanged by that."""
+    """With the coarse prediction as data at the anchors, which changes no conditional mean."""
     return (
         system
         if far is None
@@ -189,7 +189,9 @@ class Totals(Task):
             axis // size - axis.min() // size
             for axis, size in zip(job.positions, self.block, strict=True)
         ]
-        return np.ravel_multi_index(np.ix_(*numbers), [axis.max() + 1 for axis in numbers])
+        return np.asarray(
+            np.ravel_multi_index(np.ix_(*numbers), [axis.max() + 1 for axis in numbers])
+        )
 
     def __call__(self, system: Kriging, job: Job) -> Sequence[Array]:
         anchored, labels = _anchored(system, job.far), self._zones(job)

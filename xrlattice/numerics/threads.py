@@ -87,3 +87,13 @@ def spans(count: int, size: int) -> list[tuple[int, int]]:
     """Even ranges of about `size` items. They ignore the thread count, so sums do too."""
     pieces = max(-(-count // size), 1)
     return [(count * i // pieces, count * (i + 1) // pieces) for i in range(pieces)]
+
+
+def thread_sum(function: Callable[[T], Any], items: Iterable[T]) -> Any:
+    """The sum of the results, in the order of the items. Tuples are summed entry by entry."""
+    results = thread_map(function, items)
+    return (
+        tuple(map(sum, zip(*results, strict=True)))
+        if isinstance(results[0], tuple)
+        else sum(results)
+    )

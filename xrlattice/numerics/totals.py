@@ -64,12 +64,12 @@ def zone_variances(
             zone_of * wanted.size + np.append(blocks.targets[own], found.cells[used]),
             return_inverse=True,
         )
-        weights = [
+        ours, theirs = [
             np.bincount(inverse, np.append(mix[own, k], -found.weights[:, k][used]))
             for k in range(2)
         ]
         which, starts = np.unique(keys // wanted.size, return_index=True)
-        variances[which] = _covariances(system.covariance, keys % wanted.size, *weights, starts)
+        variances[which] = _covariances(system.covariance, keys % wanted.size, ours, theirs, starts)
     leverages = np.zeros((found.leverages.shape[1], wanted.size))
     leverages[:, blocks.targets] = found.leverages.T
     return variances, leverages.reshape(-1, *wanted.shape)

@@ -14,7 +14,7 @@ from xrlattice.numerics import kernels, panels
 from xrlattice.numerics.likelihood import Derivatives, Kind, Likelihood, Profile
 from xrlattice.numerics.neighbours import Geometry, Level, levels_of
 from xrlattice.numerics.panels import Accuracy, Periods, Sampled
-from xrlattice.numerics.threads import spans, thread_map
+from xrlattice.numerics.threads import spans, thread_map, thread_sum
 
 NEIGHBOURS = 30
 # If the commonest patterns hold fewer cells than both of these, more are kept, up to the second.
@@ -153,7 +153,9 @@ def _summarise(level: Level, piece: Piece, kept: Array, constant: bool) -> Patte
 
     def compress(pattern: int) -> Array:
         bounds = starts[pattern] + np.array(spans(counts[pattern], _GATHER_ROWS))
-        return _root(sum(block.T @ block for block in (read(*span) for span in bounds)))
+        return _root(
+            np.sum([block.T @ block for block in (read(*span) for span in bounds)], axis=0)
+        )
 
     # Patterns stand commonest first, so those worth compressing lead.
     common = int(np.count_nonzero(counts > 3 * len(fields) * width))
@@ -231,7 +233,7 @@ class Vecchia(Likelihood):
         self.n_used = round(patterns.counts.sum()) - contrasts
         self._spans = spans(len(patterns.counts), _TASK_PATTERNS)
 
-    def _arguments(self, span: tuple[int, int]) -> tuple[Array, ...]:
+    def _arguments(self, span: tuple[int, int]) -> tuple[Array, Array, Array, Array, Array, Array]:
         patterns, (start, stop) = self.patterns, span
         return (
             *patterns.geometry.part(span),
@@ -249,7 +251,7 @@ class Vecchia(Likelihood):
             arguments = self._arguments(span)
             return products, kernels.conditionals.cross_products(table, *arguments, rows, products)
 
-        products, log_determinant = map(sum, zip(*thread_map(whiten, self._spans), strict=True))
+        products, log_determinant = thread_sum(whiten, self._spans)
         products = products + np.tril(products, -1).T
         if self._contrasts:
             log_determinant += np.log(products[1, 1])
@@ -262,7 +264,7 @@ class Vecchia(Likelihood):
 
             def pull(span: tuple[int, int]) -> Array:
                 out = np.zeros_like(table)
-                *layout, counts, starts = self._arguments(span)
+                layout, (counts, starts) = geometry.part(span), self._arguments(span)[-2:]
                 kernels.conditionals.table_gradient(table, *layout, counts, starts, residuals, out)
                 if self._contrasts:
                     kernels.conditionals.table_gradient(
@@ -271,7 +273,7 @@ class Vecchia(Likelihood):
                 return out
 
             level = rows[:, 1] / np.sqrt(products[1, 1]) if self._contrasts else residuals
-            on_table = sum(thread_map(pull, self._spans))
+            on_table = thread_sum(pull, self._spans)
             on_gamma = on_table[:-1].reshape(geometry.lag_table.shape)
             on_spectrum = geometry.lag_table.adjoint(sampled.rules, on_gamma, on_table[-1])
             jacobian = sampled.jacobian(density)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 import itertools
 import math
 
@@ -11,7 +12,7 @@ import scipy
 from xrlattice.families.base import Array, Density
 from xrlattice.numerics import panels
 from xrlattice.numerics.likelihood import Derivatives, Kind, Likelihood, Profile, SingularModelError
-from xrlattice.numerics.threads import spans, thread_map, workers
+from xrlattice.numerics.threads import spans, thread_map, thread_sum, workers
 
 _BLOCK = 40_000
 
@@ -63,7 +64,7 @@ class Whittle(Likelihood):
 
         thread_map(multiply, spans(len(waves[0]), max(_BLOCK * len(waves[0]) // waves[0].size, 1)))
         if constant or contrasts:
-            power[:, *[0] * len(shape)] = 0
+            power.reshape(len(power), -1)[:, 0] = 0
         return cls(
             [nodes for nodes, _ in rules], weights, power, origin if constant else None, contrasts
         )
@@ -74,7 +75,7 @@ class Whittle(Likelihood):
         for k, (axis, weight) in enumerate(zip(self.axes, self.weights, strict=True)):
             nodes, blocks = _interpolation(axis, order, panels_per_pi)
             power = np.moveaxis(power, k + 1, -2) if power.ndim > 2 else power[..., None]
-            pieces = thread_map(lambda b, p=power: b[1] @ p[..., b[0], :], blocks)
+            pieces = thread_map(functools.partial(_project, power), blocks)
             power = np.concatenate(pieces, axis=-2)
             power = np.moveaxis(power, -2, k + 1) if len(self.axes) > 1 else power[..., 0]
             axes.append(nodes)
@@ -103,7 +104,7 @@ class Whittle(Likelihood):
             f, weights = spectrum(axes, weights)
             return np.append(power @ (1 / f), weights @ np.log(f))
 
-        *lower, log_determinant = sum(thread_map(sums, self._spans))
+        *lower, log_determinant = thread_sum(sums, self._spans)
         products = np.empty((self._pairs[0][-1] + 1,) * 2)
         products[self._pairs] = products[self._pairs[::-1]] = lower
         # log N turns orthonormal contrasts into increments over one cell, as on the plane.
@@ -124,8 +125,7 @@ class Whittle(Likelihood):
                 jacobian *= np.sqrt(np.abs(weights))
                 return gradient, jacobian @ jacobian.T
 
-            gradient, hessian = map(sum, zip(*thread_map(slopes, self._spans), strict=True))
-            return gradient, hessian
+            return thread_sum(slopes, self._spans)
 
         return self._with_constant(profile, density), derivatives
 
@@ -140,6 +140,10 @@ class Whittle(Likelihood):
         covariance[0, 0] += profile.multiplier * at_origin / self.cells
         coefficients = np.append(level - means @ profile.coefficients, profile.coefficients)
         return Profile(profile.deviance, profile.multiplier, coefficients, covariance)
+
+
+def _project(power: Array, block: tuple[slice, Array]) -> Array:
+    return block[1] @ power[..., block[0], :]
 
 
 def _interpolation(

@@ -37,7 +37,7 @@ class Frame:
 
     def flip(self, array: Array) -> Array:
         """From stored to oriented order along the trailing dims, or back."""
-        return array[..., *(slice(None, None, -1 if step < 0 else 1) for step in self.steps)]
+        return np.flip(array, tuple(k for k in range(-len(self.steps), 0) if self.steps[k] < 0))
 
     def oriented(self, cells: Sequence[Array]) -> list[Array]:
         return [

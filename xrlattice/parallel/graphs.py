@@ -76,10 +76,9 @@ class _Reader:
         if self.adds:
             out[...] = -0.0
         for block, part in zip(blocks, self._parts(window), strict=True):
-            values, target = (
-                block[*inner, ..., *(o.within_source for o in part)],
-                (..., *(o.within_target for o in part)),
-            )
+            source: Any = (*inner, ..., *(o.within_source for o in part))
+            target: Any = (..., *(o.within_target for o in part))
+            values = block[source]
             out[target] = out[target] + values if self.adds else values
         return out
 
@@ -145,7 +144,8 @@ def map_windows(
         readers.append(_Reader(pieces, stack, adds=bool(source.extra)))
     runner = _Runner(function, readers, stack_shape, tuple(map(len, windows)))
     objects = list(per_slice or [])
-    name = f"{title}-{tokenize(function, windows, periods, [s.array.name for s in sources], [o.key for o in objects])}"
+    inputs = [source.array.name for source in sources] + [task.key for task in objects]
+    name = f"{title}-{tokenize(function, windows, periods, inputs)}"
     shared = f"plan-{name}"
     tasks: dict[Any, Any] = {shared: runner}
     numbers = itertools.count()
@@ -173,7 +173,8 @@ def delayed(function: Callable[..., Any], *arguments: Any) -> Any:
     from dask.delayed import Delayed
     from dask.highlevelgraph import HighLevelGraph
 
-    name = f"{getattr(function, 'func', function).__name__.strip('_')}-{tokenize(function, *arguments)}"
+    title = getattr(function, "func", function).__name__.strip("_")
+    name = f"{title}-{tokenize(function, *arguments)}"
     lazy = [a for a in arguments if is_lazy(a)]
     keys = [
         a.key

@@ -60,7 +60,7 @@ class Models:
             return Prior(self.family._density(ndim, self.params[tile]), self.mean), self.origins[
                 tile
             ]
-        donor = tuple(self.donors[:, *tile])
+        donor = tuple(axis[tile] for axis in self.donors)
         prior = Prior.from_row(
             self.family, ndim, self.mean, self.params[donor], self.covariance[donor]
         )

@@ -76,7 +76,8 @@ class Context:
         if not chosen.any():
             return None
         layers = np.full((len(self.layers), *observed.shape), np.nan)
-        layers[:, *np.ix_(*on_node)] = np.where(chosen, self.layers[:, *nodes], np.nan)
+        for layer, coarse in zip(layers, self.layers, strict=True):
+            layer[np.ix_(*on_node)] = np.where(chosen, coarse[nodes], np.nan)
         variance = (
             self._interpolated(self.layers[1], cells) if with_variance else np.full((), np.nan)
         )
@@ -102,7 +103,7 @@ class Overview:
 
     @property
     def strides(self) -> tuple[int, ...]:
-        """Even strides that keep it small. They divide a dim that wraps, where a divisor is near."""
+        """Strides that keep it small. They divide a dim that wraps, where a divisor is near."""
         shape, least = self.frame.shape, 1
         while math.prod(-(-n // least) for n in shape) > OVERVIEW_CELLS:
             least += 1 + least // 16

@@ -18,6 +18,9 @@ import numpy as np
 from xrlattice.families.base import Array
 from xrlattice.numerics.distances import distance_to_data
 from xrlattice.numerics.kriging import Kriging
+from xrlattice.numerics.alerts import warn
+from xrlattice.numerics.likelihood import SingularModelError
+from xrlattice.numerics.panels import UnresolvedSpectrumError
 from xrlattice.numerics.status import DataError, Status
 from xrlattice.numerics.tasks import Cells, Draws, Fill, Job, Task
 from xrlattice.parallel import graphs, tiles
@@ -212,6 +215,10 @@ class Regions:
             except DataError as error:
                 if error.status == Status.failed or self.strict:
                     raise
+            except (SingularModelError, UnresolvedSpectrumError) as error:
+                if not self.tiled:
+                    raise
+                warn(f"The tile at {piece} is left unfilled. {error}", RuntimeWarning)
         return task.finish(layers, Cells(values, fillable, own > 0))
 
     def _shares(self, cells: Sequence[Array], piece: Index, blends: Sequence[int]) -> Array:
@@ -236,9 +243,16 @@ class Regions:
         else:
             models = [graphs.delayed(_same, each) for each in models]
         surveyed = graphs.map_windows(
-            "survey", overview.survey, [Source.of(array, ndim) for array in arrays], overview.regions,
-            [None] * ndim, layers=1 + len(arrays), chunks=overview.chunks, dtype=float, per_slice=models,
-        )  # fmt: skip
+            "survey",
+            overview.survey,
+            [Source.of(array, ndim) for array in arrays],
+            overview.regions,
+            [None] * ndim,
+            layers=1 + len(arrays),
+            chunks=overview.chunks,
+            dtype=float,
+            per_slice=models,
+        )
         return [
             graphs.delayed(overview.context, index, each, graphs.slice_of(surveyed, index))
             for index, each in zip(indices, models, strict=True)
@@ -273,9 +287,16 @@ class Regions:
             n if wrap else None for n, wrap in zip(self.frame.shape, self._wraps, strict=True)
         ]
         layers = graphs.map_windows(
-            title, functools.partial(self, dtype=dtype), [Source.of(array, ndim) for array in arrays], windows, periods,
-            layers=self.task.outputs, chunks=_lengths(supports), dtype=dtype, per_slice=contexts,
-        )  # fmt: skip
+            title,
+            functools.partial(self, dtype=dtype),
+            [Source.of(array, ndim) for array in arrays],
+            windows,
+            periods,
+            layers=self.task.outputs,
+            chunks=_lengths(supports),
+            dtype=dtype,
+            per_slice=contexts,
+        )
         if chunks is not None:
             cores = [tiles.spans_of(np.cumsum([0, *sizes])) for sizes in chunks]
         if cores == supports:

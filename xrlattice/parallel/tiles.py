@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import itertools
 import math
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -85,5 +85,5 @@ def overlaps(
     return found
 
 
-def spans_of(bounds: Sequence[int]) -> list[Span]:
+def spans_of(bounds: Iterable[int]) -> list[Span]:
     return list(itertools.pairwise(map(int, bounds)))

@@ -55,7 +55,8 @@ def panels(ax: Any, count: int) -> Array:
             [axes[0], *(figure.add_subplot(cells[k]) for k in range(1, count))], dtype=object
         )
     raise ValueError(
-        f"ax= has {len(axes)} Axes, and this picture has {count} panels. Pass {count}, or one to split."
+        f"ax= has {len(axes)} Axes, and this picture has {count} panels. Pass {count}, or one to "
+        "split."
     )
 
 

@@ -14,7 +14,7 @@ _SIGNIFICANT = 1.96
 
 
 def spectra(ax: Any, scales: Sequence[Scale], curves: Mapping[str, Array], label: str) -> Any:
-    """Log spectra: lines on one panel in 1-D, and in 2-D one panel each with a shared colour scale."""
+    """Log spectra: lines on one panel in 1-D, and in 2-D a panel each, in the same colours."""
     if len(scales) == 1:
         (ax,) = panels(ax, 1)
         positive = scales[0].values > 0

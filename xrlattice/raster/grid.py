@@ -93,7 +93,7 @@ class Grid:
     @property
     def cell_size(self) -> tuple[float, ...]:
         steps = [axis.step for axis in self.axes]
-        return tuple(steps if len(steps) < 2 else [*steps[:-2], *np.hypot(*self.basis).tolist()])
+        return tuple(steps if len(steps) < 2 else [*steps[:-2], *map(math.hypot, *self.basis)])
 
     @property
     def cell_volume(self) -> float:
@@ -147,7 +147,8 @@ def _read_axis(data: xr.DataArray, dim: Hashable, boundary: str | None) -> Axis:
     size = data.sizes[dim]
     if not size:
         raise ValueError(
-            f"The raster is empty: {dim!r} has length 0. Check the selection; on a descending coordinate a slice runs from high to low."
+            f"The raster is empty: {dim!r} has length 0. Check the selection; on a descending "
+            "coordinate a slice runs from high to low."
         )
     values = numeric(data[dim]) if dim in data.coords else None
     if values is None:

@@ -86,7 +86,7 @@ def link_grid_mapping(result: xr.DataArray | xr.Variable, name: Hashable | None)
 
 
 def _as_source(raster: Raster, array: Any, lead: Sequence[Hashable]) -> xr.Variable:
-    """An array over `lead`, the stack and the stored lattice, laid out and chunked as the source."""
+    """An array over `lead`, the stack and the stored lattice, laid out as the source is."""
     variable = xr.Variable((*lead, *raster.stack_dims, *raster.grid.dims), array)
     for axis in raster.grid.axes:
         if axis.closed:

@@ -83,6 +83,7 @@ def warn_of_sentinel(values: Array, scale: float, offset: float) -> None:
         text = f"{stored + 0.0:.10g}" if abs(stored) < _HUGE else repr(stored)
         warn(
             f"The value {text} looks like a nodata value, but the raster does not declare it, so "
-            f"it is modelled as data. If it marks gaps, declare it with da.rio.write_nodata({text}) "
+            "it is modelled as data. If it marks gaps, declare it with "
+            f"da.rio.write_nodata({text}) "
             f"or da.attrs['_FillValue'] = {text}."
         )

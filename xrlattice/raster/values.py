@@ -85,10 +85,8 @@ class Decoder:
                     stored.append(np.copysign(np.finfo(single).max, single.type(np.sign(number))))
         return cls(
             tuple(dict.fromkeys(value for value in stored if value is not None)),
-            *(
-                float((_numbers(attrs.get(key)) or [default])[0])
-                for key, default in (("scale_factor", 1), ("add_offset", 0))
-            ),
+            scale=float((_numbers(attrs.get("scale_factor")) or [1])[0]),
+            offset=float((_numbers(attrs.get("add_offset")) or [0])[0]),
             unsigned=unsigned,
             result_dtype=np.dtype(np.float32 if np.can_cast(dtype, np.float32) else np.float64),
         )

@@ -1,0 +1,66 @@
+"""Every example, and every Python block of the README and the docs, runs."""
+
+import os
+import re
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+import xarray as xr
+
+import xrlattice as xl
+from tests.helpers import SMOOTH, field, georeferenced
+
+ROOT = Path(__file__).parents[1]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+EXAMPLES = {
+    "quickstart": "filled.tif",
+    "cloud_filling": "cloud_filling.png",
+    "texture_maps": "texture_maps.png",
+    "aggregation": "blocks.tif",
+    "rsd_study": "rsd_study.png",
+    "whole_scene": "filled_scene.tif",
+}
+
+
+def write_scene(folder):
+    georeferenced(500 + field(SMOOTH, (56, 64), "cloud", 0.1)).rio.to_raster(folder / "scene.tif")
+
+
+def blocks(page):
+    return re.findall(r"```python\n(.*?)```", page.read_text(encoding="utf-8"), re.DOTALL)
+
+
+@pytest.mark.parametrize("page", [page for page in PAGES if blocks(page)], ids=lambda page: page.name)
+def test_code_blocks_run(page, tmp_path, monkeypatch):
+    write_scene(tmp_path)
+    monkeypatch.chdir(tmp_path)
+    names = {}
+    exec(compile("\n".join(blocks(page)), page.name, "exec"), names)
+    assert names["xl"] is xl
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_links_lead_somewhere(page):
+    targets = re.findall(r"\]\(([^)#:]+)(?:#[^)]*)?\)", page.read_text(encoding="utf-8"))
+    assert [target for target in targets if not (page.parent / target).exists()] == []
+
+
+def test_the_reference_names_everything_public():
+    text = (ROOT / "docs" / "api.md").read_text(encoding="utf-8")
+    members = [name for kind in (xl.Model, xl.Fit, type(xr.DataArray([0]).lattice)) for name in vars(kind)]
+    assert [name for name in [*xl.__all__, *members] if name[0] != "_" and f"`{name}" not in text] == []
+
+
+@pytest.mark.parametrize("name", EXAMPLES)
+def test_examples_run(name, tmp_path):
+    """The quickstart and the cluster example on their own data, the others on a small file."""
+    assert {path.stem for path in (ROOT / "examples").glob("*.py")} == {*EXAMPLES, "sample_data"}
+    write_scene(tmp_path)
+    if name == "texture_maps":
+        georeferenced(field(SMOOTH, (14, 100))).rio.to_raster(tmp_path / "scene.tif")
+    arguments = [] if name in ("quickstart", "whole_scene") else ["scene.tif"]
+    environment = os.environ | {"MPLBACKEND": "agg"}
+    subprocess.run([sys.executable, ROOT / "examples" / f"{name}.py", *arguments], cwd=tmp_path, env=environment, check=True)
+    assert (tmp_path / "output" / EXAMPLES[name]).stat().st_size > 0
