@@ -17,7 +17,10 @@ cloudy = raster.where(~clouds(raster, 0.3))
 blocks = cloudy.lattice.aggregate(12, xl.PowerRSD(2, 2), where=raster.notnull())
 truth, plain = (r.coarsen(y=12, x=12, boundary="pad").mean().values for r in (raster, cloudy))
 partly = (blocks.n_obs > 0) & (blocks.std_error > 0)
-errors = {"coarsen().mean()": blocks.value.copy(data=plain - truth), "aggregate()": blocks.value - truth}
+errors = {
+    "coarsen().mean()": blocks.value.copy(data=plain - truth),
+    "aggregate()": blocks.value - truth,
+}
 
 figure, axes = plt.subplots(1, 3, figsize=(12, 3.3), layout="constrained")
 most = np.nanquantile(abs(plain - truth), 0.99)

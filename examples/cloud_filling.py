@@ -25,11 +25,17 @@ show(axes["B"], result.prediction, "Filled", **limits)
 show(axes["C"], draws[0], "One conditional draw", **limits)
 
 row = int(result.std_error.sum("x").argmax("y"))
-cells, fill, margin = np.arange(raster.shape[1]), result.prediction[row], 1.96 * result.std_error[row]
+cells, fill, margin = (
+    np.arange(raster.shape[1]),
+    result.prediction[row],
+    1.96 * result.std_error[row],
+)
 axes["D"].plot(cells, draws[:, row].T, color="grey", linewidth=0.4)
 axes["D"].fill_between(cells, fill - margin, fill + margin, alpha=0.3, label="95% interval")
 axes["D"].plot(cells, fill, label="fill")
 axes["D"].plot(cells, raster[row], "k", label="truth")
-axes["D"].set(title=f"Row {row}, with 20 draws in grey", xlabel="column", ylabel=raster.attrs.get("units", ""))
+axes["D"].set(
+    title=f"Row {row}, with 20 draws in grey", xlabel="column", ylabel=raster.attrs.get("units", "")
+)
 axes["D"].legend()
 figure.savefig(output("cloud_filling.png"), dpi=80)

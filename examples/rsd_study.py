@@ -28,7 +28,9 @@ show(axes[0, 0], image, "Image", cmap="gray")
 image.lattice.plot_spectrum(selection.best, ax=axes[0, 1:], width=19, **options)
 image.lattice.plot_inverse_correlation(ax=axes[1, 0], width=19, **options)
 image.lattice.plot_correlation(selection.best, ax=axes[1, 1], **options)
-show(axes[1, 2], image.lattice.residuals(selection.best, **options).eta, "Residuals η", cmap="RdBu_r")
+show(
+    axes[1, 2], image.lattice.residuals(selection.best, **options).eta, "Residuals η", cmap="RdBu_r"
+)
 image.lattice.diagnose(selection.best, **options).plot(ax=axes[2])
 figure.suptitle(f"Best by BIC: {selection.best.family}")
 figure.savefig(output("rsd_study.png"), dpi=70)

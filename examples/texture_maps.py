@@ -20,6 +20,7 @@ raster.plot(ax=axes[0, 0], cmap="terrain")
 angle, length = np.radians(maps.anisotropy_angle), np.log(maps.anisotropy_ratio)
 bars = {"pivot": "middle", "headwidth": 0, "headlength": 0, "headaxislength": 0, "angles": "xy"}
 axes[0, 0].quiver(angle.x, angle.y, length * np.cos(angle), length * np.sin(angle), **bars)
+axes[0, 0].locator_params(axis="x", nbins=4)
 axes[0, 0].set_title("The grain of each tile")
 maps.plot(["interpolation_variance", "correlation_length", "power"], ax=axes.ravel()[1:])
 figure.savefig(output("texture_maps.png"), dpi=80)

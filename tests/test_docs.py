@@ -25,14 +25,16 @@ EXAMPLES = {
 
 
 def write_scene(folder):
-    georeferenced(500 + field(SMOOTH, (56, 64), "cloud", 0.1)).rio.to_raster(folder / "scene.tif")
+    georeferenced(500 + field(SMOOTH, (64, 72), "cloud", 0.1)).rio.to_raster(folder / "scene.tif")
 
 
 def blocks(page):
     return re.findall(r"```python\n(.*?)```", page.read_text(encoding="utf-8"), re.DOTALL)
 
 
-@pytest.mark.parametrize("page", [page for page in PAGES if blocks(page)], ids=lambda page: page.name)
+@pytest.mark.parametrize(
+    "page", [page for page in PAGES if blocks(page)], ids=lambda page: page.name
+)
 def test_code_blocks_run(page, tmp_path, monkeypatch):
     write_scene(tmp_path)
     monkeypatch.chdir(tmp_path)
@@ -49,8 +51,12 @@ def test_links_lead_somewhere(page):
 
 def test_the_reference_names_everything_public():
     text = (ROOT / "docs" / "api.md").read_text(encoding="utf-8")
-    members = [name for kind in (xl.Model, xl.Fit, type(xr.DataArray([0]).lattice)) for name in vars(kind)]
-    assert [name for name in [*xl.__all__, *members] if name[0] != "_" and f"`{name}" not in text] == []
+    members = [
+        name for kind in (xl.Model, xl.Fit, type(xr.DataArray([0]).lattice)) for name in vars(kind)
+    ]
+    assert [
+        name for name in [*xl.__all__, *members] if name[0] != "_" and f"`{name}" not in text
+    ] == []
 
 
 @pytest.mark.parametrize("name", EXAMPLES)
@@ -62,5 +68,10 @@ def test_examples_run(name, tmp_path):
         georeferenced(field(SMOOTH, (14, 100))).rio.to_raster(tmp_path / "scene.tif")
     arguments = [] if name in ("quickstart", "whole_scene") else ["scene.tif"]
     environment = os.environ | {"MPLBACKEND": "agg"}
-    subprocess.run([sys.executable, ROOT / "examples" / f"{name}.py", *arguments], cwd=tmp_path, env=environment, check=True)
+    subprocess.run(
+        [sys.executable, ROOT / "examples" / f"{name}.py", *arguments],
+        cwd=tmp_path,
+        env=environment,
+        check=True,
+    )
     assert (tmp_path / "output" / EXAMPLES[name]).stat().st_size > 0

@@ -24,7 +24,8 @@ _USUAL_MAPS = (
 
 def caption(values: xr.DataArray) -> str:
     name, units = values.attrs.get("long_name", values.name), values.attrs.get("units")
-    return f"{name} [{units}]" if units else str(name)
+    gap = " " if len(f"{name}{units}") < 32 else "\n"
+    return f"{name}{gap}[{units}]" if units else str(name)
 
 
 def scales(values: xr.DataArray) -> list[Scale]:

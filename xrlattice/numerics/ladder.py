@@ -75,7 +75,7 @@ class Ladder:
         gain = _OPTIMISM * remaining_gain(entry, self.limits)
         if stage == self.last and self.fit(family, stage - 1).converged:
             gain = min(gain, _MARGIN)  # that fit saw all the data; a flat ridge promises too much
-        return entry.profile.deviance - gain - _MARGIN * max(self.stages[stage].tolerance, 0.3)
+        return entry.profile.deviance - gain - _MARGIN * max(self.stages[stage].tolerance, 0.1)
 
     def _descend(self, start: Point | Density | None, stage: int) -> Optimum | None:
         likelihood, tolerance, max_steps, _ = self.stages[stage]

@@ -42,7 +42,7 @@ def likelihood_stages(
     if constant:
         columns = np.insert(columns, 1, 1.0, axis=1)
     exact = dense.Dense(columns, np.argwhere(observed), vecchia, contrasts=contrasts)
-    return [*stages, Stage(exact, 1e-6 if count <= 1000 else 2e-3)]
+    return [*stages, Stage(exact, 1e-6 if count <= 1000 else 1e-2)]  # a step costs count³
 
 
 def _samples(patterns: Patterns, first: Patterns, periods: Periods, contrasts: bool) -> list[Stage]:

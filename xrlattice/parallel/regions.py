@@ -16,9 +16,9 @@ from typing import Any
 import numpy as np
 
 from xrlattice.families.base import Array
+from xrlattice.numerics.alerts import warn
 from xrlattice.numerics.distances import distance_to_data
 from xrlattice.numerics.kriging import Kriging
-from xrlattice.numerics.alerts import warn
 from xrlattice.numerics.likelihood import SingularModelError
 from xrlattice.numerics.panels import UnresolvedSpectrumError
 from xrlattice.numerics.status import DataError, Status

@@ -10,7 +10,7 @@ import xarray as xr
 
 from xrlattice.families.base import Array
 
-NODATA_ATTRS = ("_FillValue", "missing_value", "nodata", "nodatavals")
+NODATA_ATTRS = ("_FillValue", "missing_value", "fill_value", "nodata", "nodatavals")
 PACKING_ATTRS = ("scale_factor", "add_offset", "scales", "offsets", "_Unsigned")
 _KINDS = {
     "c": "complex",
