@@ -1,7 +1,7 @@
 """Every example, and every Python block of the README and the docs, runs."""
 
-import os
 import re
+import runpy
 import subprocess
 import sys
 from pathlib import Path
@@ -60,18 +60,19 @@ def test_the_reference_names_everything_public():
 
 
 @pytest.mark.parametrize("name", EXAMPLES)
-def test_examples_run(name, tmp_path):
+def test_examples_run(name, tmp_path, monkeypatch):
     """The quickstart and the cluster example on their own data, the others on a small file."""
     assert {path.stem for path in (ROOT / "examples").glob("*.py")} == {*EXAMPLES, "sample_data"}
     write_scene(tmp_path)
     if name == "texture_maps":
         georeferenced(field(SMOOTH, (14, 100))).rio.to_raster(tmp_path / "scene.tif")
     arguments = [] if name in ("quickstart", "whole_scene") else ["scene.tif"]
-    environment = os.environ | {"MPLBACKEND": "agg"}
-    subprocess.run(
-        [sys.executable, ROOT / "examples" / f"{name}.py", *arguments],
-        cwd=tmp_path,
-        env=environment,
-        check=True,
-    )
+    script = ROOT / "examples" / f"{name}.py"
+    if name == "whole_scene":  # its workers import the main module
+        subprocess.run([sys.executable, script], cwd=tmp_path, check=True)
+    else:
+        monkeypatch.chdir(tmp_path)
+        monkeypatch.syspath_prepend(script.parent)
+        monkeypatch.setattr(sys, "argv", [script.name, *arguments])
+        runpy.run_path(str(script))
     assert (tmp_path / "output" / EXAMPLES[name]).stat().st_size > 0

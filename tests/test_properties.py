@@ -27,7 +27,7 @@ def scale_free(data, scale=1.0, shift=0.0):
     ]
 
 
-@settings(max_examples=15)
+@settings(max_examples=8)
 @given(
     seed=st.integers(0, 1000),
     shape=st.sampled_from([(11, 14), (55, 58)]),

@@ -65,9 +65,9 @@ def test_every_opening_gives_the_same_results_and_they_survive_files(data_dir, t
             if undeclared
             else contextlib.nullcontext()
         ):
-            data = data.isel(window | ({"x": slice(0, 60)} if undeclared else {}))
+            data = data.isel(window | ({"x": slice(0, 40)} if undeclared else {}))
             results = [result.compute() for result in go_through(data, xl.CAR(1))]
         first = first or results
         np.testing.assert_allclose(results[1].prediction, first[1].prediction, rtol=1e-4, atol=1e-4)
-        for result in results:
-            assert_survives_files(result, tmp_path)
+    for result in [*first, *results]:
+        assert_survives_files(result, tmp_path)

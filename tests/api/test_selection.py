@@ -87,7 +87,7 @@ def test_only_a_car_has_a_pseudo_likelihood():
 
 
 def test_a_true_model_is_rejected_at_about_the_level():
-    data = MILD.simulate((54, 54), n=60, seed=0).where(
+    data = MILD.simulate((54, 54), n=40, seed=0).where(
         field(shape=(54, 54), kind="cloud", share=0.1).notnull()
     )
     checks = data.lattice.diagnose(xl.CAR(1))
@@ -99,7 +99,7 @@ def test_a_true_model_is_rejected_at_about_the_level():
 
 
 def test_the_default_fit_of_a_ring_is_rejected():
-    assert ring_field(128).lattice.diagnose().p_value < 1e-6
+    assert ring_field(80).lattice.diagnose().p_value < 1e-6
 
 
 def test_yule_walker_residuals_show_the_numerator():

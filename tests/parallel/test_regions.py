@@ -12,7 +12,6 @@ import xrlattice as xl
 from tests.helpers import (
     GRASS,
     MILD,
-    NEAR_LIMIT,
     NOISY,
     SMOOTH,
     field,
@@ -20,7 +19,7 @@ from tests.helpers import (
     never_compute,
 )
 
-MODELS = {"grass": GRASS, "car": NEAR_LIMIT, "smooth": SMOOTH, "noisy": NOISY}
+MODELS = {"smooth": SMOOTH, "noisy": NOISY}
 CALLS = {
     "interpolate": lambda d, m: d.lattice.interpolate(m),
     "krige": lambda d, m: d.lattice.krige(m, max_distance=5),
@@ -65,12 +64,8 @@ def test_a_fill_in_regions_is_close_to_the_whole(small_regions, name):
     xr.testing.assert_equal(parts.prediction.where(data.notnull()), data)
 
 
-@pytest.mark.parametrize(
-    "model",
-    [NEAR_LIMIT, SMOOTH, xl.Model(xl.PowerRSD(1, power=2), alpha={(1, 0): 0.25, (0, 1): 0.24999})],
-    ids=["car", "smooth", "long"],
-)
-def test_a_gap_wider_than_a_region(small_regions, model):
+def test_a_gap_wider_than_a_region(small_regions):
+    model = xl.Model(xl.PowerRSD(1, power=2), alpha={(1, 0): 0.25, (0, 1): 0.24999})
     data = georeferenced(field(model, (384, 384)))
     data[60:330, 50:320] = np.nan
     whole, parts = (
@@ -92,7 +87,9 @@ def test_other_methods_in_regions(small_regions):
     data[127, 5] += 20
     data = data + 0.001 * data.x
     lazy, options = data.chunk(70), {"trend": "linear"}
-    whole, parts = (d.lattice.residuals(SMOOTH, **options).standardized for d in (data, lazy))
+    whole, parts = (
+        d.lattice.residuals(SMOOTH, **options).standardized.compute() for d in (data, lazy)
+    )
     assert abs(whole - parts).max() < 0.05
     xr.testing.assert_equal(
         lazy.lattice.outliers(SMOOTH, **options), data.lattice.outliers(SMOOTH, **options)

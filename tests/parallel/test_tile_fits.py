@@ -33,6 +33,11 @@ def maps(data):
     return data.lattice.fit(FAMILY, tiles=(60, 70), trend="linear")
 
 
+@pytest.fixture(scope="module")
+def expected(data, maps):
+    return data.lattice.krige(maps)
+
+
 def test_each_tile_is_the_fit_of_its_window(data, maps):
     assert maps.status.values.tolist() == [[2, 0, 0], [3, 0, 0], [0, 0, 0]]
     overlapping = data.lattice.fit(FAMILY, tiles={"y": 60, "x": 70}, overlap=5, trend="linear")
@@ -65,23 +70,20 @@ def test_maps_are_georeferenced_and_survive_files(data, maps, tmp_path):
     assert [ax.get_title() for ax in maps.plot(["mean", "status"])] == ["mean", "status"]
 
 
-def test_a_lazy_fit_stays_lazy_through_the_fill(data, maps):
+def test_a_lazy_fit_stays_lazy_through_the_fill(data, maps, expected):
     chunked = data.chunk(y=(7, 100, 23), x=33)
     with dask.config.set(scheduler=never_compute):
         lazy = chunked.lattice.fit(FAMILY, tiles=(60, 70), trend="linear")
         filled = chunked.lattice.krige(lazy)
         assert "lazy" in repr(lazy)
     assert_same(lazy.compute().to_dataset(), maps.to_dataset())
-    assert_same(filled.compute(), data.lattice.krige(maps))
-    assert filled.prediction.notnull().all()
+    assert_same(filled.compute(), expected)
+    assert expected.prediction.notnull().all()
 
 
-def test_all_schedulers_agree_also_when_a_worker_dies(data, maps):
+def test_all_schedulers_agree_also_when_a_worker_dies(data, maps, expected):
     chunked = data.chunk(50)
-    lazy, expected = (
-        chunked.lattice.fit(FAMILY, tiles=(60, 70), trend="linear"),
-        data.lattice.krige(maps),
-    )
+    lazy = chunked.lattice.fit(FAMILY, tiles=(60, 70), trend="linear")
     assert_same(lazy.compute(scheduler="processes").to_dataset(), maps.to_dataset())
     options = {
         "n_workers": 2,

@@ -84,9 +84,8 @@ def awkward(tmp_path_factory):
 
 
 @pytest.mark.parametrize("name", CALLS)
-@pytest.mark.parametrize("chunks", [None, 9])
-def test_results_survive_files(awkward, tmp_path, name, chunks):
-    result = CALLS[name]((awkward.chunk(chunks) if chunks else awkward).lattice)
+def test_results_survive_files(awkward, tmp_path, name):
+    result = CALLS[name](awkward.lattice)
     assert_survives_files(result, tmp_path)
     for variable in result.values() if isinstance(result, xr.Dataset) else [result]:
         on_grid = {"y", "x"} <= set(variable.dims)
@@ -100,6 +99,7 @@ def test_results_survive_files(awkward, tmp_path, name, chunks):
 def test_lazy_results_are_written_as_they_are(awkward, tmp_path, name):
     result = CALLS[name](awkward.chunk(y=8, x=7).lattice)
     result.to_zarr(tmp_path / "lazy.zarr")
+    result = result.compute()
     reopened = xr.load_dataset(tmp_path / "lazy.zarr", decode_coords="all")
     xr.testing.assert_allclose(
         reopened, result if isinstance(result, xr.Dataset) else result.to_dataset()

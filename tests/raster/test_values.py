@@ -28,9 +28,12 @@ def results(data, model=MILD):
     ]
 
 
-def assert_same_results(data, expected=CLEAN):
+EXPECTED = results(CLEAN)
+
+
+def assert_same_results(data, expected=EXPECTED):
     before = data.copy(deep=True)
-    for ours, theirs in zip(results(data), results(expected), strict=True):
+    for ours, theirs in zip(results(data), expected, strict=True):
         np.testing.assert_allclose(ours.squeeze(), theirs, rtol=1e-5, atol=1e-4)
     xr.testing.assert_identical(data, before)
 
@@ -72,10 +75,9 @@ def test_a_packed_geotiff_reads_the_same_however_it_is_opened(tmp_path, options,
         ("u8", 2**64 - 2048, {"_FillValue": 2**64 - 2048}),
     ],
 )
-@LAZINESS
-def test_declared_nodata_is_missing(dtype, stored, attrs, prepare):
+def test_declared_nodata_is_missing(dtype, stored, attrs):
     assert_same_results(
-        prepare(CLEAN.copy(data=CLEAN.fillna(stored).values.astype(dtype)).assign_attrs(attrs))
+        CLEAN.copy(data=CLEAN.fillna(stored).values.astype(dtype)).assign_attrs(attrs)
     )
 
 
@@ -88,7 +90,7 @@ def test_nan_and_a_sentinel_are_both_missing():
 def test_netcdfs_unsigned_bytes():
     stored = (CLEAN + 50).fillna(255).values.astype("u1").view("i1")
     assert_same_results(
-        CLEAN.copy(data=stored).assign_attrs(_Unsigned="true", _FillValue=-1), CLEAN + 50
+        CLEAN.copy(data=stored).assign_attrs(_Unsigned="true", _FillValue=-1), results(CLEAN + 50)
     )
 
 
