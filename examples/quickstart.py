@@ -24,8 +24,7 @@ result = cloudy.lattice.krige(fit)
 error = (result.prediction - raster).where(hidden)
 covered = (abs(error) <= 1.96 * result.std_error).sum() / hidden.sum()
 rmse = np.sqrt((error**2).mean()).item()
-print(f"
-Over the {hidden.sum().item():,} hidden cells the RMSE is {rmse:.3g},")
+print(f"\nOver the {hidden.sum().item():,} hidden cells the RMSE is {rmse:.3g},")
 print(f"and the 95% intervals cover {covered.item():.1%}.")
 
 result.prediction.rio.to_raster(output("filled.tif"))
