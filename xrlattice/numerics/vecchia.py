@@ -22,7 +22,7 @@ _MIN_SHARE, _MIN_CELLS = 0.4, 48_000
 _SMALL_RASTER = 12_000
 _PATTERN_RANGE = (1_500, 8_000)
 _CELLS_PER_PATTERN = 100
-_ERROR_PATTERNS = 500
+_ERROR_PATTERNS = 400
 _GATHER_ROWS = 8192
 _TASK_PATTERNS = 400
 
@@ -78,10 +78,19 @@ class Patterns:
             (self.weights * weights)[keep],
         )
 
+    @functools.cached_property
+    def _samples(self) -> dict[int, Patterns]:
+        return {}
+
     def sample(self, size: int) -> Patterns:
         """About `size` patterns, weighted to stand for all. Every level gets a like share."""
         if len(self.counts) <= 1.2 * size:
             return self
+        if size not in self._samples:
+            self._samples[size] = self._draw(size)
+        return self._samples[size]
+
+    def _draw(self, size: int) -> Patterns:
         _, level = np.unique(self.strides, return_inverse=True)
         importance = self.counts / np.bincount(level, self.counts)[level] ** 0.8
         chance = importance * size / importance.sum()
@@ -285,6 +294,7 @@ class Vecchia(Likelihood):
         return profile.without_level() if self._contrasts else profile, derivatives
 
     def hessian(self, density: Density) -> Array:
-        sampled = panels.sample(density, self.periods, self.accuracy)
+        accuracy = panels.rough(density.ndim)._replace(max_nodes=8 * self.accuracy.max_nodes)
+        sampled = panels.sample(density, self.periods, accuracy)
         patterns = self.patterns.sample(_ERROR_PATTERNS)
         return expected_hessian(patterns, sampled, sampled.jacobian(density), density.intrinsic)
