@@ -21,6 +21,9 @@ def spectra(ax: Any, scales: Sequence[Scale], curves: Mapping[str, Array], label
         for name, values in curves.items():
             ax.loglog(scales[0].values[positive], values[positive], label=name)
         ax.set(title="Spectrum", xlabel=scales[0].label, ylabel=label)
+        # Over a decade or two, the default labels of a log axis run into each other.
+        ax.xaxis.set_major_formatter("{x:g}")
+        ax.tick_params(axis="x", which="minor", labelbottom=False)
         ax.legend()
         return ax
     axes = panels(ax, len(curves))
