@@ -16,6 +16,7 @@ from xrlattice.families.lags import Groups, reach
 _SHRINK = 0.1
 _MAX_CHANGE = 0.5
 _MAX_MINIMA = 12
+_REMEMBERED = 1024
 _LINE_STEPS = np.append(0.0, 2.0 ** np.arange(1, -12, -1))
 
 
@@ -30,6 +31,16 @@ def contract(tensors: Array, tables: list[Array]) -> Array:
     return out.reshape(*lead, *(table.shape[1] for table in tables))
 
 
+def _table(frequencies: bytes, steps: tuple[int, ...], at_pi: bool) -> Array:
+    axis = np.frombuffer(frequencies)
+    angle = np.outer(steps, axis - np.copysign(np.pi, axis) if at_pi else axis)
+    return np.concatenate([np.ones((1, len(axis))), -2 * np.sin(angle / 2) ** 2, np.sin(angle)])
+
+
+# A fit evaluates its stencils on the same few axes again and again.
+_remembered_table = functools.lru_cache(maxsize=256)(_table)
+
+
 class Layout:
     """What a stencil's lags alone decide, shared by all stencils with those lags."""
 
@@ -37,7 +48,7 @@ class Layout:
         self.groups, self.ndim = groups, ndim
         self.lags = np.array([lag for group in groups for lag in group], int).reshape(-1, ndim)
         self.members = np.repeat(np.eye(len(groups)), [len(group) for group in groups], axis=0)
-        self.steps = [np.setdiff1d(np.abs(column), [0]) for column in self.lags.T]
+        self.steps = [tuple(np.setdiff1d(np.abs(column), [0]).tolist()) for column in self.lags.T]
         self.corners = np.array(list(itertools.product((0, 1), repeat=ndim)))
         self.corner_signs = 1.0 - 2 * (self.corners @ self.lags.T % 2)
         self.corner_basis = 2 * self.corner_signs @ self.members
@@ -59,7 +70,7 @@ class Layout:
         for tensor, lag in zip(tensors, self.lags, strict=True):
             factors = [
                 np.concatenate([[1], steps == abs(u), 1j * np.sign(u) * (steps == abs(u))])
-                for steps, u in zip(self.steps, lag, strict=True)
+                for steps, u in zip(map(np.array, self.steps), lag, strict=True)
             ]
             tensor[...] = functools.reduce(np.multiply.outer, factors).real
             tensor.flat[0] = 0
@@ -70,12 +81,13 @@ class Layout:
         return tuple(1 + 2 * len(steps) for steps in self.steps)
 
     def tables(self, axes: Axes, corner: Array) -> list[Array]:
-        tables = []
-        for axis, steps, at_pi in zip(axes, self.steps, corner, strict=True):
-            angle = steps[:, None] * (axis - np.copysign(np.pi, axis) if at_pi else axis)
-            ones = np.ones((1, len(axis)))
-            tables.append(np.concatenate([ones, -2 * np.sin(angle / 2) ** 2, np.sin(angle)]))
-        return tables
+        """Along each dim, what the `tensors` multiply: waves of the offset from a corner."""
+        return [
+            (_remembered_table if len(axis) <= _REMEMBERED else _table)(
+                np.asarray(axis, float).tobytes(), steps, bool(at_pi)
+            )
+            for axis, steps, at_pi in zip(axes, self.steps, corner, strict=True)
+        ]
 
     def basis(self, points: Array) -> Array:
         """2 Σ cos(u·λ) over each group, at each point."""

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 import math
 from collections.abc import Callable, Sequence
 
@@ -47,6 +48,42 @@ def _supported(problem: Problem, family: Family) -> bool:
     return True
 
 
+class _Contest:
+    """How far each family has come on one problem, and the BIC that it can still hope for."""
+
+    def __init__(self, problem: Problem, last_stage: int | None) -> None:
+        self._problem, self._ladder = problem, problem.ladder
+        self._last = self._ladder.last if last_stage is None else last_stage
+        self._hopes: dict[tuple[Family, int], float] = {}
+        self._failed: set[Family] = set()
+
+    def _stage(self, family: Family) -> int:
+        """A family may have gone ahead as the rival of a larger one."""
+        return min(self._ladder.reached(family), self._last)
+
+    def finished(self, family: Family) -> bool:
+        return family in self._failed or self._stage(family) == self._last
+
+    def advance(self, family: Family) -> None:
+        """Fit a family's next stage. The very first is too crude to judge by."""
+        try:
+            self._ladder.fit(family, min(max(self._stage(family) + 1, 1), self._last))
+            self.hope(family)
+        except SingularModelError:
+            self._failed.add(family)
+
+    def hope(self, family: Family) -> float:
+        if family in self._failed:
+            return math.inf
+        ladder, stage = self._ladder, self._stage(family)
+        if (family, stage) not in self._hopes:
+            finished = stage == self._last
+            deviance = ladder.fit(family, stage).deviance if finished else ladder.hope(family, stage + 1)
+            penalty = self._problem.n_params(family) * math.log(ladder.likelihood.n_used)
+            self._hopes[family, stage] = deviance + penalty
+        return self._hopes[family, stage]
+
+
 def best_family(
     problems: Sequence[Problem],
     families: Sequence[Family],
@@ -64,30 +101,13 @@ def best_family(
     ] or families[:1]
     problems = [p for p in problems if all(_supported(p, f) for f in families)] or problems
 
-    depth = max(problem.ladder.last for problem in problems)
-
-    def total(family: Family, stage: int) -> float:
-        def bic(problem: Problem) -> float:
-            ladder = problem.ladder
-            penalty = problem.n_params(family) * math.log(ladder.likelihood.n_used)
-            try:
-                if stage == last_stage:
-                    return ladder.fit(family, stage).deviance + penalty
-                return ladder.hope(family, stage) + penalty
-            except SingularModelError:
-                return math.inf
-
-        return sum(thread_map(bic, problems))
-
-    # Best first: only the family with the best hope goes on to its next stage.
-    finish = depth if last_stage is None else last_stage
-    hopes = {}
+    contests = [_Contest(problem, last_stage) for problem in problems]
     for family in families:
-        hopes[family] = (total(family, min(1, finish)), min(1, finish))
+        thread_map(functools.partial(_Contest.advance, family=family), contests)
         advance()
+    # Best first: only the family with the best hope goes on to its next stage.
     while True:
-        leader = min(hopes, key=hopes.__getitem__)
-        stage = hopes[leader][1] + 1
-        if stage > finish:
+        leader = min(families, key=lambda family: sum(c.hope(family) for c in contests))
+        if all(contest.finished(leader) for contest in contests):
             return leader
-        hopes[leader] = (total(leader, stage), stage)
+        thread_map(functools.partial(_Contest.advance, family=leader), contests)

@@ -25,7 +25,9 @@ _FFT_FROM_LAGS = 400
 
 def _expm1_i(angle: Array) -> Array:
     """exp(i · angle) − 1, without cancellation."""
-    return -2 * np.sin(angle / 2) ** 2 + 1j * np.sin(angle)
+    out = np.empty(angle.shape, complex)
+    out.real, out.imag = -2 * np.sin(angle / 2) ** 2, np.sin(angle)
+    return out
 
 
 @functools.cache
@@ -61,21 +63,25 @@ class AxisTransform:
     def __init__(self, lags: Array) -> None:
         self.lags = np.asarray(lags, float)
         self._means: dict[tuple[int, int], Array] = {}
+        self._distinct, self._inverse = np.unique(np.abs(self.lags), return_inverse=True)
         self._panels: dict[tuple[panels.Panel, int], Array] = {}
         self.weights = functools.lru_cache(maxsize=8)(self._weights)
 
-    def _panel(self, panel: panels.Panel, order: int) -> Array:
-        if (panel, order) not in self._panels:
-            depth, index = panel
-            radius = np.pi / 2 ** (depth + 1)
-            if (depth, order) not in self._means:
-                distinct, inverse = np.unique(np.abs(self.lags), return_inverse=True)
-                means = _wave_means(distinct * radius, order)[inverse].T
-                self._means[depth, order] = np.where(self.lags < 0, means.conj(), means)
-            means = self._means[depth, order]
-            shift = _expm1_i(self.lags * ((2 * index + 1) * radius))
-            self._panels[panel, order] = shift + means + shift * means
-        return self._panels[panel, order]
+    def _add_depths(self, depths: Sequence[int], order: int) -> None:
+        omega = np.outer(np.pi / 2.0 ** np.add(depths, 1), self._distinct)
+        means = _wave_means(omega.ravel(), order).reshape(*omega.shape, order)
+        means = means.swapaxes(1, 2).take(self._inverse, axis=2)
+        means.imag *= np.sign(self.lags)
+        self._means.update(zip(((depth, order) for depth in depths), means, strict=True))
+
+    def _add_panels(self, new: Sequence[panels.Panel], order: int) -> None:
+        if depths := sorted({depth for depth, _ in new if (depth, order) not in self._means}):
+            self._add_depths(depths, order)
+        shifts = _expm1_i(np.outer(panels.panel_bounds(new)[0], self.lags))[:, None]
+        waves = np.array([self._means[depth, order] for depth, _ in new])
+        waves *= 1 + shifts
+        waves += shifts
+        self._panels.update(zip(((panel, order) for panel in new), waves, strict=True))
 
     def _weights(self, rule: AxisRule) -> tuple[Array, Array]:
         """The plain weights, and a (node × lag) matrix of those for exp(iuλ) − 1."""
@@ -83,8 +89,11 @@ class AxisTransform:
         if rule.period:
             waves = _expm1_i(np.outer(nodes, self.lags))
         else:
-            waves = np.concatenate([self._panel(panel, rule.order) for panel in rule.panels])
-        return weights, np.ascontiguousarray(weights[:, None] * waves)
+            if new := [panel for panel in rule.panels if (panel, rule.order) not in self._panels]:
+                self._add_panels(new, rule.order)
+            waves = np.concatenate([self._panels[panel, rule.order] for panel in rule.panels])
+        waves *= weights[:, None]
+        return weights, waves
 
     def _by_fft(self, rule: AxisRule) -> bool:
         return bool(rule.period) and len(self.lags) > _FFT_FROM_LAGS

@@ -11,7 +11,7 @@ from xrlattice.families.base import Array, Density
 from xrlattice.numerics import panels
 from xrlattice.numerics.covariance import LagTable
 from xrlattice.numerics.likelihood import Derivatives, Kind, Likelihood, Profile, SingularModelError
-from xrlattice.numerics.vecchia import Vecchia, expected_hessian
+from xrlattice.numerics.vecchia import Vecchia
 
 MAX_CELLS = 2_500
 
@@ -85,7 +85,7 @@ class Dense(Likelihood):
             jacobian = sampled.jacobian(density)
             return (
                 jacobian.reshape(len(jacobian), -1) @ on_spectrum.ravel(),
-                expected_hessian(self._guide.metric_patterns, sampled, jacobian, density.intrinsic),
+                self._guide.curvature(density, sampled, jacobian),
             )
 
         return profile, derivatives

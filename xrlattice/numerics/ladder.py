@@ -9,6 +9,7 @@ from typing import NamedTuple
 from xrlattice.families.base import Array, Density, Family, Limits
 from xrlattice.numerics.likelihood import Likelihood, SingularModelError
 from xrlattice.numerics.optimise import Optimum, Point, minimise, remaining_gain
+from xrlattice.numerics.threads import thread_map
 
 # A stage is taken to gain at most this many times what its first step promises, plus a margin.
 _OPTIMISM = 3.0
@@ -52,11 +53,22 @@ class Ladder:
         """The expected Hessian of the reported deviance, from the cheapest stage that equals it."""
         return self.stages[self.last - self.stages[-1].confirms].likelihood.hessian(density)
 
+    def reached(self, family: Family) -> int:
+        """The last stage at which a family has been fitted; −1 for none."""
+        return max((stage for fitted, stage in self._fits if fitted == family), default=-1)
+
     def hope(self, family: Family, stage: int) -> float:
-        """An optimistic final deviance, given the fit at a stage; the true one at the last."""
-        if stage >= self.last:
-            return self.fit(family).deviance
-        return self._hope(family, stage + 1)
+        """An optimistic deviance at a stage, from the fit at the stage before."""
+        if self.stages[stage].confirms:
+            return self.fit(family, stage - 1).deviance - _MARGIN
+        entry = self._entry(family, stage)
+        if entry is None:
+            return -math.inf
+        gain = _OPTIMISM * remaining_gain(entry, self.limits)
+        if self.stages[stage].tolerance < 0.1 and self.fit(family, stage - 1).converged:
+            gain = min(gain, _MARGIN)  # that fit saw all the data; a flat ridge promises too much
+        least = 0.1 if stage == self.last else 0.5
+        return entry.profile.deviance - gain - _MARGIN * max(self.stages[stage].tolerance, least)
 
     def _entry(self, family: Family, stage: int) -> Point | None:
         """The fit of the stage before, under this stage's likelihood."""
@@ -66,25 +78,15 @@ class Ladder:
             self._entries[family, stage] = before if same else Point.at(likelihood, before.density)
         return self._entries[family, stage]
 
-    def _hope(self, family: Family, stage: int) -> float:
-        if self.stages[stage].confirms:
-            return self.fit(family, stage - 1).deviance - _MARGIN
-        entry = self._entry(family, stage)
-        if entry is None:
-            return -math.inf
-        gain = _OPTIMISM * remaining_gain(entry, self.limits)
-        if stage == self.last and self.fit(family, stage - 1).converged:
-            gain = min(gain, _MARGIN)  # that fit saw all the data; a flat ridge promises too much
-        return entry.profile.deviance - gain - _MARGIN * max(self.stages[stage].tolerance, 0.1)
-
     def _descend(self, start: Point | Density | None, stage: int) -> Optimum | None:
         likelihood, tolerance, max_steps, _ = self.stages[stage]
         point = Point.at(likelihood, start) if isinstance(start, Density) else start
         return minimise(likelihood, point, self.limits, tolerance, max_steps) if point else None
 
-    def _starts(self, family: Family, stage: int) -> list[Optimum | None]:
+    def _descend_all(self, first: Point | None, family: Family, stage: int) -> list[Optimum | None]:
+        """From the `first` start, and from the family's others."""
         others = family._other_starts(self.ndim, lambda f: self.fit(f, stage).density, self.limits)
-        return [self._descend(density, stage) for density in others]
+        return thread_map(lambda start: self._descend(start, stage), [first, *others])
 
     def _search(self, family: Family) -> Optimum:
         if rungs := family._rungs(self.ndim):
@@ -94,8 +96,7 @@ class Ladder:
             starts = [family._seed(self.ndim, length) for length in (0, 2)]
         points = [Point.at(self.stages[0].likelihood, start) for start in starts]
         lowest = min(points, key=lambda point: point.profile.deviance if point else math.inf)
-        found = [self._descend(lowest, 0)]
-        return _best(found + self._starts(family, 0) if not self.last else found)
+        return _best([self._descend(lowest, 0)] if self.last else self._descend_all(lowest, family, 0))
 
     def _refine(self, family: Family, stage: int) -> Optimum:
         before, entry = self.fit(family, stage - 1), self._entry(family, stage)
@@ -105,7 +106,7 @@ class Ladder:
             and abs(entry.profile.deviance - before.deviance) < 0.02
         ):
             return Optimum(entry, before.converged)
-        found = [self._descend(entry, stage), *(self._starts(family, stage) if stage == 1 else [])]
+        found = self._descend_all(entry, family, stage) if stage == 1 else [self._descend(entry, stage)]
         if stage < self.last and any(found):
             return _best(found)
         for smaller in family._nested(self.ndim):
@@ -120,7 +121,7 @@ class Ladder:
         """Whether a nested family falls too far behind, at some stage, to be worth finishing."""
         for stage in range(1, self.last + 1):
             ours = best if stage == self.last else self.fit(family, stage)
-            if self._hope(smaller, stage) > ours.deviance + _MARGIN * self.stages[stage].tolerance:
+            if self.hope(smaller, stage) > ours.deviance + _MARGIN * self.stages[stage].tolerance:
                 return True
         return False
 

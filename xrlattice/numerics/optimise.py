@@ -15,6 +15,7 @@ from xrlattice.numerics.steepness import log_steepness, with_steepness
 _MIN_DAMPING = 1e-9
 _MAX_DAMPING = 1e5
 _PATIENCE = 5
+_RETREAT = 0.7
 
 
 class Point:
@@ -84,12 +85,21 @@ class _Quadratic:
 
     def __init__(self, gradient: Array, hessian: Array, bounds: Constraints) -> None:
         self.gradient, self.hessian, self.bounds = gradient, hessian, bounds
-        scale = np.sqrt(np.diag(hessian) + 1e-6)
+        self._scale = scale = np.sqrt(np.diag(hessian) + 1e-6)
         eigenvalues, vectors = np.linalg.eigh(hessian / scale / scale[:, None])
         self._eigenvalues, self._vectors = np.maximum(eigenvalues, 0), vectors / scale[:, None]
 
     def gain(self, step: Array) -> float:
         return float(-step @ (self.gradient + self.hessian @ step / 2))
+
+    def retreat(self, failed: Array, damping: float) -> tuple[Array, float]:
+        """A step clearly shorter than one that failed, and the damping that gives it."""
+        most = _RETREAT * np.linalg.norm(self._scale * failed) or np.inf
+        while True:
+            damping = max(8 * damping, 1e-4)
+            step = self.step(damping)
+            if damping > _MAX_DAMPING or np.linalg.norm(self._scale * step) < most:
+                return step, damping
 
     def step(self, damping: float) -> Array:
         """The minimum of the damped model within the bounds; zero if that cannot be found."""
@@ -179,15 +189,15 @@ def minimise(
         model = _Quadratic(gradient, secant.apply(expected), bounds_of(density, limits))
         if 0 < model.gain(model.step(_MIN_DAMPING)) < tolerance:
             return Optimum(point, True)
+        step = model.step(damping)
         while True:
-            step = model.step(damping)
             hoped = model.gain(step)
             if damping > _MAX_DAMPING or (step.any() and hoped < tolerance / 30):
                 return Optimum(point, True)
             trial = _try_step(likelihood, density, step, limits)
             if trial and trial.profile.deviance < history[-1]:
                 break
-            damping = max(damping * 8, 1e-4)
+            step, damping = model.retreat(step, damping)
         point, gain = trial, history[-1] - trial.profile.deviance
         history.append(point.profile.deviance)
         # A step that did as foretold and gained little leaves far less behind.

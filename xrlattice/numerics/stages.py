@@ -12,10 +12,10 @@ from xrlattice.numerics.panels import Periods
 from xrlattice.numerics.vecchia import Patterns, Piece, Vecchia, find_patterns
 from xrlattice.numerics.whittle import Whittle
 
-_FIRST_PATTERNS = 100
-_GROWTH = 4
 # Deviance per cell that is not worth a step while families are only being lined up.
 _CRUDE = 0.005
+# Under scattered gaps a pattern is a single cell, and a small sample only leads a search astray.
+_FEWEST_CELLS = 150
 _SKETCH_FROM_FREQUENCIES = 20_000
 _REDUCE_FROM_FREQUENCIES = 400_000
 
@@ -32,12 +32,11 @@ def likelihood_stages(
     patterns = find_patterns(pieces, constant=constant or contrasts)
     if contrasts:
         patterns = patterns.for_contrasts()
-    first = patterns.sample(_FIRST_PATTERNS)
-    vecchia = Vecchia(patterns, periods, panels.working(len(periods)), contrasts, first)
-    stages = [*_samples(patterns, first, periods, contrasts), Stage(vecchia, 0.5, 40)]
+    vecchia = Vecchia(patterns, periods, panels.working(len(periods)), contrasts)
+    stages = [*_samples(vecchia), Stage(vecchia, 0.5, 40), Stage(vecchia, 0.01)]
     count = np.count_nonzero(observed)
     if not whole or count > dense.MAX_CELLS:
-        return [*stages, Stage(vecchia, 0.01)]
+        return stages
     columns = fields[:, observed].T
     if constant:
         columns = np.insert(columns, 1, 1.0, axis=1)
@@ -45,21 +44,13 @@ def likelihood_stages(
     return [*stages, Stage(exact, 1e-6 if count <= 1000 else 1e-2)]  # a step costs count³
 
 
-def _samples(patterns: Patterns, first: Patterns, periods: Periods, contrasts: bool) -> list[Stage]:
+def _samples(vecchia: Vecchia) -> list[Stage]:
     """Growing samples of the patterns, each fitted no more closely than its own noise."""
-    stages: list[Stage] = []
-    size, cells = _FIRST_PATTERNS, patterns.counts.sum()
-    while not stages or 2.5 * size <= len(patterns.counts):
-        sample = patterns.sample(size) if stages else first
-        likelihood = Vecchia(sample, periods, panels.rough(len(periods)), contrasts, first)
-        tolerance = 0.5 * sample.inflation
-        stages.append(
-            Stage(likelihood, tolerance, 25)
-            if stages
-            else Stage(likelihood, max(tolerance, _CRUDE * cells), 8)
-        )
-        size *= _GROWTH
-    return stages
+    samples = [vecchia.on_sample(size) for size in vecchia.patterns.sample_sizes()]
+    telling = [v for v in samples if v.n_used / v.patterns.inflation >= _FEWEST_CELLS]
+    first, *rest = telling or samples[-1:]
+    crude = max(0.5 * first.patterns.inflation, _CRUDE * vecchia.patterns.counts.sum())
+    return [Stage(first, crude, 8), *(Stage(v, 0.5 * v.patterns.inflation, 25) for v in rest)]
 
 
 def whittle_stages(exact: Whittle) -> list[Stage]:

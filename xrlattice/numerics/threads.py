@@ -13,6 +13,7 @@ from typing import Any, TypeVar
 
 T = TypeVar("T")
 R = TypeVar("R")
+W = TypeVar("W")
 
 _MAX_WORKERS = 16
 _local = threading.local()
@@ -81,6 +82,14 @@ def thread_map(function: Callable[[T], R], items: Iterable[T]) -> list[R]:
     if len(items) < 2 or workers() == 1:
         return [function(item) for item in items]
     return list(_pool(os.getpid()).map(serial()(function), items))
+
+
+def beside(work: Callable[[], W], function: Callable[[T], R], items: Iterable[T]) -> tuple[W, list[R]]:
+    """Do `work` on this thread while the others map a compiled `function` over the items."""
+    if workers() == 1:
+        return work(), [function(item) for item in items]
+    results = _pool(os.getpid()).map(serial()(function), items)
+    return work(), list(results)
 
 
 def spans(count: int, size: int) -> list[tuple[int, int]]:

@@ -14,7 +14,7 @@ from xrlattice.numerics import kernels, panels
 from xrlattice.numerics.likelihood import Derivatives, Kind, Likelihood, Profile
 from xrlattice.numerics.neighbours import Geometry, Level, levels_of
 from xrlattice.numerics.panels import Accuracy, Periods, Sampled
-from xrlattice.numerics.threads import spans, thread_map, thread_sum
+from xrlattice.numerics.threads import beside, spans, thread_map, thread_sum
 
 NEIGHBOURS = 30
 # If the commonest patterns hold fewer cells than both of these, more are kept, up to the second.
@@ -22,9 +22,12 @@ _MIN_SHARE, _MIN_CELLS = 0.4, 48_000
 _SMALL_RASTER = 12_000
 _PATTERN_RANGE = (1_500, 8_000)
 _CELLS_PER_PATTERN = 100
+_FIRST_SAMPLE, _GROWTH = 100, 4
 _ERROR_PATTERNS = 400
+# A pattern's curvature costs about ten times its gradient.
+_METRIC_SHARE = 1 / 16
 _GATHER_ROWS = 8192
-_TASK_PATTERNS = 400
+_TASK_PATTERNS = 250
 
 
 class Piece(NamedTuple):
@@ -81,6 +84,13 @@ class Patterns:
     @functools.cached_property
     def _samples(self) -> dict[int, Patterns]:
         return {}
+
+    def sample_sizes(self) -> list[int]:
+        """Growing sizes of sample, up to the largest that is much cheaper than the whole."""
+        sizes = [_FIRST_SAMPLE]
+        while 2.5 * _GROWTH * sizes[-1] <= len(self.counts):
+            sizes.append(_GROWTH * sizes[-1])
+        return sizes
 
     def sample(self, size: int) -> Patterns:
         """About `size` patterns, weighted to stand for all. Every level gets a like share."""
@@ -198,26 +208,20 @@ def find_patterns(pieces: Sequence[Piece], *, constant: bool) -> Patterns:
     return Patterns(*(np.concatenate([getattr(part, name) for part in parts]) for name in names))
 
 
-def _table_slopes(geometry: Geometry, sampled: Sampled, jacobian: Array) -> Array:
-    gamma, variance = geometry.lag_table(sampled.rules, jacobian)
-    return np.concatenate([gamma.reshape(len(gamma), -1), variance[:, None]], axis=1)
-
-
-def expected_hessian(
-    patterns: Patterns, sampled: Sampled, jacobian: Array, intrinsic: bool
-) -> Array:
-    """The expected Hessian of the deviance, from the derivatives of the sampled spectrum."""
+def expected_hessian(patterns: Patterns, table: Array, sampled: Sampled, jacobian: Array) -> Array:
+    """Of the deviance, from the patterns' table of γ and the derivatives of the sampled spectrum."""
     geometry = patterns.geometry
-    factors = np.zeros((len(jacobian), *geometry.places.shape))
-    kernels.conditionals.score_factors(
-        geometry.table(sampled, intrinsic=intrinsic),
-        _table_slopes(geometry, sampled, jacobian),
-        *geometry.part((0, len(patterns.counts))),
-        patterns.counts,
-        factors,
-    )
-    flat = factors.reshape(len(jacobian), -1)
-    return flat @ flat.T
+    of_gamma, of_variance = geometry.lag_table(sampled.rules, jacobian)
+    slopes = np.column_stack([of_gamma.reshape(len(jacobian), -1), of_variance])
+
+    def part(span: tuple[int, int]) -> Array:
+        counts = patterns.counts[slice(*span)]
+        factors = np.zeros((len(jacobian), len(counts), geometry.places.shape[1]))
+        kernels.conditionals.score_factors(table, slopes, *geometry.part(span), counts, factors)
+        flat = factors.reshape(len(jacobian), -1)
+        return flat @ flat.T
+
+    return thread_sum(part, spans(len(patterns.counts), _TASK_PATTERNS))
 
 
 class Vecchia(Likelihood):
@@ -234,13 +238,29 @@ class Vecchia(Likelihood):
         periods: Periods,
         accuracy: Accuracy,
         contrasts: bool,
-        metric: Patterns,
+        metric: Patterns | None = None,
     ) -> None:
-        self.metric_patterns = metric
-        self._contrasts = contrasts
         self.patterns, self.periods, self.accuracy = patterns, periods, accuracy
+        self._contrasts = contrasts
+        self._metric = metric or self._metric_for(len(patterns.counts))
         self.n_used = round(patterns.counts.sum()) - contrasts
-        self._spans = spans(len(patterns.counts), _TASK_PATTERNS)
+        self._spans = spans(len(patterns.counts), max(_TASK_PATTERNS, len(patterns.counts) // 32))
+
+    def _metric_for(self, count: int) -> Patterns:
+        sizes = self.patterns.sample_sizes()
+        cheap = [size for size in sizes if size <= _METRIC_SHARE * count]
+        return self.patterns.sample(max(cheap, default=sizes[0]))
+
+    def on_sample(self, size: int) -> Vecchia:
+        """A rough and cheap stand-in, from about `size` of the patterns."""
+        sample, accuracy = self.patterns.sample(size), panels.rough(len(self.periods))
+        return Vecchia(sample, self.periods, accuracy, self._contrasts, self._metric_for(size))
+
+    def curvature(self, density: Density, sampled: Sampled, jacobian: Array, table: Array | None = None) -> Array:
+        """Roughly, the expected Hessian. The `table` of all the patterns may save some work."""
+        if table is None or self._metric is not self.patterns:
+            table = self._metric.geometry.table(sampled, intrinsic=density.intrinsic)
+        return expected_hessian(self._metric, table, sampled, jacobian)
 
     def _arguments(self, span: tuple[int, int]) -> tuple[Array, Array, Array, Array, Array, Array]:
         patterns, (start, stop) = self.patterns, span
@@ -281,15 +301,16 @@ class Vecchia(Likelihood):
                     )
                 return out
 
+            def slopes() -> tuple[Array, Array]:
+                jacobian = sampled.jacobian(density)
+                return jacobian, self.curvature(density, sampled, jacobian, table)
+
             level = rows[:, 1] / np.sqrt(products[1, 1]) if self._contrasts else residuals
-            on_table = thread_sum(pull, self._spans)
+            (jacobian, hessian), pulls = beside(slopes, pull, self._spans)
+            on_table = np.sum(pulls, axis=0)
             on_gamma = on_table[:-1].reshape(geometry.lag_table.shape)
             on_spectrum = geometry.lag_table.adjoint(sampled.rules, on_gamma, on_table[-1])
-            jacobian = sampled.jacobian(density)
-            return (
-                jacobian.reshape(len(jacobian), -1) @ on_spectrum.ravel(),
-                expected_hessian(self.metric_patterns, sampled, jacobian, density.intrinsic),
-            )
+            return jacobian.reshape(len(jacobian), -1) @ on_spectrum.ravel(), hessian
 
         return profile.without_level() if self._contrasts else profile, derivatives
 
@@ -297,4 +318,5 @@ class Vecchia(Likelihood):
         accuracy = panels.rough(density.ndim)._replace(max_nodes=8 * self.accuracy.max_nodes)
         sampled = panels.sample(density, self.periods, accuracy)
         patterns = self.patterns.sample(_ERROR_PATTERNS)
-        return expected_hessian(patterns, sampled, sampled.jacobian(density), density.intrinsic)
+        table = patterns.geometry.table(sampled, intrinsic=density.intrinsic)
+        return expected_hessian(patterns, table, sampled, sampled.jacobian(density))

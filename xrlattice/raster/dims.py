@@ -46,7 +46,8 @@ _STACK_NAMES = {"band", "time", "draw", "variable", "channel", "member"}
 
 
 def _attribute(data: xr.DataArray, dim: Hashable, name: str) -> str:
-    return str(data[dim].attrs.get(name, "")).strip().lower()
+    coordinate = data.coords.variables.get(dim)
+    return "" if coordinate is None else str(coordinate.attrs.get(name, "")).strip().lower()
 
 
 def role_of(data: xr.DataArray, dim: Hashable) -> str | None:

@@ -17,7 +17,24 @@ def factor(matrix: Array, size: int, rows: int) -> bool:
     """
     for i in range(0, rows, 4):
         a, b, c, d = matrix[i], matrix[i + 1], matrix[i + 2], matrix[i + 3]
-        for j in range(min(i + 4, size)):
+        # Most of the work goes two columns at a time, which keeps eight sums in registers.
+        paired = min(i, size) // 2 * 2
+        for j in range(0, paired, 2):
+            p, q = matrix[j], matrix[j + 1]
+            ap = bp = cp = dp = aq = bq = cq = dq = 0.0
+            for k in range(np.uint64(j)):
+                ap, aq = ap + a[k] * p[k], aq + a[k] * q[k]
+                bp, bq = bp + b[k] * p[k], bq + b[k] * q[k]
+                cp, cq = cp + c[k] * p[k], cq + c[k] * q[k]
+                dp, dq = dp + d[k] * p[k], dq + d[k] * q[k]
+            first, link, second = p[j], q[j], q[j + 1]
+            ap, bp = (a[j] - ap) * first, (b[j] - bp) * first
+            cp, dp = (c[j] - cp) * first, (d[j] - dp) * first
+            a[j], a[j + 1] = ap, (a[j + 1] - aq - ap * link) * second
+            b[j], b[j + 1] = bp, (b[j + 1] - bq - bp * link) * second
+            c[j], c[j + 1] = cp, (c[j + 1] - cq - cp * link) * second
+            d[j], d[j + 1] = dp, (d[j + 1] - dq - dp * link) * second
+        for j in range(paired, min(i + 4, size)):
             pivot = matrix[j]
             sa = sb = sc = sd = 0.0
             for k in range(np.uint64(j)):
