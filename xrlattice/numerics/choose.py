@@ -78,7 +78,9 @@ class _Contest:
         ladder, stage = self._ladder, self._stage(family)
         if (family, stage) not in self._hopes:
             finished = stage == self._last
-            deviance = ladder.fit(family, stage).deviance if finished else ladder.hope(family, stage + 1)
+            deviance = (
+                ladder.fit(family, stage).deviance if finished else ladder.hope(family, stage + 1)
+            )
             penalty = self._problem.n_params(family) * math.log(ladder.likelihood.n_used)
             self._hopes[family, stage] = deviance + penalty
         return self._hopes[family, stage]

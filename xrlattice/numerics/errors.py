@@ -123,7 +123,7 @@ def block_errors(system: Kriging, blocks: Blocks, groups: Groups | None = None) 
 
     totals = np.add.reduceat(mix, firsts)[keep] if groups else mix
     thread_map(run, spans(len(blocks.centres), _BLOCKS_PER_TASK))
-    if np.isnan(variances).any():
+    if not np.isfinite(variances).all():
         raise SingularModelError
     return BlockErrors(np.maximum(variances, 0), leverages, of_groups, kept_cells, weights)
 
@@ -194,7 +194,7 @@ def leave_one_out_precision(system: Kriging, wanted: Array, *, signal: bool = Fa
         ]
 
     thread_map(run, spans(len(blocks.centres), 2 * _BLOCKS_PER_TASK))
-    if np.isnan(out[wanted]).any():
+    if not np.isfinite(out[wanted]).all():
         raise SingularModelError
     # A cell that alone fixes a coefficient cannot be predicted from the others.
     return np.maximum(out - system.mean_leverage(), 1e-12 * out)

@@ -96,7 +96,9 @@ class Ladder:
             starts = [family._seed(self.ndim, length) for length in (0, 2)]
         points = [Point.at(self.stages[0].likelihood, start) for start in starts]
         lowest = min(points, key=lambda point: point.profile.deviance if point else math.inf)
-        return _best([self._descend(lowest, 0)] if self.last else self._descend_all(lowest, family, 0))
+        return _best(
+            [self._descend(lowest, 0)] if self.last else self._descend_all(lowest, family, 0)
+        )
 
     def _refine(self, family: Family, stage: int) -> Optimum:
         before, entry = self.fit(family, stage - 1), self._entry(family, stage)
@@ -106,7 +108,9 @@ class Ladder:
             and abs(entry.profile.deviance - before.deviance) < 0.02
         ):
             return Optimum(entry, before.converged)
-        found = self._descend_all(entry, family, stage) if stage == 1 else [self._descend(entry, stage)]
+        found = (
+            self._descend_all(entry, family, stage) if stage == 1 else [self._descend(entry, stage)]
+        )
         if stage < self.last and any(found):
             return _best(found)
         for smaller in family._nested(self.ndim):

@@ -9,7 +9,7 @@ import numpy as np
 from xrlattice.numerics import dense, panels
 from xrlattice.numerics.ladder import Stage
 from xrlattice.numerics.panels import Periods
-from xrlattice.numerics.vecchia import Patterns, Piece, Vecchia, find_patterns
+from xrlattice.numerics.vecchia import Piece, Vecchia, find_patterns
 from xrlattice.numerics.whittle import Whittle
 
 # Deviance per cell that is not worth a step while families are only being lined up.

@@ -84,7 +84,9 @@ def thread_map(function: Callable[[T], R], items: Iterable[T]) -> list[R]:
     return list(_pool(os.getpid()).map(serial()(function), items))
 
 
-def beside(work: Callable[[], W], function: Callable[[T], R], items: Iterable[T]) -> tuple[W, list[R]]:
+def beside(
+    work: Callable[[], W], function: Callable[[T], R], items: Iterable[T]
+) -> tuple[W, list[R]]:
     """Do `work` on this thread while the others map a compiled `function` over the items."""
     if workers() == 1:
         return work(), [function(item) for item in items]

@@ -209,10 +209,12 @@ def find_patterns(pieces: Sequence[Piece], *, constant: bool) -> Patterns:
 
 
 def expected_hessian(patterns: Patterns, table: Array, sampled: Sampled, jacobian: Array) -> Array:
-    """Of the deviance, from the patterns' table of γ and the derivatives of the sampled spectrum."""
+    """Of the deviance, from the patterns' table of γ and the sampled spectrum's derivatives."""
     geometry = patterns.geometry
     of_gamma, of_variance = geometry.lag_table(sampled.rules, jacobian)
-    slopes = np.column_stack([of_gamma.reshape(len(jacobian), -1), of_variance])
+    slopes = kernels.conditionals.in_lanes(
+        np.column_stack([of_gamma.reshape(len(jacobian), -1), of_variance])
+    )
 
     def part(span: tuple[int, int]) -> Array:
         counts = patterns.counts[slice(*span)]
@@ -256,7 +258,9 @@ class Vecchia(Likelihood):
         sample, accuracy = self.patterns.sample(size), panels.rough(len(self.periods))
         return Vecchia(sample, self.periods, accuracy, self._contrasts, self._metric_for(size))
 
-    def curvature(self, density: Density, sampled: Sampled, jacobian: Array, table: Array | None = None) -> Array:
+    def curvature(
+        self, density: Density, sampled: Sampled, jacobian: Array, table: Array | None = None
+    ) -> Array:
         """Roughly, the expected Hessian. The `table` of all the patterns may save some work."""
         if table is None or self._metric is not self.patterns:
             table = self._metric.geometry.table(sampled, intrinsic=density.intrinsic)

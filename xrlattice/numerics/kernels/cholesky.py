@@ -1,19 +1,21 @@
-"""Cholesky factors of the small matrices of a neighbourhood."""
+"""Cholesky factors of the small matrices of a neighbourhood, in float64 or in lanes."""
 
 from __future__ import annotations
+
+import math
 
 import numpy as np
 
 from xrlattice.families.base import Array
-from xrlattice.numerics.kernels._compile import kernel
+from xrlattice.numerics.kernels._compile import inner
 
 
-@kernel
-def factor(matrix: Array, size: int, rows: int) -> bool:
+@inner
+def factor(matrix: Array, size: int, rows: int) -> None:
     """Overwrite the leading `size` rows with their factor L, and each later row r with L⁻¹r.
 
     The diagonal holds 1 / L[j, j]. Rows go four at a time, so `matrix` needs three spare ones.
-    Returns whether the matrix was positive definite.
+    If the matrix is not positive definite, the factor is not finite from some column on.
     """
     for i in range(0, rows, 4):
         a, b, c, d = matrix[i], matrix[i + 1], matrix[i + 2], matrix[i + 3]
@@ -46,25 +48,27 @@ def factor(matrix: Array, size: int, rows: int) -> bool:
             inverse = pivot[j]
             if j >= i:
                 square = sa if j == i else sb if j == i + 1 else sc if j == i + 2 else sd
-                if not square > 0:
-                    return False
-                inverse = 1 / np.sqrt(square)
+                inverse = 1 / math.sqrt(square)
             a[j], b[j], c[j], d[j] = sa * inverse, sb * inverse, sc * inverse, sd * inverse
             pivot[j] = inverse
-    return True
 
 
-@kernel
+@inner
+def dot(first: Array, second: Array, size: int) -> float:
+    total = 0.0
+    for i in range(np.uint64(size)):
+        total += first[i] * second[i]
+    return total
+
+
+@inner
 def solve_lower(matrix: Array, size: int, vector: Array) -> None:
     """Overwrite `vector` with L⁻¹ vector."""
     for j in range(size):
-        row, total = matrix[j], 0.0
-        for k in range(np.uint64(j)):
-            total += row[k] * vector[k]
-        vector[j] = (vector[j] - total) * row[j]
+        vector[j] = (vector[j] - dot(matrix[j], vector, j)) * matrix[j, j]
 
 
-@kernel
+@inner
 def solve_upper(matrix: Array, size: int, vector: Array) -> None:
     """Overwrite `vector` with L⁻ᵀ vector."""
     for j in range(size - 1, -1, -1):

@@ -8,8 +8,8 @@ from __future__ import annotations
 import numpy as np
 
 from xrlattice.families.base import Array
-from xrlattice.numerics.kernels._compile import kernel
-from xrlattice.numerics.kernels.cholesky import factor, solve_upper
+from xrlattice.numerics.kernels._compile import inner, kernel
+from xrlattice.numerics.kernels.cholesky import dot, factor, solve_upper
 
 HITS_PER_SECTOR = 4
 
@@ -81,7 +81,7 @@ def surround(
         sizes[b] = found
 
 
-@kernel
+@inner
 def _cross_row(
     gamma: Array, places: Array, to_first: Array, place: int, count: int, row: Array
 ) -> float:
@@ -93,7 +93,7 @@ def _cross_row(
     return own
 
 
-@kernel
+@inner
 def _fill(
     gamma: Array, variance: float, places: Array, size: int, to_first: Array, matrix: Array
 ) -> None:
@@ -103,14 +103,6 @@ def _fill(
         _cross_row(gamma, places, to_first, places[i + 1], i + 1, matrix[i])
         matrix[size - 1, i] = -to_first[i]
     matrix[size - 1, size - 1] = variance
-
-
-@kernel
-def _dot(first: Array, second: Array, size: int) -> float:
-    total = 0.0
-    for i in range(np.uint64(size)):
-        total += first[i] * second[i]
-    return total
 
 
 @kernel
@@ -157,13 +149,13 @@ def errors(
                 gamma, place, to_first, target_places[t], size - 1, matrix[shift + t]
             )
             matrix[shift + t, size - 1] = -own[t]
-        valid = factor(matrix, size, shift + starts[b + 1])
+        factor(matrix, size, shift + starts[b + 1])
         for t in range(starts[b], starts[b + 1]):
             row = matrix[shift + t]
-            variances[t] = 2 * own[t] - _dot(row, row, size) if valid else np.nan
+            variances[t] = 2 * own[t] - dot(row, row, size)
             for q in range(terms):
                 leverages[t, q] = (
-                    design[q, targets[t]] - design[q, cell[0]] - _dot(row, matrix[size + q], size)
+                    design[q, targets[t]] - design[q, cell[0]] - dot(row, matrix[size + q], size)
                 )
             if not len(groups):
                 continue
@@ -177,7 +169,7 @@ def errors(
                 sums[0, i] += mix[t, 0] * row[i]
                 sums[1, i] += mix[t, 1] * row[i]
             if t + 1 == starts[b + 1] or groups[t + 1] != group:
-                covariances[group] -= _dot(sums[0], sums[1], size)
+                covariances[group] -= dot(sums[0], sums[1], size)
                 for column in range(2):
                     if slots[group] >= 0:
                         solve_upper(matrix, size, sums[column])
@@ -213,9 +205,9 @@ def precisions(
             for i in range(size - 1):
                 row[i] = -1.0 if is_first else 1.0 if target_places[t] == place[i + 1] else 0.0
             row[size - 1] = 1.0 if is_first else 0.0
-        valid = factor(matrix, size, shift + starts[b + 1])
+        factor(matrix, size, shift + starts[b + 1])
         for t in range(starts[b], starts[b + 1]):
-            out[t] = _dot(matrix[shift + t], matrix[shift + t], size) if valid else np.nan
+            out[t] = dot(matrix[shift + t], matrix[shift + t], size)
 
 
 @kernel

@@ -61,7 +61,7 @@ def list_neighbours(rank: Array, cells: Array, offsets: Array, out: Array, sizes
 def gather(
     field: Array, cells: Array, labels: Array, steps: Array, sizes: Array, out: Array, column: int
 ) -> None:
-    """The variables of `conditionals.factor_pattern` at each cell, written from `column` on."""
+    """The variables of `conditionals` at each cell, written from `column` on."""
     for c in range(len(cells)):
         cell, step, size, row = cells[c], steps[labels[c]], sizes[labels[c]], out[c, column:]
         level = 0.0

@@ -6,7 +6,7 @@ import numpy as np
 
 from xrlattice.families.base import Array
 from xrlattice.numerics.kernels._compile import kernel
-from xrlattice.numerics.kernels.conditionals import factor_pattern, onto_cells
+from xrlattice.numerics.kernels.conditionals import factor_batch, onto_cells, workspace
 
 
 @kernel
@@ -14,13 +14,18 @@ def filters(
     table: Array, lookup: Array, centres: Array, places: Array, sizes: Array, out: Array
 ) -> None:
     """Each pattern's whitening weights on its neighbours, then on the cell itself."""
-    width = places.shape[1]
-    matrix, weights = np.zeros((width + 3, width)), np.zeros(width)
-    for p in range(len(sizes)):
-        variance = factor_pattern(table, lookup, centres[p], places[p], sizes[p], matrix, weights)
-        onto_cells(weights, sizes[p], out[p])
-        for i in range(sizes[p] + 1):
-            out[p, i] /= np.sqrt(variance)
+    matrices, weights, variances = workspace(places.shape[1])
+    first = np.int64(0)
+    while first < len(sizes):
+        count = factor_batch(
+            table, lookup, centres, places, sizes, first, matrices, weights, variances
+        )
+        for lane in range(count):
+            p, spread = first + lane, 1 / np.sqrt(variances[lane])
+            onto_cells(weights[lane], sizes[p], out[p])
+            for i in range(sizes[p] + 1):
+                out[p, i] *= spread
+        first += count
 
 
 @kernel
