@@ -84,9 +84,8 @@ def twelve_cases():
         counts.append(test.sum())
         yield (
             f"{name:<15} krige {ratios[-1]:.3f}  linear {linear / gdal:.3f}  biharmonic "
-            f"{biharmonic / gdal:.3f}  "
-            f"over the best {ours['RMSE'] / min(gdal, linear, biharmonic):.3f}  coverage "
-            f"{coverages[-1]:.3f}"
+            f"{biharmonic / gdal:.3f}  over the best "
+            f"{ours['RMSE'] / min(gdal, linear, biharmonic):.3f}  coverage {coverages[-1]:.3f}"
         )
     yield (
         f"geometric mean {scipy.stats.gmean(ratios):.3f}, overall coverage "

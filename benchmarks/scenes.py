@@ -116,10 +116,8 @@ def _write_scene(path, side):
     """uint16 with 20% cloud, made of independent patches."""
 
     def patch(block_info=None):
-        shape, seed = (
-            block_info[None]["chunk-shape"],
-            int(np.ravel_multi_index(block_info[None]["chunk-location"], (99, 99))),
-        )
+        shape = block_info[None]["chunk-shape"]
+        seed = int(np.ravel_multi_index(block_info[None]["chunk-location"], (99, 99)))
         values = 5000 + 100 * GRASS.simulate(shape, seed=seed).values
         return np.where(gaps("cloud", shape, 0.2, seed), 0, values).astype("u2")
 

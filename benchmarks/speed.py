@@ -55,8 +55,8 @@ def torus_fit():
     ours, fit = best_time(lambda: data.lattice.fit(GRASS.family, boundary="torus"), 5)
     yield (
         f"RSD(2, 2), 4096²: {ours:.3g} s, one single-threaded rfft2 {transform:.3g} s: "
-        f"{ours / transform:.2f} "
-        f"transforms; excess deviance {excess_deviance(GRASS, fit.model, data.shape):.1f}"
+        f"{ours / transform:.2f} transforms; excess deviance "
+        f"{excess_deviance(GRASS, fit.model, data.shape):.1f}"
     )
     families = [xl.CAR(p) for p in range(1, 6)] + [
         xl.RSD(p, q) for p in (1, 2, 3) for q in (1, 2, 3)

@@ -25,11 +25,9 @@ show(axes["B"], result.prediction, "Filled", **limits)
 show(axes["C"], draws[0], "One conditional draw", **limits)
 
 row = int(result.std_error.sum("x").argmax("y"))
-cells, fill, margin = (
-    np.arange(raster.shape[1]),
-    result.prediction[row],
-    1.96 * result.std_error[row],
-)
+cells = np.arange(raster.shape[1])
+fill = result.prediction[row]
+margin = 1.96 * result.std_error[row]
 axes["D"].plot(cells, draws[:, row].T, color="grey", linewidth=0.4)
 axes["D"].fill_between(cells, fill - margin, fill + margin, alpha=0.3, label="95% interval")
 axes["D"].plot(cells, fill, label="fill")

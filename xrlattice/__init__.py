@@ -10,9 +10,10 @@ from xrlattice.api.fit_result import Fit
 from xrlattice.api.inverse import determinism, inverse_correlation
 from xrlattice.api.model import Model
 from xrlattice.api.plot import plot_correlation, plot_inverse_correlation, plot_spectrum
+from xrlattice.api.ratio_test import likelihood_ratio_test
 from xrlattice.api.regional import fit_regions
 from xrlattice.api.residuals import outliers, residuals
-from xrlattice.api.selection import Selection, likelihood_ratio_test, select
+from xrlattice.api.selection import Selection, select
 from xrlattice.api.spectra import correlation, periodogram, spectrum
 from xrlattice.families.arma import ARMA
 from xrlattice.families.genssar import GENSSAR

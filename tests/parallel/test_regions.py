@@ -9,15 +9,7 @@ import pytest
 import xarray as xr
 
 import xrlattice as xl
-from tests.helpers import (
-    GRASS,
-    MILD,
-    NOISY,
-    SMOOTH,
-    field,
-    georeferenced,
-    never_compute,
-)
+from tests.helpers import GRASS, MILD, NOISY, SMOOTH, field, georeferenced, never_compute
 
 MODELS = {"smooth": SMOOTH, "noisy": NOISY}
 CALLS = {
@@ -35,7 +27,7 @@ CALLS = {
 
 @pytest.fixture
 def small_regions(monkeypatch):
-    monkeypatch.setattr("xrlattice.parallel.regions.MAX_WHOLE_CELLS", 0)
+    monkeypatch.setattr("xrlattice.parallel.regions.MAX_SOLVE_CELLS", 0)
     monkeypatch.setattr("xrlattice.parallel.regions.REGION_CELLS", 128**2)
     monkeypatch.setattr("xrlattice.parallel.overview.OVERVIEW_CELLS", 128**2)
     monkeypatch.setattr("xrlattice.parallel.regions.HALO", {2: 48})

@@ -171,10 +171,8 @@ def test_honest_zeros_give_no_warning():
 @pytest.mark.parametrize("shape", [(16, 18), (60, 60)])
 def test_extreme_magnitudes_give_the_same_coefficients(factor, shift, shape):
     data = field(shape=shape, kind="cloud")
-    ours, theirs = (
-        (factor * data + shift).lattice.fit(xl.RSD(1, 1)),
-        data.lattice.fit(xl.RSD(1, 1)),
-    )
+    ours = (factor * data + shift).lattice.fit(xl.RSD(1, 1))
+    theirs = data.lattice.fit(xl.RSD(1, 1))
     np.testing.assert_allclose(ours.params[:4], theirs.params[:4], atol=1e-4)
     np.testing.assert_allclose(
         ((factor * data + shift).lattice.interpolate(ours) - shift) / factor,

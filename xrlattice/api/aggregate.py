@@ -9,38 +9,17 @@ import numpy as np
 import xarray as xr
 
 from xrlattice.api import engine, options
-from xrlattice.api.fill import read_where
+from xrlattice.api.masks import read_where, read_zones
 from xrlattice.api.options import Covariates, Sizes
 from xrlattice.api.priors import ModelLike, Priors, resolve
-from xrlattice.api.problems import Study
-from xrlattice.families.base import Array, Family
+from xrlattice.api.study import Study
+from xrlattice.families.base import Family
 from xrlattice.numerics.tasks import Totals
 from xrlattice.parallel import reduce
 from xrlattice.raster import coarse, label
 from xrlattice.raster.dims import Dims
 from xrlattice.raster.grid import Boundary
 from xrlattice.raster.read import Layer, Raster, read_raster
-
-
-def _read_zones(raster: Raster, zones: Any) -> tuple[Layer, Any, Array]:
-    """The layer, its values on the lattice, and the labels that occur."""
-    layer = raster.align(zones, "zones=")
-    if layer.stored.size != raster.n_cells or "zone" in raster.source.dims:
-        raise ValueError(
-            "zones= must be one raster of labels on the lattice dims, and the data must have no "
-            "dim "
-            "'zone'. Select one slice of the labels, or rename that dim."
-        )
-    values = layer.decoded().data[*[0] * len(raster.stack_dims), ...]
-    labels = reduce.distinct_values(values)
-    if not len(labels):
-        raise ValueError("zones= has no labels: every cell is missing. Check its nodata value.")
-    if np.abs(labels).max() >= 2**53:
-        raise ValueError(
-            f"The zone label {labels.max():.0f} is too large: the limit is 2**53. Renumber the "
-            "zones."
-        )
-    return layer, values, labels
 
 
 def _has_gaps(raster: Raster, allowed: Layer | None, zones: Layer | None) -> bool:
@@ -105,14 +84,10 @@ def aggregate(
         raise ValueError(
             "Give either block= or zones=, and not both. With zones, pass the model as model=."
         )
-    sizes = (
-        None if block is None else options.per_dim("block", block, grid.dims, [1] * len(grid.dims))
-    )
+    sizes = None if block is None else options.per_dim("block", block, grid.dims)
     allowed = read_where(raster, where)
-    engine.require_room(raster, model, 6, "Aggregating")
-    zoning, zone_values, labels = (
-        (None, None, None) if zones is None else _read_zones(raster, zones)
-    )
+    engine.require_memory_for(raster, model, 6, "Aggregating")
+    zoning, zone_values, labels = (None, None, None) if zones is None else read_zones(raster, zones)
 
     if isinstance(model, Family | None) and not _has_gaps(raster, allowed, zoning):
         priors = Priors(Study.of(raster, trend, covariates), None)
@@ -124,19 +99,15 @@ def aggregate(
 
     own: tuple[Hashable, ...]
     if sizes is not None:
-        sums, own, coords = (
-            reduce.block_sums(outputs, sizes),
-            grid.dims,
-            coarse.coarse_coords(raster, sizes),
-        )
+        sums = reduce.block_sums(outputs, sizes)
+        own = grid.dims
+        coords = coarse.coarse_coords(raster, sizes)
     else:
         assert labels is not None
         whole = np.array_equal(labels, np.round(labels))
-        sums, own, coords = (
-            reduce.zone_sums(outputs, zone_values, labels),
-            ("zone",),
-            {"zone": labels.astype(np.int64 if whole else float)},
-        )
+        sums = reduce.zone_sums(outputs, zone_values, labels)
+        own = ("zone",)
+        coords = {"zone": labels.astype(np.int64 if whole else float)}
     return _label(raster, sums, how, own, coords)
 
 

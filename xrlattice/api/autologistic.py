@@ -7,26 +7,28 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from xrlattice.api import options, saved
+from xrlattice.api import draws, options, saved
 from xrlattice.api.options import Covariates, Seed, Sizes
-from xrlattice.api.problems import Study
 from xrlattice.api.slices import per_slice
+from xrlattice.api.study import Study
 from xrlattice.families import lags
 from xrlattice.families.base import Array
 from xrlattice.families.lags import Groups, OrderLike
 from xrlattice.families.rational import CAR
 from xrlattice.numerics import autologistic
 from xrlattice.numerics.alerts import require_memory
-from xrlattice.numerics.estimate import (
+from xrlattice.numerics.checks import (
     observed_columns,
     require_cells,
-    require_room,
+    require_reach,
     require_variation,
 )
+from xrlattice.numerics.wrapping import wraps_of
+from xrlattice.parallel.tiles import Index
 from xrlattice.raster import label
 from xrlattice.raster.dims import Dims
 from xrlattice.raster.grid import Boundary
-from xrlattice.raster.read import Index, read_raster
+from xrlattice.raster.read import read_raster
 
 
 class Autologistic:
@@ -116,20 +118,15 @@ class Autologistic:
             )
         if boundary is None:
             boundary = {axis.dim: axis.boundary for axis in own.grid.axes if not axis.cyclic}
-        raster = options.blank_raster(
+        raster = draws.blank_raster(
             own.source if grid is None else grid,
             own.grid.names,
             own.grid.dims if grid is None else None,
             boundary,
         )
-        count = 1 if n is None else options.whole_number("n", n, most=options.MAX_DRAWS)
+        count = draws.count_of(n, raster, workspace=0, each=30)
         options.whole_number("sweeps", sweeps, most=options.MAX_DRAWS)
-        require_memory(
-            30 * count * raster.n_cells,
-            f"Drawing {count:,} fields of shape {raster.grid.shape}",
-            "Draw fewer at a time.",
-        )
-        require_room(
+        require_reach(
             CAR([lag for group in self._groups for lag in group]),
             raster.grid.shape,
             options.setting_of(raster.grid, None, []),
@@ -139,20 +136,13 @@ class Autologistic:
             if grid is None
             else np.full(raster.grid.shape, self._fields.flat[0])
         )
-        wraps = [kind == "torus" for kind in raster.grid.boundary]
+        wraps = wraps_of(raster.grid.boundary)
         random = np.random.default_rng(options.seed_sequence(seed))
         couplings = self._params.ravel()[: len(self._groups)]
-        draws = autologistic.gibbs(
+        fields = autologistic.gibbs(
             np.nan_to_num(field), couplings, self._groups, wraps, count, sweeps, random
-        )[:, *raster.grid.flips]
-        lead = () if n is None else ("draw",)
-        return label.on_grid(
-            raster,
-            draws if lead else draws[0],
-            "simulation",
-            label.described("simulated mask"),
-            lead,
         )
+        return draws.labelled(raster, fields, n, "simulated mask")
 
 
 def fit_autologistic(
@@ -197,12 +187,12 @@ def fit_autologistic(
     groups = neighbours._layouts(len(raster.grid.dims))[0].groups
     if not groups:
         raise ValueError("order=0 leaves no neighbours. Pass 1 or more.")
-    require_room(neighbours, raster.grid.shape, study.setting)
+    require_reach(neighbours, raster.grid.shape, study.setting)
     size = 16 * raster.source.size + 60 * (len(groups) + len(mean.names)) * raster.n_cells
     require_memory(
         size, f"An autologistic fit of {raster.source.size:,} cells", "Fit a window of the raster."
     )
-    wraps = [kind == "torus" for kind in raster.grid.boundary]
+    wraps = wraps_of(raster.grid.boundary)
 
     def compute(index: Index) -> list[Any]:
         part = study.whole(index)

@@ -8,17 +8,18 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from xrlattice.api import options, pictures
+from xrlattice.api import figures, options
 from xrlattice.api.options import Covariates, Sizes
 from xrlattice.api.priors import ModelLike, resolve
 from xrlattice.api.slices import per_slice
 from xrlattice.numerics.diagnostics import check_model
 from xrlattice.numerics.periodogram import Taper
 from xrlattice.numerics.status import DataError, Status
+from xrlattice.parallel.tiles import Index
 from xrlattice.raster import label
 from xrlattice.raster.dims import Dims
 from xrlattice.raster.grid import Boundary
-from xrlattice.raster.read import Index, read_raster
+from xrlattice.raster.read import read_raster
 
 _LAG_FIELDS = {
     "residual_correlation": "correlation of the residuals η",
@@ -89,7 +90,7 @@ class Diagnostics:
         -------
         array of Axes
         """
-        return pictures.diagnostics_panel(self.to_dataset(), ax)
+        return figures.diagnostics_panel(self.to_dataset(), ax)
 
 
 def diagnose(
@@ -131,10 +132,8 @@ def diagnose(
     True
     """
     raster = read_raster(data, dims, boundary)
-    lags, smoothing = (
-        options.lag_axes(max_lag, raster.grid.dims),
-        options.smoothing(raster.grid, window, width, taper),
-    )
+    lags = options.lag_axes(max_lag, raster.grid.dims)
+    smoothing = options.smoothing(raster.grid, window, width, taper)
     priors = resolve(raster, model, trend, covariates, progress)
     if priors.tiled:
         raise ValueError(

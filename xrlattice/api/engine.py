@@ -6,23 +6,24 @@ from typing import Any
 
 import numpy as np
 
-from xrlattice.api.priors import Priors
-from xrlattice.api.slices import map_slices
+from xrlattice.api.priors import ModelLike, Priors, is_tiled
+from xrlattice.api.slices import map_slices, over_stack
 from xrlattice.families.base import Array
 from xrlattice.numerics.alerts import require_memory
 from xrlattice.numerics.grid_covariance import GridCovariance
-from xrlattice.numerics.tasks import Task, Totals
+from xrlattice.numerics.tasks import Task
 from xrlattice.parallel import graphs
 from xrlattice.parallel.overview import Context
-from xrlattice.parallel.regions import MAX_WHOLE_CELLS, Regions
-from xrlattice.raster.read import Index, Layer, Raster
+from xrlattice.parallel.regions import MAX_SOLVE_CELLS, Regions
+from xrlattice.parallel.tiles import Index
+from xrlattice.raster.read import Layer, Raster
 
 
-def require_room(raster: Raster, model: Any, layers: int, what: str) -> None:
+def require_memory_for(raster: Raster, model: ModelLike, layers: int, what: str) -> None:
     """Refuse work that cannot fit in memory, before any of it is done."""
     ndim = len(raster.grid.shape)
-    in_parts = raster.lazy or bool(getattr(model, "_map_dims", False))
-    cells = min(raster.n_cells, MAX_WHOLE_CELLS) if in_parts else raster.n_cells
+    in_parts = raster.lazy or is_tiled(model)
+    cells = min(raster.n_cells, MAX_SOLVE_CELLS) if in_parts else raster.n_cells
     size = GridCovariance.bytes_per_cell(ndim) * cells + 24 * layers * (
         cells if raster.lazy else raster.source.size
     )
@@ -67,28 +68,20 @@ def run(
         max_distance,
         strict=raster.n_slices == 1 and not raster.lazy and not priors.tiled,
     )
-    if raster.lazy or priors.tiled:
-        # Sums over blocks and zones are taken before any rechunking.
-        chunks = (
-            raster.values.stored.chunks if raster.lazy and not isinstance(task, Totals) else None
-        )
-        chunks = chunks and chunks[len(raster.stack_dims) :]
-        models = [priors.models(index) for index in raster.indices()]
-        result = regions.graph(
-            title, [layer.stored.data for layer in layers], models, dtype, chunks
-        )
-        return np.moveaxis(
-            result if raster.lazy else graphs.compute(result, progress, title),
-            len(raster.stack_dims),
-            0,
-        )
+    n_stack = len(raster.stack_dims)
 
     def solve(index: Index) -> Array:
         arrays = [layer.stored_slice(index) for layer in layers]
-        return regions(
-            index, (0,) * len(bounds), arrays, Context(priors.models(index, compute=True))
-        )
+        context = Context(priors.models(index, compute=True))
+        return regions(index, (0,) * len(bounds), arrays, context)
 
-    results = [r for r in map_slices(raster, solve, progress, title) if isinstance(r, np.ndarray)]
-    stacked = np.stack(results, axis=1) if len(results) > 1 else np.asarray(results[0])
-    return stacked.reshape(task.outputs, *raster.stack_shape, *raster.grid.shape)
+    if raster.lazy or priors.tiled:
+        chunks = None if task.summed else raster.values.stored.chunks
+        models = [priors.models(index) for index in raster.indices()]
+        arrays = [layer.stored.data for layer in layers]
+        result = regions.graph(title, arrays, models, dtype, chunks and chunks[n_stack:])
+        if not raster.lazy:
+            result = graphs.compute(result, progress, title)
+    else:
+        result = over_stack(raster, map_slices(raster, solve, progress, title))
+    return np.moveaxis(result, n_stack, 0)

@@ -11,6 +11,7 @@ import numpy as np
 import xarray as xr
 
 from xrlattice.api import engine, options
+from xrlattice.api.masks import read_where
 from xrlattice.api.options import Covariates, Seed
 from xrlattice.api.priors import ModelLike, Priors, resolve
 from xrlattice.numerics.choose import default_families, noisy_families
@@ -18,11 +19,7 @@ from xrlattice.numerics.tasks import Draws, Fill
 from xrlattice.raster import label
 from xrlattice.raster.dims import Dims
 from xrlattice.raster.grid import Boundary
-from xrlattice.raster.read import Layer, Raster, read_raster
-
-
-def read_where(raster: Raster, where: Any) -> Layer | None:
-    return None if where is None else raster.align(where, "where=")
+from xrlattice.raster.read import Raster, read_raster
 
 
 def _checked_distance(max_distance: Any) -> float | None:
@@ -35,7 +32,8 @@ def _checked_distance(max_distance: Any) -> float | None:
     return float(max_distance)
 
 
-def _limits(raster: Raster, where: Any, max_distance: Any) -> dict[str, Any]:
+def _run_keywords(raster: Raster, where: Any, max_distance: Any) -> dict[str, Any]:
+    """For `engine.run`, checked before any fit is begun."""
     return {
         "where": read_where(raster, where),
         "max_distance": _checked_distance(max_distance),
@@ -91,11 +89,11 @@ def interpolate(
     array([1., 2., 4.])
     """
     raster = read_raster(data, dims, boundary)
-    limits = _limits(raster, where, max_distance)
-    engine.require_room(raster, model, 1, "Filling")
+    keywords = _run_keywords(raster, where, max_distance)
+    engine.require_memory_for(raster, model, 1, "Filling")
     priors = resolve(raster, model, trend, covariates, progress)
     return _filled(
-        raster, engine.run(priors, Fill(), "interpolate", progress, **limits)[0], data.name
+        raster, engine.run(priors, Fill(), "interpolate", progress, **keywords)[0], data.name
     )
 
 
@@ -154,31 +152,25 @@ def krige(
     2.0
     """
     raster = read_raster(data, dims, boundary)
-    limits = _limits(raster, where, max_distance)
-    engine.require_room(raster, model, 3, "Kriging")
+    keywords = _run_keywords(raster, where, max_distance)
+    engine.require_memory_for(raster, model, 3, "Kriging")
     priors = resolve(
         raster, model, trend, covariates, progress, noisy_families if denoise else default_families
     )
     if denoise:
         _require_noise(priors)
     task = Fill(variance=True, adaptive=bool(adaptive), denoise=bool(denoise))
-    outputs = engine.run(priors, task, "krige", progress, **limits)
-    error = label.described("standard error of the prediction", label.units_of(data))
-    return xr.Dataset(
-        {
-            "prediction": label.on_grid(
-                raster, outputs[0].astype(raster.dtype), "prediction", label.inherited_attrs(data)
-            )
-            if denoise
-            else _filled(raster, outputs[0], "prediction"),
-            "std_error": label.on_grid(
-                raster, np.sqrt(outputs[1]).astype(raster.dtype), "std_error", error
-            ),
-            "filled": label.on_grid(
-                raster, outputs[2] > 0, "filled", label.described("whether the cell was filled")
-            ),
-        }
-    )
+    outputs = engine.run(priors, task, "krige", progress, **keywords)
+    if denoise:
+        attrs = label.inherited_attrs(raster.source)
+        prediction = label.on_grid(raster, outputs[0].astype(raster.dtype), "prediction", attrs)
+    else:
+        prediction = _filled(raster, outputs[0], "prediction")
+    about = label.described("standard error of the prediction", label.units_of(data))
+    error = label.on_grid(raster, np.sqrt(outputs[1]).astype(raster.dtype), "std_error", about)
+    about = label.described("whether the cell was filled")
+    filled = label.on_grid(raster, outputs[2] > 0, "filled", about)
+    return xr.Dataset({"prediction": prediction, "std_error": error, "filled": filled})
 
 
 def simulate(
@@ -226,10 +218,10 @@ def simulate(
     if "draw" in data.dims:
         raise ValueError("The data already has a dim 'draw', which the result needs. Rename it.")
     count = options.whole_number("n", n, most=options.MAX_DRAWS)
-    limits = _limits(raster, where, max_distance)
-    engine.require_room(raster, model, count + 1, f"Drawing n={count:,} times on")
+    keywords = _run_keywords(raster, where, max_distance)
+    engine.require_memory_for(raster, model, count + 1, f"Drawing n={count:,} times on")
     task = Draws(count, tuple(options.seed_sequence(seed).generate_state(4).tolist()))
     priors = resolve(raster, model, trend, covariates, progress)
     return _filled(
-        raster, engine.run(priors, task, "simulate", progress, **limits), data.name, ["draw"]
+        raster, engine.run(priors, task, "simulate", progress, **keywords), data.name, ["draw"]
     )

@@ -7,11 +7,11 @@ from typing import Any
 
 import xarray as xr
 
-from xrlattice.api import fit_summary, pictures, saved
+from xrlattice.api import figures, fit_summary, saved
 from xrlattice.api.fit_table import FIELDS, FitInfo, check_table
 from xrlattice.api.model import Model
 from xrlattice.families.base import Family
-from xrlattice.numerics.status import Status
+from xrlattice.numerics.status import Status, has_model
 
 
 def _field(name: str) -> Any:
@@ -81,7 +81,7 @@ class Fit:
             )
         table = self._table[["status", "params"]].compute()
         status = Status(table["status"].item())
-        if status > Status.not_converged:
+        if not has_model(status):
             raise ValueError(f"This fit has no model: its status is {status.name!r}. Pick another.")
         count = len(self._family._names(self._dims))
         return Model._of(self._family, self._dims, table["params"].values.ravel()[:count])
@@ -154,10 +154,10 @@ class Fit:
         """
         if names is None and self._table["status"].size == 1:
             model = self.model
-            return pictures.model_panel(
+            return figures.model_panel(
                 ax, repr(self._family), model.spectrum(128), model.semivariogram(16)
             )
-        return pictures.maps(ax, self._table.compute(), names)
+        return figures.maps(ax, self._table.compute(), names)
 
     def _report(self) -> fit_summary.Report:
         return fit_summary.report(self._table, self._family, self._dims, self._info)

@@ -16,7 +16,7 @@ from xrlattice.families.base import Family
 from xrlattice.numerics.estimate import Estimate
 from xrlattice.numerics.likelihood import Kind
 from xrlattice.numerics.mean import MeanModel
-from xrlattice.numerics.status import Status
+from xrlattice.numerics.status import Status, has_model
 from xrlattice.raster import label
 from xrlattice.raster.georeference import grid_mapping_name
 from xrlattice.raster.read import Raster
@@ -194,7 +194,7 @@ def _check_models(table: xr.Dataset, family: Family, ndim: int, count: int) -> N
     ):
         raise ValueError("it has an unknown status or likelihood code")
     params = table["params"].transpose(*table["status"].dims, "parameter").values
-    fitted = params.reshape(len(status), -1)[status <= Status.not_converged]
+    fitted = params.reshape(len(status), -1)[has_model(status)]
     if not np.isfinite(fitted).all():
         raise ValueError("a fit whose status is ok has parameters that are not finite")
     for values in fitted[:: len(fitted) // 100 + 1]:

@@ -12,17 +12,18 @@ import xarray as xr
 
 from xrlattice.api import options
 from xrlattice.api.options import Covariates, Sizes
-from xrlattice.api.problems import Study
 from xrlattice.api.slices import per_slice
 from xrlattice.api.spectra import with_smoothing
+from xrlattice.api.study import Study
 from xrlattice.families.base import Array
-from xrlattice.numerics.methods import spectral_estimate
+from xrlattice.numerics.guides import spectral_estimate
 from xrlattice.numerics.periodogram import Taper
 from xrlattice.numerics.spectral import Smoothing, SpectralEstimate
+from xrlattice.parallel.tiles import Index
 from xrlattice.raster import label
 from xrlattice.raster.dims import Dims, lattice_dims
 from xrlattice.raster.grid import Boundary
-from xrlattice.raster.read import Index, Raster, read_raster
+from xrlattice.raster.read import Raster, read_raster
 
 MAX_BANDS = 64
 
@@ -126,10 +127,8 @@ def inverse_correlation(
     """
     field = _VectorField.of(data, joint, dims, boundary, trend, covariates)
     raster = field.outer
-    lags, smoothing = (
-        options.lag_axes(max_lag, raster.grid.dims),
-        options.smoothing(raster.grid, window, width, taper),
-    )
+    lags = options.lag_axes(max_lag, raster.grid.dims)
+    smoothing = options.smoothing(raster.grid, window, width, taper)
 
     def compute(index: Index) -> list[Array]:
         estimate = field.estimate(index, smoothing)

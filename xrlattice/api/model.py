@@ -2,33 +2,32 @@
 
 from __future__ import annotations
 
-import functools
 import math
 from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
-import scipy
 import xarray as xr
 from numpy.typing import ArrayLike
 
-from xrlattice.api import options, saved
+from xrlattice.api import draws, options, saved
+from xrlattice.api.masks import read_area
 from xrlattice.api.options import Seed, Sizes
 from xrlattice.families import derived, lags
 from xrlattice.families.base import Array, Density, Family
+from xrlattice.families.caching import cached_property
 from xrlattice.numerics import covariance, panels
 from xrlattice.numerics.alerts import require_memory
 from xrlattice.numerics.approximate import closest
-from xrlattice.numerics.estimate import periods_of
 from xrlattice.numerics.grid_covariance import GridCovariance
 from xrlattice.numerics.panels import Sampled
-from xrlattice.numerics.simulate import Simulator, children
+from xrlattice.numerics.simulate import Simulator, child_seeds
 from xrlattice.numerics.summaries import interpolation_variance
 from xrlattice.numerics.threads import one_blas_thread
+from xrlattice.numerics.wrapping import periods_of, wraps_of
 from xrlattice.raster import label
 from xrlattice.raster.dims import Dims
 from xrlattice.raster.grid import Boundary
-from xrlattice.raster.read import read_raster
 
 _DEFAULT_DIMS = {1: ("x",), 2: ("y", "x"), 3: ("z", "y", "x")}
 
@@ -161,7 +160,7 @@ class Model:
         >>> xl.Model(xl.CAR(1), alpha={(1, 0): 0.25}).spectrum((8, 8)).max().item()
         2.0
         """
-        sizes = options.per_dim("shape", shape, self._dims, [1] * len(self._dims))
+        sizes = options.per_dim("shape", shape, self._dims)
         require_memory(
             24 * math.prod(sizes), f"A spectrum of shape {sizes}", "Ask for fewer frequencies."
         )
@@ -174,7 +173,7 @@ class Model:
             values, coords, list(coords), "spectrum", label.described("spectral density")
         )
 
-    @functools.cached_property
+    @cached_property
     def _sampled(self) -> Sampled:
         return covariance.on_plane(self._density)
 
@@ -237,9 +236,8 @@ class Model:
                 f"{self._family!r} has no inverse correlations: its spectral density has zeros, "
                 "so 1 / f has no integral. Add a Noise() model to it."
             )
-        sampled = covariance.on_plane(covariance.Reciprocal(self._density))
-        gamma, variance = covariance.semivariogram(sampled, axes)
-        return self._on_lags("inverse_correlation", axes, 1 - gamma / variance)
+        values, _, _ = covariance.inverse_correlations(self._density, axes)
+        return self._on_lags("inverse_correlation", axes, values)
 
     @property
     def variance(self) -> float:
@@ -252,7 +250,7 @@ class Model:
             )
         return covariance.mean_value(self._sampled)
 
-    @functools.cached_property
+    @cached_property
     def interpolation_variance(self) -> float:
         """The variance of a cell given all the others."""
         return interpolation_variance(self._density, panels.precise(len(self._dims)))
@@ -291,31 +289,15 @@ class Model:
         >>> xl.Model(xl.CAR(1), alpha={(1, 0): 0.4}).simulate((20, 30), n=2, seed=0).shape
         (2, 20, 30)
         """
-        raster = options.blank_raster(grid, self._dims, dims, boundary)
-        count = 1 if n is None else options.whole_number("n", n, most=options.MAX_DRAWS)
-        shape = raster.grid.shape
-        require_memory(
-            (200 + 8 * count) * raster.n_cells,
-            f"Drawing {count:,} fields of shape {shape}",
-            "Draw fewer at a time, or draw chunks= of a raster with da.lattice.simulate.",
-        )
-        draws = np.empty((count, *shape))
+        raster = draws.blank_raster(grid, self._dims, dims, boundary)
+        shape, count = raster.grid.shape, draws.count_of(n, raster, workspace=200, each=8)
+        periods = periods_of(shape, wraps_of(raster.grid.boundary))
+        fields, seeds = np.empty((count, *shape)), child_seeds(options.seed_sequence(seed), count)
         with one_blas_thread():
-            simulator = Simulator(
-                self._on(raster.grid.dims), shape, periods_of(shape, raster.grid.boundary)
-            )
-            for draw, child in zip(
-                draws, children(options.seed_sequence(seed), count), strict=True
-            ):
-                draw[raster.grid.flips] = simulator.draw(child)
-        lead = () if n is None else ("draw",)
-        return label.on_grid(
-            raster,
-            draws if lead else draws[0],
-            "simulation",
-            label.described("simulated field"),
-            lead,
-        )
+            simulator = Simulator(self._on(raster.grid.dims), shape, periods)
+            for field, child in zip(fields, seeds, strict=True):
+                field[...] = simulator.draw(child)
+        return draws.labelled(raster, fields, n, "simulated field")
 
     def smooth(self, kernel: ArrayLike) -> Model:
         """The model of the field convolved with a kernel.
@@ -346,9 +328,7 @@ class Model:
         array([0.25, 1.  , 0.25])
         """
         return self._derived(
-            derived.Sampled(
-                self._family, options.per_dim("step", step, self._dims, [1] * len(self._dims))
-            )
+            derived.Sampled(self._family, options.per_dim("step", step, self._dims))
         )
 
     def aggregate(self, block: Sizes, how: str = "mean") -> Model:
@@ -360,7 +340,7 @@ class Model:
         >>> round(xl.Model(xl.Noise()).aggregate({"x": 4}).variance, 9)
         0.25
         """
-        sizes = options.per_dim("block", block, self._dims, [1] * len(self._dims))
+        sizes = options.per_dim("block", block, self._dims)
         return self._derived(derived.Aggregated(self._family, sizes, how))
 
     def _derived(self, family: Family) -> Model:
@@ -380,33 +360,9 @@ class Model:
         >>> round(xl.Model(xl.Noise()).variance_of_mean(np.ones((4, 5))), 9)
         0.05
         """
-        labelled = mask if isinstance(mask, xr.DataArray) else xr.DataArray(np.asarray(mask))
-        raster = read_raster(
-            labelled,
-            None if isinstance(mask, xr.DataArray) and len(self._dims) == 2 else labelled.dims,
-            "plane",
-        )
-        if raster.n_slices > 1:
-            raise ValueError(
-                f"The mask has the dims {labelled.dims}, and the model has {self._dims}. Select "
-                "one slice."
-            )
-        density = self._on(raster.grid.dims)
-        weights = np.nan_to_num(raster.values.read(next(raster.indices())))
-        if weights.min() < 0 or not weights.any():
-            raise ValueError("The mask must be true, or positive, somewhere, and negative nowhere.")
-        weights = (
-            weights[scipy.ndimage.find_objects((weights > 0).astype(np.int8))[0]] / weights.sum()
-        )
-        require_memory(
-            weights.size * 40 * 2**weights.ndim,
-            f"A mask of shape {weights.shape}",
-            "Coarsen it, and use aggregate() for the model.",
-        )
-        variance = self.variance
-        return variance - GridCovariance(density, weights.shape, (None,) * weights.ndim).quadratic(
-            weights, weights
-        )
+        weights, dims = read_area(mask, self._dims)
+        grid = GridCovariance(self._on(dims), weights.shape, (None,) * weights.ndim)
+        return self.variance - grid.quadratic(weights, weights)
 
     def approximate(self, family: Family, method: str = "ml", *, max_lag: Sizes = 10) -> Model:
         """The closest model of another family.

@@ -12,16 +12,13 @@ import numpy as np
 import xarray as xr
 
 from xrlattice.families.base import Array, Family
-from xrlattice.numerics.alerts import require_memory
-from xrlattice.numerics.bounded import FINITE_BOUNDARIES
-from xrlattice.numerics.estimate import Setting
 from xrlattice.numerics.mean import MeanModel
 from xrlattice.numerics.periodogram import Taper, taper_weights
+from xrlattice.numerics.setting import FINITE_BOUNDARIES, Setting
 from xrlattice.numerics.smoothing import WINDOWS
 from xrlattice.numerics.spectral import Smoothing
-from xrlattice.raster.dims import Dims, lattice_dims
-from xrlattice.raster.grid import Boundary, Grid
-from xrlattice.raster.read import Layer, Raster, read_raster
+from xrlattice.raster.grid import Grid
+from xrlattice.raster.read import Layer, Raster
 
 Covariates = xr.Dataset | Mapping[Any, Any] | None
 Sizes = int | Sequence[int] | Mapping[Any, int]
@@ -52,7 +49,11 @@ def whole_number(name: str, value: Any, least: int = 1, most: float = math.inf) 
 
 
 def per_dim(
-    name: str, value: Sizes, dims: Sequence[Hashable], default: Sequence[int], least: int = 1
+    name: str,
+    value: Sizes,
+    dims: Sequence[Hashable],
+    default: int | Sequence[int] = 1,
+    least: int = 1,
 ) -> tuple[int, ...]:
     """One whole number per dim, from a number, a sequence, or a mapping that may skip dims."""
     values: list[Any]
@@ -62,7 +63,8 @@ def per_dim(
                 raise ValueError(
                     f"{name} names the unknown dim {dim!r}. The lattice dims are {tuple(dims)}."
                 )
-        values = [value.get(dim, fallback) for dim, fallback in zip(dims, default, strict=True)]
+        defaults = np.broadcast_to(default, len(dims)).tolist()
+        values = [value.get(dim, fallback) for dim, fallback in zip(dims, defaults, strict=True)]
     else:
         values = (
             list(value) if isinstance(value, list | tuple | np.ndarray) else [value] * len(dims)
@@ -73,7 +75,7 @@ def per_dim(
 
 
 def lag_axes(max_lag: Sizes, dims: Sequence[Hashable]) -> list[Array]:
-    reach = per_dim("max_lag", max_lag, dims, [0] * len(dims), least=0)
+    reach = per_dim("max_lag", max_lag, dims, default=0, least=0)
     if (count := math.prod(2 * r + 1 for r in reach)) > MAX_LAG_ENTRIES or max(reach) > 100_000:
         raise ValueError(
             f"max_lag={max_lag} asks for {count:,} lags. The limit is {MAX_LAG_ENTRIES:,} in all "
@@ -146,7 +148,7 @@ def smoothing(grid: Grid, window: str, width: Sizes | None, taper: Taper) -> Smo
     taper_weights(taper, [3])
     if width is None:
         return Smoothing(window, None, taper)
-    widths = per_dim("width", width, grid.dims, [1] * len(grid.dims))
+    widths = per_dim("width", width, grid.dims)
     if max(widths) > max(grid.shape):
         raise ValueError(
             f"width={width} is too large: the limit is the raster's longest side, "
@@ -162,22 +164,3 @@ def require_stationary_boundary(grid: Grid) -> None:
                 f"boundary={axis.boundary!r} is for fitting a CAR only. Use 'plane' or 'torus' "
                 "here."
             )
-
-
-def blank_raster(
-    grid: Sizes | xr.DataArray, names: Sequence[str], dims: Dims, boundary: Boundary
-) -> Raster:
-    """One slice with no values, on a shape with these dim `names` or on a DataArray's grid."""
-    if not isinstance(grid, xr.DataArray):
-        shape = per_dim("grid", grid, names, [1] * len(names))
-        require_memory(8 * math.prod(shape), f"A grid of shape {shape}", "Use a smaller one.")
-        grid, dims = xr.DataArray(np.broadcast_to(0.0, shape), dims=names), names
-    elif dims is None and len(names) != 2 and set(names) <= set(grid.dims):
-        dims = names
-    blank = grid.copy(deep=False, data=np.broadcast_to(0.0, grid.shape)).drop_attrs(deep=False)
-    lattice = lattice_dims(grid, dims)
-    raster = read_raster(
-        blank.isel({d: 0 for d in grid.dims if d not in lattice}, drop=True), lattice, boundary
-    )
-    require_stationary_boundary(raster.grid)
-    return raster

@@ -7,14 +7,13 @@ from typing import Any
 
 import xarray as xr
 
-from xrlattice.api import pictures, spectra
+from xrlattice.api import figures, spectra
 from xrlattice.api.fit_result import Fit
 from xrlattice.api.inverse import inverse_correlation
 from xrlattice.api.model import Model
 from xrlattice.api.options import Sizes
 from xrlattice.api.priors import ModelLike, resolve
-from xrlattice.plots import canvas
-from xrlattice.plots import pictures as draw
+from xrlattice.plots import canvas, pictures
 from xrlattice.raster.read import read_raster
 
 
@@ -62,21 +61,21 @@ def plot_spectrum(
     """
     canvas.require_matplotlib()
     found = spectra.spectrum(data, **options)
-    pictures.own_dims(found, "freq_")
+    figures.own_dims(found, "freq_")
     fitted = _model_of(data, model, options)
     dims = [f"freq_{dim}" for dim in fitted.dims]
     found = found.transpose(*dims)
     volume = math.prod(1 / (found[dim].size * found[dim].attrs["spacing"]) for dim in dims)
     both = {"data": found, "model": found.copy(data=fitted.spectrum(found.shape).values * volume)}
     shown = {
-        k: spectra.radial_mean(v, dims) if radial else pictures.plane_of(v, "freq_")
+        k: spectra.radial_mean(v, dims) if radial else figures.plane_of(v, "freq_")
         for k, v in both.items()
     }
-    return draw.spectra(
+    return pictures.spectra(
         ax,
-        pictures.scales(shown["data"]),
+        figures.scales(shown["data"]),
         {k: v.values for k, v in shown.items()},
-        pictures.caption(found),
+        figures.caption(found),
     )
 
 
@@ -112,10 +111,10 @@ def plot_correlation(
     'lag [cells]'
     """
     canvas.require_matplotlib()
-    lags, points = pictures.along_axes(spectra.correlation(data, max_lag, **options))
+    lags, points = figures.along_axes(spectra.correlation(data, max_lag, **options))
     fitted = _model_of(data, model, options)
-    return draw.profiles(
-        ax, lags, points, pictures.along_axes(fitted.correlation(max_lag))[1], "Correlation"
+    return pictures.profiles(
+        ax, lags, points, figures.along_axes(fitted.correlation(max_lag))[1], "Correlation"
     )
 
 
@@ -145,4 +144,4 @@ def plot_inverse_correlation(
     """
     canvas.require_matplotlib()
     found = inverse_correlation(data, max_lag, **options)
-    return pictures.lag_map(ax, found["estimate"], found["std_error"], "Inverse correlation")
+    return figures.lag_map(ax, found["estimate"], found["std_error"], "Inverse correlation")

@@ -10,25 +10,31 @@ from typing import Any
 import numpy as np
 
 from xrlattice.api import options
-from xrlattice.api.fit import fit_study
 from xrlattice.api.fit_result import Fit
 from xrlattice.api.fit_table import FIELDS
 from xrlattice.api.model import Model
 from xrlattice.api.options import Covariates
-from xrlattice.api.problems import Study
+from xrlattice.api.slice_fits import fit_study
+from xrlattice.api.study import Study
 from xrlattice.families.base import Array, Family
+from xrlattice.families.caching import cached_property
 from xrlattice.numerics.choose import default_families
-from xrlattice.numerics.estimate import Setting
 from xrlattice.numerics.kriging import Prior
 from xrlattice.numerics.mean import MeanModel
 from xrlattice.numerics.methods import Estimator
+from xrlattice.numerics.setting import Setting
 from xrlattice.parallel import graphs
 from xrlattice.parallel.models import Models
-from xrlattice.raster.read import Index, Raster
+from xrlattice.parallel.tiles import Index
+from xrlattice.raster.read import Raster
 
 ModelLike = Family | Model | Fit | None
 
 _MODEL_FIELDS = ("params", "trend_origin", "status", "interpolation_variance", "mean_covariance")
+
+
+def is_tiled(model: ModelLike) -> bool:
+    return isinstance(model, Fit) and bool(model._map_dims)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -40,7 +46,7 @@ class Priors:
 
     @property
     def tiled(self) -> bool:
-        return isinstance(self.source, Fit) and bool(self.source._map_dims)
+        return is_tiled(self.source)
 
     def _column(self, name: str, index: Index) -> Any:
         """A field of the Fit for one slice, over (*tiles, *its own dims)."""
@@ -52,7 +58,7 @@ class Priors:
         variable = fit._table.variables[name].isel(position, missing_dims="ignore")
         return variable.set_dims([*fit._dims, *FIELDS[name].dims]).data
 
-    @functools.cached_property
+    @cached_property
     def _tile_layout(self) -> list[tuple[Array, tuple[int, ...]]]:
         """Along each dim, the tiles that cover the raster in stored order, and their bounds."""
         centres = np.asarray(self._column("tile_centre", (0,) * len(self.study.raster.stack_dims)))
@@ -116,8 +122,7 @@ def _require_same_cells(fit: Fit, raster: Raster) -> None:
     if len(fit._dims) != len(grid.dims):
         raise ValueError(
             f"The Fit has the lattice dims {fit._dims}, but the data has {grid.dims}. They match "
-            "by "
-            "position, so pass dims= to name as many."
+            "by position, so pass dims= to name as many."
         )
     for axis, ours, theirs in zip(grid.axes, grid.cell_size, fit._info.cell_size, strict=True):
         # Rounded coordinates blur the step of a short axis.
@@ -133,7 +138,7 @@ def _along_stack(fit: Fit, raster: Raster) -> Fit:
     """The fits in the order of the raster's slices."""
     data = raster.source
     for dim, size in fit._sizes.items():
-        if dim in fit._dims and fit._info.tiles:
+        if dim in fit._map_dims:
             continue
         if dim in data.coords and dim in fit._table.indexes and dim not in raster.grid.dims:
             if data[dim].ndim and fit._table.indexes[dim].equals(data.indexes[dim]):

@@ -11,15 +11,16 @@ from numpy.typing import ArrayLike
 
 from xrlattice.api import options, saved
 from xrlattice.api.options import Covariates
-from xrlattice.api.problems import Study
 from xrlattice.api.slices import per_slice
-from xrlattice.numerics.estimate import observed_columns, require_cells, require_variation
+from xrlattice.api.study import Study
+from xrlattice.numerics.checks import observed_columns, require_cells, require_variation
 from xrlattice.numerics.mean import Scaling
 from xrlattice.numerics.regional import RegionModel, proximity_matrix
 from xrlattice.numerics.status import DataError
+from xrlattice.parallel.tiles import Index
 from xrlattice.raster import label
 from xrlattice.raster.dims import Dims, lattice_dims
-from xrlattice.raster.read import Index, read_raster
+from xrlattice.raster.read import read_raster
 
 
 def _by_position(values: Any, dim: Any, order: Any, name: str) -> Any:

@@ -53,7 +53,7 @@ def residuals(
     1.0
     """
     raster = read_raster(data, dims, boundary)
-    engine.require_room(raster, model, 4, "Finding the residuals of")
+    engine.require_memory_for(raster, model, 4, "Finding the residuals of")
     priors = resolve(raster, model, trend, covariates, progress)
     outputs = engine.run(priors, Residuals(), "residuals", progress, dtype=raster.dtype).astype(
         raster.dtype
@@ -117,7 +117,7 @@ def outliers(
             f"level={level!r} is not valid: it must lie between 0 and 1, such as 0.01."
         )
     raster = read_raster(data, dims, boundary)
-    engine.require_room(raster, model, 2, "Testing")
+    engine.require_memory_for(raster, model, 2, "Testing")
     priors = resolve(raster, model, trend, covariates, progress)
     p_values = engine.run(priors, Suspects(level), "outliers", progress)[0]
     flags = reduce.discoveries(p_values, len(raster.grid.dims), level)

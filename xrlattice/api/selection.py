@@ -1,4 +1,4 @@
-"""`select` and `likelihood_ratio_test`: compare families on the same data."""
+"""`select`: compare families on the same data."""
 
 from __future__ import annotations
 
@@ -7,24 +7,23 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-import scipy
 import xarray as xr
 
 from xrlattice.api import options
-from xrlattice.api.fit import estimate_or_status, label_estimates, prepare
 from xrlattice.api.fit_result import Fit
 from xrlattice.api.options import Covariates
-from xrlattice.api.problems import Study
+from xrlattice.api.slice_fits import estimate_or_status, label_estimates, prepare
 from xrlattice.api.slices import map_slices
+from xrlattice.api.study import Study
 from xrlattice.families.base import Family
 from xrlattice.numerics.choose import default_families
 from xrlattice.numerics.estimate import Estimate
 from xrlattice.numerics.methods import Estimator
-from xrlattice.numerics.status import DataError, Status
-from xrlattice.raster import label
+from xrlattice.numerics.status import DataError, Status, has_model
+from xrlattice.parallel.tiles import Index
 from xrlattice.raster.dims import Dims
 from xrlattice.raster.grid import Boundary
-from xrlattice.raster.read import Index, read_raster
+from xrlattice.raster.read import read_raster
 
 
 class Selection(Mapping[Family, Fit]):
@@ -50,7 +49,7 @@ class Selection(Mapping[Family, Fit]):
         self._study, self._estimates, self._criterion = study, estimates, criterion
         # A slice that no family fits says nothing about any of them.
         statuses = np.array([[e.status for e in row] for row in estimates.values()])
-        fitted = statuses <= Status.not_converged
+        fitted = has_model(statuses)
         counted = np.flatnonzero(fitted.any(axis=0) | ~fitted.any())
         rows = {family: _row([row[k] for k in counted]) for family, row in estimates.items()}
         self._order = sorted(
@@ -121,8 +120,9 @@ def select(
     ----------
     data : DataArray
     families : iterable of Family, optional
-        By default the list that `fit` picks from. One that fails is a row with a status.
-        If any is `Intrinsic`, all are fitted on contrasts.
+        By default the list that `fit` picks from, with the large families that it skips on few
+        cells. One that fails is a row with a status. If any is `Intrinsic`, all are fitted on
+        contrasts.
     criterion : {"bic", "aic"}
     dims, trend, covariates, boundary, progress
         As for `fit`.
@@ -159,103 +159,7 @@ def select(
             estimate_or_status(study, problem, Estimator(family), strict=False) for family in chosen
         ]
 
-    rows = [
-        row
-        for row in map_slices(study.raster, compute, progress, "select")
-        if isinstance(row, list)
-    ]
+    rows = map_slices(study.raster, compute, progress, "select")
     return Selection(
         study, {family: [row[k] for row in rows] for k, family in enumerate(chosen)}, criterion
-    )
-
-
-def _require_same_data(small: Fit, large: Fit) -> None:
-    for fit in (small, large):
-        if not isinstance(fit, Fit):
-            raise TypeError(
-                f"A likelihood ratio test compares two Fits, not a {type(fit).__name__}."
-            )
-        if fit._info.method != "ml":
-            raise ValueError(
-                f"A fit by method={fit._info.method!r} does not maximise the likelihood. Fit both "
-                "with method='ml'."
-            )
-    ours, theirs = small._table, large._table
-    if dict(small._sizes) != dict(large._sizes) or not all(
-        (
-            (ours[name].variable == theirs[name].variable)
-            | (ours[name].variable.isnull() | theirs[name].variable.isnull())
-        ).all()
-        for name in ("n_obs", "checksum")
-    ):
-        raise ValueError(
-            "The two fits are of different data, so their deviances do not compare. Fit both to "
-            "the same raster."
-        )
-    both = (ours["status"].variable <= Status.not_converged) & (
-        theirs["status"].variable <= Status.not_converged
-    )
-    if (
-        small._info.boundary != large._info.boundary
-        or (both & (ours["n_used"].variable != theirs["n_used"].variable)).any()
-    ):
-        raise ValueError(
-            f"The two fits use different likelihoods (boundaries {small._info.boundary} and "
-            f"{large._info.boundary}, or one is on contrasts). Take both from one call of select()."
-        )
-
-
-def likelihood_ratio_test(smaller: Fit, larger: Fit) -> xr.Dataset:
-    """Test a fit against one of a larger family, or with more terms in its mean.
-
-    Parameters
-    ----------
-    smaller, larger : Fit
-        Maximum-likelihood fits of the same data, the first nested in the second.
-
-    Returns
-    -------
-    Dataset
-        `statistic` (the drop in deviance), `df` and `p_value`, over the dims of the fits. The χ²
-        distribution is only a guide where `smaller` lies on an edge of the larger family, as when
-        a term of a sum is dropped.
-
-    Examples
-    --------
-    >>> import xrlattice as xl
-    >>> field = xl.Model(xl.CAR(1), alpha={(1, 0): 0.4}).simulate((20, 20), seed=0)
-    >>> test = xl.likelihood_ratio_test(field.lattice.fit(xl.Noise()), field.lattice.fit(xl.CAR(1)))
-    >>> test.df.item(), bool(test.p_value < 0.001)
-    (2, True)
-    """
-    smaller, larger = (fit.compute() if isinstance(fit, Fit) else fit for fit in (smaller, larger))
-    _require_same_data(smaller, larger)
-    terms = [fit._info.mean_model.names for fit in (smaller, larger)]
-    added = larger._table["n_params"] - smaller._table["n_params"].variable
-    statistic = (smaller.deviance - larger.deviance.variable).clip(min=0)
-    nested = larger.family._contains(smaller.family, len(larger._dims)) and set(terms[0]) <= set(
-        terms[1]
-    )
-    if not nested or (statistic.notnull() & (added <= 0)).any():
-        raise ValueError(
-            f"{smaller.family!r} with the mean {list(terms[0])} is not nested in a larger "
-            f"{larger.family!r} with the mean {list(terms[1])}. Pass the smaller fit first, or "
-            "compare their AIC or BIC."
-        )
-    results = {
-        "statistic": (statistic.values, "drop in deviance"),
-        "df": (added.transpose(*statistic.dims).values, "degrees of freedom"),
-        "p_value": (
-            scipy.special.chdtrc(
-                added.clip(min=1).transpose(*statistic.dims).values, statistic.values
-            ),
-            "p-value",
-        ),
-    }
-    like = smaller.deviance
-    return xr.Dataset(
-        {
-            name: label.with_data(like, values, label.described(text))
-            for name, (values, text) in results.items()
-        }
     )

@@ -8,10 +8,11 @@ from typing import Any, TypeVar
 import numpy as np
 
 from xrlattice.families.base import Array
-from xrlattice.numerics.status import DataError, Status
+from xrlattice.numerics.status import DataError
 from xrlattice.numerics.threads import one_blas_thread, thread_map
 from xrlattice.parallel.progress import progress_bar
-from xrlattice.raster.read import Index, Raster
+from xrlattice.parallel.tiles import Index
+from xrlattice.raster.read import Raster
 
 R = TypeVar("R")
 
@@ -20,43 +21,47 @@ _SMALL_SLICE = 250_000
 
 def map_slices(
     raster: Raster, function: Callable[[Index], R], progress: bool | None, title: str
-) -> list[R | DataError]:
-    """The result for each slice. In a stack, an empty or constant one gives its error instead."""
+) -> list[R]:
+    """The result for each slice, in the order of `Raster.indices`."""
 
-    def attempt(index: Index) -> R | DataError:
-        try:
-            return function(index)
-        except DataError as error:
-            if raster.n_slices == 1 or error.status == Status.failed:
-                raise
-            return error
-        finally:
-            advance()
+    def counted(index: Index) -> R:
+        result = function(index)
+        advance()
+        return result
 
     with one_blas_thread(), progress_bar(progress, raster.n_slices, title) as advance:
         # Small slices run side by side; large ones in turn, each on all cores.
         if raster.n_cells <= _SMALL_SLICE:
-            return thread_map(attempt, raster.indices())
-        return [attempt(index) for index in raster.indices()]
+            return thread_map(counted, raster.indices())
+        return [counted(index) for index in raster.indices()]
 
 
 def per_slice(
     raster: Raster, function: Callable[[Index], Sequence[Any]], progress: bool | None, title: str
 ) -> list[Array]:
-    """Each of a function's arrays over the stack dims, NaN for slices that have none."""
-    results = map_slices(raster, function, progress, title)
+    """Each of a function's arrays over the stack dims.
+
+    An empty or constant slice gets NaN, unless all the slices are so.
+    """
+
+    def attempt(index: Index) -> Sequence[Any] | DataError:
+        try:
+            return function(index)
+        except DataError as error:
+            if not error.is_local:
+                raise
+            return error
+
+    results = map_slices(raster, attempt, progress, title)
     example = next((result for result in results if not isinstance(result, DataError)), results[0])
     if isinstance(example, DataError):
         raise example
-    columns = []
-    for k, like in enumerate(example):
-        rows = [
-            np.full(np.shape(like), np.nan) if isinstance(r, DataError) else np.asarray(r[k], float)
-            for r in results
-        ]
-        columns.append(
-            (np.stack(rows) if len(rows) > 1 else rows[0]).reshape(
-                (*raster.stack_shape, *np.shape(like))
-            )
-        )
-    return columns
+    blanks = [np.broadcast_to(np.nan, np.shape(like)) for like in example]
+    rows = [blanks if isinstance(result, DataError) else result for result in results]
+    return [over_stack(raster, column) for column in zip(*rows, strict=True)]
+
+
+def over_stack(raster: Raster, arrays: Sequence[Any]) -> Array:
+    """One float array per slice, as one over the stack dims. A single one is not copied."""
+    stacked = np.asarray(arrays if len(arrays) > 1 else arrays[0], float)
+    return stacked.reshape((*raster.stack_shape, *np.shape(arrays[0])))

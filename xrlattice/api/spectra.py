@@ -11,20 +11,21 @@ import xarray as xr
 
 from xrlattice.api import options
 from xrlattice.api.options import Covariates, Sizes
-from xrlattice.api.problems import Study
 from xrlattice.api.slices import per_slice
+from xrlattice.api.study import Study
 from xrlattice.families.base import Array
-from xrlattice.numerics.methods import spectral_estimate
+from xrlattice.numerics.guides import spectral_estimate
 from xrlattice.numerics.periodogram import (
     Taper,
     centred_periodogram,
     least_squares_residuals,
     sample_correlation,
 )
+from xrlattice.parallel.tiles import Index
 from xrlattice.raster import label
 from xrlattice.raster.dims import Dims
 from xrlattice.raster.grid import Boundary
-from xrlattice.raster.read import Index, Raster, read_raster
+from xrlattice.raster.read import Raster, read_raster
 
 
 def _on_frequencies(raster: Raster, values: Array, name: str, long_name: str) -> xr.DataArray:

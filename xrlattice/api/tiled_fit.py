@@ -10,11 +10,11 @@ from xrlattice.api import options
 from xrlattice.api.fit_result import Fit
 from xrlattice.api.fit_table import FitInfo, build_table
 from xrlattice.api.options import Sizes
-from xrlattice.api.problems import Study
+from xrlattice.api.study import Study
 from xrlattice.numerics.alerts import require_memory
-from xrlattice.numerics.estimate import MIN_CELLS, require_room
+from xrlattice.numerics.checks import MIN_CELLS, require_reach
 from xrlattice.numerics.methods import Estimator
-from xrlattice.parallel.sampling import MAX_WHOLE_CELLS
+from xrlattice.parallel.sampling import MAX_FIT_CELLS
 from xrlattice.parallel.tile_fits import TileFits
 from xrlattice.raster import coarse
 
@@ -27,15 +27,14 @@ def fit_tiles(
     study = study.for_families([estimator.family])
     raster, grid = study.raster, study.raster.grid
     tile = tuple(map(min, options.per_dim("tiles", tiles, grid.dims, grid.shape), grid.shape))
-    margins = options.per_dim("overlap", overlap, grid.dims, [0] * len(tile), least=0)
+    margins = options.per_dim("overlap", overlap, grid.dims, default=0, least=0)
     window = [
         min(size + 2 * margin, n) for size, margin, n in zip(tile, margins, grid.shape, strict=True)
     ]
-    if not MIN_CELLS <= math.prod(window) <= MAX_WHOLE_CELLS:
+    if not MIN_CELLS <= math.prod(window) <= MAX_FIT_CELLS:
         raise ValueError(
             f"tiles={tiles!r} with overlap={overlap!r} gives windows of {math.prod(window):,} "
-            "cells, and "
-            f"the limits are {MIN_CELLS} to {MAX_WHOLE_CELLS:,}. Try tiles=256."
+            f"cells, and the limits are {MIN_CELLS} to {MAX_FIT_CELLS:,}. Try tiles=256."
         )
     count = raster.n_slices * math.prod(
         -(-n // size) for n, size in zip(grid.shape, tile, strict=True)
@@ -45,7 +44,7 @@ def fit_tiles(
             f"tiles={tiles!r} gives {count:,} tiles, and the limit is {MAX_TILES:,}. Use larger "
             "ones."
         )
-    require_room(estimator.family, window, study.setting)
+    require_reach(estimator.family, window, study.setting)
     if not raster.lazy:
         require_memory(raster.source.nbytes, "Loading the raster", "Open it with chunks=.")
 

@@ -22,6 +22,7 @@ from xrlattice.families.base import (
     check_keywords,
     positive_number,
 )
+from xrlattice.families.caching import cached_property
 from xrlattice.families.lags import Groups, OrderLike
 from xrlattice.families.stencil import Stencil, layout_of
 
@@ -47,13 +48,11 @@ class _Polynomial:
     def __call__(self, axes: Axes) -> Array:
         return 1 + np.tensordot(self.coefficients, self.waves(axes), 1)
 
-    @functools.cached_property
+    @cached_property
     def square(self) -> Stencil:
         """The squared modulus, over its mean."""
-        points, weights = (
-            np.vstack([np.zeros((1, self.ndim), int), self.lags]),
-            np.append(1, self.coefficients),
-        )
+        points = np.vstack([np.zeros((1, self.ndim), int), self.lags])
+        weights = np.append(1, self.coefficients)
         sums: dict[lags.Lag, float] = {}
         for i, j in zip(*np.triu_indices(len(points), 1), strict=True):
             lag = lags.forward(tuple((points[i] - points[j]).tolist()))
@@ -95,10 +94,8 @@ class _Polynomial:
             @ self.lags.T
         )
         values = 1 + waves @ self.coefficients
-        modulus, least = (
-            np.abs(values),
-            math.sqrt(floor * (1 + self.coefficients @ self.coefficients)),
-        )
+        modulus = np.abs(values)
+        least = math.sqrt(floor * (1 + self.coefficients @ self.coefficients))
         box = np.vstack([np.eye(len(self.lags)), -np.eye(len(self.lags))])
         return Constraints(
             np.vstack([(waves * (values.conj() / modulus)[:, None]).real, box]),
@@ -254,14 +251,11 @@ class ARMA(Family):
         ]
 
     def _embed(self, family: Family, density: Density) -> ArmaDensity:
-        dims = "zyx"[-density.ndim :]
-        known = dict(zip(family._names(dims), density.values, strict=True))
-        return self._density(
-            density.ndim, np.array([known.get(name, 0.0) for name in self._names(dims)])
-        )
+        ndim = density.ndim
+        known = dict(zip(family._plain_names(ndim), density.values, strict=True))
+        return self._density(ndim, np.array([known.get(n, 0.0) for n in self._plain_names(ndim)]))
 
     def _contains(self, other: Family, ndim: int) -> bool:
-        dims = "zyx"[-ndim:]
-        return (isinstance(other, ARMA) or other._names(dims) == ["scale"]) and set(
-            other._names(dims)
-        ) <= set(self._names(dims))
+        theirs = set(other._plain_names(ndim))
+        comparable = isinstance(other, ARMA) or theirs == {"scale"}
+        return comparable and theirs <= set(self._plain_names(ndim))

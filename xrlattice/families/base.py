@@ -178,6 +178,10 @@ class Family(ABC):
     def _seed(self, ndim: int, length: float) -> Density:
         """A plain member whose correlation reaches about `length` cells; white noise for 0."""
 
+    def _plain_names(self, ndim: int) -> list[str]:
+        """The names, where it does not matter what the dims are called."""
+        return self._names("zyx"[-ndim:])
+
     def _nested(self, ndim: int) -> list[Family]:
         """The next smaller families, whose fits this one must not lose to."""
         return []
@@ -240,6 +244,15 @@ class Family(ABC):
             elif value != field.default:
                 shown.append(text if field.name == "q" else f"{field.name}={text}")
         return f"{type(self).__name__}({', '.join(shown)})"
+
+
+def block_diagonal(blocks: Sequence[Array]) -> Array:
+    """As scipy's `block_diag`, which takes too long for every step of a fit."""
+    out, row, column = np.zeros(np.sum([block.shape for block in blocks], axis=0)), 0, 0
+    for block in blocks:
+        out[row : row + block.shape[0], column : column + block.shape[1]] = block
+        row, column = row + block.shape[0], column + block.shape[1]
+    return out
 
 
 def positive_number(name: str, value: Any) -> float:

@@ -12,6 +12,7 @@ from typing import Any
 import numpy as np
 
 from xrlattice.families.base import Array, Axes, Constraints, Density, Family, Limits, Peak
+from xrlattice.families.caching import cached_property
 from xrlattice.families.stencil import contract
 
 MAX_KERNEL_CELLS = 10_000
@@ -34,16 +35,15 @@ def _kernel_gain(kernel: Array, axes: Axes) -> Array:
 
 
 def _box_gain(block: Sequence[int], how: str, axes: Axes) -> Array:
-    gains = [
-        (
-            np.sinc(size * axis / (2 * np.pi))
-            / np.sinc(axis / (2 * np.pi))
-            * (size if how == "sum" else 1)
-        )
-        ** 2
-        for axis, size in zip(axes, block, strict=True)
-    ]
+    gains = []
+    for axis, size in zip(axes, block, strict=True):
+        of_mean = np.sinc(size * axis / (2 * np.pi)) / np.sinc(axis / (2 * np.pi))
+        gains.append((of_mean * size if how == "sum" else of_mean) ** 2)
     return functools.reduce(np.multiply.outer, gains)
+
+
+def _white(axes: Axes) -> Array:
+    return np.ones([len(axis) for axis in axes])
 
 
 def _wrapped(frequency: Array) -> Array:
@@ -96,9 +96,9 @@ class DerivedDensity(Density):
         """What all the operations so far make of white noise."""
         if isinstance(self.parent, DerivedDensity):
             return self._folded(self.parent._response, axes)
-        return self._folded(lambda fine: np.ones([len(axis) for axis in fine]), axes)
+        return self._folded(_white, axes)
 
-    @functools.cached_property
+    @cached_property
     def has_zeros(self) -> bool:
         count = {1: 4096, 2: 120, 3: 24}[self.ndim]
         axes, spacing = [2 * np.pi * np.fft.fftfreq(count)] * self.ndim, 2 * np.pi / count
@@ -123,14 +123,9 @@ class DerivedDensity(Density):
         """Noise stays white unless neighbouring cells share some of it."""
         if self.gain is None:
             return self.parent.nugget
-        response = self._folded(
-            lambda fine: np.ones([len(a) for a in fine]), [np.array([0.0, 0.7, 2.3])] * self.ndim
-        )
-        return (
-            self.parent.nugget
-            * float(response.max())
-            * bool(np.ptp(response) < 1e-9 * response.max())
-        )
+        response = self._folded(_white, [np.array([0.0, 0.7, 2.3])] * self.ndim)
+        is_flat = np.ptp(response) < 1e-9 * response.max()
+        return self.parent.nugget * float(response.max()) if is_flat else 0.0
 
     @property
     def values(self) -> Array:

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import dataclasses
-import functools
 import itertools
 from collections.abc import Mapping
 from typing import Any
@@ -19,6 +18,7 @@ from xrlattice.families.base import (
     Peak,
     positive_number,
 )
+from xrlattice.families.caching import cached_property
 from xrlattice.families.lags import OrderLike
 from xrlattice.families.ratio import Ratio
 from xrlattice.families.rational import RationalFamily
@@ -35,7 +35,7 @@ class _Pinned(Stencil):
             layout, coefficients / -(layout.corner_basis[0] @ coefficients), pinned=True
         )
 
-    @functools.cached_property
+    @cached_property
     def _probes(self) -> tuple[Array, Array]:
         """The basis, and the plainest stencil, at frequencies where their ratio may be least."""
         layout = self.layout
@@ -64,17 +64,14 @@ class _Pinned(Stencil):
         if not self.lowest > least:
             raise ValueError(
                 f"The stencil {name} must be positive at every frequency but λ = 0, and rise from "
-                "there "
-                f"like |λ|² in every direction, but its least ratio to |λ|² is {self.lowest:.3g}. "
-                f"{remedy}"
+                "there like |λ|² in every direction, but its least ratio to |λ|² is "
+                f"{self.lowest:.3g}. {remedy}"
             )
 
     def constraints(self, floor: float, origin_floor: float = 0.0) -> Constraints:
         basis, plain = self._probes
-        ratios, box = (
-            self._ratios(self.coefficients),
-            np.vstack([np.eye(self.free), -np.eye(self.free)]),
-        )
+        ratios = self._ratios(self.coefficients)
+        box = np.vstack([np.eye(self.free), -np.eye(self.free)])
         return Constraints(
             np.vstack([-(basis / plain[:, None]) @ self.chart, box]),
             np.append(
@@ -159,8 +156,7 @@ class Intrinsic(RationalFamily):
         if abs(total - 0.5) > 1e-9:
             raise ValueError(
                 f"The alpha values sum to {total:.10g} over half of the lags. An intrinsic model "
-                "needs "
-                "exactly 0.5, so that A is 0 at the frequency 0. Rescale them, or use CAR."
+                "needs exactly 0.5, so that A is 0 at the frequency 0. Rescale them, or use CAR."
             )
         density = self._of(Stencil(layout, -values[:-1]), positive_number("scale", values[-1]))
         density.a.require_positive("A", "Give the nearest lags along every dim more weight.")

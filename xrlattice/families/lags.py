@@ -157,3 +157,8 @@ def coefficient_values(symbol: str, groups: Groups, given: Any, *, signed: bool 
                 "one coefficient with their opposites. Give just one of them."
             )
     return np.array([found.get(i, 0.0) for i in range(len(groups))])
+
+
+def both_signs(group: Sequence[Lag]) -> list[Array]:
+    """The offsets to all the neighbours that share a coefficient."""
+    return [sign * np.array(lag) for lag in group for sign in (1, -1)]

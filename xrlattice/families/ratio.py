@@ -7,7 +7,7 @@ import math
 
 import numpy as np
 
-from xrlattice.families.base import Array, Axes, Constraints, Density, Limits, Peak
+from xrlattice.families.base import Array, Axes, Constraints, Density, Limits, Peak, block_diagonal
 from xrlattice.families.stencil import Stencil
 
 POWER_RANGE = (0.05, 8.0)
@@ -70,11 +70,7 @@ class Ratio(Density):
 
     def chart(self) -> Array:
         last = np.diag([1.0] * self.free_power + [self.scale])
-        chart, row, column = np.zeros((len(self.values), self._size)), 0, 0
-        for block in (-self.a.chart, self.b.chart, last):
-            chart[row : row + block.shape[0], column : column + block.shape[1]] = block
-            row, column = row + block.shape[0], column + block.shape[1]
-        return chart
+        return block_diagonal([-self.a.chart, self.b.chart, last])
 
     def constraints(self, limits: Limits) -> Constraints:
         size = self._size

@@ -9,13 +9,7 @@ from typing import Any, ClassVar, NamedTuple
 import numpy as np
 
 from xrlattice.families import lags
-from xrlattice.families.base import (
-    Array,
-    Density,
-    Family,
-    check_keywords,
-    positive_number,
-)
+from xrlattice.families.base import Array, Density, Family, check_keywords, positive_number
 from xrlattice.families.lags import Order, OrderLike
 from xrlattice.families.ratio import POWER_RANGE, Ratio
 from xrlattice.families.stencil import Layout, Stencil, layout_of
@@ -138,16 +132,15 @@ class RationalFamily(Family):
             return False
         theirs = other._layouts(ndim)
         same_power = self._form.power in (None, other._form.power) or not theirs[0].groups
-        return same_power and all(
-            all(
-                all(
-                    any(lag in ours and set(ours) <= set(group) for ours in big.groups)
-                    for lag in group
-                )
-                for group in small.groups
-            )
-            for big, small in zip(self._layouts(ndim), theirs, strict=True)
-        )
+        return same_power and all(map(_spans, self._layouts(ndim), theirs))
+
+
+def _spans(large: Layout, small: Layout) -> bool:
+    """Whether each group of lags of the small layout is a union of groups of the large one."""
+    return all(
+        set(group) == {lag for own in large.groups if set(own) <= set(group) for lag in own}
+        for group in small.groups
+    )
 
 
 def _checked_power(power: Any) -> float:

@@ -9,7 +9,6 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
-import scipy
 
 from xrlattice.families.base import (
     Array,
@@ -19,6 +18,7 @@ from xrlattice.families.base import (
     Family,
     Limits,
     Peak,
+    block_diagonal,
     check_keywords,
     positive_number,
 )
@@ -79,9 +79,8 @@ class Product(Density):
         return out
 
     def chart(self) -> Array:
-        return scipy.linalg.block_diag(
-            *(factor.chart()[:-1, :-1] for factor in self.factors), self.scale
-        )
+        own = [factor.chart()[:-1, :-1] for factor in self.factors]
+        return block_diagonal([*own, np.array([[self.scale]])])
 
     def _shared(self, limits: Limits) -> Limits:
         return dataclasses.replace(limits, factors=self.ndim)
@@ -182,7 +181,7 @@ class Separable(Family):
     def _density(self, ndim: int, values: Array) -> Product:
         self._require_ndim(ndim)
         pieces = np.split(
-            values, np.cumsum([len(factor._names("x")) - 1 for factor in self.factors])
+            values, np.cumsum([len(factor._plain_names(1)) - 1 for factor in self.factors])
         )
         factors = [
             factor._density(1, np.append(own, 1.0))
@@ -221,7 +220,7 @@ class Separable(Family):
 
     def _contains(self, other: Family, ndim: int) -> bool:
         if not isinstance(other, Separable):
-            return other._names("zyx"[-ndim:]) == ["scale"] and all(
+            return other._plain_names(ndim) == ["scale"] and all(
                 f._contains(other, 1) for f in self.factors
             )
         return all(

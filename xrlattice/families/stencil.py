@@ -10,6 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from xrlattice.families.base import Array, Axes, Constraints, Peak
+from xrlattice.families.caching import cached_property
 from xrlattice.families.lags import Groups, reach
 
 # One step may take a stencil down to this share of its value, and no further.
@@ -136,7 +137,7 @@ class Stencil:
     def __call__(self, axes: Axes) -> Array:
         return contract(self._tensor.reshape(self.layout.tensor_shape), self._tables(axes))
 
-    @functools.cached_property
+    @cached_property
     def chart(self) -> Array:
         """The change of each coefficient (rows) along each local coordinate (columns)."""
         chart = np.eye(self.size)
@@ -167,7 +168,7 @@ class Stencil:
         lags = self.layout.lags
         return -(lags.T * (np.cos(points @ lags.T) * self._per_lag)[:, None, :]) @ lags
 
-    @functools.cached_property
+    @cached_property
     def minima(self) -> Minima:
         layout = self.layout
         tensor = (self._per_lag @ layout.tensors).reshape(layout.tensor_shape)

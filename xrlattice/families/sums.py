@@ -9,7 +9,6 @@ from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
 import numpy as np
-import scipy
 
 from xrlattice.families.base import (
     Array,
@@ -20,19 +19,21 @@ from xrlattice.families.base import (
     Fitted,
     Limits,
     Peak,
+    block_diagonal,
 )
+from xrlattice.families.caching import cached_property
 
 # A term at this share of the others changes no deviance.
 _NEGLIGIBLE = 1e-10
 
 
-class Composite(Density):
-    """A density made of others, whose local coordinates it lists in turn."""
+class SumDensity(Density):
+    """Local coordinates are those of each part in turn."""
 
     def __init__(self, parts: Sequence[Density]) -> None:
         self.parts = tuple(parts)
 
-    @functools.cached_property
+    @cached_property
     def _bounds(self) -> Array:
         return np.cumsum([0, *(part.chart().shape[1] for part in self.parts)])
 
@@ -41,7 +42,7 @@ class Composite(Density):
         return np.concatenate([part.values for part in self.parts])
 
     def chart(self) -> Array:
-        return scipy.linalg.block_diag(*(part.chart() for part in self.parts))
+        return block_diagonal([part.chart() for part in self.parts])
 
     def constraints(self, limits: Limits) -> Constraints:
         return Constraints.join(
@@ -53,13 +54,11 @@ class Composite(Density):
 
     def moved(self, step: Array, limits: Limits) -> Density:
         steps = np.split(step, self._bounds[1:-1])
-        return type(self)([p.moved(s, limits) for p, s in zip(self.parts, steps, strict=True)])
+        return SumDensity([p.moved(s, limits) for p, s in zip(self.parts, steps, strict=True)])
 
     def at_limit(self, limits: Limits) -> bool:
         return any(part.at_limit(limits) for part in self.parts)
 
-
-class SumDensity(Composite):
     @property
     def ndim(self) -> int:  # type: ignore[override]
         return self.parts[0].ndim
@@ -136,7 +135,7 @@ class Sum(Family):
         )
 
     def _density(self, ndim: int, values: Array) -> SumDensity:
-        sizes = [len(term._names("zyx"[-ndim:])) for term in self.terms]
+        sizes = [len(term._plain_names(ndim)) for term in self.terms]
         pieces = np.split(values, np.cumsum(sizes)[:-1])
         return SumDensity([t._density(ndim, v) for t, v in zip(self.terms, pieces, strict=True)])
 
@@ -167,7 +166,7 @@ class Sum(Family):
     def _other_starts(self, ndim: int, fitted: Fitted, limits: Limits) -> Iterator[Density]:
         # The term with the fewest parameters joins the fit of the rest: as a broad field under
         # their fine detail, and as fine detail on top of them.
-        sizes = [len(term._names("zyx"[-ndim:])) for term in self.terms]
+        sizes = [len(term._plain_names(ndim)) for term in self.terms]
         index = len(sizes) - 1 - int(np.argmin(sizes[::-1]))
         rest = fitted(self._without(index))
         if self.terms[index]._seed(ndim, 1).peaks() or self.terms[index]._seed(ndim, 9).peaks():

@@ -6,7 +6,6 @@ has the spin 0. Arrays may have leading axes before the lattice.
 
 from __future__ import annotations
 
-import functools
 import itertools
 from collections.abc import Sequence
 
@@ -14,30 +13,11 @@ import numpy as np
 import scipy
 
 from xrlattice.families.base import Array
-from xrlattice.families.lags import Groups
+from xrlattice.families.lags import Groups, both_signs
+from xrlattice.numerics.neighbour_sums import neighbour_sums, surrounded
 from xrlattice.numerics.status import DataError, Status
 
 _MAX_STEPS = 60
-
-
-def _offsets(group: Sequence[Sequence[int]]) -> list[Array]:
-    return [sign * np.array(lag) for lag in group for sign in (1, -1)]
-
-
-def _shifted(field: Array, offset: Array, wraps: Sequence[bool]) -> Array:
-    """field(t + offset), with 0 beyond the edges."""
-    out = np.roll(field, -offset, range(-len(wraps), 0))
-    for axis, (step, wrap) in enumerate(zip(offset, wraps, strict=True), field.ndim - len(wraps)):
-        if step and not wrap:
-            np.moveaxis(out, axis, 0)[slice(-step, None) if step > 0 else slice(-step)] = 0
-    return out
-
-
-def neighbour_sums(field: Array, groups: Groups, wraps: Sequence[bool]) -> list[Array]:
-    return [
-        functools.reduce(np.add, (_shifted(field, offset, wraps) for offset in _offsets(group)))
-        for group in groups
-    ]
 
 
 def fit(
@@ -47,15 +27,9 @@ def fit(
 
     Only cells whose neighbours are all observed enter, so edges and gaps bring no bias.
     """
-    seen = np.abs(spins)
-    complete = (seen > 0) & (sum(neighbour_sums(seen, groups, wraps)) == 2 * sum(map(len, groups)))
-    design = np.stack(
-        [
-            np.broadcast_to(c, spins.shape)[complete]
-            for c in [*neighbour_sums(spins, groups, wraps), *regressors]
-        ],
-        1,
-    )
+    complete = surrounded(spins != 0, groups, wraps)
+    columns = [*neighbour_sums(spins, groups, wraps), *regressors]
+    design = np.stack([np.broadcast_to(c, spins.shape)[complete] for c in columns], 1)
     outcome = spins[complete]
     if len(outcome) < 5 * design.shape[1]:
         raise DataError(
@@ -124,9 +98,12 @@ def gibbs(
     """`count` independent chains from random spins, on the grid of `field`, a colour at a time."""
     shape = field.shape
     reach = np.abs([lag for group in groups for lag in group]).max(axis=0)
-    inner = tuple(slice(r, r + n) for r, n in zip(reach, shape, strict=True))
     padded = np.zeros((count, *(np.array(shape) + 2 * reach)), np.int8)
-    spins = padded[:, *inner]
+
+    def moved(offset: Array) -> Array:
+        return padded[:, *map(slice, reach + offset, reach + offset + shape)]
+
+    spins = moved(0 * reach)
     spins[...] = 2 * random.integers(2, size=spins.shape, dtype=np.int8) - 1
     colours = list(itertools.product(*map(_colours, shape, reach, wraps)))
     for _, colour in itertools.product(range(sweeps), colours):
@@ -136,16 +113,6 @@ def gibbs(
                 rows[:r], rows[r + n :] = rows[n : n + r], rows[r : 2 * r]
         pull = field[colour]
         for coupling, group in zip(couplings, groups, strict=True):
-            views = (
-                padded[
-                    :,
-                    *(
-                        slice(r + u, r + u + n)
-                        for r, u, n in zip(reach, offset, shape, strict=True)
-                    ),
-                ]
-                for offset in _offsets(group)
-            )
-            pull = pull + coupling * sum(view[:, *colour] for view in views)
+            pull = pull + coupling * sum(moved(u)[:, *colour] for u in both_signs(group))
         spins[:, *colour] = np.where(random.uniform(-1, 1, pull.shape) < np.tanh(pull), 1, -1)
     return spins > 0

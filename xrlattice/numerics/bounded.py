@@ -11,6 +11,7 @@ import numpy as np
 import scipy
 
 from xrlattice.families.base import Array, Density
+from xrlattice.families.lags import both_signs
 from xrlattice.families.ratio import Ratio
 from xrlattice.families.stencil import Layout
 from xrlattice.numerics.alerts import require_memory
@@ -18,7 +19,6 @@ from xrlattice.numerics.ladder import Stage
 from xrlattice.numerics.likelihood import Derivatives, Kind, Likelihood, Profile
 from xrlattice.numerics.sparse_factor import factorise
 
-FINITE_BOUNDARIES = ("dirichlet", "neumann")
 _COMPLEX_STEP = 1e-30
 
 
@@ -38,14 +38,9 @@ def _shift(size: int, step: int, boundary: str) -> Any:
 def _frequencies(size: int, boundary: str) -> Array:
     """Those of the sine, the cosine or the Fourier transform."""
     steps = np.arange(size)
-    return (
-        np.pi
-        * {
-            "dirichlet": (steps + 1) / (size + 1),
-            "neumann": steps / size,
-            "torus": 2 * steps / size,
-        }[boundary]
-    )
+    if boundary == "dirichlet":
+        return np.pi * (steps + 1) / (size + 1)
+    return np.pi * steps / size * (2 if boundary == "torus" else 1)
 
 
 class _Neighbours:
@@ -61,10 +56,9 @@ class _Neighbours:
     ) -> None:
         self.matrices = []
         for group in layout.groups:
-            lags = [sign * np.array(lag) for lag in group for sign in (1, -1)]
             total = sum(
                 functools.reduce(scipy.sparse.kron, map(_shift, shape, lag, boundary))
-                for lag in lags
+                for lag in both_signs(group)
             )
             # Reflection keeps a stencil symmetric only if its mirror images share coefficients.
             self.matrices.append(scipy.sparse.csr_array((total + total.T) / 2))
@@ -139,10 +133,8 @@ class Bounded(Likelihood):
                 _combination(scipy.sparse.eye_array(len(self._gaps)), coefficients, near.among_gaps)
             )
             into = _combination(0, coefficients, near.into_gaps)
-            products, log_determinant = (
-                products - into.T @ factors.solve(into),
-                log_determinant + of_gaps,
-            )
+            products = products - into.T @ factors.solve(into)
+            log_determinant = log_determinant + of_gaps
         return products, log_determinant
 
     def __call__(self, density: Density) -> tuple[Profile, Derivatives]:
@@ -167,9 +159,8 @@ class Bounded(Likelihood):
             jacobian = density.log_jacobian(
                 [axes[0], *(np.append(a, -a) for a in axes[1:])]
             ).reshape(len(steps) + 1, -1)
-            return np.append(gradient, 0.0), jacobian @ jacobian.T * (
-                self.n_used / jacobian.shape[1]
-            )
+            hessian = jacobian @ jacobian.T * (self.n_used / jacobian.shape[1])
+            return np.append(gradient, 0.0), hessian
 
         return profile, derivatives
 

@@ -8,8 +8,9 @@ from collections.abc import Callable, Sequence
 
 from xrlattice.families.base import Family
 from xrlattice.families.rational import CAR, RSD, Noise, PowerRSD
-from xrlattice.numerics.estimate import Problem, Setting
 from xrlattice.numerics.likelihood import SingularModelError
+from xrlattice.numerics.problem import Problem
+from xrlattice.numerics.setting import Setting
 from xrlattice.numerics.status import DataError
 from xrlattice.numerics.threads import thread_map
 

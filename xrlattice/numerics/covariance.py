@@ -166,6 +166,13 @@ class LagTable:
         return out.reshape(*(len(weights) for weights, _ in earlier), -1)
 
 
+def inverse_correlations(spectrum: Spectrum, lags: Sequence[Array]) -> tuple[Array, float, Sampled]:
+    """The correlations of 1 / f at the `lags`, its mean, and its samples."""
+    sampled = on_plane(Reciprocal(spectrum))
+    gamma, precision = semivariogram(sampled, lags)
+    return 1 - gamma / precision, precision, sampled
+
+
 def semivariogram(sampled: Sampled, lags: Sequence[Array]) -> tuple[Array, float]:
     """γ on the tensor grid of `lags`, and the integral of the spectrum."""
     gamma, variance = LagTable(lags)(*sampled)

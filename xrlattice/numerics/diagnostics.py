@@ -9,15 +9,16 @@ import numpy as np
 import scipy
 
 from xrlattice.families.base import Array
-from xrlattice.numerics import covariance, panels
+from xrlattice.numerics import covariance
 from xrlattice.numerics.completion import fft_axes
 from xrlattice.numerics.errors import leave_one_out_precision
-from xrlattice.numerics.estimate import Windows
 from xrlattice.numerics.kriging import Kriging, Prior
 from xrlattice.numerics.periodogram import lagged_sums, least_squares_residuals, pair_counts
+from xrlattice.numerics.setting import Windows
 from xrlattice.numerics.spectral import Smoothing, guided_estimate, needs_guide, plain_estimate
 from xrlattice.numerics.status import DataError
 from xrlattice.numerics.whiteness import whiteness_p_value
+from xrlattice.numerics.wrapping import filter_modes, periods_of
 
 
 class Checks(NamedTuple):
@@ -32,7 +33,7 @@ class Checks(NamedTuple):
 
 def _interior(observed: Array, wraps: Sequence[bool]) -> Array:
     """Cells away from gaps and edges, where η has the correlations of the infinite lattice."""
-    modes = ["wrap" if wrap else "constant" for wrap in (False, *wraps)]
+    modes = filter_modes((False, *wraps))
     for margin in (2, 1):
         inner = scipy.ndimage.minimum_filter(
             observed, (1, *[2 * margin + 1] * len(wraps)), mode=modes
@@ -55,7 +56,7 @@ def check_model(
             "The model's spectrum has zeros, so it has no residuals η. Add a Noise() model to it."
         )
     residuals = least_squares_residuals(part, prior.mean)
-    periods = tuple(n if wrap else None for n, wrap in zip(shape, wraps, strict=True))
+    periods = periods_of(shape, wraps)
     inner = _interior(np.isfinite(residuals), wraps)
     scores = np.zeros(residuals.shape)
     for k, values in enumerate(part.values):
@@ -67,11 +68,7 @@ def check_model(
     pairs = pair_counts(inner, lags, wraps)
     found = lagged_sums(scores, lags, wraps) / pairs / np.mean(scores[inner] ** 2)
 
-    inverse = panels.sample(
-        covariance.Reciprocal(density), (None,) * len(shape), panels.precise(len(shape))
-    )
-    gamma, precision = covariance.semivariogram(inverse, lags)
-    expected = 1 - gamma / precision
+    expected, precision, inverse = covariance.inverse_correlations(density, lags)
     # Bartlett's formula, whose sums over lags are covariances of the squared spectrum.
     squared = inverse._replace(values=(inverse.values / precision) ** 2)
     (single, total), (double, _) = (
@@ -88,13 +85,15 @@ def check_model(
     unsmoothed = (
         estimate if estimate.guides else plain_estimate(fields, Smoothing(widths=(1,) * len(shape)))
     )
+    filtered = unsmoothed.filtered_correlation(
+        density.denominator(fft_axes(unsmoothed.sizes)), lags
+    )
     sample_variance = estimate.sample_covariance.item()
     return Checks(
         found,
         expected,
         np.sqrt(np.maximum(variance, 0) / pairs),
-        unsmoothed.filtered_correlation(density.denominator(fft_axes(unsmoothed.sizes)), lags)
-        + 0 * pairs,
+        np.where(np.isnan(pairs), np.nan, filtered),
         1 - 1 / precision / sample_variance,
         1 - estimate.interpolation_covariance.item() / sample_variance,
         whiteness_p_value(residuals, wraps, density, fitted=prior.coefficients is not None),

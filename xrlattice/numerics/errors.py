@@ -25,9 +25,6 @@ _BLOCKS_PER_TASK = 128
 _VARIANCE_TOLERANCE = 0.08
 _PRECISION_TOLERANCE = 0.004
 
-ROUGHNESS_SCALES = (24.0, 6.0)
-_ROUGHNESS_PRIOR = 0.02
-
 
 def _nearest_count(covariance: GridCovariance, side: int, tolerance: float, *, signal: bool) -> int:
     """How many cells around a block screen its corners from the rest of a complete grid."""
@@ -61,7 +58,7 @@ def _nearest_count(covariance: GridCovariance, side: int, tolerance: float, *, s
     return _MAX_NEAREST[ndim] if small else min(round(volume), _MAX_NEAREST[ndim])
 
 
-class Groups(NamedTuple):
+class Runs(NamedTuple):
     """Runs of targets whose errors are summed: see `kernels.local.errors`."""
 
     numbers: Array
@@ -79,29 +76,23 @@ class BlockErrors(NamedTuple):
     weights: Array
 
 
-def block_errors(system: Kriging, blocks: Blocks, groups: Groups | None = None) -> BlockErrors:
+def block_errors(system: Kriging, blocks: Blocks, groups: Runs | None = None) -> BlockErrors:
     """Krige each block from its surroundings, with the mean as known."""
     covariance, count, ndim = system.covariance, len(blocks.targets), system.values.ndim
     side = max(GAP_SIDE[ndim], math.ceil(np.diff(blocks.starts).max() ** (1 / ndim)))
     nearest = _nearest_count(covariance, side, _VARIANCE_TOLERANCE, signal=True)
     surroundings, design = Surroundings(system.observed, covariance.wraps), system.uncertainty
     gamma, variance = covariance.gamma.ravel(), covariance.variance
-    numbers, mix, keep = groups or Groups(
-        np.zeros(0, np.int64), np.zeros((0, 2)), np.zeros(0, bool)
-    )
-    variances, leverages, of_groups = (
-        np.empty(count),
-        np.empty((count, len(design))),
-        np.zeros(len(keep)),
-    )
+    numbers, mix, keep = groups or Runs(np.zeros(0, np.int64), np.zeros((0, 2)), np.zeros(0, bool))
+    variances = np.empty(count)
+    leverages = np.empty((count, len(design)))
+    of_groups = np.zeros(len(keep))
     slots = np.where(keep, np.cumsum(keep) - 1, -1)
     firsts = np.flatnonzero(np.diff(numbers, prepend=-1))
     block_of_slot = np.searchsorted(blocks.starts, firsts[keep], "right") - 1
     width = surroundings.width(nearest)
-    weights, kept_cells = (
-        np.zeros((len(block_of_slot), 2, width)),
-        np.empty((len(block_of_slot), width), np.int64),
-    )
+    weights = np.zeros((len(block_of_slot), 2, width))
+    kept_cells = np.empty((len(block_of_slot), width), np.int64)
 
     def run(span: tuple[int, int]) -> None:
         cells, sizes = surroundings.around(blocks.centres[slice(*span)], nearest)
@@ -116,10 +107,8 @@ def block_errors(system: Kriging, blocks: Blocks, groups: Groups | None = None) 
         own = slice(*np.searchsorted(block_of_slot, span))
         if own.stop > own.start:
             block = block_of_slot[own] - span[0]
-            kept_cells[own], weights[own] = (
-                cells[block],
-                _onto_cells(weights[own], sizes[block], totals[own]),
-            )
+            kept_cells[own] = cells[block]
+            weights[own] = _onto_cells(weights[own], sizes[block], totals[own])
 
     totals = np.add.reduceat(mix, firsts)[keep] if groups else mix
     thread_map(run, spans(len(blocks.centres), _BLOCKS_PER_TASK))
@@ -198,24 +187,3 @@ def leave_one_out_precision(system: Kriging, wanted: Array, *, signal: bool = Fa
         raise SingularModelError
     # A cell that alone fixes a coefficient cannot be predicted from the others.
     return np.maximum(out - system.mean_leverage(), 1e-12 * out)
-
-
-def roughness(system: Kriging) -> Array:
-    """A local mean of the squared whitened residuals, which is about 1 where the model holds.
-
-    Where few observed cells are near, it leans on a broader mean, and in the end on the model.
-    """
-    squares, weight = np.nan_to_num(system.whitened**2), system.observed.astype(float)
-    modes = ["wrap" if wrap else "constant" for wrap in system.covariance.wraps]
-    estimate: Array = np.ones(())
-    for scale in ROUGHNESS_SCALES:
-        # Three box filters come close to a Gaussian, at a cost that does not grow with its width.
-        def blur(field: Array, width: int = 2 * round(scale) + 1) -> Array:
-            for _ in range(3):
-                field = scipy.ndimage.uniform_filter(field, width, mode=modes)
-            return np.maximum(field, 0)
-
-        total, mass = thread_map(blur, [squares, weight])
-        prior = _ROUGHNESS_PRIOR * mass.max()
-        estimate = (total + prior * estimate) / (mass + prior)
-    return estimate

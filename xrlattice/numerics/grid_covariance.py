@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import functools
 import itertools
 from collections.abc import Sequence
 
@@ -10,11 +9,12 @@ import numpy as np
 import scipy
 
 from xrlattice.families.base import Array, Spectrum
+from xrlattice.families.caching import cached_property
 from xrlattice.numerics import panels
 from xrlattice.numerics.covariance import UNBOUNDED, LagTable, mean_value
 from xrlattice.numerics.neighbours import element_strides
-from xrlattice.numerics.panels import Periods
 from xrlattice.numerics.threads import spans, thread_map, workers
+from xrlattice.numerics.wrapping import Periods
 
 _LAGS_PER_TASK = 1024
 
@@ -27,7 +27,7 @@ class GridCovariance:
         self.wraps = tuple(period is not None for period in periods)
         self.sampled = panels.sample(spectrum, periods, panels.precise(len(shape)))
 
-    @functools.cached_property
+    @cached_property
     def gamma(self) -> Array:
         """γ at lags from 1 − n to n − 1 along each dim."""
         lags = [np.arange(1 - n, n) for n in self.shape]
@@ -46,7 +46,7 @@ class GridCovariance:
         np.moveaxis(out, long, 0)[: size - 1] = np.moveaxis(np.flip(out), long, 0)[: size - 1]
         return out
 
-    @functools.cached_property
+    @cached_property
     def variance(self) -> float:
         """R(0), or a stand-in that dwarfs γ for an intrinsic field."""
         variance = mean_value(self.sampled)
@@ -56,7 +56,7 @@ class GridCovariance:
         """Flat cell indices as positions whose differences are offsets in the flat `gamma`."""
         return np.stack(np.unravel_index(cells, self.shape), -1) @ element_strides(self.gamma.shape)
 
-    @functools.cached_property
+    @cached_property
     def _circulant(self) -> tuple[list[int], Array]:
         sizes = [
             n if wrap else scipy.fft.next_fast_len(2 * n - 1, real=True)

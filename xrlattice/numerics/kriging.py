@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import dataclasses
-import functools
 import math
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -11,14 +10,15 @@ from typing import NamedTuple
 import numpy as np
 
 from xrlattice.families.base import Array, Family, Spectrum
+from xrlattice.families.caching import cached_property
 from xrlattice.numerics.alerts import warn
-from xrlattice.numerics.estimate import require_cells
+from xrlattice.numerics.checks import require_cells, require_covariates, require_independent
+from xrlattice.numerics.gram import scaled_inverse, square_root
 from xrlattice.numerics.grid_covariance import GridCovariance
-from xrlattice.numerics.likelihood import scaled_inverse
-from xrlattice.numerics.mean import MeanModel, Scaling, require_covariates, require_independent
-from xrlattice.numerics.panels import Periods
+from xrlattice.numerics.mean import MeanModel, Scaling
 from xrlattice.numerics.steepness import log_steepness
 from xrlattice.numerics.whitener import Whitener
+from xrlattice.numerics.wrapping import Periods
 
 MAX_ITERATIONS = 500
 _MAX_WEIGHTS = 10**8
@@ -87,11 +87,11 @@ class Kriging:
     def require_covariates(self, wanted: Array) -> None:
         require_covariates(self.regressors, self.prior.mean.regressor_names, wanted | self.observed)
 
-    @functools.cached_property
+    @cached_property
     def covariance(self) -> GridCovariance:
         return GridCovariance(self.prior.spectrum, self.values.shape, self.periods)
 
-    @functools.cached_property
+    @cached_property
     def whitener(self) -> Whitener:
         require_cells(self.n_obs, 1)
         return Whitener(
@@ -104,13 +104,13 @@ class Kriging:
             row[...] = np.nan_to_num(column)
         return out.reshape(len(out), self.values.size)
 
-    @functools.cached_property
+    @cached_property
     def known(self) -> Array:
         """The (term, cell) regressors whose coefficients the prior gives."""
         given = self.prior.coefficients is not None
         return self._flat(self.regressors if given else [], given and self.prior.mean.constant)
 
-    @functools.cached_property
+    @cached_property
     def _scaling(self) -> Scaling:
         """Of the regressors whose coefficients are estimated. The data keeps its units."""
         estimated = self.regressors if self.prior.coefficients is None else []
@@ -129,7 +129,7 @@ class Kriging:
         )
         return scaling
 
-    @functools.cached_property
+    @cached_property
     def _free(self) -> tuple[Array, Array, Array]:
         """The (term, cell) regressors X that the solver estimates, QX, and the inverse of XᵀQX."""
         scaled = [
@@ -142,27 +142,27 @@ class Kriging:
         ).reshape(free.shape)
         return free, pulled, scaled_inverse(free @ pulled.T)
 
-    @functools.cached_property
+    @cached_property
     def known_uncertainty(self) -> Array:
         """(term, cell) fields whose sum, with unit normal weights, is the known mean's error."""
         prior = self.prior
         if prior.covariance is None:
             return self.known
         own = slice(int(prior.mean.constant and prior.free_level), None)
-        return _root(prior.covariance[own, own]) @ self.known[own]
+        return square_root(prior.covariance[own, own]) @ self.known[own]
 
-    @functools.cached_property
+    @cached_property
     def uncertainty(self) -> Array:
         """As `known_uncertainty`, for the whole mean."""
         free, _, inverse = self._free
-        return np.concatenate([_root(inverse) @ free, self.known_uncertainty])
+        return np.concatenate([square_root(inverse) @ free, self.known_uncertainty])
 
     def mean_leverage(self) -> Array:
         """By how much estimating the mean lowers each diagonal entry of the precision."""
         _, pulled, inverse = self._free
         return ((inverse @ pulled) * pulled).sum(axis=0).reshape(self.values.shape)
 
-    @functools.cached_property
+    @cached_property
     def _offset(self) -> Array | float:
         """The known mean, and a rough level that keeps rounding errors small."""
         coefficients = self.prior.coefficients
@@ -173,7 +173,7 @@ class Kriging:
             float(np.mean((self.values - known)[self.observed])) if self.prior.free_level else 0.0
         )
 
-    @functools.cached_property
+    @cached_property
     def solution(self) -> Solution:
         require_cells(self.n_obs, 1)
         solution = self.solve(self.values - self._offset)
@@ -191,7 +191,7 @@ class Kriging:
             self.prior, coefficients=coefficients[own], covariance=covariance[own, own]
         )
 
-    @functools.cached_property
+    @cached_property
     def whitened(self) -> Array:
         """The residuals from the mean, decorrelated and of unit variance. NaN in gaps."""
         free, pulled, inverse = self._free
@@ -251,8 +251,7 @@ class Kriging:
             warn(
                 f"Kriging did not converge in {iteration} iterations: it misses the observed cells "
                 f"by up to {misfit * size:.3g}, so the filled values may be off by as much or "
-                "more. "
-                "Add a small Noise() term to the model, or lower its power.",
+                "more. Add a small Noise() term to the model, or lower its power.",
                 RuntimeWarning,
             )
         return Solution(
@@ -265,10 +264,3 @@ def _neighbours(spectrum: Spectrum, cells: int) -> int:
     steepness = log_steepness(spectrum) / math.log(10)
     wanted = 24 if steepness < 3 else 48 if steepness < 4 else 72
     return max(min(wanted, _MAX_WEIGHTS // cells), 24)
-
-
-def _root(covariance: Array) -> Array:
-    """A square root S, with SᵀS equal to `covariance`."""
-    scale = np.sqrt(np.diag(covariance)) + 1e-300
-    eigenvalues, vectors = np.linalg.eigh(covariance / scale / scale[:, None])
-    return (vectors * np.sqrt(np.maximum(eigenvalues, 0))) @ vectors.T * scale

@@ -11,6 +11,7 @@ from collections.abc import Callable
 import numpy as np
 
 from xrlattice.families.base import Array, Density
+from xrlattice.numerics.gram import scaled_inverse
 
 
 class Kind(enum.IntEnum):
@@ -66,15 +67,6 @@ class Profile:
     def standardiser(self) -> Array:
         """The combination of data and regressors that has the density as its spectrum."""
         return np.append(1.0, -self.coefficients) / math.sqrt(self.multiplier)
-
-
-def scaled_inverse(matrix: Array) -> Array:
-    """The pseudo-inverse of a Gram matrix whose columns may differ widely in size."""
-    scale = np.sqrt(np.maximum(np.diag(matrix), 1e-300))
-    outer = np.outer(scale, scale)
-    if len(matrix) < 2:
-        return 1 / outer
-    return np.linalg.pinv(matrix / outer, hermitian=True, rcond=1e-14) / outer
 
 
 Derivatives = Callable[[], tuple[Array, Array]]

@@ -43,16 +43,6 @@ class MeanModel:
         return [*map(np.asarray, monomials), *covariates]
 
 
-def require_covariates(regressors: Sequence[Array], names: Sequence[str], needed: Array) -> None:
-    for regressor, name in zip(regressors, names, strict=True):
-        absent = np.isnan(regressor)
-        if absent.any() and (count := np.count_nonzero(absent & needed)):
-            raise DataError(
-                f"{name} is missing at {count:,} cells where it is needed. Fill the covariate "
-                "first, or mask those cells in the data and leave them out with where=."
-            )
-
-
 def thinned(array: Array, most: int = 100_000) -> Array:
     """An even sample of the entries along the last axis."""
     return array[..., :: (array.shape[-1] // most) | 1]
@@ -95,24 +85,3 @@ class Scaling:
             matrix[0, 1:] = -slopes * self.centres[1:]
             shift[0] = self.centres[0]
         return matrix @ coefficients + shift, matrix @ covariance @ matrix.T
-
-
-def unexplained_shares(columns: Array, constant: bool) -> Array:
-    """For (column, cell) values, the share of each column's norm that the earlier ones leave."""
-    if constant:
-        columns = columns - columns.mean(axis=1, keepdims=True)
-    norms = np.linalg.norm(columns, axis=1)
-    left = np.abs(np.diag(np.linalg.qr(columns.T, mode="r")))
-    return np.pad(left, (0, len(norms) - len(left))) / np.maximum(norms, 1e-300)
-
-
-def require_independent(regressors: Array, mean: MeanModel) -> None:
-    if not len(regressors):
-        return
-    dependent = unexplained_shares(regressors, mean.levelled) < 1e-6
-    if dependent.any():
-        index = int(np.argmax(dependent)) + mean.constant
-        raise DataError(
-            f"{mean.names[index]} is collinear with {', '.join(mean.names[:index]) or 'zero'} "
-            "on the observed cells, so its coefficient cannot be estimated. Leave it out."
-        )

@@ -1,10 +1,9 @@
-"""The estimation methods of `fit`, and the spectral estimate of a fitting problem."""
+"""The estimation methods of `fit`."""
 
 from __future__ import annotations
 
 import dataclasses
 import math
-from collections.abc import Sequence
 
 import numpy as np
 
@@ -12,84 +11,26 @@ from xrlattice.families.base import Array, Family
 from xrlattice.families.ratio import Ratio
 from xrlattice.families.rational import CAR
 from xrlattice.families.stencil import Layout, Stencil
-from xrlattice.families.sums import Sum
-from xrlattice.numerics.choose import best_family, default_families
-from xrlattice.numerics.estimate import Estimate, Problem, Windows
-from xrlattice.numerics.likelihood import SingularModelError, scaled_inverse
+from xrlattice.numerics.estimate import Estimate, describe
+from xrlattice.numerics.gram import scaled_inverse
+from xrlattice.numerics.guides import spectral_estimate, standardised_residuals
+from xrlattice.numerics.likelihood import SingularModelError
+from xrlattice.numerics.neighbour_sums import neighbour_sums, surrounded
 from xrlattice.numerics.optimise import Optimum, Point
 from xrlattice.numerics.panels import UnresolvedSpectrumError
-from xrlattice.numerics.periodogram import least_squares_residuals
-from xrlattice.numerics.spectral import (
-    Smoothing,
-    SpectralEstimate,
-    guided_estimate,
-    needs_guide,
-    plain_estimate,
-)
+from xrlattice.numerics.problem import Problem
+from xrlattice.numerics.spectral import Smoothing
 from xrlattice.numerics.status import DataError, Status
 
 METHODS = ("ml", "pseudo", "spectral")
 
 
-def standardised_residuals(problem: Problem) -> Array:
-    """The finest windows of a problem, less their least-squares mean."""
-    fields = problem.pieces[0].fields
-    return least_squares_residuals(Windows(fields[0], list(fields[1:])), problem.setting.mean)
-
-
-def spectral_estimate(problems: Sequence[Problem], smoothing: Smoothing) -> SpectralEstimate:
-    """The joint spectrum of problems with the same gaps, in the units of their data."""
-    if problems[0].setting.finite:
-        raise ValueError(
-            f"The boundary {problems[0].setting.boundary} has no spectrum. Use 'plane' or 'torus' "
-            "here."
-        )
-    units = [problem.scaling.scales[0] for problem in problems]
-    residuals = np.array(
-        [standardised_residuals(p) * unit for p, unit in zip(problems, units, strict=True)]
-    )
-    wraps = problems[0].pieces[0].wraps
-    if not needs_guide(residuals, wraps):
-        return plain_estimate(residuals, smoothing)
-    shortlist = [f for f in default_families(problems[0].setting) if not isinstance(f, Sum)]
-    guides = []
-    for problem, unit in zip(problems, units, strict=True):
-        # A guide need not be the exact optimum, so the last stage is spared.
-        stage = max(problem.ladder.last - 1, 0)
-        optimum = problem.ladder.fit(best_family([problem], shortlist, last_stage=stage), stage)
-        guides.append(optimum.density.scaled(optimum.profile.multiplier * unit**2))
-    return guided_estimate(residuals, wraps, guides, smoothing)
-
-
-def _neighbour_sums(residuals: Array, layout: Layout, wraps: Sequence[bool]) -> Array:
-    """(1 + group, cell): each cell with a complete neighbourhood, and its neighbours' sums."""
-    margins = np.abs(layout.lags).max(axis=0)
-    padded = np.pad(
-        residuals,
-        [(0, 0), *((m * wrap,) * 2 for m, wrap in zip(margins, wraps, strict=True))],
-        "wrap",
-    )
-
-    def shifted(lag: Array) -> Array:
-        return padded[
-            :,
-            *(
-                slice(m + u, max(n - m, m) + u)
-                for m, u, n in zip(margins, lag, padded.shape[1:], strict=True)
-            ),
-        ]
-
-    sums = [
-        sum(shifted(sign * np.array(lag)) for lag in group for sign in (1, -1))
-        for group in layout.groups
-    ]
-    columns = np.array([shifted(0 * margins), *sums]).reshape(1 + len(sums), -1)
-    return columns[:, np.isfinite(columns).all(axis=0)]
-
-
 def _pseudo(problem: Problem, layout: Layout) -> tuple[Array, Array]:
     """Regress each cell on its neighbours. Returns α and the scale, and their errors."""
-    columns = _neighbour_sums(standardised_residuals(problem), layout, problem.pieces[0].wraps)
+    residuals, wraps = standardised_residuals(problem), problem.pieces[0].wraps
+    complete = surrounded(np.isfinite(residuals), layout.groups, wraps)
+    fields = [residuals, *neighbour_sums(residuals, layout.groups, wraps)]
+    columns = np.array([field[complete] for field in fields])
     count = columns.shape[1]
     if count < 3 * len(columns):
         raise DataError(
@@ -142,7 +83,7 @@ class Estimator:
         problem.require_support(self.family)
         try:
             if self.method == "ml":
-                return problem.describe(self.family, problem.ladder.fit(self.family))
+                return describe(problem, self.family, problem.ladder.fit(self.family))
             return self._by_moments(problem)
         except (SingularModelError, UnresolvedSpectrumError) as error:
             raise DataError(f"{self.family!r} could not be fitted. {error}") from error
@@ -169,4 +110,4 @@ class Estimator:
             coefficient_covariance=best.coefficient_covariance / excess,
         )
         errors[-1] *= problem.scaling.scales[0] ** 2
-        return problem.describe(self.family, Optimum(Point(density, profile, None), True), errors)
+        return describe(problem, self.family, Optimum(Point(density, profile, None), True), errors)

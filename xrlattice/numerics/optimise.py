@@ -8,6 +8,7 @@ import numpy as np
 import scipy
 
 from xrlattice.families.base import Array, Constraints, Density, Limits
+from xrlattice.numerics.gram import scaled_eigh
 from xrlattice.numerics.likelihood import Derivatives, Likelihood, Profile, SingularModelError
 from xrlattice.numerics.panels import UnresolvedSpectrumError
 from xrlattice.numerics.steepness import log_steepness, with_steepness
@@ -16,6 +17,8 @@ _MIN_DAMPING = 1e-9
 _MAX_DAMPING = 1e5
 _PATIENCE = 5
 _RETREAT = 0.7
+# The least curvature that a coordinate is taken to have.
+_RIDGE = 1e-6
 
 
 class Point:
@@ -85,9 +88,8 @@ class _Quadratic:
 
     def __init__(self, gradient: Array, hessian: Array, bounds: Constraints) -> None:
         self.gradient, self.hessian, self.bounds = gradient, hessian, bounds
-        self._scale = scale = np.sqrt(np.diag(hessian) + 1e-6)
-        eigenvalues, vectors = np.linalg.eigh(hessian / scale / scale[:, None])
-        self._eigenvalues, self._vectors = np.maximum(eigenvalues, 0), vectors / scale[:, None]
+        self._scale, self._eigenvalues, vectors = scaled_eigh(hessian, _RIDGE)
+        self._vectors = vectors / self._scale[:, None]
 
     def gain(self, step: Array) -> float:
         return float(-step @ (self.gradient + self.hessian @ step / 2))
@@ -109,8 +111,7 @@ class _Quadratic:
         shortfall = -room - normals @ free
         if (shortfall <= 0).all():
             return free
-        # The nearest feasible point, by Lawson and Hanson's reduction to non-negative least
-        # squares.
+        # The nearest feasible point, by Lawson and Hanson's reduction to NNLS.
         whitened = normals @ whitener
         lengths = np.sqrt((whitened**2).sum(axis=1)) + 1e-300
         distances = shortfall / lengths
@@ -164,8 +165,7 @@ class _Secant:
         """The corrected Hessian, kept within a factor of the expected one."""
         if not self.trusted or not self.correction.any():
             return expected
-        scale = np.sqrt(np.diag(expected) + 1e-6)
-        eigenvalues, vectors = np.linalg.eigh(expected / scale / scale[:, None])
+        scale, eigenvalues, vectors = scaled_eigh(expected, _RIDGE)
         roots = np.sqrt(np.maximum(eigenvalues, 1e-12))
         inverse, root = vectors / roots / scale[:, None], vectors * roots * scale[:, None]
         ratios, turn = np.linalg.eigh(inverse.T @ self.correction @ inverse)

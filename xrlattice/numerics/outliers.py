@@ -8,6 +8,7 @@ import scipy
 from xrlattice.families.base import Array
 from xrlattice.numerics.errors import kriging_variance, leave_one_out_precision
 from xrlattice.numerics.kriging import Kriging
+from xrlattice.numerics.wrapping import filter_modes
 
 _ROUNDS = 10
 _RIVAL_RADIUS = 3
@@ -23,7 +24,7 @@ def suspect_p_values(system: Kriging, level: float) -> Array:
     aside, and the rest are judged again without it.
     """
     threshold = -scipy.special.ndtri(level * _SUSPECT_SHARE / 2)
-    modes = ["wrap" if wrap else "constant" for wrap in system.covariance.wraps]
+    modes = filter_modes(system.covariance.wraps)
     rest = system
     precision = leave_one_out_precision(system, system.observed)
     for _ in range(_ROUNDS):

@@ -15,9 +15,7 @@ from typing import NamedTuple
 import numpy as np
 
 from xrlattice.families.base import Array, Axes, Density, Peak, Spectrum
-
-Periods = tuple[int | None, ...]
-"""For each dim the number of cells after which it wraps, or None on the plane."""
+from xrlattice.numerics.wrapping import Periods
 
 Panel = tuple[int, int]
 """(depth, index): the interval from index · w to (index + 1) · w, with w = π / 2**depth."""
@@ -87,9 +85,8 @@ def nodes_and_weights(rule: AxisRule) -> tuple[Array, Array]:
     nodes, weights, _ = gauss(rule.order)
     centre, radius = panel_bounds(rule.panels)
     length = np.pi if rule.half else 2 * np.pi
-    return (centre[:, None] + np.outer(radius, nodes)).ravel(), np.outer(
-        radius / length, weights
-    ).ravel()
+    nodes = centre[:, None] + np.outer(radius, nodes)
+    return nodes.ravel(), np.outer(radius / length, weights).ravel()
 
 
 def fourier_nodes(size: int, *, half: bool) -> tuple[Array, Array]:

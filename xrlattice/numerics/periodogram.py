@@ -14,8 +14,9 @@ import numpy as np
 import scipy
 
 from xrlattice.families.base import Array
-from xrlattice.numerics.estimate import Windows, observed_columns, require_cells, require_variation
+from xrlattice.numerics.checks import observed_columns, require_cells, require_variation
 from xrlattice.numerics.mean import MeanModel, Scaling
+from xrlattice.numerics.setting import Windows
 from xrlattice.numerics.threads import spans, thread_map, workers
 
 Taper = str | tuple[Any, ...] | None

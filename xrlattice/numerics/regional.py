@@ -85,10 +85,9 @@ class RegionModel:
             i, j = pair
             raise ValueError(
                 "These weights give a CAR no joint distribution: w[i, j] / v[i] must be "
-                "symmetric, "
-                f"but it is {weights[i, j] / variances[i]:.4g} for regions {i} and {j}, and "
-                f"{weights[j, i] / variances[j]:.4g} the other way. Symmetrise the weights, pass "
-                "matching variances=, or use kind='sar'."
+                f"symmetric, but it is {weights[i, j] / variances[i]:.4g} for regions {i} and {j}, "
+                f"and {weights[j, i] / variances[j]:.4g} the other way. Symmetrise the weights, "
+                "pass matching variances=, or use kind='sar'."
             )
         self.variances, self._symmetric = variances, balancing is not None
         self._similar = weights

@@ -15,8 +15,9 @@ import scipy
 
 from xrlattice.families.base import Array, Spectrum
 from xrlattice.numerics import panels
-from xrlattice.numerics.panels import AxisRule, Periods
+from xrlattice.numerics.panels import AxisRule
 from xrlattice.numerics.threads import spans, thread_map, workers
+from xrlattice.numerics.wrapping import Periods
 
 _MIN_PADDING = 32
 # In units of 1 / padding: panels narrower than this are peaks, and the blur of their window.
@@ -37,6 +38,7 @@ class Waves(NamedTuple):
 
 
 def _gauss_nodes(lows: Array, highs: Array, longest_lag: float) -> tuple[Array, Array]:
+    """Nodes and weights on the intervals, dense enough to follow a wave at the longest lag."""
     nodes, weights = [np.zeros(0)], [np.zeros(0)]
     for low, high in zip(lows, highs, strict=True):
         phase = (high - low) * longest_lag
@@ -49,13 +51,11 @@ def _gauss_nodes(lows: Array, highs: Array, longest_lag: float) -> tuple[Array, 
 
 
 def _waves(rule: AxisRule, size: int, half: bool) -> Waves:
+    """The waves of one dim of `size` cells; if `half`, only those of non-negative frequency."""
     if rule.period:
         nodes, weights = panels.fourier_nodes(size, half=half)
         return Waves(nodes, weights, size, len(nodes))
-    centre, radius = (
-        np.asarray(a)[panels.panel_bounds(rule.panels)[0] > 0]
-        for a in panels.panel_bounds(rule.panels)
-    )
+    centre, radius = panels.panel_bounds([panel for panel in rule.panels if panel[1] >= 0])
     lows, highs = centre - radius, centre + radius
     fft_size = scipy.fft.next_fast_len(size + max(size // 2, _MIN_PADDING), real=True)
     padding = fft_size - size
@@ -152,7 +152,7 @@ class Simulator:
             )
             field[part] *= self.amplitude[part]
 
-        thread_map(fill, zip(self._spans, children(seed, len(self._spans)), strict=True))
+        thread_map(fill, zip(self._spans, child_seeds(seed, len(self._spans)), strict=True))
         for axis in range(len(self.shape)):
             field = self._synthesise(field, axis)
         return field - field.mean() if self._intrinsic else field
@@ -185,7 +185,7 @@ class Simulator:
         return out.reshape(self.shape) if last else out
 
 
-def children(seed: np.random.SeedSequence, count: int) -> list[np.random.SeedSequence]:
+def child_seeds(seed: np.random.SeedSequence, count: int) -> list[np.random.SeedSequence]:
     """Like `seed.spawn`, but the same every time."""
     return [
         np.random.SeedSequence(seed.entropy, spawn_key=(*seed.spawn_key, i)) for i in range(count)

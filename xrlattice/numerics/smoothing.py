@@ -11,6 +11,7 @@ import numpy as np
 import scipy
 
 from xrlattice.families.base import Array
+from xrlattice.families.caching import cached_property
 
 _LAG_WINDOWS = {
     "tukey": lambda x: (1 + np.cos(np.pi * x)) / 2,
@@ -46,7 +47,7 @@ class Smoother:
     shape: tuple[int, ...]
     sizes: tuple[int, ...]
 
-    @functools.cached_property
+    @cached_property
     def kernels(self) -> list[Array]:
         return [
             _kernel(self.window, *each)

@@ -15,6 +15,7 @@ import numpy as np
 import scipy
 
 from xrlattice.families.base import Array, Spectrum
+from xrlattice.families.caching import cached_property
 from xrlattice.numerics.completion import Completion, on_fft_grid, padded_shape
 from xrlattice.numerics.periodogram import Taper, lagged_sums, pair_counts, taper_weights, tapered
 from xrlattice.numerics.smoothing import Smoother, choose_smoother
@@ -94,7 +95,7 @@ class SpectralEstimate:
             return values
         return values * _outer(np.sqrt([on_fft_grid(guide, sizes) for guide in self.guides]))
 
-    @functools.cached_property
+    @cached_property
     def _matrices(self) -> tuple[Array, Array]:
         """The spectrum's diagonal, and the rest as coherence matrices along the last two axes."""
         spectrum = self.on_grid(self.sizes)
@@ -122,7 +123,7 @@ class SpectralEstimate:
         cells = weights.sum() ** 2 / np.vdot(weights, weights)
         return max(self.smoother.frequencies * cells / weights[0].size, len(self.ratio) + 1.0)
 
-    @functools.cached_property
+    @cached_property
     def _inverse(self) -> Array:
         diagonal, coherence = self._matrices
         inverse = np.linalg.inv(coherence) if len(diagonal) > 1 else coherence
@@ -185,7 +186,7 @@ class SpectralEstimate:
         observed = np.isfinite(self.residuals[0])
         weights = observed * taper_weights(self.taper, observed.shape[1:])
         first, second = (lagged_sums(w, lags, self.wraps) for w in (weights, weights**2))
-        first = first + 0 * pair_counts(observed, lags, self.wraps)
+        first = np.where(np.isnan(pair_counts(observed, lags, self.wraps)), np.nan, first)
         kept = self.smoother.lag_weights(lags) * first / np.vdot(weights, weights)
         gain = 1 - (1 - kept) ** self.passes
         if self.guides and not all(guide.nugget for guide in self.guides):

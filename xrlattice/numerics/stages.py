@@ -8,9 +8,10 @@ import numpy as np
 
 from xrlattice.numerics import dense, panels
 from xrlattice.numerics.ladder import Stage
-from xrlattice.numerics.panels import Periods
-from xrlattice.numerics.vecchia import Piece, Vecchia, find_patterns
+from xrlattice.numerics.patterns import Piece, find_patterns
+from xrlattice.numerics.vecchia import Vecchia
 from xrlattice.numerics.whittle import Whittle
+from xrlattice.numerics.wrapping import Periods
 
 # Deviance per cell that is not worth a step while families are only being lined up.
 _CRUDE = 0.005

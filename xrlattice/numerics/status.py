@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import enum
+from typing import Any
 
 
 class Status(enum.IntEnum):
@@ -13,6 +14,11 @@ class Status(enum.IntEnum):
     failed = 4
 
 
+def has_model(status: Any) -> Any:
+    """Whether a status, or each of an array of them, comes with parameters."""
+    return status <= Status.not_converged
+
+
 class DataError(ValueError):
     """Data that cannot be modelled. Alone it is an error; in a collection it becomes a status."""
 
@@ -20,3 +26,8 @@ class DataError(ValueError):
         super().__init__(message)
         self.status = status
         self.n_obs = 0
+
+    @property
+    def is_local(self) -> bool:
+        """Whether one slice or window is at fault, and not the values or covariates as a whole."""
+        return self.status != Status.failed

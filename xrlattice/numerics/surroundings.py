@@ -104,10 +104,8 @@ class Surroundings:
 
     def around(self, centres: Array, nearest: int) -> tuple[Array, Array]:
         """For each centre a row of flat cell indices, nearest first, and how many there are."""
-        cells, sizes = (
-            np.zeros((len(centres), self.width(nearest)), np.int64),
-            np.empty(len(centres), np.int64),
-        )
+        cells = np.zeros((len(centres), self.width(nearest)), np.int64)
+        sizes = np.empty(len(centres), np.int64)
         kernels.local.surround(
             _in_3d(centres, 0),
             self._pyramid,

@@ -16,7 +16,8 @@ import numpy as np
 from xrlattice.families.base import Array
 from xrlattice.numerics import errors, outliers, totals
 from xrlattice.numerics.kriging import Kriging
-from xrlattice.numerics.simulate import Simulator, children
+from xrlattice.numerics.roughness import roughness
+from xrlattice.numerics.simulate import Simulator, child_seeds
 
 
 class Far(NamedTuple):
@@ -60,6 +61,10 @@ class Cells(NamedTuple):
 class Task(ABC):
     fills = True
     """Whether it works on gaps, rather than on observed cells."""
+    random = False
+    """Whether neighbouring windows differ by chance, and so must be blended."""
+    summed = False
+    """Whether its outputs are summed over blocks or zones, and so need no particular chunks."""
 
     @property
     @abstractmethod
@@ -67,9 +72,14 @@ class Task(ABC):
         """How many layers it returns."""
 
     @property
+    def has_variance(self) -> bool:
+        """Whether it gives error variances in gaps."""
+        return False
+
+    @property
     def coarse(self) -> Task:
         """What to compute on the coarse solution."""
-        return Fill()
+        return Fill(self.has_variance)
 
     def targets(self, observed: Array, fillable: Array) -> Array:
         """The cells at which it has work to do."""
@@ -81,6 +91,7 @@ class Task(ABC):
 
     @property
     def outputs(self) -> int:
+        """How many arrays `finish` returns."""
         return self.layers
 
     def finish(self, layers: Array, cells: Cells) -> Sequence[Array]:
@@ -105,7 +116,7 @@ def _gap_variance(system: Kriging, wanted: Array, far: Far | None) -> Array:
 
 
 def _roughness(system: Kriging, adaptive: bool) -> Array:
-    return errors.roughness(system) if adaptive and system.n_obs > 1 else np.ones(())
+    return roughness(system) if adaptive and system.n_obs > 1 else np.ones(())
 
 
 @dataclasses.dataclass(frozen=True)
@@ -121,8 +132,8 @@ class Fill(Task):
         return 1 + self.variance
 
     @property
-    def coarse(self) -> Task:
-        return Fill(self.variance)
+    def has_variance(self) -> bool:
+        return self.variance
 
     def targets(self, observed: Array, fillable: Array) -> Array:
         return fillable | observed if self.denoise else fillable
@@ -172,14 +183,11 @@ class Totals(Task):
     terms: int
     block: tuple[int, ...] | None
     adaptive: bool
+    summed = has_variance = True
 
     @property
     def layers(self) -> int:
         return 2 + self.terms
-
-    @property
-    def coarse(self) -> Task:
-        return Fill(variance=True)
 
     def _zones(self, job: Job) -> Array:
         if self.block is None:
@@ -210,11 +218,9 @@ class Totals(Task):
         )
         spread = share * (variances / np.bincount(zones[wanted], share[wanted]))[zones]
         layers = np.zeros((self.layers, *labels.shape))
-        layers[0], layers[1], layers[2 : 2 + len(shared)] = (
-            share * anchored.solution.prediction,
-            spread,
-            shared * share * deviation,
-        )
+        layers[0] = share * anchored.solution.prediction
+        layers[1] = spread
+        layers[2 : 2 + len(shared)] = shared * share * deviation
         if job.far is not None:
             # The anchors' own error moves the whole gap together.
             own = wanted & (share > 0)
@@ -269,6 +275,7 @@ class Draws(Task):
 
     count: int
     entropy: tuple[int, ...]
+    random = True
 
     @property
     def layers(self) -> int:
@@ -283,7 +290,7 @@ class Draws(Task):
         layers = [job.share * system.solution.prediction]
         simulator = Simulator(system.prior.spectrum, shape, system.periods)
         for k, seed in enumerate(
-            children(np.random.SeedSequence(self.entropy, spawn_key=job.key), self.count), 1
+            child_seeds(np.random.SeedSequence(self.entropy, spawn_key=job.key), self.count), 1
         ):
             draw = simulator.draw(seed)
             if job.far is None:

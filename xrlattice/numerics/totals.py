@@ -13,7 +13,7 @@ import numpy as np
 
 from xrlattice.families.base import Array
 from xrlattice.numerics import kernels
-from xrlattice.numerics.errors import GAP_SIDE, Groups, block_errors
+from xrlattice.numerics.errors import GAP_SIDE, Runs, block_errors
 from xrlattice.numerics.grid_covariance import GridCovariance
 from xrlattice.numerics.kriging import Kriging
 from xrlattice.numerics.surroundings import Blocks
@@ -53,7 +53,7 @@ def zone_variances(
     group, zone_of_group = np.cumsum(begins) - 1, zone[begins]
     split = np.bincount(zone_of_group)[zone_of_group] > 1
     mix = np.stack([weights.ravel()[blocks.targets] for weights in (first, second)], axis=1)
-    found = block_errors(system, blocks, Groups(group, mix, split))
+    found = block_errors(system, blocks, Runs(group, mix, split))
     variances = np.bincount(zone_of_group, np.where(split, 0, found.group_variances))
     if split.any():
         own, used = split[group], found.weights.any(axis=1)

@@ -11,6 +11,7 @@ import scipy
 from xrlattice.families.base import Array, Density, Spectrum
 from xrlattice.numerics import panels
 from xrlattice.numerics.completion import Completion, fft_axes, on_fft_grid, padded_shape
+from xrlattice.numerics.gram import scaled_eigh
 from xrlattice.numerics.neighbours import nearest_offsets
 from xrlattice.numerics.spectral import needs_guide
 
@@ -75,9 +76,7 @@ def whiteness_p_value(
 
 def _projection(gram: Array, scores: Array) -> tuple[float, int]:
     """The squared length of a vector's projection on some columns, and their rank."""
-    scale = np.sqrt(np.diag(gram)) + 1e-300
-    eigenvalues, vectors = np.linalg.eigh(gram / scale / scale[:, None])
+    scale, eigenvalues, vectors = scaled_eigh(gram)
     keep = eigenvalues > 1e-11 * eigenvalues[-1]
-    return float((((scores / scale) @ vectors[:, keep]) ** 2 / eigenvalues[keep]).sum()), int(
-        keep.sum()
-    )
+    squares = ((scores / scale) @ vectors[:, keep]) ** 2 / eigenvalues[keep]
+    return float(squares.sum()), len(squares)

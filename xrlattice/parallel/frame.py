@@ -8,7 +8,8 @@ from collections.abc import Callable, Sequence
 import numpy as np
 
 from xrlattice.families.base import Array
-from xrlattice.numerics.estimate import Setting
+from xrlattice.numerics.setting import Setting
+from xrlattice.parallel.tiles import Span
 
 
 @dataclasses.dataclass(frozen=True)
@@ -60,12 +61,12 @@ class Frame:
         return self.setting.mean.regressors(centred, covariates)
 
 
-def box(spans: Sequence[tuple[int, int]], within: Sequence[tuple[int, int]]) -> tuple[slice, ...]:
+def box(spans: Sequence[Span], within: Sequence[Span]) -> tuple[slice, ...]:
     """The slices that take `spans` from an array that covers `within`."""
     return tuple(
         slice(a - first, b - first) for (a, b), (first, _) in zip(spans, within, strict=True)
     )
 
 
-def cells_of(spans: Sequence[tuple[int, int]]) -> list[Array]:
+def cells_of(spans: Sequence[Span]) -> list[Array]:
     return [np.arange(*span) for span in spans]

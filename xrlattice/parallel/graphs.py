@@ -13,9 +13,7 @@ import numpy as np
 from xrlattice.families.base import Array
 from xrlattice.numerics.threads import serial
 from xrlattice.parallel.progress import progress_bar
-from xrlattice.parallel.tiles import Overlap, Span, overlaps, spans_of
-
-Index = tuple[int, ...]
+from xrlattice.parallel.tiles import Index, Overlap, Span, overlaps, spans_of
 
 
 def is_lazy(array: Any) -> bool:

@@ -10,15 +10,16 @@ import scipy
 from xrlattice.families.base import Array, Family
 from xrlattice.numerics.kriging import Prior
 from xrlattice.numerics.mean import MeanModel
-from xrlattice.numerics.status import Status
-from xrlattice.parallel.graphs import Index
+from xrlattice.numerics.status import has_model
+from xrlattice.parallel.tiles import Index
 
 
 @dataclasses.dataclass(frozen=True)
 class Models:
     """Parameters over (*tiles, parameter). Without `covariance` they leave the mean open.
 
-    `donors` gives for each tile the index of the nearest that has a fit.
+    `donors` gives for each tile the index of the nearest that has a fit. The `typical` tile is
+    the one of median roughness.
     """
 
     family: Family
@@ -41,7 +42,7 @@ class Models:
         covariance: Array | None,
     ) -> Models | None:
         """From the columns of a `Fit`; None if no tile has a model."""
-        lacking = status > Status.not_converged
+        lacking = ~has_model(status)
         if lacking.all():
             return None
         donors = scipy.ndimage.distance_transform_edt(
@@ -57,9 +58,8 @@ class Models:
         tile = tuple(min(i, n - 1) for i, n in zip(tile, self.params.shape, strict=False))
         ndim = len(tile)
         if self.covariance is None or self.donors is None:
-            return Prior(self.family._density(ndim, self.params[tile]), self.mean), self.origins[
-                tile
-            ]
+            density = self.family._density(ndim, self.params[tile])
+            return Prior(density, self.mean), self.origins[tile]
         donor = tuple(axis[tile] for axis in self.donors)
         prior = Prior.from_row(
             self.family, ndim, self.mean, self.params[donor], self.covariance[donor]

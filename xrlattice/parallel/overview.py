@@ -16,17 +16,17 @@ import numpy as np
 
 from xrlattice.families.base import Array, Density
 from xrlattice.families.derived import DerivedDensity
+from xrlattice.numerics.checks import MIN_CELLS
 from xrlattice.numerics.distances import distance_to_data
-from xrlattice.numerics.estimate import MIN_CELLS
 from xrlattice.numerics.kriging import Kriging, Prior
 from xrlattice.numerics.mean import MeanModel
 from xrlattice.numerics.status import DataError
 from xrlattice.numerics.tasks import Far, Job, Task
 from xrlattice.numerics.threads import serial
+from xrlattice.numerics.wrapping import periods_of
 from xrlattice.parallel.frame import Frame, cells_of
-from xrlattice.parallel.graphs import Index
 from xrlattice.parallel.models import Models
-from xrlattice.parallel.tiles import Span
+from xrlattice.parallel.tiles import Index, Span
 
 OVERVIEW_CELLS = 2**20
 # In coarse cells: how far the survey kriges into a gap, how deep in it anchors lie, and how near
@@ -98,10 +98,6 @@ class Overview:
     reach: float
 
     @property
-    def _torus(self) -> list[bool]:
-        return [kind == "torus" for kind in self.frame.setting.boundary]
-
-    @property
     def strides(self) -> tuple[int, ...]:
         """Strides that keep it small. They divide a dim that wraps, where a divisor is near."""
         shape, least = self.frame.shape, 1
@@ -110,7 +106,7 @@ class Overview:
         divisors = [next((s for s in range(least, 2 * least) if n % s == 0), least) for n in shape]
         return tuple(
             min(d if wrap else least, n)
-            for d, wrap, n in zip(divisors, self._torus, shape, strict=True)
+            for d, wrap, n in zip(divisors, self.frame.setting.torus, shape, strict=True)
         )
 
     @property
@@ -179,7 +175,7 @@ class Overview:
             return Context(models)
         wraps = [
             wrap and n % s == 0
-            for wrap, n, s in zip(self._torus, frame.shape, strides, strict=True)
+            for wrap, n, s in zip(self.frame.setting.torus, frame.shape, strides, strict=True)
         ]
         distance = distance_to_data(observed, wraps, sampling=strides)
         wide = self.task.fills and distance.max() > self.reach
@@ -196,12 +192,7 @@ class Overview:
         regressors = frame.regressors(cells, origin, covariates)
         if models.tiled:  # no one tile's mean holds across the raster
             prior, regressors = Prior(prior.spectrum, MeanModel(True, (), ("mean",))), []
-        system = Kriging(
-            values,
-            regressors,
-            prior,
-            tuple(n if wrap else None for n, wrap in zip(values.shape, wraps, strict=True)),
-        )
+        system = Kriging(values, regressors, prior, periods_of(values.shape, wraps))
         if not models.tiled:
             system.require_covariates(observed)
         if not models.knows_mean:

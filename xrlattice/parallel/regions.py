@@ -16,22 +16,25 @@ from typing import Any
 import numpy as np
 
 from xrlattice.families.base import Array
+from xrlattice.families.caching import cached_property
 from xrlattice.numerics.alerts import warn
 from xrlattice.numerics.distances import distance_to_data
 from xrlattice.numerics.kriging import Kriging
 from xrlattice.numerics.likelihood import SingularModelError
 from xrlattice.numerics.panels import UnresolvedSpectrumError
-from xrlattice.numerics.status import DataError, Status
-from xrlattice.numerics.tasks import Cells, Draws, Fill, Job, Task
+from xrlattice.numerics.status import DataError
+from xrlattice.numerics.tasks import Cells, Job, Task
+from xrlattice.numerics.wrapping import periods_of
 from xrlattice.parallel import graphs, tiles
 from xrlattice.parallel.frame import Frame, box, cells_of
-from xrlattice.parallel.graphs import Index, Source
+from xrlattice.parallel.graphs import Source
 from xrlattice.parallel.overview import Context, Overview, from_cuts
 from xrlattice.parallel.sampling import window_shape
-from xrlattice.parallel.tiles import Span
+from xrlattice.parallel.tiles import Index, Span
 
 REGION_CELLS = 2**20
-MAX_WHOLE_CELLS = 1_500_000
+# A lazy raster up to this size is one piece.
+MAX_SOLVE_CELLS = 1_500_000
 # By number of dims. A tile's own model is a guess anyway, so its halo is half a region's.
 HALO = {1: 4096, 2: 96, 3: 16}
 # Windows start on this lattice, so that they order their cells as the whole raster does.
@@ -59,7 +62,7 @@ class Regions:
     def default_bounds(shape: Sequence[int], *, whole: bool) -> tuple[tuple[int, ...], ...]:
         sides = (
             shape
-            if whole or math.prod(shape) <= MAX_WHOLE_CELLS
+            if whole or math.prod(shape) <= MAX_SOLVE_CELLS
             else window_shape(shape, REGION_CELLS)
         )
         return tuple(tiles.edges(n, side) for n, side in zip(shape, sides, strict=True))
@@ -72,20 +75,16 @@ class Regions:
     def _halo(self) -> int:
         return HALO[len(self.bounds)] // (2 if self.tiled else 1)
 
-    @functools.cached_property
+    @cached_property
     def _blends(self) -> list[int]:
         """Only tiles' models, and random draws, differ enough between windows to show a seam."""
-        most = (
-            self._halo // 3
-            if self.task.fills and (self.tiled or isinstance(self.task, Draws))
-            else 0
-        )
+        most = self._halo // 3 if self.task.fills and (self.tiled or self.task.random) else 0
         return [
             min(most, int(np.diff(bounds).max()) // 2) if len(bounds) > 2 else 0
             for bounds in self.bounds
         ]
 
-    @functools.cached_property
+    @cached_property
     def _wraps(self) -> list[bool]:
         """Along which dims windows reach round the ends. A single piece is a torus by itself."""
         return [
@@ -93,7 +92,7 @@ class Regions:
             for kind, bounds in zip(self.frame.setting.boundary, self.bounds, strict=True)
         ]
 
-    @functools.cached_property
+    @cached_property
     def _groups(self) -> list[list[range]]:
         """Along each dim, the pieces of each task."""
         counts = [len(bounds) - 1 for bounds in self.bounds]
@@ -195,17 +194,13 @@ class Regions:
         layers = np.broadcast_to(np.nan, (task.layers, *values.shape))
         if context.models is not None and (targets & (share > 0)).any():
             prior, origin = context.models.at(piece)
-            periods = tuple(
-                n if wrap else None for n, wrap in zip(values.shape, torus, strict=True)
-            )
+            periods = periods_of(values.shape, torus)
             system = Kriging(values, frame.regressors(cells, origin, covariates), prior, periods)
             system.require_covariates(targets & (share > 0))
             rims = [
                 from_cuts(*each) for each in zip(unwrapped, frame.shape, self._wraps, strict=True)
             ]
-            far = context.far(
-                cells, rims, observed, with_variance=task.coarse == Fill(variance=True)
-            )
+            far = context.far(cells, rims, observed, with_variance=task.has_variance)
             try:
                 layers = np.where(
                     targets,
@@ -213,7 +208,7 @@ class Regions:
                     np.nan,
                 )
             except DataError as error:
-                if error.status == Status.failed or self.strict:
+                if self.strict or not error.is_local:
                     raise
             except (SingularModelError, UnresolvedSpectrumError) as error:
                 if not self.tiled:
@@ -283,9 +278,7 @@ class Regions:
                 Overview(self.frame, self.task, cores, self.bounds, self._halo / 2), arrays, models
             )
             arrays = graphs.read_again_after(arrays, contexts)
-        periods = [
-            n if wrap else None for n, wrap in zip(self.frame.shape, self._wraps, strict=True)
-        ]
+        periods = periods_of(self.frame.shape, self._wraps)
         layers = graphs.map_windows(
             title,
             functools.partial(self, dtype=dtype),

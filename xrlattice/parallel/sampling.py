@@ -17,7 +17,8 @@ from xrlattice.families.base import Array
 
 Window = tuple[slice, ...]
 
-MAX_WHOLE_CELLS = 2**22
+# The largest slices that are fitted, and transformed, whole.
+MAX_FIT_CELLS = 2**22
 MAX_TRANSFORM_CELLS = 2**25
 # The cells of each tile, and the number of tiles, that spectral methods average on larger rasters.
 TRANSFORM_TILES = (2**18, 64)
@@ -103,7 +104,7 @@ def count_in_turn(
     shape: Sequence[int], read: Callable[[Window], Array], sides: Sequence[int]
 ) -> Array:
     """Observed cells per block of `sides`, for a raster that `read` gives a window at a time."""
-    size = window_shape(shape, MAX_WHOLE_CELLS)
+    size = window_shape(shape, MAX_FIT_CELLS)
     corners = itertools.product(*(range(0, n, step) for n, step in zip(shape, size, strict=True)))
     parts = (
         _count_part(

@@ -11,13 +11,15 @@ from typing import Any
 import numpy as np
 
 from xrlattice.families.base import Array
-from xrlattice.numerics.estimate import Estimate, Problem, Windows
+from xrlattice.numerics.estimate import Estimate
 from xrlattice.numerics.methods import Estimator
+from xrlattice.numerics.problem import Problem
+from xrlattice.numerics.setting import Windows
 from xrlattice.numerics.status import DataError, Status
 from xrlattice.parallel import graphs, tiles
 from xrlattice.parallel.frame import Frame, box, cells_of
-from xrlattice.parallel.graphs import Index, Source
-from xrlattice.parallel.tiles import Span
+from xrlattice.parallel.graphs import Source
+from xrlattice.parallel.tiles import Index, Span
 
 _MAX_RESULT_CHUNKS = 64
 

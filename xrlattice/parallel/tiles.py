@@ -12,6 +12,8 @@ import numpy as np
 from xrlattice.families.base import Array
 
 Span = tuple[int, int]
+Index = tuple[int, ...]
+"""The position of a slice in its stack, or of a tile among the tiles."""
 
 _CELLS_PER_TASK = 2**20
 _MIN_TASKS = 8

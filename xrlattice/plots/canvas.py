@@ -38,9 +38,8 @@ def panels(ax: Any, count: int) -> Array:
         rows = -(-count // _MAX_COLUMNS)
         columns = -(-count // rows)
         size = (_PANEL_INCHES[0] * columns, _PANEL_INCHES[1] * rows)
-        axes = plt.subplots(rows, columns, figsize=size, layout="constrained", squeeze=False)[
-            1
-        ].ravel()
+        _, grid = plt.subplots(rows, columns, figsize=size, layout="constrained", squeeze=False)
+        axes = grid.ravel()
         for spare in axes[count:]:
             spare.remove()
         return axes[:count]

@@ -60,10 +60,8 @@ def coarse_coords(raster: Raster, block: Sequence[int]) -> dict[Hashable, Any]:
         for axis, size in zip(grid.axes, block, strict=True)
         if axis.dim in source.coords
     }
-    name, transform = (
-        georeference.grid_mapping_name(source),
-        _transform(raster, dict(zip(grid.dims, block, strict=True))),
-    )
+    name = georeference.grid_mapping_name(source)
+    transform = _transform(raster, dict(zip(grid.dims, block, strict=True)))
     if name is not None:
         coords[name] = label.coords_without(source, grid.dims, mapped=True)[name]
         if transform is not None:

@@ -9,33 +9,11 @@ import xarray as xr
 
 Dims = Hashable | Sequence[Hashable] | None
 
+_LONGITUDES = {"lon", "long", "longitude", "lons", "rlon"}
+_LATITUDES = {"lat", "latitude", "lats", "rlat"}
 _NAMES = {
-    "y": {
-        "y",
-        "lat",
-        "latitude",
-        "lats",
-        "rlat",
-        "northing",
-        "north",
-        "south_north",
-        "row",
-        "rows",
-    },
-    "x": {
-        "x",
-        "lon",
-        "long",
-        "longitude",
-        "lons",
-        "rlon",
-        "easting",
-        "east",
-        "west_east",
-        "col",
-        "cols",
-        "column",
-    },
+    "y": {"y", "northing", "north", "south_north", "row", "rows", *_LATITUDES},
+    "x": {"x", "easting", "east", "west_east", "col", "cols", "column", *_LONGITUDES},
 }
 _STANDARD_NAMES = {
     "y": {"latitude", "grid_latitude", "projection_y_coordinate"},
@@ -51,7 +29,7 @@ def _attribute(data: xr.DataArray, dim: Hashable, name: str) -> str:
 
 
 def role_of(data: xr.DataArray, dim: Hashable) -> str | None:
-    """ "x" or "y" if the dim's CF attributes, or failing those its name, say so."""
+    """The role "x" or "y", if the dim's CF attributes, or failing those its name, say so."""
     for role in "yx":
         if (
             _attribute(data, dim, "axis") == role
@@ -64,7 +42,7 @@ def role_of(data: xr.DataArray, dim: Hashable) -> str | None:
 
 def is_longitude(data: xr.DataArray, dim: Hashable, geographic: bool) -> bool:
     return (
-        str(dim).lower() in {"lon", "long", "longitude", "lons", "rlon"}
+        str(dim).lower() in _LONGITUDES
         or _attribute(data, dim, "standard_name") in {"longitude", "grid_longitude"}
         or bool(_UNITS["x"].match(_attribute(data, dim, "units")))
         or (geographic and role_of(data, dim) == "x")

@@ -124,9 +124,8 @@ def _require_regular(dim: Hashable, values: Array) -> None:
     steps = np.diff(values)
     step = (values[-1] - values[0]) / len(steps)
     drift = values - values[0] - step * np.arange(len(values))
-    if np.abs(steps - step).max() < _MAX_STEP_ERROR * abs(step) and np.ptp(
-        drift
-    ) <= 2 * _MAX_DRIFT * abs(step):
+    even = np.abs(steps - step).max() < _MAX_STEP_ERROR * abs(step)
+    if even and np.ptp(drift) <= 2 * _MAX_DRIFT * abs(step):
         return
     usual = np.median(steps)
     worst = int(np.argmax(np.abs(steps - usual)))

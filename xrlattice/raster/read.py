@@ -12,12 +12,11 @@ import numpy as np
 import xarray as xr
 
 from xrlattice.families.base import Array
+from xrlattice.parallel.tiles import Index
 from xrlattice.raster.dims import Dims
 from xrlattice.raster.grid import Boundary, Grid, numeric, read_grid
 from xrlattice.raster.sentinels import warn_of_sentinel
 from xrlattice.raster.values import Decoder, with_bands_decoded
-
-Index = tuple[int, ...]
 
 
 @dataclasses.dataclass(frozen=True)

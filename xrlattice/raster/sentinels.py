@@ -8,20 +8,8 @@ from xrlattice.families.base import Array
 from xrlattice.numerics.alerts import warn
 
 _USUAL = (
-    -999,
-    -999.9,
-    -999.99,
-    -9999,
-    -9999.9,
-    -99999,
-    -999999,
-    -32768,
-    -32767,
-    9999,
-    32767,
-    65535,
-    99999,
-    -(2**31),
+    *(-999, -999.9, -999.99, -9999, -9999.9, -99999, -999999, 9999, 99999),
+    *(-32768, -32767, 32767, 65535, -(2**31)),
 )
 _HUGE = 1e19
 _SAMPLE_CELLS = 250_000
@@ -43,9 +31,8 @@ def _cuts_through(value: float, strips: list[Array]) -> bool:
 
     Honest zeros, of rain or ice, lie beside small values instead.
     """
-    if sum(np.count_nonzero(strip == value) for strip in strips) < max(
-        _MIN_SHARE * sum(s.size for s in strips), 8
-    ):
+    count = sum(np.count_nonzero(strip == value) for strip in strips)
+    if count < max(_MIN_SHARE * sum(strip.size for strip in strips), 8):
         return False
     first = np.concatenate([np.abs(strip[:, :-1] - value).ravel() for strip in strips])
     second = np.concatenate([np.abs(strip[:, 1:] - value).ravel() for strip in strips])
@@ -84,6 +71,5 @@ def warn_of_sentinel(values: Array, scale: float, offset: float) -> None:
         warn(
             f"The value {text} looks like a nodata value, but the raster does not declare it, so "
             "it is modelled as data. If it marks gaps, declare it with "
-            f"da.rio.write_nodata({text}) "
-            f"or da.attrs['_FillValue'] = {text}."
+            f"da.rio.write_nodata({text}) or da.attrs['_FillValue'] = {text}."
         )

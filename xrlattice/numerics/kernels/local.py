@@ -40,12 +40,10 @@ def surround(
             hits[s], due[s] = 0, 0.0
         found, open_sectors, row = 0, n_sectors, out[b]
         for level in range(len(layout)):
-            start, n0, n1, n2 = (
-                layout[level, 0],
-                layout[level, 1],
-                layout[level, 2],
-                layout[level, 3],
-            )
+            start = layout[level, 0]
+            n0 = layout[level, 1]
+            n1 = layout[level, 2]
+            n2 = layout[level, 3]
             for k in range(outer if level else 0, len(offsets)):
                 if found >= len(row) or (found >= nearest and not open_sectors):
                     break
@@ -56,11 +54,9 @@ def surround(
                 i = (centres[b, 0] >> level) + offsets[k, 0]
                 j = (centres[b, 1] >> level) + offsets[k, 1]
                 m = (centres[b, 2] >> level) + offsets[k, 2]
-                i, j, m = (
-                    i % n0 if wraps[0] else i,
-                    j % n1 if wraps[1] else j,
-                    m % n2 if wraps[2] else m,
-                )
+                i = i % n0 if wraps[0] else i
+                j = j % n1 if wraps[1] else j
+                m = m % n2 if wraps[2] else m
                 if not (0 <= i < n0 and 0 <= j < n1 and 0 <= m < n2):
                     continue
                 cell = pyramid[start + (i * n1 + j) * n2 + m]

@@ -62,9 +62,8 @@ def along_axes(values: xr.DataArray) -> tuple[dict[str, Array], dict[str, Array]
     lines = {
         str(d)[4:]: values.sel({o: slice(0, None) if o == d else 0 for o in dims}) for d in dims
     }
-    return {k: line[line.dims[0]].values for k, line in lines.items()}, {
-        k: line.values for k, line in lines.items()
-    }
+    lags = {dim: line[line.dims[0]].values for dim, line in lines.items()}
+    return lags, {dim: line.values for dim, line in lines.items()}
 
 
 def lag_map(ax: Any, values: xr.DataArray, errors: xr.DataArray | None, title: str) -> Any:

@@ -10,12 +10,15 @@ import numpy as np
 from xrlattice.api import options
 from xrlattice.api.options import Covariates
 from xrlattice.families.base import Array, Family
-from xrlattice.numerics.estimate import Problem, Setting, Windows, require_cells
+from xrlattice.numerics.checks import require_cells
 from xrlattice.numerics.mean import MeanModel
+from xrlattice.numerics.problem import Problem
+from xrlattice.numerics.setting import Setting, Windows
 from xrlattice.parallel import sampling
 from xrlattice.parallel.frame import Frame
 from xrlattice.parallel.sampling import Tier, Window
-from xrlattice.raster.read import Index, Layer, Raster
+from xrlattice.parallel.tiles import Index
+from xrlattice.raster.read import Layer, Raster
 
 
 @dataclasses.dataclass(frozen=True)
@@ -47,10 +50,8 @@ class Study:
 
     def frame(self, extras: Sequence[Layer] = ()) -> Frame:
         """For tasks that read the data, the covariates and then the `extras`."""
-        axes, layers = (
-            self.raster.grid.axes,
-            [self.raster.values, *self.covariates.values(), *extras],
-        )
+        axes = self.raster.grid.axes
+        layers = [self.raster.values, *self.covariates.values(), *extras]
         return Frame(
             self.raster.grid.shape,
             tuple(axis.stored_start for axis in axes),
@@ -105,11 +106,11 @@ class Study:
     def joint_problems(self, indices: Sequence[Index]) -> list[Problem]:
         """The fitting problems of several slices, on the cells that all of them observe."""
         shape, cells = self.raster.grid.shape, self.raster.n_cells
-        torus = set(self.setting.boundary) == {"torus"}
-        if cells <= (sampling.MAX_TRANSFORM_CELLS if torus else sampling.MAX_WHOLE_CELLS):
+        torus = all(self.setting.torus)
+        if cells <= (sampling.MAX_TRANSFORM_CELLS if torus else sampling.MAX_FIT_CELLS):
             parts = _on_common_cells([self.whole(index) for index in indices])
             n_obs = cells - int(np.count_nonzero(np.isnan(parts[0].values)))
-            if n_obs == cells or cells <= sampling.MAX_WHOLE_CELLS:
+            if n_obs == cells or cells <= sampling.MAX_FIT_CELLS:
                 return [Problem([part], shape, n_obs, self.setting) for part in parts]
         counts = self._counts(indices[0], sampling.window_shape(shape))
         tiers = [
@@ -128,7 +129,7 @@ class Study:
     def transformable(self, index: Index, *, kriged: bool = False) -> Windows:
         """A whole slice, or tiles spread over it if it is too large for one transform."""
         if self.raster.n_cells <= (
-            sampling.MAX_WHOLE_CELLS if kriged else sampling.MAX_TRANSFORM_CELLS
+            sampling.MAX_FIT_CELLS if kriged else sampling.MAX_TRANSFORM_CELLS
         ):
             return self.whole(index)
         shape = self.raster.grid.shape

@@ -1,0 +1,107 @@
+"""Refuse data that cannot be modelled."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from xrlattice.families.base import Array, Family
+from xrlattice.numerics.mean import MeanModel, Scaling, thinned
+from xrlattice.numerics.setting import Setting
+from xrlattice.numerics.status import DataError, Status
+
+MIN_CELLS = 10
+
+
+def require_reach(family: Family, shape: Sequence[int], setting: Setting) -> None:
+    """Refuse a family whose lags the grid cannot tell apart."""
+    for dim, size, reach, kind in zip(
+        setting.dims, shape, family._reach(len(shape)), setting.boundary, strict=True
+    ):
+        needed = 2 * reach + 1 if kind == "torus" else reach + 1
+        if size < needed:
+            raise DataError(
+                f"The order of {family!r} is too large for the grid: its lag of {reach} along "
+                f"{dim!r} needs {needed} cells, and there are {size}. Lower the order, or leave "
+                "that dim out with dims=.",
+                Status.too_few_cells,
+            )
+
+
+def require_cells(count: int, needed: int = MIN_CELLS) -> None:
+    if not count:
+        raise DataError(
+            "The raster is empty: every cell is missing. Check its nodata value and its extent.",
+            Status.too_few_cells,
+        )
+    if count < needed:
+        raise DataError(
+            f"Too few cells: only {count} are observed, and at least {needed} are needed. "
+            "Use a larger window.",
+            Status.too_few_cells,
+        )
+
+
+def observed_columns(values: Array, regressors: Sequence[Array], mean: MeanModel) -> Array:
+    """A (column, cell) sample of the data and regressors at observed cells, with its extremes."""
+    if values.size > 1e6 and not regressors:
+        sample = thinned(values.reshape(-1))
+        extremes = [np.fmin.reduce(values, axis=None), np.fmax.reduce(values, axis=None)]
+        if np.count_nonzero(np.isfinite(sample)) > 1000:
+            return np.append(sample[np.isfinite(sample)], extremes)[None]
+    observed = np.isfinite(values)
+    require_covariates(regressors, mean.regressor_names, observed)
+    return np.stack(
+        [np.broadcast_to(field, values.shape)[observed] for field in [values, *regressors]]
+    )
+
+
+def require_variation(columns: Array, mean: MeanModel) -> None:
+    if columns[0].min() == columns[0].max():
+        raise DataError(
+            f"The raster is constant: every observed cell is {columns[0, 0]:g}, so there is no "
+            "variation to model. Check the band and the window.",
+            Status.constant,
+        )
+    if len(columns) > 1:
+        scaling = Scaling.of(columns, mean.levelled)
+        scaled = np.stack([scaling.apply(k, column) for k, column in enumerate(columns)])
+        require_independent(scaled[1:], mean)
+        if _unexplained_shares(np.roll(scaled, -1, axis=0), mean.levelled)[-1] < 1e-7:
+            raise DataError(
+                "The raster is constant once its trend and covariates are removed, so there is "
+                "no variation to model. Leave out the term that explains it.",
+                Status.constant,
+            )
+
+
+def require_covariates(regressors: Sequence[Array], names: Sequence[str], needed: Array) -> None:
+    for regressor, name in zip(regressors, names, strict=True):
+        absent = np.isnan(regressor)
+        if absent.any() and (count := np.count_nonzero(absent & needed)):
+            raise DataError(
+                f"{name} is missing at {count:,} cells where it is needed. Fill the covariate "
+                "first, or mask those cells in the data and leave them out with where=."
+            )
+
+
+def _unexplained_shares(columns: Array, constant: bool) -> Array:
+    """For (column, cell) values, the share of each column's norm that the earlier ones leave."""
+    if constant:
+        columns = columns - columns.mean(axis=1, keepdims=True)
+    norms = np.linalg.norm(columns, axis=1)
+    left = np.abs(np.diag(np.linalg.qr(columns.T, mode="r")))
+    return np.pad(left, (0, len(norms) - len(left))) / np.maximum(norms, 1e-300)
+
+
+def require_independent(regressors: Array, mean: MeanModel) -> None:
+    if not len(regressors):
+        return
+    dependent = _unexplained_shares(regressors, mean.levelled) < 1e-6
+    if dependent.any():
+        index = int(np.argmax(dependent)) + mean.constant
+        raise DataError(
+            f"{mean.names[index]} is collinear with {', '.join(mean.names[:index]) or 'zero'} "
+            "on the observed cells, so its coefficient cannot be estimated. Leave it out."
+        )
