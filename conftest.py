@@ -4,7 +4,16 @@ import matplotlib
 import matplotlib.pyplot as plt
 import pytest
 
+from xrlattice.numerics.threads import one_blas_thread
+
 matplotlib.use("agg")
+
+
+@pytest.fixture(autouse=True, scope="session")
+def share_the_cores():
+    """The tests run in two processes, so threaded dense algebra would only get in its own way."""
+    with one_blas_thread():
+        yield
 
 
 @pytest.fixture(autouse=True)

@@ -61,15 +61,15 @@ def test_the_reference_names_everything_public():
 
 @pytest.mark.parametrize("name", EXAMPLES)
 def test_examples_run(name, tmp_path, monkeypatch):
-    """The quickstart and the cluster example on their own data, the others on a small file."""
+    """The quickstart on its own data, the others on a small file."""
     assert {path.stem for path in (ROOT / "examples").glob("*.py")} == {*EXAMPLES, "sample_data"}
     write_scene(tmp_path)
     if name == "texture_maps":
         georeferenced(field(SMOOTH, (14, 100))).rio.to_raster(tmp_path / "scene.tif")
-    arguments = [] if name in ("quickstart", "whole_scene") else ["scene.tif"]
+    arguments = [] if name == "quickstart" else ["scene.tif"]
     script = ROOT / "examples" / f"{name}.py"
     if name == "whole_scene":  # its workers import the main module
-        subprocess.run([sys.executable, script], cwd=tmp_path, check=True)
+        subprocess.run([sys.executable, script, *arguments], cwd=tmp_path, check=True)
     else:
         monkeypatch.chdir(tmp_path)
         monkeypatch.syspath_prepend(script.parent)

@@ -40,34 +40,31 @@ def openings(folder, name):
                 yield rioxarray.open_rasterio(folder / f"{name}.tif", chunks=chunks, **options)
 
 
-def go_through(data, family):
-    fit = data.lattice.fit(family)
-    return [
-        fit.to_dataset(),
-        data.lattice.krige(fit, max_distance=6),
-        data.lattice.aggregate(8, fit),
-        data.lattice.spectrum(),
-    ]
+def small_window(data, name):
+    window = {
+        d: slice(n // 3, n // 3 + (18 if n > 30 else 1))
+        for d, n in data.sizes.items()
+        if n > 30 or d in ("band", "time", "year", "doy")
+    }
+    return data.isel(window | ({"x": slice(0, 40)} if "undeclared" in name else {}))
 
 
 @pytest.mark.parametrize("name", [*GEOTIFFS, *NETCDFS])
 def test_every_opening_gives_the_same_results_and_they_survive_files(data_dir, tmp_path, name):
-    first = None
-    for data in openings(data_dir / "rasters", name):
-        window = {
-            d: slice(n // 3, n // 3 + (18 if n > 30 else 1))
-            for d, n in data.sizes.items()
-            if n > 30 or d in ("band", "time", "year", "doy")
-        }
-        undeclared = "undeclared" in name
+    windows = [small_window(data, name) for data in openings(data_dir / "rasters", name)]
+    predictions = []
+    for data in windows:
         with (
             pytest.warns(UserWarning, match="The value 0 looks like")
-            if undeclared
+            if "undeclared" in name
             else contextlib.nullcontext()
         ):
-            data = data.isel(window | ({"x": slice(0, 40)} if undeclared else {}))
-            results = [result.compute() for result in go_through(data, xl.CAR(1))]
-        first = first or results
-        np.testing.assert_allclose(results[1].prediction, first[1].prediction, rtol=1e-4, atol=1e-4)
-    for result in [*first, *results]:
-        assert_survives_files(result, tmp_path)
+            fit = data.lattice.fit(xl.CAR(1))
+            filled = data.lattice.krige(fit, max_distance=6).compute()
+            predictions.append(filled.prediction)
+            if data is windows[0] or data is windows[-1]:
+                others = [fit.to_dataset(), data.lattice.aggregate(8, fit), data.lattice.spectrum()]
+                for result in [filled, *others]:
+                    assert_survives_files(result.compute(), tmp_path)
+    for prediction in predictions[1:]:
+        np.testing.assert_allclose(prediction, predictions[0], rtol=1e-4, atol=1e-4)

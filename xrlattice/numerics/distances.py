@@ -10,6 +10,9 @@ import scipy
 
 from xrlattice.families.base import Array
 
+UNIT_BALL = {1: 2, 2: math.pi, 3: 4 * math.pi / 3}
+"""The volume of a ball of radius 1, by number of dims."""
+
 
 def distance_to_data(
     observed: Array,

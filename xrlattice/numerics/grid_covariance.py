@@ -52,6 +52,11 @@ class GridCovariance:
         variance = mean_value(self.sampled)
         return UNBOUNDED * variance if self.spectrum.intrinsic else variance
 
+    def gamma_at(self, lags: Sequence[Array]) -> Array:
+        """γ on a tensor grid of lags. One that joins no two cells gets the longest that does."""
+        each = zip(lags, self.shape, strict=True)
+        return self.gamma[np.ix_(*(np.clip(u, 1 - n, n - 1).astype(int) + n - 1 for u, n in each))]
+
     def places(self, cells: Array) -> Array:
         """Flat cell indices as positions whose differences are offsets in the flat `gamma`."""
         return np.stack(np.unravel_index(cells, self.shape), -1) @ element_strides(self.gamma.shape)

@@ -94,12 +94,17 @@ class Level:
 
     def pad(self, array: Array, fill: float = 0) -> Array:
         """An array on this level's grid, with the margins that `cells` and `steps` assume."""
-        pairs = list(zip(self._margins, self._wraps, strict=True))
-        if any(self._wraps):
-            array = np.pad(array, [(0, 0), *((m * w,) * 2 for m, w in pairs)], mode="wrap")
-        return np.pad(
-            array, [(0, 0), *((m * (not w),) * 2 for m, w in pairs)], constant_values=fill
-        )
+        shape = np.add(array.shape[1:], 2 * self._margins)
+        out = np.full((len(array), *shape), fill, array.dtype)
+        out[:, *map(slice, self._margins, shape - self._margins)] = array
+        for axis, (margin, wrap) in enumerate(zip(self._margins, self._wraps, strict=True), 1):
+            if wrap and margin:
+                rows = out.swapaxes(0, axis)
+                rows[:margin], rows[-margin:] = (
+                    rows[-2 * margin : -margin],
+                    rows[margin : 2 * margin],
+                )
+        return out
 
     def fold(self, padded: Array) -> Array:
         """The transpose of `pad`: wrapped margins are added back, and all margins dropped."""

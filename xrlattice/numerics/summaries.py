@@ -11,6 +11,7 @@ import scipy
 from xrlattice.families.base import Array, Spectrum
 from xrlattice.numerics import panels
 from xrlattice.numerics.covariance import Reciprocal, mean_value, semivariogram
+from xrlattice.numerics.distances import UNIT_BALL
 from xrlattice.numerics.panels import Accuracy, Sampled
 
 _CONTOUR_RADIUS = 4
@@ -62,7 +63,7 @@ def _correlation_radius(spectrum: Spectrum, sampled: Sampled) -> float:
     volume = 2.0 * (excess > 0)
     for width in reversed(widths):
         volume = volume @ width
-    return float((volume / {1: 2, 2: np.pi, 3: 4 * np.pi / 3}[ndim]) ** (1 / ndim))
+    return float((volume / UNIT_BALL[ndim]) ** (1 / ndim))
 
 
 def _anisotropy(sampled: Sampled, basis: Array, intrinsic: bool) -> tuple[float, float]:

@@ -100,13 +100,13 @@ class Surroundings:
 
     def width(self, nearest: int) -> int:
         """The most cells that surround one block."""
-        return nearest + kernels.local.HITS_PER_SECTOR * (int(self._pattern[2].max()) + 1)
+        return nearest + kernels.surround.HITS_PER_SECTOR * (int(self._pattern[2].max()) + 1)
 
     def around(self, centres: Array, nearest: int) -> tuple[Array, Array]:
         """For each centre a row of flat cell indices, nearest first, and how many there are."""
         cells = np.zeros((len(centres), self.width(nearest)), np.int64)
         sizes = np.empty(len(centres), np.int64)
-        kernels.local.surround(
+        kernels.surround.find(
             _in_3d(centres, 0),
             self._pyramid,
             self._layout,

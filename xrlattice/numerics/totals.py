@@ -50,16 +50,14 @@ def zone_variances(
     zone = zones.ravel()[blocks.targets]
     begins = np.diff(zone, prepend=-1) != 0
     begins[blocks.starts[:-1]] = True
-    group, zone_of_group = np.cumsum(begins) - 1, zone[begins]
-    split = np.bincount(zone_of_group)[zone_of_group] > 1
+    run_of_target, zone_of_run = np.cumsum(begins) - 1, zone[begins]
+    split = np.bincount(zone_of_run)[zone_of_run] > 1
     mix = np.stack([weights.ravel()[blocks.targets] for weights in (first, second)], axis=1)
-    found = block_errors(system, blocks, Runs(group, mix, split))
-    variances = np.bincount(zone_of_group, np.where(split, 0, found.group_variances))
+    found = block_errors(system, blocks, Runs(run_of_target, mix, split))
+    variances = np.bincount(zone_of_run, np.where(split, 0, found.run_covariances))
     if split.any():
-        own, used = split[group], found.weights.any(axis=1)
-        zone_of = np.append(
-            zone[own], np.broadcast_to(zone_of_group[split, None], used.shape)[used]
-        )
+        own, used = split[run_of_target], found.weights.any(axis=1)
+        zone_of = np.append(zone[own], np.broadcast_to(zone_of_run[split, None], used.shape)[used])
         keys, inverse = np.unique(
             zone_of * wanted.size + np.append(blocks.targets[own], found.cells[used]),
             return_inverse=True,

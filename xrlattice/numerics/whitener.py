@@ -25,7 +25,9 @@ class _LevelFilter:
         count, width = len(level.first), level.most + 1
         self.steps, self.weights = np.zeros((count, width), np.int32), np.zeros((count, width))
         geometry = Geometry.spanning(level.offsets, level.stride)
-        table = np.append(geometry.lag_table(*covariance.sampled)[0], variance)
+        table = np.append(
+            covariance.gamma_at([axis.lags for axis in geometry.lag_table.axes]), variance
+        )
         steps, places = np.append(level.steps, 0).astype(np.int32), geometry.places[0]
 
         def fill(span: tuple[int, int]) -> None:
