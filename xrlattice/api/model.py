@@ -19,11 +19,11 @@ from xrlattice.families.caching import cached_property
 from xrlattice.numerics import covariance, panels
 from xrlattice.numerics.alerts import require_memory
 from xrlattice.numerics.approximate import closest
+from xrlattice.numerics.blas import one_blas_thread
 from xrlattice.numerics.grid_covariance import GridCovariance
 from xrlattice.numerics.panels import Sampled
 from xrlattice.numerics.simulate import Simulator, child_seeds
 from xrlattice.numerics.summaries import interpolation_variance
-from xrlattice.numerics.threads import one_blas_thread
 from xrlattice.numerics.wrapping import periods_of, wraps_of
 from xrlattice.raster import label
 from xrlattice.raster.dims import Dims

@@ -10,13 +10,14 @@ from xrlattice.api.fit_result import Fit
 from xrlattice.api.fit_table import FitInfo, build_table, columns_of
 from xrlattice.api.study import Study
 from xrlattice.families.base import Family
+from xrlattice.numerics.blas import one_blas_thread
 from xrlattice.numerics.checks import require_reach
 from xrlattice.numerics.choose import best_family
 from xrlattice.numerics.estimate import Estimate
 from xrlattice.numerics.methods import Estimator
 from xrlattice.numerics.problem import Problem
 from xrlattice.numerics.status import DataError
-from xrlattice.numerics.threads import one_blas_thread, thread_map
+from xrlattice.numerics.threads import thread_map
 from xrlattice.parallel.progress import progress_bar
 from xrlattice.parallel.tiles import Index
 

@@ -8,8 +8,9 @@ from typing import Any, TypeVar
 import numpy as np
 
 from xrlattice.families.base import Array
+from xrlattice.numerics.blas import one_blas_thread
 from xrlattice.numerics.status import DataError
-from xrlattice.numerics.threads import one_blas_thread, thread_map
+from xrlattice.numerics.threads import thread_map
 from xrlattice.parallel.progress import progress_bar
 from xrlattice.parallel.tiles import Index
 from xrlattice.raster.read import Raster

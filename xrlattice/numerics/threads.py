@@ -4,12 +4,13 @@ from __future__ import annotations
 
 import contextlib
 import functools
-import importlib
 import os
 import threading
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any, TypeVar
+
+from xrlattice.numerics.blas import one_blas_thread
 
 T = TypeVar("T")
 R = TypeVar("R")
@@ -17,9 +18,6 @@ W = TypeVar("W")
 
 _MAX_WORKERS = 16
 _local = threading.local()
-_blas_lock = threading.Lock()
-_blas_users = 0
-_blas_limit: Any = None
 
 
 def workers() -> int:
@@ -34,34 +32,6 @@ def workers() -> int:
 def _pool(process: int) -> ThreadPoolExecutor:
     """One pool per process id, because threads do not survive a fork."""
     return ThreadPoolExecutor(workers(), thread_name_prefix="xrlattice")
-
-
-@functools.cache
-def _blas() -> Any:
-    import threadpoolctl
-
-    importlib.import_module("scipy.linalg")  # scipy ships a BLAS of its own: load it first
-    return threadpoolctl.ThreadpoolController()
-
-
-@contextlib.contextmanager
-def one_blas_thread() -> Iterator[None]:
-    """Keep BLAS to one thread while any caller is inside.
-
-    Our products are small, and BLAS's idle threads spin on the cores that ours need.
-    """
-    global _blas_users, _blas_limit
-    with _blas_lock:
-        if not _blas_users:
-            _blas_limit = _blas().limit(limits=1, user_api="blas")
-        _blas_users += 1
-    try:
-        yield
-    finally:
-        with _blas_lock:
-            _blas_users -= 1
-            if not _blas_users:
-                _blas_limit.restore_original_limits()
 
 
 @contextlib.contextmanager
