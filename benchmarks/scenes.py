@@ -150,6 +150,13 @@ def fit_scene(folder, workers, rows):
         return _timed(lambda: maps.compute().to_dataset().to_netcdf(Path(folder, "maps.nc")))
 
 
+def fit_on_threads(folder, threads):
+    scene = rioxarray.open_rasterio(Path(folder, "scene.tif"), chunks=1024)[:, :2048]
+    maps = scene.lattice.fit(GRASS.family, tiles=256).to_dataset()
+    _load_kernels()
+    return _timed(lambda: maps.compute(scheduler="threads", num_workers=int(threads)))
+
+
 def fill_scene(folder):
     scene = rioxarray.open_rasterio(Path(folder, "scene.tif"), chunks=1024)
     filled = scene.lattice.interpolate(
@@ -161,11 +168,13 @@ def fill_scene(folder):
 
 
 def two_workers():
-    """A tiled fit of a GeoTIFF of 4096 × 2048 on a local cluster."""
+    """A tiled fit of a GeoTIFF of 4096 × 2048, on a local cluster and on dask's threads."""
     with tempfile.TemporaryDirectory() as folder:
         _write_scene(Path(folder, "scene.tif"), 4096)
         one, two = (measured(fit_scene, folder, workers, 2048)[0] for workers in (1, 2))
-    yield f"one worker {one:.1f} s, two {two:.1f} s: {one / two:.2f} times as fast"
+        yield f"one worker {one:.1f} s, two {two:.1f} s: {one / two:.2f} times as fast"
+        one, two = (measured(fit_on_threads, folder, threads)[0] for threads in (1, 2))
+        yield f"one thread {one:.1f} s, two {two:.1f} s: {one / two:.2f} times as fast"
 
 
 def whole_scene():
