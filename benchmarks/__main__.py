@@ -6,6 +6,7 @@ import sys
 
 from benchmarks import accuracy, gap_filling, scenes, speed
 from benchmarks.fields import MissingDataError
+from benchmarks.timing import PeerError
 
 BENCHMARKS = {
     function.__name__: function
@@ -24,6 +25,7 @@ def main(names):
     if unknown := set(names) - set(BENCHMARKS):
         sys.exit(f"Unknown benchmarks {sorted(unknown)}. Choose from: {', '.join(BENCHMARKS)}")
     print(f"{platform.platform()}, {os.cpu_count()} cores, Python {platform.python_version()}")
+    failed = []
     for name in names or BENCHMARKS:
         print(f"\n{name}: {BENCHMARKS[name].__doc__.splitlines()[0]}")
         try:
@@ -31,6 +33,11 @@ def main(names):
                 print(f"  {line}", flush=True)
         except MissingDataError as error:
             print(f"  skipped: {error}")
+        except PeerError as error:
+            failed.append(name)
+            print(f"  failed: {error}")
+    if failed:
+        sys.exit(f"A peer failed in: {', '.join(failed)}")
 
 
 if __name__ == "__main__":

@@ -106,12 +106,16 @@ def aggregation():
     data = cloudy(1024)[1]
     rows, columns = np.indices(data.shape)
     parcels = (rows + columns // 3) // 19 * 1000 + columns // 17
-    krige = best_time(lambda: data.lattice.krige(GRASS))[0]
     cases = {f"blocks of {n}": {"block": n} for n in (3, 8, 64)} | {
         f"{len(np.unique(parcels)):,} zones": {"zones": parcels}
     }
-    for name, options in cases.items():
-        seconds = best_time(functools.partial(data.lattice.aggregate, model=GRASS, **options))[0]
+    works = [functools.partial(data.lattice.krige, GRASS)] + [
+        functools.partial(data.lattice.aggregate, model=GRASS, **options)
+        for options in cases.values()
+    ]
+    # In turns, so that a slow spell of the machine falls on all alike.
+    krige, *others = np.min([[best_time(work, 1)[0] for work in works] for _ in range(4)], axis=0)
+    for name, seconds in zip(cases, others, strict=True):
         yield f"{name}: {seconds:.3g} s, krige {krige:.3g} s: {seconds / krige:.2f} of it"
 
 
@@ -158,9 +162,12 @@ def regions():
             weights, kind="sar", covariates={"x": covariate}
         )
     )
-    theirs, betas = peer_time("spreg", np.reshape([values, covariate], (2, side, side)))
+    # With AVX-512, the threaded OpenBLAS of numpy 1.26 crashes on spreg's dense product.
+    theirs, betas = peer_time(
+        "spreg", np.reshape([values, covariate], (2, side, side)), {"OPENBLAS_NUM_THREADS": "1"}
+    )
     yield (
-        f"{versus(ours, theirs, 'spreg ML_Error')}; rho {fit.params[0].item():.6f} against "
+        f"{versus(ours, theirs, 'spreg ML_Error on one thread')}; rho {fit.params[0].item():.6f} against "
         f"{betas[-1]:.6f}"
     )
 

@@ -20,6 +20,10 @@ PEERS = [
 ROOT = Path(__file__).parents[1]
 
 
+class PeerError(RuntimeError):
+    """A peer could not be installed or run."""
+
+
 def best_time(work, most=3):
     """The least of a few runs, in seconds, and the result. The first run may be compiling."""
     times = []
@@ -30,25 +34,31 @@ def best_time(work, most=3):
     return min(times), result
 
 
+def _run(name, command, environment=None):
+    done = subprocess.run(
+        command, capture_output=True, text=True, env=os.environ | (environment or {})
+    )
+    if done.returncode:
+        raise PeerError(f"{name} ended with status {done.returncode}.\n{done.stderr[-2000:]}")
+
+
 @functools.cache
 def peer_python():
     folder = ROOT / ".venv-peers"
     python = folder / ("Scripts" if os.name == "nt" else "bin") / "python"
     if not folder.exists():
         subprocess.run([sys.executable, "-m", "venv", folder], check=True)
-    subprocess.run(
-        [python, "-m", "pip", "install", "--quiet", *PEERS], check=True, stderr=subprocess.DEVNULL
-    )
+    _run("Installing the peers", [python, "-m", "pip", "install", "--quiet", *PEERS])
     return python
 
 
-def peer_time(name, values):
+def peer_time(name, values, environment=None):
     """As `best_time`, for a function of peers.py."""
     with tempfile.TemporaryDirectory() as folder:
         source, target = Path(folder, "in.npy"), Path(folder, "out.npz")
         np.save(source, np.asarray(values))
         command = [peer_python(), ROOT / "benchmarks" / "peers.py", name, source, target]
-        subprocess.run(command, check=True, capture_output=True)
+        _run(name, command, environment)
         with np.load(target) as found:
             return found["seconds"].item(), found["result"]
 
