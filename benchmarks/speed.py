@@ -167,8 +167,8 @@ def regions():
         "spreg", np.reshape([values, covariate], (2, side, side)), {"OPENBLAS_NUM_THREADS": "1"}
     )
     yield (
-        f"{versus(ours, theirs, 'spreg ML_Error on one thread')}; rho {fit.params[0].item():.6f} against "
-        f"{betas[-1]:.6f}"
+        f"{versus(ours, theirs, 'spreg ML_Error on one thread')}; rho "
+        f"{fit.params[0].item():.6f} against {betas[-1]:.6f}"
     )
 
 
