@@ -1,6 +1,7 @@
 """Each fast path beside a peer, with its accuracy."""
 
 import functools
+import os
 import subprocess
 import sys
 
@@ -178,5 +179,7 @@ def start_up():
         "import time, xarray; t = time.perf_counter(); import xrlattice; "
         "print(time.perf_counter() - t)"
     )
-    times = [float(subprocess.check_output([sys.executable, "-c", code])) for _ in range(5)]
+    environment = os.environ | {"PYTHONDONTWRITEBYTECODE": ""}  # as installed, with bytecode
+    command = [sys.executable, "-c", code]
+    times = [float(subprocess.check_output(command, env=environment)) for _ in range(5)]
     yield f"{min(times):.3f} s"
