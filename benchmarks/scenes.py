@@ -138,9 +138,13 @@ def _load_kernels():
     GRASS.simulate((60, 60), seed=0).lattice.fit(xl.CAR(1))
 
 
-def fit_scene(folder, workers, rows):
+def _lazy_fit(folder, rows):
     scene = rioxarray.open_rasterio(Path(folder, "scene.tif"), chunks=1024)[:, : int(rows)]
-    maps = scene.lattice.fit(GRASS.family, tiles=256)
+    return scene.lattice.fit(GRASS.family, tiles=256)
+
+
+def fit_scene(folder, workers, rows):
+    maps = _lazy_fit(folder, rows)
     options = {"threads_per_worker": 1, "host": "127.0.0.1", "dashboard_address": None}
     with (
         distributed.LocalCluster(n_workers=int(workers), **options) as cluster,
@@ -150,9 +154,8 @@ def fit_scene(folder, workers, rows):
         return _timed(lambda: maps.compute().to_dataset().to_netcdf(Path(folder, "maps.nc")))
 
 
-def fit_on_threads(folder, threads):
-    scene = rioxarray.open_rasterio(Path(folder, "scene.tif"), chunks=1024)[:, :2048]
-    maps = scene.lattice.fit(GRASS.family, tiles=256).to_dataset()
+def fit_on_threads(folder, threads, rows):
+    maps = _lazy_fit(folder, rows).to_dataset()
     _load_kernels()
     return _timed(lambda: maps.compute(scheduler="threads", num_workers=int(threads)))
 
@@ -171,10 +174,9 @@ def two_workers():
     """A tiled fit of a GeoTIFF of 4096 × 2048, on a local cluster and on dask's threads."""
     with tempfile.TemporaryDirectory() as folder:
         _write_scene(Path(folder, "scene.tif"), 4096)
-        one, two = (measured(fit_scene, folder, workers, 2048)[0] for workers in (1, 2))
-        yield f"one worker {one:.1f} s, two {two:.1f} s: {one / two:.2f} times as fast"
-        one, two = (measured(fit_on_threads, folder, threads)[0] for threads in (1, 2))
-        yield f"one thread {one:.1f} s, two {two:.1f} s: {one / two:.2f} times as fast"
+        for kind, fit in {"worker": fit_scene, "thread": fit_on_threads}.items():
+            one, two = (measured(fit, folder, count, 2048)[0] for count in (1, 2))
+            yield f"one {kind} {one:.1f} s, two {two:.1f} s: {one / two:.2f} times as fast"
 
 
 def whole_scene():
