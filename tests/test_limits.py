@@ -8,11 +8,12 @@ import pytest
 SCRIPT = """
 import resource
 resource.setrlimit(resource.RLIMIT_AS, (2 << 30, 2 << 30))
-import numpy as np, xarray as xr, xrlattice as xl
+import dask.array, numpy as np, xarray as xr, xrlattice as xl
 
 model = xl.Model(xl.CAR(1), alpha={(1, 0): 0.2})
 small = xr.DataArray(np.cos(np.arange(900.0) ** 2).reshape(30, 30), dims=("y", "x"))
 huge = xr.DataArray(np.broadcast_to(np.float32(1), (60_000, 60_000)), dims=("y", "x"))
+endless = xr.DataArray(dask.array.zeros((10**6, 10**6), chunks=4096), dims=("y", "x"))
 for line in REQUESTS:
     try:
         eval(line)
@@ -32,6 +33,10 @@ REQUESTS = {
     "model.simulate((100, 100), n=10**9)": "the limit is 1,000,000",
     "model.simulate((100, 100), n=10**6)": "the limit here is",
     "model.aggregate(10**4)": "at most 10,000",
+    "model.aggregate(100).aggregate(100).variance": "the limit is",
+    "small.expand_dims(time=40).lattice.correlation(2000)": "the limit here is",
+    "small.expand_dims(time=40).lattice.diagnose(model, max_lag=2000)": "the limit here is",
+    "endless.lattice.interpolate()": "the limit is",
     "small.lattice.simulate(model, n=10**6)": "the limit here is",
     "huge.lattice.krige()": "chunks=",
     "huge.lattice.interpolate(model)": "chunks=",

@@ -77,7 +77,8 @@ def test_where_keeps_cells_out_of_the_mean():
 
 def test_a_slice_with_no_model_has_no_value_where_it_has_gaps():
     data = field(kind="cloud")
-    result = xr.concat([data, data * 0], "time").lattice.aggregate(10)
+    with pytest.warns(UserWarning, match="could not do 1 of 2 slices"):
+        result = xr.concat([data, data * np.nan], "time").lattice.aggregate(10)
     assert (result.value[1].isnull() == (result.n_obs[1] < 100)).all()
 
 

@@ -1,3 +1,5 @@
+import itertools
+
 import numpy as np
 import pytest
 import scipy.ndimage
@@ -125,6 +127,45 @@ def test_a_fit_brings_its_mean_to_another_window():
         whole.lattice.interpolate(fit, covariates={"h": whole})
 
 
+def test_options_that_contradict_a_fit_are_refused():
+    data = field(kind="cloud")
+    fits = {t: data.lattice.fit(xl.CAR(1), trend=t) for t in (None, "constant", "linear")}
+    for (own, fit), trend in itertools.product(fits.items(), fits):
+        if trend == own:
+            xr.testing.assert_equal(data.lattice.krige(fit, trend=trend), data.lattice.krige(fit))
+            continue
+        with pytest.raises(ValueError, match=f"trend={trend!r} differs from the Fit's"):
+            data.chunk().lattice.krige(fit, trend=trend)
+    with pytest.raises(ValueError, match=r"pass dims=\('y', 'x'\)"):
+        data.lattice.krige(fits[None], dims=("x", "y"))
+
+
+def test_a_stacks_fit_serves_a_subset_when_dates_repeat():
+    dates = np.array(["2020-01-01", "2020-01-05", "2020-01-05", "2020-02-01"], "M8[ns]")
+    slices = [10 * k + field(kind="cloud", seed=k) for k in range(4)]
+    stack = xr.concat(slices, "time").assign_coords(time=dates)
+    fit = stack.lattice.fit(xl.CAR(1))
+    whole = stack.lattice.interpolate(fit)
+    for subset in ([3, 0], 3, [1, 2], [0, 0]):
+        xr.testing.assert_equal(stack[subset].lattice.interpolate(fit), whole[subset])
+    with pytest.raises(ValueError, match=r"2 fits for time=2020-01-05.*fit\.isel"):
+        stack[:2].lattice.interpolate(fit)
+
+
+def test_a_stack_over_a_multiindex():
+    cube = MILD.simulate((14, 16), n=4, seed=0).where(~gaps("scatter", (14, 16), 0.1))
+    cube = xr.DataArray(cube.values.reshape(2, 2, 14, 16), dims=("year", "doy", "y", "x"))
+    stack = cube.assign_coords(year=[2001, 2002], doy=[1, 9]).stack(date=["year", "doy"])
+    fit = stack.lattice.fit(xl.CAR(1))
+    assert "date (2002, 9)" in repr(fit)
+    assert "date (2002, 9)" in fit._repr_html_()
+    filled = stack.lattice.interpolate(fit)
+    np.testing.assert_allclose(
+        filled.unstack().transpose(*cube.dims), cube.lattice.interpolate(xl.CAR(1))
+    )
+    xr.testing.assert_equal(stack[..., 1:3].lattice.interpolate(fit), filled[..., 1:3])
+
+
 def test_a_fit_and_its_model_agree_on_the_same_data():
     data = field(SMOOTH, (24, 24), "cloud", 0.4)
     fit = data.lattice.fit(SMOOTH.family, trend="linear")
@@ -199,6 +240,7 @@ def test_observed_values_come_back_bit_for_bit(seed, dtype, share):
     xr.testing.assert_identical(data, before)
 
 
+@pytest.mark.filterwarnings("ignore:.* could not do 1 of 3 slices")
 def test_a_stack_uses_the_fit_of_each_slice_and_skips_empty_ones():
     first, second = field(kind="cloud"), 50 + 9 * field(SMOOTH, kind="scatter")
     stack = xr.concat([first, first * np.nan, second], "time").assign_coords(time=[5, 6, 7])

@@ -280,7 +280,8 @@ def test_data_that_cannot_be_fitted_says_why(data, family, message):
 def test_slices_of_a_stack_are_fitted_alone_and_bad_ones_get_a_status():
     good = hide(field(), gaps("scatter", (30, 40), 0.1))
     stack = xr.concat([good, good * 0 + 1, good * np.nan], "band").assign_coords(band=[1, 2, 3])
-    fit = stack.lattice.fit()
+    with pytest.warns(UserWarning, match="could not do 2 of 3 slices"):
+        fit = stack.lattice.fit()
     meanings = fit.status.attrs["flag_meanings"].split()
     assert [meanings[code] for code in fit.status.values] == ["ok", "constant", "too_few_cells"]
     assert fit.params.sel(band=[2, 3]).isnull().all()

@@ -94,3 +94,21 @@ def test_a_fit_saved_in_format_1_opens_whole():
     data = georeferenced(field(NOISY, (20, 40), "scatter"))
     height = data.copy(data=np.cos(np.arange(800.0)).reshape(20, 40))
     assert data.lattice.interpolate(old.sel(band=2), covariates={"height": height}).notnull().all()
+
+
+@pytest.mark.parametrize("chunks", [None, {}], ids=["loaded", "lazy"])
+@pytest.mark.parametrize(
+    "name", ["mean_covariance", "params", "tile_centre", "trend_origin", "n_obs"]
+)
+def test_a_saved_fit_with_absent_chunks_is_damaged(tmp_path, name, chunks):
+    data, path = georeferenced(field(shape=(20, 40), kind="scatter")), tmp_path / "fit.zarr"
+    data.lattice.fit(xl.CAR(1), tiles=20).to_dataset().to_zarr(path)
+    for file in (path / name).rglob("[0-9]*"):
+        if file.is_file():
+            file.unlink()
+    uses = [xl.Fit.compute, data.lattice.krige]
+    if name != "n_obs":  # a lazy fill reads only what it needs
+        uses.append(lambda fit: data.chunk(20).lattice.krige(fit).compute())
+    for use in uses:
+        with pytest.raises(ValueError, match=f"^The saved fit is damaged: '{name}' has missing"):
+            use(xl.Fit.from_dataset(xr.open_zarr(path, chunks=chunks)))

@@ -183,11 +183,9 @@ def test_bands_that_repeat_each_other_are_refused():
 
 def test_bad_slices_of_a_stack_are_nan():
     stack = xr.concat([field(), field() * np.nan, field() * 0], "time")
-    for result in (
-        stack.lattice.periodogram(),
-        stack.lattice.spectrum(),
-        stack.lattice.correlation(),
-    ):
+    for function in (xl.periodogram, xl.spectrum, xl.correlation):
+        with pytest.warns(UserWarning, match="could not do 2 of 3 slices"):
+            result = function(stack)
         assert result[0].notnull().all()
         assert result[1:].isnull().all()
 
@@ -218,3 +216,13 @@ def test_huge_rasters_are_averaged_over_tiles(monkeypatch):
 def test_bad_options_are_refused(options, message):
     with pytest.raises(ValueError, match=message):
         field().lattice.spectrum(**options)
+
+
+@pytest.mark.parametrize(
+    "function",
+    [xl.periodogram, xl.spectrum, xl.correlation, xl.inverse_correlation, xl.determinism],
+)
+def test_the_observed_share_is_recorded(function):
+    data = field(shape=(20, 20), kind="scatter", share=0.25)
+    for each in (data, data.chunk(7)):
+        assert function(each).attrs["observed_share"] == 0.75

@@ -35,39 +35,80 @@ def test_a_fit_does_not_depend_on_the_number_of_threads():
     np.testing.assert_array_equal(data.lattice.fit(family).params, alone.params)
 
 
-OVERLAPPING_TASKS = """
-import json, scipy.linalg, threadpoolctl
-from concurrent.futures import ThreadPoolExecutor
+def run(script):
+    """In a process of its own, as the suite holds the BLAS limit from start to end."""
+    environment = os.environ | {"OPENBLAS_NUM_THREADS": "2", "MKL_NUM_THREADS": "2"}
+    command = [sys.executable, "-c", script]
+    return json.loads(subprocess.check_output(command, env=environment, timeout=240))
+
+
+BLAS_LIMITS = """
+import json, threading, dask, scipy.linalg, threadpoolctl
 from xrlattice.numerics.threads import serial
 
 def blas_threads():
     libraries = threadpoolctl.ThreadpoolController().select(user_api="blas").info()
     return max((library["num_threads"] for library in libraries), default=1)
 
-def on(thread, *call):
-    return thread.submit(*call).result()
+def task(number):
+    with serial():
+        both.wait()
+        return blas_threads()
 
-first, second = ThreadPoolExecutor(1), ThreadPoolExecutor(1)
-seen = {"before": blas_threads()}
+def work():
+    with serial():
+        both.wait()
+        both.wait()
+
+seen, both = {"before": blas_threads()}, threading.Barrier(2, timeout=60)
+seen["dask"] = dask.compute(*map(dask.delayed(task), range(2)), num_workers=2)
 with serial():
     seen["main"] = blas_threads()
-one, other = serial(), serial()
-on(first, one.__enter__)
-on(second, other.__enter__)
-seen["first"] = on(first, blas_threads)
-on(first, one.__exit__, None, None, None)
-seen["second"] = on(second, blas_threads)
-on(second, other.__exit__, None, None, None)
-seen["after"] = [blas_threads(), on(first, blas_threads), on(second, blas_threads)]
+seen["after"] = blas_threads()
+
+# The user's limit begins during our work and ends after it; then the other way round.
+thread = threading.Thread(target=work)
+thread.start(), both.wait()
+with threadpoolctl.threadpool_limits(3):
+    both.wait(), thread.join()
+    seen["theirs"] = blas_threads()
+seen["restored"] = [blas_threads()]
+with threadpoolctl.threadpool_limits(1):
+    thread = threading.Thread(target=work)
+    thread.start(), both.wait()
+both.wait(), thread.join()
+seen["restored"].append(blas_threads())
 print(json.dumps(seen))
 """
 
 
-def test_overlapping_tasks_keep_blas_to_one_thread_and_then_give_it_back():
-    # A process of its own, as the suite holds the limit from start to end.
-    environment = os.environ | {"OPENBLAS_NUM_THREADS": "2", "MKL_NUM_THREADS": "2"}
-    command = [sys.executable, "-c", OVERLAPPING_TASKS]
-    seen = json.loads(subprocess.check_output(command, env=environment))
-    if seen["before"] == 1:
+def test_blas_is_kept_to_one_thread_and_the_users_setting_survives():
+    seen = run(BLAS_LIMITS)
+    if seen.pop("before") == 1:
         pytest.skip("this BLAS has one thread anyway")
-    assert seen == {"before": 2, "main": 1, "first": 1, "second": 1, "after": [2, 2, 2]}
+    assert seen == {"dask": [1, 1], "main": 1, "after": 2, "theirs": 3, "restored": [2, 2]}
+
+
+FORKED_AND_LATE = """
+import json, multiprocessing, threading, xrlattice as xl
+
+data = xl.Model(xl.CAR(1), alpha={(1, 0): 0.3}).simulate((60, 120), seed=0)
+
+def deviance():
+    return data.lattice.fit(xl.CAR(1), tiles=60).deviance.sum().item()
+
+def after_the_main_thread():
+    threading.main_thread().join()
+    print(json.dumps([*found, deviance()]))
+
+found = [deviance()]
+with multiprocessing.get_context("fork").Pool(1) as pool:
+    found.append(pool.apply_async(deviance).get(120))
+threading.Thread(target=after_the_main_thread).start()
+"""
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="needs fork")
+def test_a_forked_worker_and_a_thread_that_outlives_the_main_one():
+    first, *others = run(FORKED_AND_LATE)
+    assert others == pytest.approx([first, first], rel=1e-9)

@@ -33,6 +33,7 @@ def small_regions(monkeypatch):
     monkeypatch.setattr("xrlattice.parallel.regions.HALO", {2: 48})
 
 
+@pytest.mark.filterwarnings("ignore:.* could not do .* of 2 slices")
 @pytest.mark.parametrize("name", CALLS)
 def test_lazy_results_equal_those_in_memory(name):
     data = georeferenced(xr.concat([field(kind="cloud"), field() * np.nan], "time"))

@@ -14,6 +14,8 @@ from benchmarks.gap_filling import scores
 from tests.helpers import MILD, SMOOTH, field, gaps, georeferenced, hide, never_compute
 
 FAMILY = xl.CAR(1)
+# The raster has an empty and a constant tile. `test_failures.py` is about that warning.
+pytestmark = pytest.mark.filterwarnings("ignore:fit could not do")
 
 
 def assert_same(first, second):

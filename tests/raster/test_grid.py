@@ -1,10 +1,15 @@
 """Grids as users have them: dims, orientation, coordinates, longitudes and companions."""
 
+import json
+
 import affine
 import numpy as np
+import pandas as pd
 import pytest
+import rasterio
 import rioxarray
 import xarray as xr
+from rasterio.control import GroundControlPoint
 
 import xrlattice as xl
 from tests.helpers import GRASS, MILD, SMOOTH, field, georeferenced
@@ -247,3 +252,92 @@ def test_strips_and_prime_sizes(shape):
         (result.prediction - truth) / result.std_error.where(result.filled)
     ).std() == pytest.approx(1, abs=0.12)
     assert data.lattice.spectrum().notnull().all()
+
+
+@LAZINESS
+def test_dates_with_a_time_zone_are_coordinates(prepare):
+    dates = pd.date_range("2020-01-01", periods=120, tz="Europe/Paris")
+    series = xr.DataArray(np.cos(np.arange(120.0) ** 2), {"time": dates})
+    assert "time (step 0.9996" in repr(prepare(series).lattice.fit(FAMILY))
+    assert len(prepare(series).lattice.aggregate(10).time) == 12
+    with pytest.raises(ValueError, match="'time' are not evenly spaced"):
+        prepare(series.drop_isel(time=range(50, 70))).lattice.fit(FAMILY)
+
+
+def test_steps_that_rounding_does_not_explain_get_a_warning():
+    strip = BASE[:, :4]
+    with pytest.warns(UserWarning, match=r"'x' are not evenly spaced: the step from 1 to 2\.5"):
+        strip.assign_coords(x=[0, 1, 2.5, 3.5]).lattice.interpolate(GRASS)
+    rounded = np.round(0.0433 * np.arange(4), 2)
+    assert strip.assign_coords(x=rounded).lattice.interpolate(GRASS).notnull().all()
+
+
+@pytest.mark.parametrize("lon", [np.r_[-180:-168, 168:180], np.r_[0:12, 348:360]])
+def test_a_window_across_the_seam_gets_advice_that_works(lon):
+    da = xr.DataArray(
+        field(shape=(9, 24), kind="scatter").values, {"lat": np.arange(9), "lon": lon}
+    )
+    with pytest.raises(ValueError, match="a window across") as error:
+        da.lattice.interpolate(GRASS)
+    mended = eval(str(error.value).split("Use ")[1][:-1], {"da": da})
+    np.testing.assert_array_equal(mended, np.roll(da, 12, axis=1))
+    assert mended.lattice.interpolate(GRASS).notnull().all()
+
+
+@LAZINESS
+@pytest.mark.parametrize("linked", [True, False])
+def test_of_two_grid_mappings_that_of_the_lattice_counts(prepare, linked):
+    metres = 1000.0 * np.arange(18)
+    data = xr.DataArray(field(shape=(18, 18)).values, {"y": metres, "x": metres}).assign_coords(
+        crsWGS84=((), 0, {"grid_mapping_name": "latitude_longitude"}),
+        crsOSGB=((), 0, {"grid_mapping_name": "transverse_mercator"}),
+    )
+    if linked:
+        data.encoding["grid_mapping"] = "crsWGS84: lat lon crsOSGB: x y"
+    assert "y (step 1000, plane), x (step 1000, plane)" in repr(prepare(data).lattice.fit(FAMILY))
+    assert prepare(data).lattice.aggregate(6).value.encoding["grid_mapping"] == "crsOSGB"
+
+
+@pytest.mark.parametrize(("step", "attrs"), [(1000, {}), (10, {"units": "m"})])
+def test_only_degrees_wrap(step, attrs):
+    lon = ("lon", step * np.arange(36.0), attrs)
+    data = xr.DataArray(field(shape=(9, 36)).values, {"lat": np.arange(9.0), "lon": lon})
+    assert f"lon (step {step}, plane)" in repr(data.lattice.fit(FAMILY))
+
+
+@pytest.mark.filterwarnings("ignore::rasterio.errors.NotGeoreferencedWarning")
+@LAZINESS
+@pytest.mark.parametrize(
+    "coarsen",
+    [lambda d: d.lattice.aggregate(8).value, lambda d: d.lattice.fit(FAMILY, tiles=8).bic],
+)
+def test_control_points_and_rpcs_are_rescaled(tmp_path, prepare, coarsen):
+    corners = [(0, 0), (0, 24), (16, 0), (16, 24)]
+    points = [GroundControlPoint(row, col, 10 + col / 8, 50 - row / 8) for row, col in corners]
+    profile = {"width": 24, "height": 16, "count": 1, "dtype": "float64", "crs": "EPSG:4326"}
+    with rasterio.open(tmp_path / "in.tif", "w", gcps=points, **profile) as file:
+        file.write(field(shape=(16, 24)).values, 1)
+    data = rioxarray.open_rasterio(tmp_path / "in.tif").load()
+    rpcs = {"line_off": 7.5, "line_scale": 8.0, "samp_off": 11.5, "samp_scale": 12.0}
+    data.spatial_ref.attrs["rpcs"] = json.dumps(rpcs)
+    coarse = coarsen(prepare(data)).compute()
+    coarse.rio.to_raster(tmp_path / "out.tif")
+    with rasterio.open(tmp_path / "out.tif") as file:
+        assert rasterio.transform.from_gcps(file.gcps[0]) * (3, 2) == pytest.approx((13, 48))
+    # The middle of the raster, and its half-widths, in coarse cells.
+    expected = {"line_off": 0.5, "line_scale": 1.0, "samp_off": 1.0, "samp_scale": 1.5}
+    assert json.loads(coarse.spatial_ref.attrs["rpcs"]) == expected
+    assert json.loads(data.spatial_ref.attrs["rpcs"]) == rpcs
+
+
+@LAZINESS
+def test_a_curvilinear_grid_gets_coarse_latitudes_and_longitudes(prepare):
+    def located(row, column):
+        return 60 + 0.1 * row + 0.02 * column, (179 + 0.2 * column - 0.03 * row + 180) % 360 - 180
+
+    lat, lon = located(*np.indices((14, 20)))
+    data = field(shape=(14, 20)).assign_coords(lat=(("y", "x"), lat), lon=(("y", "x"), lon))
+    coarse = prepare(data).lattice.aggregate(4)
+    lat, lon = located(*(4 * np.indices((4, 5)) + 1.5))
+    np.testing.assert_allclose(coarse.lat, lat)
+    np.testing.assert_allclose(coarse.lon % 360, lon % 360)

@@ -188,7 +188,6 @@ def test_extreme_magnitudes_give_the_same_coefficients(factor, shift, shape):
         (CLEAN.astype(str), "string dtype"),
         (CLEAN.fillna(0).astype("M8[ns]"), "datetime dtype"),
         (CLEAN.astype(object), "non-numeric dtype"),
-        (CLEAN * 0, "constant"),
         (CLEAN * np.nan, "every cell is missing"),
         (CLEAN[:3, :3].where(CLEAN > 100), "Too few cells"),
         (CLEAN * 1e200, "too large"),

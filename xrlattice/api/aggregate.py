@@ -10,7 +10,7 @@ import xarray as xr
 
 from xrlattice.api import engine, options
 from xrlattice.api.masks import read_where, read_zones
-from xrlattice.api.options import Covariates, Sizes
+from xrlattice.api.options import DEFAULT_TREND, Covariates, Sizes
 from xrlattice.api.priors import ModelLike, Priors, resolve
 from xrlattice.api.study import Study
 from xrlattice.families.base import Family
@@ -39,7 +39,7 @@ def aggregate(
     where: Any = None,
     adaptive: bool = True,
     dims: Dims = None,
-    trend: str | None = "constant",
+    trend: str | None = DEFAULT_TREND,
     covariates: Covariates = None,
     boundary: Boundary = None,
     progress: bool | None = None,
@@ -92,20 +92,20 @@ def aggregate(
     if isinstance(model, Family | None) and not _has_gaps(raster, allowed, zoning):
         priors = Priors(Study.of(raster, trend, covariates), None)
     else:
-        priors = resolve(raster, model, trend, covariates, progress)
-    terms = 0 if priors.source is None else len(priors.study.setting.mean.names) + 2
+        priors = resolve(raster, model, trend, covariates, progress, fills=True)
+    terms = len(priors.study.setting.mean.names) + 2
     task = Totals(terms, sizes, bool(adaptive))
     outputs = engine.run(priors, task, "aggregate", progress, where=allowed, zones=zoning)
 
     own: tuple[Hashable, ...]
     if sizes is not None:
-        sums = reduce.block_sums(outputs, sizes)
+        sums = {name: reduce.block_sums(array, sizes) for name, array in outputs.items()}
         own = grid.dims
         coords = coarse.coarse_coords(raster, sizes)
     else:
         assert labels is not None
         whole = np.array_equal(labels, np.round(labels))
-        sums = reduce.zone_sums(outputs, zone_values, labels)
+        sums = {k: reduce.zone_sums(array, zone_values, labels) for k, array in outputs.items()}
         own = ("zone",)
         coords = {"zone": labels.astype(np.int64 if whole else float)}
     return _label(raster, sums, how, own, coords)
@@ -116,7 +116,8 @@ def _label(
 ) -> xr.Dataset:
     """From the sums of the outputs of `Totals`."""
     source = raster.source
-    n_obs, count, total, variance = sums[0], sums[1], sums[2], sums[3] + (sums[4:] ** 2).sum(axis=0)
+    n_obs, count, total = sums["n_obs"], sums["n_cells"], sums["prediction"]
+    variance = sums["variance"] + (sums["shared"] ** 2).sum(axis=0)
     divisor = np.where(count > 0, count if how == "mean" else 1, np.nan)
     about, units = source.attrs.get("long_name", source.name), label.units_of(source)
     name = f"{how} of {about}" if isinstance(about, str) else how

@@ -16,19 +16,20 @@ from xrlattice.families.base import Array
 from xrlattice.families.lags import Groups, OrderLike
 from xrlattice.families.rational import CAR
 from xrlattice.numerics import autologistic
-from xrlattice.numerics.alerts import require_memory
 from xrlattice.numerics.checks import (
     observed_columns,
     require_cells,
     require_reach,
     require_variation,
 )
+from xrlattice.numerics.resources import require_memory
 from xrlattice.numerics.wrapping import wraps_of
 from xrlattice.parallel.tiles import Index
 from xrlattice.raster import label
 from xrlattice.raster.dims import Dims
 from xrlattice.raster.grid import Boundary
 from xrlattice.raster.read import read_raster
+from xrlattice.raster.values import Meaning
 
 
 class Autologistic:
@@ -180,7 +181,7 @@ def fit_autologistic(
     >>> abs(mask.lattice.fit_autologistic().params.values).round(1)
     array([0.2, 0. , 0. ])
     """
-    study = Study.of(read_raster(data, dims, boundary), trend, covariates)
+    study = Study.of(read_raster(data, dims, boundary, Meaning.labels), trend, covariates)
     raster, mean = study.raster, study.setting.mean
     options.require_stationary_boundary(raster.grid)
     neighbours = CAR(order, symmetry=symmetry)

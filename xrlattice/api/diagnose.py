@@ -3,18 +3,18 @@
 from __future__ import annotations
 
 import dataclasses
+import math
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
 from xrlattice.api import figures, options
-from xrlattice.api.options import Covariates, Sizes
+from xrlattice.api.options import DEFAULT_TREND, Covariates, Sizes
 from xrlattice.api.priors import ModelLike, resolve
-from xrlattice.api.slices import per_slice
+from xrlattice.api.slices import per_slice, require_memory_for_results
 from xrlattice.numerics.diagnostics import check_model
 from xrlattice.numerics.periodogram import Taper
-from xrlattice.numerics.status import DataError, Status
 from xrlattice.parallel.tiles import Index
 from xrlattice.raster import label
 from xrlattice.raster.dims import Dims
@@ -102,7 +102,7 @@ def diagnose(
     width: Sizes | None = None,
     taper: Taper = None,
     dims: Dims = None,
-    trend: str | None = "constant",
+    trend: str | None = DEFAULT_TREND,
     covariates: Covariates = None,
     boundary: Boundary = None,
     progress: bool | None = None,
@@ -134,6 +134,8 @@ def diagnose(
     raster = read_raster(data, dims, boundary)
     lags = options.lag_axes(max_lag, raster.grid.dims)
     smoothing = options.smoothing(raster.grid, window, width, taper)
+    size = len(_LAG_FIELDS) * math.prod(map(len, lags))
+    require_memory_for_results(raster, "diagnose", size)
     priors = resolve(raster, model, trend, covariates, progress)
     if priors.tiled:
         raise ValueError(
@@ -143,17 +145,13 @@ def diagnose(
 
     def compute(index: Index) -> Any:
         prior, origin = priors.at(index)
-        if prior is None:
-            raise DataError(
-                "The Fit has no model for this raster. Check its status.", Status.too_few_cells
-            )
         study = dataclasses.replace(priors.study, trend_origin=origin)
         part = study.transformable(index, kriged=True)
         return check_model(
             part, study.setting.wraps(raster.grid.shape, part), prior, lags, smoothing
         )
 
-    columns = per_slice(raster, compute, progress, "diagnose")
+    columns = per_slice(raster, compute, progress, "diagnose", size)
     on_lags = {
         name: ((), column, label.described(text))
         for (name, text), column in zip(_LAG_FIELDS.items(), columns, strict=False)

@@ -11,7 +11,7 @@ import xarray as xr
 from xrlattice.api import options
 from xrlattice.api.options import Sizes
 from xrlattice.families.base import Array
-from xrlattice.numerics.alerts import require_memory
+from xrlattice.numerics.resources import require_memory
 from xrlattice.raster import label
 from xrlattice.raster.dims import Dims, lattice_dims
 from xrlattice.raster.grid import Boundary

@@ -2,25 +2,31 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from typing import Any
 
-import numpy as np
-
 from xrlattice.api.priors import ModelLike, Priors, is_tiled
-from xrlattice.api.slices import map_slices, over_stack
-from xrlattice.families.base import Array
-from xrlattice.numerics.alerts import require_memory
 from xrlattice.numerics.grid_covariance import GridCovariance
+from xrlattice.numerics.resources import require_memory
 from xrlattice.numerics.tasks import Task
 from xrlattice.parallel import graphs
+from xrlattice.parallel.frame import WHERE, ZONES
 from xrlattice.parallel.overview import Context
-from xrlattice.parallel.regions import MAX_SOLVE_CELLS, Regions
-from xrlattice.parallel.tiles import Index
+from xrlattice.parallel.regions import MAX_SOLVE_CELLS, Regions, region_bounds
+from xrlattice.parallel.run import run_job
 from xrlattice.raster.read import Layer, Raster
+
+# The overview of a larger slice would keep under one cell in 500 along each dim.
+MAX_LAZY_CELLS = 2**38
 
 
 def require_memory_for(raster: Raster, model: ModelLike, layers: int, what: str) -> None:
     """Refuse work that cannot fit in memory, before any of it is done."""
+    if raster.lazy and raster.n_cells > MAX_LAZY_CELLS:
+        raise ValueError(
+            f"{what} a slice of {raster.n_cells:,} cells is too much for one graph: the limit is "
+            f"{MAX_LAZY_CELLS:,}. Work on it in parts, such as scene by scene."
+        )
     ndim = len(raster.grid.shape)
     in_parts = raster.lazy or is_tiled(model)
     cells = min(raster.n_cells, MAX_SOLVE_CELLS) if in_parts else raster.n_cells
@@ -35,6 +41,23 @@ def require_memory_for(raster: Raster, model: ModelLike, layers: int, what: str)
     require_memory(size, f"{what} {raster.source.size:,} cells", remedy)
 
 
+def _contexts(priors: Priors, regions: Regions) -> list[Any]:
+    """For each slice, what its windows share. They are tasks if the raster is lazy."""
+    raster = priors.study.raster
+    models = [priors.models(index) for index in raster.indices()]
+    call: Any = graphs.delayed if raster.lazy else lambda function, *arguments: function(*arguments)
+    if regions.tiling.count == 1:
+        return [call(Context, each) for each in models]
+    if raster.lazy and not graphs.is_lazy(models[0]):
+        models = [graphs.constant(each) for each in models]
+    overview = regions.overview
+    surveyed = run_job(overview, priors.study.layers, lazy=raster.lazy, contexts=models)
+    return [
+        call(overview.context, index, each, *(array[index] for array in surveyed.values()))
+        for index, each in zip(raster.indices(), models, strict=True)
+    ]
+
+
 def run(
     priors: Priors,
     task: Task,
@@ -44,44 +67,23 @@ def run(
     where: Layer | None = None,
     max_distance: float | None = None,
     zones: Layer | None = None,
-    dtype: Any = float,
-) -> Any:
-    """The task's outputs over (output, *stack, *lattice) in stored order.
-
-    Work in parts keeps them as `dtype`, to save memory.
-    """
+) -> Mapping[str, Any]:
+    """The task's results, each over (*its own dims, *stack, *lattice) in stored order."""
     study, raster = priors.study, priors.study.raster
-    extras = [layer for layer in (where, zones) if layer is not None]
-    layers = [raster.values, *study.covariates.values(), *extras]
+    masks = {name: layer for name, layer in {WHERE: where, ZONES: zones}.items() if layer}
     bounds = (
         priors.tile_bounds
         if priors.tiled
-        else Regions.default_bounds(raster.grid.shape, whole=not raster.lazy)
+        else region_bounds(raster.grid.shape, whole=not raster.lazy)
     )
-    regions = Regions(
-        study.frame(extras),
-        task,
-        bounds,
-        priors.tiled,
-        where is not None,
-        zones is not None,
-        max_distance,
-        strict=raster.n_slices == 1 and not raster.lazy and not priors.tiled,
+    regions = Regions(title, study.frame, task, bounds, priors.tiled, max_distance)
+    chunks = None if task.summed else raster.values.stored.chunks
+    return run_job(
+        regions,
+        study.layers | masks,
+        lazy=raster.lazy,
+        contexts=_contexts(priors, regions),
+        chunks=chunks and chunks[len(raster.stack_dims) :],
+        dtype=raster.dtype if task.narrow else float,
+        progress=progress,
     )
-    n_stack = len(raster.stack_dims)
-
-    def solve(index: Index) -> Array:
-        arrays = [layer.stored_slice(index) for layer in layers]
-        context = Context(priors.models(index, compute=True))
-        return regions(index, (0,) * len(bounds), arrays, context)
-
-    if raster.lazy or priors.tiled:
-        chunks = None if task.summed else raster.values.stored.chunks
-        models = [priors.models(index) for index in raster.indices()]
-        arrays = [layer.stored.data for layer in layers]
-        result = regions.graph(title, arrays, models, dtype, chunks and chunks[n_stack:])
-        if not raster.lazy:
-            result = graphs.compute(result, progress, title)
-    else:
-        result = over_stack(raster, map_slices(raster, solve, progress, title))
-    return np.moveaxis(result, n_stack, 0)

@@ -7,15 +7,14 @@ from collections.abc import Hashable, Sequence
 from numbers import Real
 from typing import Any
 
-import numpy as np
 import xarray as xr
 
 from xrlattice.api import engine, options
 from xrlattice.api.masks import read_where
-from xrlattice.api.options import Covariates, Seed
+from xrlattice.api.options import DEFAULT_TREND, Covariates, Seed
 from xrlattice.api.priors import ModelLike, Priors, resolve
 from xrlattice.numerics.choose import default_families, noisy_families
-from xrlattice.numerics.tasks import Draws, Fill
+from xrlattice.numerics.tasks import Draws, Fill, Krige
 from xrlattice.raster import label
 from xrlattice.raster.dims import Dims
 from xrlattice.raster.grid import Boundary
@@ -34,17 +33,13 @@ def _checked_distance(max_distance: Any) -> float | None:
 
 def _run_keywords(raster: Raster, where: Any, max_distance: Any) -> dict[str, Any]:
     """For `engine.run`, checked before any fit is begun."""
-    return {
-        "where": read_where(raster, where),
-        "max_distance": _checked_distance(max_distance),
-        "dtype": raster.dtype,
-    }
+    return {"where": read_where(raster, where), "max_distance": _checked_distance(max_distance)}
 
 
 def _filled(raster: Raster, values: Any, name: Hashable, lead: Sequence[str] = ()) -> xr.DataArray:
     attrs = label.inherited_attrs(raster.source)
     return label.with_observed(
-        raster, label.on_grid(raster, values.astype(raster.dtype), name, attrs, lead)
+        raster, label.on_grid(raster, values.astype(raster.dtype, copy=False), name, attrs, lead)
     )
 
 
@@ -55,7 +50,7 @@ def interpolate(
     where: Any = None,
     max_distance: float | None = None,
     dims: Dims = None,
-    trend: str | None = "constant",
+    trend: str | None = DEFAULT_TREND,
     covariates: Covariates = None,
     boundary: Boundary = None,
     progress: bool | None = None,
@@ -91,16 +86,16 @@ def interpolate(
     raster = read_raster(data, dims, boundary)
     keywords = _run_keywords(raster, where, max_distance)
     engine.require_memory_for(raster, model, 1, "Filling")
-    priors = resolve(raster, model, trend, covariates, progress)
+    priors = resolve(raster, model, trend, covariates, progress, fills=True)
     return _filled(
-        raster, engine.run(priors, Fill(), "interpolate", progress, **keywords)[0], data.name
+        raster,
+        engine.run(priors, Fill(), "interpolate", progress, **keywords)["prediction"],
+        data.name,
     )
 
 
 def _require_noise(priors: Priors) -> None:
-    assert priors.source is not None
-    family = priors.source.family
-    if not family._has_noise():
+    if priors.source is not None and not (family := priors.source.family)._has_noise():
         raise ValueError(
             f"denoise=True removes the Noise() term, and {family!r} has none. Fit "
             f"{family!r} + Noise(), or pass no model."
@@ -116,7 +111,7 @@ def krige(
     adaptive: bool = True,
     denoise: bool = False,
     dims: Dims = None,
-    trend: str | None = "constant",
+    trend: str | None = DEFAULT_TREND,
     covariates: Covariates = None,
     boundary: Boundary = None,
     progress: bool | None = None,
@@ -155,21 +150,29 @@ def krige(
     keywords = _run_keywords(raster, where, max_distance)
     engine.require_memory_for(raster, model, 3, "Kriging")
     priors = resolve(
-        raster, model, trend, covariates, progress, noisy_families if denoise else default_families
+        raster,
+        model,
+        trend,
+        covariates,
+        progress,
+        noisy_families if denoise else default_families,
+        fills=True,
     )
     if denoise:
         _require_noise(priors)
-    task = Fill(variance=True, adaptive=bool(adaptive), denoise=bool(denoise))
+    task = Krige(bool(adaptive), bool(denoise))
     outputs = engine.run(priors, task, "krige", progress, **keywords)
     if denoise:
         attrs = label.inherited_attrs(raster.source)
-        prediction = label.on_grid(raster, outputs[0].astype(raster.dtype), "prediction", attrs)
+        prediction = label.on_grid(
+            raster, outputs["prediction"].astype(raster.dtype), "prediction", attrs
+        )
     else:
-        prediction = _filled(raster, outputs[0], "prediction")
+        prediction = _filled(raster, outputs["prediction"], "prediction")
     about = label.described("standard error of the prediction", label.units_of(data))
-    error = label.on_grid(raster, np.sqrt(outputs[1]).astype(raster.dtype), "std_error", about)
+    error = label.on_grid(raster, outputs["std_error"].astype(raster.dtype), "std_error", about)
     about = label.described("whether the cell was filled")
-    filled = label.on_grid(raster, outputs[2] > 0, "filled", about)
+    filled = label.on_grid(raster, outputs["filled"], "filled", about)
     return xr.Dataset({"prediction": prediction, "std_error": error, "filled": filled})
 
 
@@ -182,7 +185,7 @@ def simulate(
     where: Any = None,
     max_distance: float | None = None,
     dims: Dims = None,
-    trend: str | None = "constant",
+    trend: str | None = DEFAULT_TREND,
     covariates: Covariates = None,
     boundary: Boundary = None,
     progress: bool | None = None,
@@ -221,7 +224,10 @@ def simulate(
     keywords = _run_keywords(raster, where, max_distance)
     engine.require_memory_for(raster, model, count + 1, f"Drawing n={count:,} times on")
     task = Draws(count, tuple(options.seed_sequence(seed).generate_state(4).tolist()))
-    priors = resolve(raster, model, trend, covariates, progress)
+    priors = resolve(raster, model, trend, covariates, progress, fills=True)
     return _filled(
-        raster, engine.run(priors, task, "simulate", progress, **keywords), data.name, ["draw"]
+        raster,
+        engine.run(priors, task, "simulate", progress, **keywords)["draws"],
+        data.name,
+        ["draw"],
     )

@@ -88,6 +88,8 @@ def fit(
             f"window=, width= and taper= apply to method='spectral', not to {method!r}. Leave them "
             "out."
         )
+    if method == "spectral":
+        options.require_stationary_boundary(study.raster.grid)
     if tiles is not None:
         general = general_family(study.setting, method)
         estimator = Estimator(

@@ -83,7 +83,9 @@ def _rows(table: xr.Dataset) -> list[list[str]]:
             for v, e in zip(values[:, 0], errors + [""] * len(_DERIVED), strict=True)
         ]
     elif len(dims) == 1 and count <= _MAX_COLUMNS:
-        heading = [f"{dims[0]} {name}" for name in table[dims[0]].to_index().astype(str)]
+        heading = [
+            f"{dims[0]} {name}" for name in table[dims[0]].to_index().to_flat_index().astype(str)
+        ]
         cells = [[_number(value, 4) for value in row] for row in values]
     else:
         heading = ["10%", "median", "90%"]

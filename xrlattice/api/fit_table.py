@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import dataclasses
 import enum
+import functools
 import json
 from collections.abc import Hashable, Mapping, Sequence
 from typing import Any, NamedTuple
@@ -12,11 +13,12 @@ import numpy as np
 import xarray as xr
 
 from xrlattice.api import saved
-from xrlattice.families.base import Family
+from xrlattice.families.base import Array, Family
 from xrlattice.numerics.estimate import Estimate
 from xrlattice.numerics.likelihood import Kind
 from xrlattice.numerics.mean import MeanModel
 from xrlattice.numerics.status import Status, has_model
+from xrlattice.numerics.summaries import Summary
 from xrlattice.raster import label
 from xrlattice.raster.georeference import grid_mapping_name
 from xrlattice.raster.read import Raster
@@ -50,6 +52,13 @@ FIELDS = {
     "tile_centre": Field("position of the middle of the tile", dims=("lattice_axis",)),
     "checksum": Field("fingerprint of the data"),
 }
+
+
+_CODES = {"status": Status, "likelihood": Kind}
+_COUNTS = ("n_obs", "n_used", "n_params")
+_MAY_BE_NAN = ("std_errors", *Summary._fields)
+# Building a density takes a millisecond, so only a sample of a large map's are tried.
+_MODELS_CHECKED = 100
 
 
 @dataclasses.dataclass(frozen=True)
@@ -146,7 +155,7 @@ def build_table(
 
 
 def check_table(dataset: xr.Dataset) -> xr.Dataset:
-    """A clean copy of a saved table, which must be whole and, if in memory, hold valid models."""
+    """A clean copy of a saved table, which must be whole and hold valid models."""
     family, dims = saved.read_header(dataset)
     info = FitInfo.from_attrs(dataset.attrs)
     names, terms = family._names(dims), len(info.mean_model.names)
@@ -172,30 +181,42 @@ def check_table(dataset: xr.Dataset) -> xr.Dataset:
             raise ValueError(
                 f"{name!r} has the dims {variable.dims} and the dtype {variable.dtype}"
             )
-        if (
-            variable.chunks is None
-            and np.dtype(field.dtype).kind != "f"
-            and variable.isnull().any()
-        ):
-            raise ValueError(f"{name!r} has missing values")
-        table[name] = variable.astype(field.dtype)
+        table[name] = _checked(name, variable, status.variable).astype(field.dtype)
     for key in table.data_vars:
         label.link_grid_mapping(table.variables[key], mapping)
     if table["params"].chunks is None:
-        _check_models(table.load(), family, len(dims), len(names))
+        rows = table["params"].transpose(*status.dims, "parameter").values.reshape(status.size, -1)
+        fitted = rows[has_model(table["status"].values.ravel())]
+        for values in fitted[:: len(fitted) // _MODELS_CHECKED + 1]:
+            family._density(len(dims), values[: len(names)])
     return table
 
 
-def _check_models(table: xr.Dataset, family: Family, ndim: int, count: int) -> None:
-    status = table["status"].values.ravel()
-    if (
-        not np.isin(status, list(Status)).all()
-        or not np.isin(table["likelihood"], list(Kind)).all()
-    ):
-        raise ValueError("it has an unknown status or likelihood code")
-    params = table["params"].transpose(*table["status"].dims, "parameter").values
-    fitted = params.reshape(len(status), -1)[has_model(status)]
-    if not np.isfinite(fitted).all():
-        raise ValueError("a fit whose status is ok has parameters that are not finite")
-    for values in fitted[:: len(fitted) // 100 + 1]:
-        family._density(ndim, values[:count])
+def _require_whole(name: str, values: Array, status: Array | int = Status.ok) -> Array:
+    """Zarr reads a chunk that is absent as NaN, or as 0 in a field of integers."""
+    with saved.reading("fit"):
+        if (codes := _CODES.get(name)) and not np.isin(values, list(codes)).all():
+            raise ValueError(f"it has an unknown {name} code")
+        lacking = ~np.isfinite(values) | (name in _COUNTS) & (values == 0)
+        if (
+            lacking & (has_model(status) | (FIELDS[name].dtype != np.float64) & np.isnan(values))
+        ).any():
+            raise ValueError(f"{name!r} has missing values")
+    return values
+
+
+def _checked(name: str, variable: xr.Variable, status: xr.Variable) -> xr.Variable:
+    """The field, checked now or, if it is lazy, whenever it is computed."""
+    if name in _MAY_BE_NAN:
+        return variable
+    # The places of the tiles hold whatever their status, and are needed before it is computed.
+    others = [] if FIELDS[name].dims == ("lattice_axis",) else [status]
+    checked = xr.apply_ufunc(
+        functools.partial(_require_whole, name),
+        variable,
+        *others,
+        dask="parallelized",
+        output_dtypes=[variable.dtype],
+        keep_attrs="override",
+    )
+    return checked.transpose(*variable.dims)

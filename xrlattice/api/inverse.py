@@ -13,7 +13,7 @@ import xarray as xr
 from xrlattice.api import options
 from xrlattice.api.options import Covariates, Sizes
 from xrlattice.api.slices import per_slice
-from xrlattice.api.spectra import with_smoothing
+from xrlattice.api.spectra import observed_share, with_share, with_smoothing
 from xrlattice.api.study import Study
 from xrlattice.families.base import Array
 from xrlattice.numerics.guides import spectral_estimate
@@ -135,10 +135,14 @@ def inverse_correlation(
         return [
             *map(field.own_axes, estimate.inverse_correlation(lags)),
             np.array(estimate.smoother.widths),
+            observed_share(estimate.residuals),
         ]
 
-    values, errors, widths = per_slice(raster, compute, progress, "inverse_correlation")
     coords = field.matrix_coords()
+    size = 2 * math.prod(map(len, [*lags, *coords.values()]))
+    values, errors, widths, shares = per_slice(
+        raster, compute, progress, "inverse_correlation", size
+    )
     variables = {
         "estimate": (tuple(coords), values, label.described("inverse correlation")),
         "std_error": (
@@ -147,9 +151,8 @@ def inverse_correlation(
             label.described("standard error of the inverse correlation"),
         ),
     }
-    return with_smoothing(
-        raster, label.on_lags(raster, lags, variables).assign_coords(coords), window, widths
-    )
+    result = label.on_lags(raster, lags, variables).assign_coords(coords)
+    return with_smoothing(raster, with_share(result, shares), window, widths)
 
 
 def determinism(
@@ -205,9 +208,10 @@ def determinism(
             1 - np.trace(left) / np.trace(total),
             -math.expm1(estimate.log_prediction_determinant - log_total),
             estimate.smoother.widths,
+            observed_share(estimate.residuals),
         ]
 
-    index, variance, trace, predictability, widths = per_slice(
+    index, variance, trace, predictability, widths, shares = per_slice(
         raster, compute, progress, "determinism"
     )
     coords = dict(list(field.matrix_coords().items())[:1])
@@ -232,4 +236,6 @@ def determinism(
             predictability,
             label.described("index of one-step predictability"),
         )
-    return with_smoothing(raster, label.on_stack(raster, variables, coords), window, widths)
+    return with_smoothing(
+        raster, with_share(label.on_stack(raster, variables, coords), shares), window, widths
+    )

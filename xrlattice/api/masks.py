@@ -11,24 +11,25 @@ import xarray as xr
 from numpy.typing import ArrayLike
 
 from xrlattice.families.base import Array
-from xrlattice.numerics.alerts import require_memory
+from xrlattice.numerics.resources import require_memory
 from xrlattice.parallel import reduce
 from xrlattice.raster.read import Layer, Raster, read_raster
+from xrlattice.raster.values import Meaning
 
 
 def read_where(raster: Raster, where: Any) -> Layer | None:
-    return None if where is None else raster.align(where, "where=")
+    return None if where is None else raster.align(where, "where=", Meaning.mask)
 
 
 def read_zones(raster: Raster, zones: Any) -> tuple[Layer, Any, Array]:
     """The layer, its values on the lattice, and the labels that occur."""
-    layer = raster.align(zones, "zones=")
+    layer = raster.align(zones, "zones=", Meaning.labels)
     if layer.stored.size != raster.n_cells or "zone" in raster.source.dims:
         raise ValueError(
             "zones= must be one raster of labels on the lattice dims, and the data must have no "
             "dim 'zone'. Select one slice of the labels, or rename that dim."
         )
-    values = layer.decoded().data[*[0] * len(raster.stack_dims), ...]
+    values = layer.decoded(checked=True).data[*[0] * len(raster.stack_dims), ...]
     labels = reduce.distinct_values(values)
     if not len(labels):
         raise ValueError("zones= has no labels: every cell is missing. Check its nodata value.")
@@ -44,12 +45,14 @@ def read_area(mask: ArrayLike, dims: Sequence[str]) -> tuple[Array, tuple[Hashab
     """Oriented weights that sum to one, cut to their box, and their dims. `dims` are a model's."""
     labelled = mask if isinstance(mask, xr.DataArray) else xr.DataArray(np.asarray(mask))
     by_name = isinstance(mask, xr.DataArray) and len(dims) == 2
-    raster = read_raster(labelled, None if by_name else labelled.dims, "plane")
+    raster = read_raster(labelled, None if by_name else labelled.dims, "plane", Meaning.mask)
     if raster.n_slices > 1:
         raise ValueError(
             f"The mask has the dims {labelled.dims}, and the model has {dims}. Select one slice."
         )
-    weights = np.nan_to_num(raster.values.read(next(raster.indices())))
+    weights = np.nan_to_num(
+        raster.values.decoded().values.reshape(raster.grid.shape)[raster.grid.flips]
+    )
     if weights.min() < 0 or not weights.any():
         raise ValueError("The mask must be true, or positive, somewhere, and negative nowhere.")
     weights = weights[scipy.ndimage.find_objects((weights > 0).astype(np.int8))[0]]

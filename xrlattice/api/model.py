@@ -17,11 +17,11 @@ from xrlattice.families import derived, lags
 from xrlattice.families.base import Array, Density, Family
 from xrlattice.families.caching import cached_property
 from xrlattice.numerics import covariance, panels
-from xrlattice.numerics.alerts import require_memory
 from xrlattice.numerics.approximate import closest
 from xrlattice.numerics.blas import one_blas_thread
 from xrlattice.numerics.grid_covariance import GridCovariance
 from xrlattice.numerics.panels import Sampled
+from xrlattice.numerics.resources import require_memory
 from xrlattice.numerics.simulate import Simulator, child_seeds
 from xrlattice.numerics.summaries import interpolation_variance
 from xrlattice.numerics.wrapping import periods_of, wraps_of

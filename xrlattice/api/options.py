@@ -26,6 +26,13 @@ Seed = int | np.random.SeedSequence | np.random.Generator | None
 
 MAX_LAG_ENTRIES = 20_000_000
 MAX_DRAWS = 1_000_000
+
+
+class _Unsaid(str):
+    """A default that can be told from the same text passed on purpose."""
+
+
+DEFAULT_TREND: str = _Unsaid("constant")
 _TREND_DEGREES = {"constant": 0, "linear": 1, "quadratic": 2, None: 0}
 
 

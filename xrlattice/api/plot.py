@@ -11,7 +11,7 @@ from xrlattice.api import figures, spectra
 from xrlattice.api.fit_result import Fit
 from xrlattice.api.inverse import inverse_correlation
 from xrlattice.api.model import Model
-from xrlattice.api.options import Sizes
+from xrlattice.api.options import DEFAULT_TREND, Sizes
 from xrlattice.api.priors import ModelLike, resolve
 from xrlattice.plots import canvas, pictures
 from xrlattice.raster.read import read_raster
@@ -21,7 +21,9 @@ def _model_of(data: xr.DataArray, model: ModelLike, options: dict[str, Any]) -> 
     """The single model that `model=` means, on the names of the data's lattice dims."""
     raster = read_raster(data, options.get("dims"), options.get("boundary"))
     covariates, progress = options.get("covariates"), options.get("progress")
-    source = resolve(raster, model, options.get("trend", "constant"), covariates, progress).source
+    source = resolve(
+        raster, model, options.get("trend", DEFAULT_TREND), covariates, progress
+    ).source
     assert source is not None
     found = source.model if isinstance(source, Fit) else source
     return Model._of(found.family, raster.grid.names, found._values)

@@ -2,12 +2,16 @@
 
 from __future__ import annotations
 
+import collections
 import dataclasses
 import functools
-from collections.abc import Callable, Sequence
+import itertools
+from collections.abc import Callable, Hashable, Sequence
 from typing import Any
 
 import numpy as np
+import pandas as pd
+import xarray as xr
 
 from xrlattice.api import options
 from xrlattice.api.fit_result import Fit
@@ -23,6 +27,7 @@ from xrlattice.numerics.kriging import Prior
 from xrlattice.numerics.mean import MeanModel
 from xrlattice.numerics.methods import Estimator
 from xrlattice.numerics.setting import Setting
+from xrlattice.numerics.status import ConstantError, NoModelError, Status
 from xrlattice.parallel import graphs
 from xrlattice.parallel.models import Models
 from xrlattice.parallel.tiles import Index
@@ -39,7 +44,10 @@ def is_tiled(model: ModelLike) -> bool:
 
 @dataclasses.dataclass(frozen=True)
 class Priors:
-    """A study with its `Model`, or with a `Fit` that is laid out along the stack dims."""
+    """A study with its `Model`, or with a `Fit` that is laid out along the stack dims.
+
+    There is neither if the data needs none: it has no gaps, or is constant.
+    """
 
     study: Study
     source: Model | Fit | None
@@ -80,11 +88,13 @@ class Priors:
         return tuple(bounds for _, bounds in self._tile_layout)
 
     def models(self, index: Index, *, compute: bool = False) -> Any:
-        """The `Models` of a slice, or None: a task if the Fit is lazy, unless `compute`."""
+        """A slice's `Models`, or its `Status`: a task if the Fit is lazy, unless `compute`."""
         source, setting = self.source, self.study.setting
+        if source is None:
+            return Status.constant
         if not isinstance(source, Fit):
             lead = (None,) * len(setting.dims)
-            return source and Models(
+            return Models(
                 source.family, setting.mean, source._values[lead], self.study.origin[lead]
             )
         order = (
@@ -100,19 +110,19 @@ class Priors:
             else build(*columns)
         )
 
-    def at(self, index: Index) -> tuple[Prior | None, Array]:
-        """The one model of a slice, None if it has none, and the origin of its trend."""
+    def at(self, index: Index) -> tuple[Prior, Array]:
+        """The one model of a slice, and the origin of its trend."""
         models = self.models(index, compute=True)
-        return (
-            (None, self.study.origin)
-            if models is None
-            else models.at((0,) * len(self.study.origin))
-        )
+        if isinstance(models, Status):
+            raise NoModelError(
+                f"The Fit has no model there: its status is {models.name!r}.", models
+            )
+        return models.at((0,) * len(self.study.origin))
 
 
 def _fitted_models(
     family: Family, mean: MeanModel, order: Sequence[Array], *columns: Any
-) -> Models | None:
+) -> Models | Status:
     chosen: list[Any] = [None if c is None else np.asarray(c)[np.ix_(*order)] for c in columns]
     return Models.fitted(family, mean, *chosen)
 
@@ -124,6 +134,11 @@ def _require_same_cells(fit: Fit, raster: Raster) -> None:
             f"The Fit has the lattice dims {fit._dims}, but the data has {grid.dims}. They match "
             "by position, so pass dims= to name as many."
         )
+    if fit._dims != grid.names and set(fit._dims) == set(grid.names):
+        raise ValueError(
+            f"The Fit has the lattice dims {fit._dims}, but here they are {grid.names}. They match "
+            f"by position, so pass dims={fit._dims}."
+        )
     for axis, ours, theirs in zip(grid.axes, grid.cell_size, fit._info.cell_size, strict=True):
         # Rounded coordinates blur the step of a short axis.
         if axis.size > 1 and abs(ours / theirs - 1) > min(0.01 + 0.5 / axis.size, 0.1):
@@ -132,6 +147,22 @@ def _require_same_cells(fit: Fit, raster: Raster) -> None:
                 f"{ours:.6g}. Fit this raster, derive a model with fit.model.aggregate(), or pass "
                 "fit.model to insist."
             )
+
+
+def _positions(labels: Any, wanted: xr.DataArray, dim: Hashable) -> list[int] | None:
+    """Where each wanted label stands among the Fit's, if all do. Repeats match in their order."""
+    places = collections.defaultdict(list)
+    for place, name in enumerate(labels):
+        places[name].append(place)
+    names = list(pd.Index(wanted.values.reshape(-1)))
+    for name, count in collections.Counter(names).items():
+        if len(places[name]) not in (0, 1, count):
+            raise ValueError(
+                f"The Fit has {len(places[name])} fits for {dim}={name}, and the data has {count} "
+                "such slices, so they cannot be matched. Pick the fits with fit.isel()."
+            )
+    turns = {name: itertools.cycle(found) for name, found in places.items()}
+    return [next(turns[name]) for name in names] if all(places[name] for name in names) else None
 
 
 def _along_stack(fit: Fit, raster: Raster) -> Fit:
@@ -143,8 +174,8 @@ def _along_stack(fit: Fit, raster: Raster) -> Fit:
         if dim in data.coords and dim in fit._table.indexes and dim not in raster.grid.dims:
             if data[dim].ndim and fit._table.indexes[dim].equals(data.indexes[dim]):
                 continue
-            if np.isin(data[dim].values, fit._table[dim].values).all():
-                fit = fit.sel({dim: data[dim].values})
+            if (found := _positions(fit._table.indexes[dim], data[dim], dim)) is not None:
+                fit = fit.isel({dim: found if data[dim].ndim else found[0]})
                 continue
         elif dim in raster.stack_dims and data.sizes[dim] == size:
             continue
@@ -170,7 +201,8 @@ def _study_for(fit: Fit, raster: Raster, trend: str | None, covariates: Covariat
             "same ones again, or pass fit.model to estimate a new mean."
         )
     asked = options.mean_model(raster.grid, trend, needed)
-    if trend != "constant" and asked.exponents != mean.exponents:
+    same = asked.exponents == mean.exponents and (asked.constant == mean.constant or mean.contrasts)
+    if trend is not options.DEFAULT_TREND and not same:
         raise ValueError(
             f"trend={trend!r} differs from the Fit's, whose mean has the terms {list(mean.names)}. "
             "Leave trend= out, or pass fit.model to estimate a new mean."
@@ -186,11 +218,17 @@ def resolve(
     covariates: Covariates,
     progress: bool | None,
     candidates: Callable[[Setting], Sequence[Family]] = default_families,
+    *,
+    fills: bool = False,
 ) -> Priors:
-    """Fit the raster if `model` asks for that; check a given model against it otherwise."""
+    """Fit the raster if `model` asks for that; check a given model against it otherwise.
+
+    A call that `fills` needs no model for a constant raster.
+    """
     if isinstance(model, Fit):
         _require_same_cells(model, raster)
-        return Priors(_study_for(model, raster, trend, covariates), _along_stack(model, raster))
+        study, fit = _study_for(model, raster, trend, covariates), _along_stack(model, raster)
+        return Priors(study, fit if raster.lazy else fit.compute())
     if not isinstance(model, Family | Model | None):
         raise TypeError(
             f"model={model!r} is not valid. Pass None, a family such as xl.RSD(2, 2), a Model or a "
@@ -201,5 +239,10 @@ def resolve(
         model._on(raster.grid.dims)
         return Priors(study, model)
     families = candidates(study.setting) if model is None else [model]
-    fit = fit_study(study, [Estimator(family) for family in families], progress)
-    return Priors(_study_for(fit, raster, "constant", covariates), fit)
+    try:
+        fit = fit_study(study, [Estimator(family) for family in families], progress, quiet=True)
+    except ConstantError:
+        if not fills:
+            raise
+        return Priors(study, None)
+    return Priors(study.for_families(families), fit)

@@ -7,7 +7,7 @@ from numbers import Real
 import xarray as xr
 
 from xrlattice.api import engine
-from xrlattice.api.options import Covariates
+from xrlattice.api.options import DEFAULT_TREND, Covariates
 from xrlattice.api.priors import ModelLike, resolve
 from xrlattice.numerics.tasks import Residuals, Suspects
 from xrlattice.parallel import reduce
@@ -22,7 +22,7 @@ def residuals(
     model: ModelLike = None,
     *,
     dims: Dims = None,
-    trend: str | None = "constant",
+    trend: str | None = DEFAULT_TREND,
     covariates: Covariates = None,
     boundary: Boundary = None,
     progress: bool | None = None,
@@ -55,9 +55,7 @@ def residuals(
     raster = read_raster(data, dims, boundary)
     engine.require_memory_for(raster, model, 4, "Finding the residuals of")
     priors = resolve(raster, model, trend, covariates, progress)
-    outputs = engine.run(priors, Residuals(), "residuals", progress, dtype=raster.dtype).astype(
-        raster.dtype
-    )
+    outputs = engine.run(priors, Residuals(), "residuals", progress)
     units = label.units_of(data)
     fields = {
         "eta": label.described("value minus its prediction from all other cells", units),
@@ -66,10 +64,7 @@ def residuals(
         "whitened": label.described("whitened residual", "1"),
     }
     return xr.Dataset(
-        {
-            name: label.on_grid(raster, outputs[k], name, fields[name])
-            for k, name in enumerate(fields)
-        }
+        {name: label.on_grid(raster, outputs[name], name, fields[name]) for name in fields}
     )
 
 
@@ -79,7 +74,7 @@ def outliers(
     *,
     level: float = 0.01,
     dims: Dims = None,
-    trend: str | None = "constant",
+    trend: str | None = DEFAULT_TREND,
     covariates: Covariates = None,
     boundary: Boundary = None,
     progress: bool | None = None,
@@ -119,7 +114,7 @@ def outliers(
     raster = read_raster(data, dims, boundary)
     engine.require_memory_for(raster, model, 2, "Testing")
     priors = resolve(raster, model, trend, covariates, progress)
-    p_values = engine.run(priors, Suspects(level), "outliers", progress)[0]
+    p_values = engine.run(priors, Suspects(level), "outliers", progress)["p_value"]
     flags = reduce.discoveries(p_values, len(raster.grid.dims), level)
     return label.on_grid(
         raster, flags, "outlier", label.described("whether the cell is an outlier")

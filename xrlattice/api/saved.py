@@ -18,6 +18,10 @@ FORMAT_VERSION = 1
 _VERSION_ATTR = "xrlattice_format"
 
 
+class DamagedError(ValueError):
+    """A saved form that is not whole."""
+
+
 def header(family: Family, dims: Sequence[str]) -> dict[str, Any]:
     return {
         _VERSION_ATTR: FORMAT_VERSION,
@@ -58,9 +62,11 @@ def reading(what: str) -> Iterator[None]:
     """Report any fault met while reading a saved form as damage."""
     try:
         yield
+    except DamagedError:
+        raise
     except (KeyError, TypeError, ValueError, IndexError, AttributeError, RecursionError) as error:
         reason = f"it lacks {error}" if isinstance(error, KeyError) else str(error).rstrip(".")
-        raise ValueError(f"The saved {what} is damaged: {reason}. Save it again.") from error
+        raise DamagedError(f"The saved {what} is damaged: {reason}. Save it again.") from error
 
 
 def read_header(dataset: xr.Dataset) -> tuple[Family, tuple[str, ...]]:

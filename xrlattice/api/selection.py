@@ -12,7 +12,7 @@ import xarray as xr
 from xrlattice.api import options
 from xrlattice.api.fit_result import Fit
 from xrlattice.api.options import Covariates
-from xrlattice.api.slice_fits import estimate_or_status, label_estimates, prepare
+from xrlattice.api.slice_fits import label_estimates, or_missing
 from xrlattice.api.slices import map_slices
 from xrlattice.api.study import Study
 from xrlattice.families.base import Family
@@ -151,15 +151,19 @@ def select(
 
     study = study.for_families(chosen)
 
-    def compute(index: Index) -> list[Estimate]:
-        problem = prepare(study, index)
-        if isinstance(problem, DataError) and study.raster.n_slices == 1:
-            raise problem
-        return [
-            estimate_or_status(study, problem, Estimator(family), strict=False) for family in chosen
-        ]
+    def compute(index: Index) -> list[Estimate | DataError]:
+        problem = study.problem(index)
+        row: list[Estimate | DataError] = []
+        for family in chosen:
+            try:
+                row.append(Estimator(family)(problem))
+            except DataError as error:  # the table shows which families could not be fitted
+                row.append(error.with_traceback(None))
+        return row
 
-    rows = map_slices(study.raster, compute, progress, "select")
-    return Selection(
-        study, {family: [row[k] for row in rows] for k, family in enumerate(chosen)}, criterion
-    )
+    rows = map_slices(study.raster, compute, progress, "select", "which have a status and no model")
+    estimates = {
+        family: [or_missing(study, family, r if isinstance(r, DataError) else r[k]) for r in rows]
+        for k, family in enumerate(chosen)
+    }
+    return Selection(study, estimates, criterion)

@@ -2,84 +2,84 @@
 
 from __future__ import annotations
 
+import contextlib
 from collections.abc import Sequence
 
 import numpy as np
 
 from xrlattice.api.fit_result import Fit
 from xrlattice.api.fit_table import FitInfo, build_table, columns_of
+from xrlattice.api.slices import map_slices
 from xrlattice.api.study import Study
 from xrlattice.families.base import Family
 from xrlattice.numerics.blas import one_blas_thread
-from xrlattice.numerics.checks import require_reach
+from xrlattice.numerics.checks import require_boundary, require_reach
 from xrlattice.numerics.choose import best_family
 from xrlattice.numerics.estimate import Estimate
 from xrlattice.numerics.methods import Estimator
 from xrlattice.numerics.problem import Problem
 from xrlattice.numerics.status import DataError
-from xrlattice.numerics.threads import thread_map
 from xrlattice.parallel.progress import progress_bar
+from xrlattice.parallel.run import map_units
+from xrlattice.parallel.sampling import MAX_FIT_CELLS, window_shape
 from xrlattice.parallel.tiles import Index
 
 _MAX_SLICES_TO_CHOOSE = 32
 
 
-def fit_study(study: Study, estimators: Sequence[Estimator], progress: bool | None) -> Fit:
-    """One fit per slice, by the estimator whose family has the least summed BIC."""
+def _chosen(
+    study: Study,
+    estimators: Sequence[Estimator],
+    problems: dict[Index, Problem],
+    progress: bool | None,
+) -> Estimator:
+    """The one whose family has the least summed BIC on some slices, which `problems` keeps."""
     raster, families = study.raster, [estimator.family for estimator in estimators]
-    study = study.for_families(families)
-    indices, choosing = list(raster.indices()), len(families) > 1
     # If not even the nearest neighbours fit the grid, white noise would win by default.
     first = next((k for k, f in enumerate(families) if any(f._reach(len(raster.grid.dims)))), 0)
-    estimator = estimators[first]
-    with (
-        one_blas_thread(),
-        progress_bar(progress, len(families) * choosing + len(indices), "fit") as advance,
-    ):
-        problems: dict[Index, Problem | DataError] = {}
-        if len(indices) == 1:
-            problems[indices[0]] = study.problem(indices[0])
-        require_reach(estimator.family, raster.grid.shape, study.setting)
-        if choosing:
-            some = indices[:: -(-len(indices) // _MAX_SLICES_TO_CHOOSE)]
-            problems = problems or dict(
-                zip(some, thread_map(lambda i: prepare(study, i), some), strict=True)
-            )
-            if usable := [problem for problem in problems.values() if isinstance(problem, Problem)]:
-                estimator = estimators[families.index(best_family(usable, families, advance))]
+    if raster.n_slices == 1:  # what is wrong with its values is the first thing to know
+        problems[next(raster.indices())] = study.problem(next(raster.indices()))
+    require_reach(families[first], raster.grid.shape, study.setting)
+    require_boundary(families[first], study.setting)
+    if len(families) == 1:
+        return estimators[0]
 
-        def estimate(index: Index) -> Estimate:
-            problem = problems.pop(index, None) or prepare(study, index)
-            result = estimate_or_status(study, problem, estimator, strict=len(indices) == 1)
-            advance()
-            return result
+    def prepare(index: Index) -> None:
+        with contextlib.suppress(DataError):  # it is met again, and reported, when it is fitted
+            problems[index] = problems.get(index) or study.problem(index)
 
-        return label_estimates(
-            study, estimator.family, estimator.method, thread_map(estimate, indices)
-        )
+    some = list(raster.indices())[:: -(-raster.n_slices // _MAX_SLICES_TO_CHOOSE)]
+    map_units(prepare, some, window_shape(raster.grid.shape, MAX_FIT_CELLS), "fit", False)
+    if not problems:
+        return estimators[first]
+    with one_blas_thread(), progress_bar(progress, len(families), "choose a family") as advance:
+        best = best_family([problems[index] for index in sorted(problems)], families, advance)
+    return estimators[families.index(best)]
 
 
-def prepare(study: Study, index: Index) -> Problem | DataError:
-    try:
-        return study.problem(index)
-    except DataError as error:
-        if not error.is_local:
-            raise
-        return error
+def fit_study(
+    study: Study, estimators: Sequence[Estimator], progress: bool | None, *, quiet: bool = False
+) -> Fit:
+    """One fit per slice, by the best of the estimators. If `quiet`, failures get a status only."""
+    study = study.for_families([estimator.family for estimator in estimators])
+    problems: dict[Index, Problem] = {}
+    estimator = _chosen(study, estimators, problems, progress)
+    results = map_slices(
+        study.raster,
+        lambda index: estimator(problems.pop(index) if index in problems else study.problem(index)),
+        progress,
+        "fit",
+        None if quiet else "which have a status and no model",
+    )
+    estimates = [or_missing(study, estimator.family, result) for result in results]
+    return label_estimates(study, estimator.family, estimator.method, estimates)
 
 
-def estimate_or_status(
-    study: Study, problem: Problem | DataError, estimator: Estimator, *, strict: bool
-) -> Estimate:
-    """The estimate; or, unless `strict`, a row with the reason why there is none."""
-    if isinstance(problem, DataError):
-        return Estimate.missing(estimator.family, study.setting, problem.status, problem.n_obs)
-    try:
-        return estimator(problem)
-    except DataError as error:
-        if strict:
-            raise
-        return Estimate.missing(estimator.family, study.setting, error.status, problem.n_obs)
+def or_missing(study: Study, family: Family, result: Estimate | DataError) -> Estimate:
+    """The estimate, or a row with the reason why there is none."""
+    if isinstance(result, DataError):
+        return Estimate.missing(family, study.setting, result.status, result.n_obs)
+    return result
 
 
 def label_estimates(study: Study, family: Family, method: str, estimates: list[Estimate]) -> Fit:

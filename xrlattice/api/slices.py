@@ -8,52 +8,63 @@ from typing import Any, TypeVar
 import numpy as np
 
 from xrlattice.families.base import Array
-from xrlattice.numerics.blas import one_blas_thread
+from xrlattice.numerics.failures import Failures
+from xrlattice.numerics.resources import require_memory
 from xrlattice.numerics.status import DataError
-from xrlattice.numerics.threads import thread_map
-from xrlattice.parallel.progress import progress_bar
+from xrlattice.parallel.run import map_units
+from xrlattice.parallel.sampling import MAX_FIT_CELLS, window_shape
 from xrlattice.parallel.tiles import Index
 from xrlattice.raster.read import Raster
 
 R = TypeVar("R")
 
-_SMALL_SLICE = 250_000
+# Each number of a result has about this many others behind it while its slice is worked on.
+_TEMPORARIES = 6
 
 
 def map_slices(
-    raster: Raster, function: Callable[[Index], R], progress: bool | None, title: str
-) -> list[R]:
-    """The result for each slice, in the order of `Raster.indices`."""
+    raster: Raster,
+    function: Callable[[Index], R],
+    progress: bool | None,
+    title: str,
+    outcome: str | None,
+    extra_bytes: float = 0,
+) -> list[R | DataError]:
+    """The result for each slice, or why it has none, in the order of `Raster.indices`."""
+    failures = Failures(title, outcome, raster.stack_dims, raster.n_slices)
+    results = map_units(
+        lambda index: failures.attempt(index, lambda: function(index)),
+        list(raster.indices()),
+        window_shape(raster.grid.shape, MAX_FIT_CELLS),
+        title,
+        progress,
+        extra_bytes,
+    )
+    failures.report()
+    return results
 
-    def counted(index: Index) -> R:
-        result = function(index)
-        advance()
-        return result
 
-    with one_blas_thread(), progress_bar(progress, raster.n_slices, title) as advance:
-        # Small slices run side by side; large ones in turn, each on all cores.
-        if raster.n_cells <= _SMALL_SLICE:
-            return thread_map(counted, raster.indices())
-        return [counted(index) for index in raster.indices()]
+def require_memory_for_results(raster: Raster, title: str, size: int) -> None:
+    """Refuse results of `size` numbers for each slice, if they cannot be held and stacked."""
+    require_memory(
+        8 * size * (2 * raster.n_slices + _TEMPORARIES),
+        f"{title} with {size:,} values for each of {raster.n_slices:,} slices",
+        "Ask for fewer lags or slices at a time.",
+    )
 
 
 def per_slice(
-    raster: Raster, function: Callable[[Index], Sequence[Any]], progress: bool | None, title: str
+    raster: Raster,
+    function: Callable[[Index], Sequence[Any]],
+    progress: bool | None,
+    title: str,
+    size: int = 1,
 ) -> list[Array]:
-    """Each of a function's arrays over the stack dims.
-
-    An empty or constant slice gets NaN, unless all the slices are so.
-    """
-
-    def attempt(index: Index) -> Sequence[Any] | DataError:
-        try:
-            return function(index)
-        except DataError as error:
-            if not error.is_local:
-                raise
-            return error
-
-    results = map_slices(raster, attempt, progress, title)
+    """Each of a function's arrays, of `size` numbers in all, over the stack dims."""
+    require_memory_for_results(raster, title, size)
+    results = map_slices(
+        raster, function, progress, title, "which are NaN", 8 * _TEMPORARIES * size
+    )
     example = next((result for result in results if not isinstance(result, DataError)), results[0])
     if isinstance(example, DataError):
         raise example

@@ -21,6 +21,7 @@ from xrlattice.numerics.periodogram import (
     least_squares_residuals,
     sample_correlation,
 )
+from xrlattice.parallel.sampling import MAX_FIT_CELLS, MAX_TRANSFORM_CELLS, TRANSFORM_TILES
 from xrlattice.parallel.tiles import Index
 from xrlattice.raster import label
 from xrlattice.raster.dims import Dims
@@ -81,10 +82,22 @@ def periodogram(
 
     def compute(index: Index) -> list[Array]:
         residuals = least_squares_residuals(study.transformable(index), study.setting.mean)
-        return [centred_periodogram(residuals, taper, volume)]
+        return [centred_periodogram(residuals, taper, volume), observed_share(residuals)]
 
-    (values,) = per_slice(study.raster, compute, progress, "periodogram")
-    return _on_frequencies(study.raster, values, "periodogram", "periodogram")
+    raster = study.raster
+    size = raster.n_cells if raster.n_cells <= MAX_TRANSFORM_CELLS else TRANSFORM_TILES[0]
+    values, shares = per_slice(raster, compute, progress, "periodogram", size)
+    return with_share(_on_frequencies(raster, values, "periodogram", "periodogram"), shares)
+
+
+def observed_share(residuals: Array) -> Array:
+    return np.array(1 - np.count_nonzero(np.isnan(residuals)) / residuals.size)
+
+
+def with_share(result: Any, shares: Array) -> Any:
+    """Record how much of the cells behind a result were observed, as a mean over its slices."""
+    result.attrs["observed_share"] = float(np.nanmean(shares))
+    return result
 
 
 def with_smoothing(raster: Raster, result: Any, window: str, widths: Array) -> Any:
@@ -181,11 +194,17 @@ def spectrum(
         return [
             np.fft.fftshift(values) * math.prod(raster.grid.cell_size),
             np.array(estimate.smoother.widths),
+            observed_share(estimate.residuals),
         ]
 
-    values, widths = per_slice(raster, compute, progress, "spectrum")
+    values, widths, shares = per_slice(
+        raster, compute, progress, "spectrum", min(raster.n_cells, MAX_FIT_CELLS)
+    )
     result = with_smoothing(
-        raster, _on_frequencies(raster, values, "spectrum", "spectral density"), window, widths
+        raster,
+        with_share(_on_frequencies(raster, values, "spectrum", "spectral density"), shares),
+        window,
+        widths,
     )
     return radial_mean(result, [f"freq_{name}" for name in raster.grid.names]) if radial else result
 
@@ -227,15 +246,10 @@ def correlation(
 
     def compute(index: Index) -> list[Array]:
         part = study.transformable(index)
-        return [
-            sample_correlation(
-                least_squares_residuals(part, study.setting.mean),
-                lags,
-                study.setting.wraps(raster.grid.shape, part),
-            )
-        ]
+        residuals = least_squares_residuals(part, study.setting.mean)
+        wraps = study.setting.wraps(raster.grid.shape, part)
+        return [sample_correlation(residuals, lags, wraps), observed_share(residuals)]
 
-    (values,) = per_slice(raster, compute, progress, "correlation")
-    return label.on_lags(
-        raster, lags, {"correlation": ((), values, label.described("sample correlation"))}
-    )["correlation"]
+    values, shares = per_slice(raster, compute, progress, "correlation", math.prod(map(len, lags)))
+    variables = {"correlation": ((), values, label.described("sample correlation"))}
+    return with_share(label.on_lags(raster, lags, variables)["correlation"], shares)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
+import itertools
 from collections.abc import Sequence
 
 import numpy as np
@@ -10,13 +11,13 @@ import numpy as np
 from xrlattice.api import options
 from xrlattice.api.options import Covariates
 from xrlattice.families.base import Array, Family
-from xrlattice.numerics.checks import require_cells
+from xrlattice.numerics.checks import require_cells, require_covariates
 from xrlattice.numerics.mean import MeanModel
 from xrlattice.numerics.problem import Problem
 from xrlattice.numerics.setting import Setting, Windows
 from xrlattice.parallel import sampling
-from xrlattice.parallel.frame import Frame
-from xrlattice.parallel.sampling import Tier, Window
+from xrlattice.parallel.frame import VALUES, Frame
+from xrlattice.parallel.sampling import Tier
 from xrlattice.parallel.tiles import Index
 from xrlattice.raster.read import Layer, Raster
 
@@ -48,52 +49,71 @@ class Study:
         centre = np.array([axis.centre for axis in self.raster.grid.axes])
         return centre if self.trend_origin is None else self.trend_origin
 
-    def frame(self, extras: Sequence[Layer] = ()) -> Frame:
-        """For tasks that read the data, the covariates and then the `extras`."""
+    @property
+    def frame(self) -> Frame:
         axes = self.raster.grid.axes
-        layers = [self.raster.values, *self.covariates.values(), *extras]
         return Frame(
             self.raster.grid.shape,
             tuple(axis.stored_start for axis in axes),
             tuple(axis.stored_step for axis in axes),
             tuple(axis.cyclic for axis in axes),
             self.setting,
-            tuple(layer.decoder for layer in layers),
-            self.raster.check_for_sentinel,
         )
 
-    def _regressors(self, covariates: Sequence[Array], window: Window) -> list[Array]:
-        each = zip(self.raster.grid.axes, window, self.origin, strict=True)
-        return self.setting.mean.regressors(
-            [axis.positions[part] - centre for axis, part, centre in each], covariates
-        )
+    @property
+    def layers(self) -> dict[str, Layer]:
+        """The data and the covariates, by the names that `Frame` knows."""
+        named = zip(self.setting.mean.covariates, self.covariates.values(), strict=True)
+        return {VALUES: self.raster.values, **dict(named)}
+
+    def require_covariates(self) -> None:
+        """Refuse a covariate that is missing at observed cells, before any tile is fitted."""
+        (_, data), *covariates = self.layers.items()
+        for index, (name, layer) in itertools.product(self.raster.indices(), covariates):
+            whole = [slice(None)] * len(self.raster.grid.shape)
+            values, regressor = (
+                each.decoder(each.stored_window(index, whole)) for each in (data, layer)
+            )
+            require_covariates([regressor], [name], ~np.isnan(values))
 
     def whole(self, index: Index) -> Windows:
-        values = self.raster.values.read(index)
-        self.raster.check_for_sentinel(values)
-        covariates = [layer.read(index) for layer in self.covariates.values()]
-        return Windows(values[None], self._regressors(covariates, (slice(None),) * values.ndim))
+        return self._windows(index, Tier([(slice(None),) * len(self.raster.grid.shape)], 1, None))
 
     def _windows(self, index: Index, tier: Tier) -> Windows:
-        values = self.raster.values.read_windows(index, tier.windows)
-        if tier.stride == 1:
-            self.raster.check_for_sentinel(values)
-        covariates = [layer.read_windows(index, tier.windows) for layer in self.covariates.values()]
-        each = [
-            self._regressors([c[i] for c in covariates], window)
-            for i, window in enumerate(tier.windows)
+        """The windows of a tier, which are slices of the oriented grid."""
+        frame, grid = self.frame, self.raster.grid
+        cells = [
+            [
+                range(n)[flip][part][flip]
+                for n, flip, part in zip(grid.shape, grid.flips, w, strict=True)
+            ]
+            for w in tier.windows
         ]
+        stored = [[slice(r.start, r.stop, r.step) for r in window] for window in cells]
+        # The checks of nodata look at neighbouring cells.
+        layers = {
+            name: (layer.decode if tier.stride == 1 else layer.decoder)(
+                layer.stored_windows(index, stored)
+            )
+            for name, layer in self.layers.items()
+        }
+        parts = [
+            frame.window(
+                {k: v[i] for k, v in layers.items()}, list(map(np.array, window)), self.origin
+            )
+            for i, window in enumerate(cells)
+        ]
+        if len(parts) == 1:
+            return parts[0]._replace(stride=tier.stride, below=tier.below)
+        regressors = [np.stack(each) for each in zip(*(p.regressors for p in parts), strict=True)]
         return Windows(
-            values,
-            [np.stack(column) for column in zip(*each, strict=True)],
-            tier.stride,
-            tier.below,
+            np.concatenate([p.values for p in parts]), regressors, tier.stride, tier.below
         )
 
     def _counts(self, index: Index, sides: Sequence[int]) -> Array:
         """The number of observed cells in each block of `sides`."""
         layer = self.raster.values
-        stored = layer.oriented(index)
+        stored = layer.slice_at(index)[self.raster.grid.flips]
         if self.raster.lazy:
             counts = sampling.count_chunked(stored.data, layer.decoder, sides)
         else:

@@ -11,14 +11,29 @@ from xrlattice.api.fit_result import Fit
 from xrlattice.api.fit_table import FitInfo, build_table
 from xrlattice.api.options import Sizes
 from xrlattice.api.study import Study
-from xrlattice.numerics.alerts import require_memory
-from xrlattice.numerics.checks import MIN_CELLS, require_reach
+from xrlattice.numerics.checks import MIN_CELLS, require_support
 from xrlattice.numerics.methods import Estimator
+from xrlattice.numerics.resources import require_memory
+from xrlattice.parallel.run import run_job
 from xrlattice.parallel.sampling import MAX_FIT_CELLS
-from xrlattice.parallel.tile_fits import TileFits
+from xrlattice.parallel.tile_fits import TileFits, fit_tiling
+from xrlattice.parallel.tiles import edges
+from xrlattice.parallel.tiling import Tiling
 from xrlattice.raster import coarse
 
 MAX_TILES = 10_000_000
+# Every field is cut from every chunk, so few chunks keep the graph small.
+_MAX_RESULT_CHUNKS = 64
+
+
+def _result_chunks(tiling: Tiling) -> list[list[int]] | None:
+    if math.prod(map(len, tiling.groups)) <= _MAX_RESULT_CHUNKS:
+        return None
+    most = _MAX_RESULT_CHUNKS ** (1 / tiling.ndim)
+    sides = [axis[0].core[1] * math.ceil(len(axis) / most) for axis in tiling.groups]
+    return [
+        np.diff(edges(len(a), side)).tolist() for a, side in zip(tiling.extents, sides, strict=True)
+    ]
 
 
 def fit_tiles(
@@ -44,16 +59,18 @@ def fit_tiles(
             f"tiles={tiles!r} gives {count:,} tiles, and the limit is {MAX_TILES:,}. Use larger "
             "ones."
         )
-    require_reach(estimator.family, window, study.setting)
+    require_support(estimator.family, window, math.prod(window), study.setting)
     if not raster.lazy:
         require_memory(raster.source.nbytes, "Loading the raster", "Open it with chunks=.")
+        study.require_covariates()
 
-    fits = TileFits(study.frame(), estimator, tile, margins)
-    arrays = [layer.stored.data for layer in (raster.values, *study.covariates.values())]
-    columns = fits.run(arrays, lazy=raster.lazy, progress=progress)
+    fits = TileFits(study.frame, estimator, fit_tiling(grid.shape, tile, margins))
+    chunks = _result_chunks(fits.tiling)
+    columns = dict(run_job(fits, study.layers, lazy=raster.lazy, chunks=chunks, progress=progress))
     middles = {
         "trend_origin": [
-            np.array([(start + stop - 1) / 2 for start, stop in axis]) for axis in fits.windows
+            np.array([(sum(extent.window) - 1) / 2 for extent in axis])
+            for axis in fits.tiling.extents
         ],
         "tile_centre": [
             coarse.block_centres(n, size) for n, size in zip(grid.shape, tile, strict=True)

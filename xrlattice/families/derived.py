@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import dataclasses
 import functools
+import itertools
 import math
 from abc import abstractmethod
 from collections.abc import Callable, Mapping, Sequence
@@ -17,6 +18,8 @@ from xrlattice.families.stencil import contract
 
 MAX_KERNEL_CELLS = 10_000
 MAX_BLOCK_CELLS = 10_000
+# This many values of the parent take about two minutes.
+MAX_EVALUATIONS = 1e10
 _FINE_VALUES = 2_000_000
 
 Gain = Callable[[Axes], Array]
@@ -67,18 +70,31 @@ class DerivedDensity(Density):
             _wrapped((axis + 2 * np.pi * np.arange(k)[:, None]) / k)
             for axis, k in zip(axes, self.step, strict=True)
         ]
-        first, rest = fine[0], [aliases.ravel() for aliases in fine[1:]]
-        batches = -(-math.prod(a.size for a in fine) // _FINE_VALUES)
+        if (count := math.prod(map(len, axes)) * self._fine_cells) > MAX_EVALUATIONS:
+            raise ValueError(
+                f"Each cell of this model stands for {self._fine_cells:,} of its parent's, so this "
+                f"needs the spectrum at {count:.3g} frequencies, and the limit is "
+                f"{MAX_EVALUATIONS:.3g}. For the mean of a large area use variance_of_mean(), or "
+                "approximate() the model between steps."
+            )
+        batches, left = [], -(-math.prod(a.size for a in fine) // _FINE_VALUES)
+        for aliases in fine:
+            batches.append(np.array_split(aliases, min(left, len(aliases))))
+            left = -(-left // len(aliases))
         total: Any = 0
-        for batch in np.array_split(first, min(batches, len(first))):
-            grid = [batch.ravel(), *rest]
+        for batch in itertools.product(*batches):
+            grid = [aliases.ravel() for aliases in batch]
             with np.errstate(divide="ignore", invalid="ignore"):
                 values = function(grid) * (1 if self.gain is None else self.gain(grid))
             values = np.where(np.isnan(values), 0, values)  # a difference across a pole
             lead = values.shape[: -self.ndim]
-            values = values.reshape(*lead, *batch.shape, *(n for a in fine[1:] for n in a.shape))
+            values = values.reshape(*lead, *(n for aliases in batch for n in aliases.shape))
             total = total + values.sum(axis=tuple(range(len(lead), values.ndim, 2)))
         return total / math.prod(self.step)
+
+    @property
+    def _fine_cells(self) -> int:
+        return math.prod(self.step) * getattr(self.parent, "_fine_cells", 1)
 
     def __call__(self, axes: Axes) -> Array:
         return self._folded(self.parent, axes)

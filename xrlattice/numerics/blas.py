@@ -1,4 +1,9 @@
-"""Keep BLAS to one thread: our products are small, and its idle threads spin on our cores."""
+"""Keep BLAS to one thread: our products are small, and its idle threads spin on our cores.
+
+That makes a fit about 1.4 times as fast. But OpenBLAS has one setting for the whole process. If
+another thread entered `threadpool_limits` meanwhile, it would take our limit for the original, and
+put it back for good. So the limit is set only while no other thread of the user's is running.
+"""
 
 from __future__ import annotations
 
@@ -6,55 +11,81 @@ import contextlib
 import functools
 import importlib
 import os
+import sys
 import threading
-from collections.abc import Iterator
-from concurrent.futures import ThreadPoolExecutor
+import traceback
+from collections.abc import Iterator, Sequence
 from typing import Any
-
-_lock = threading.Lock()
-_users = 0
-_held = contextlib.ExitStack()
 
 
 @functools.cache
-def _libraries() -> Any:
+def _libraries() -> list[Any]:
     import threadpoolctl
 
     importlib.import_module("scipy.linalg")  # scipy ships a BLAS of its own: load it first
-    return threadpoolctl.ThreadpoolController().select(user_api="blas")
+    return list(threadpoolctl.ThreadpoolController().select(user_api="blas").lib_controllers)
 
 
-@functools.cache
-def _keeper(process: int) -> ThreadPoolExecutor:
-    """The thread that sets and lifts the shared limit, in this process.
+def _is_alone() -> bool:
+    """Whether every other thread is a daemon, waits in a pool, or belongs to a dask compute."""
+    frames = sys._current_frames()
+    for thread in threading.enumerate():
+        if thread.daemon or thread is threading.current_thread() or thread.ident not in frames:
+            continue
+        stack = traceback.walk_stack(frames[thread.ident])
+        modules = [frame.f_globals.get("__name__") for frame, _ in stack]
+        if modules[0] != "concurrent.futures.thread" and "dask.local" not in modules:
+            return False
+    return True
 
-    threadpoolctl lets only the thread that set such a limit lift it, and the first caller in need
-    not be the last one out.
-    """
-    return ThreadPoolExecutor(1, thread_name_prefix="xrlattice-blas")
+
+def _set_for_process(settings: Sequence[tuple[Any, int]]) -> None:
+    """From a thread that ends, as threadpoolctl obeys only the last setter while that one lives."""
+    thread = threading.Thread(target=lambda: [each.set_num_threads(n) for each, n in settings])
+    with contextlib.suppress(RuntimeError):  # no thread can start while Python shuts down
+        thread.start()
+        thread.join()
 
 
-@contextlib.contextmanager
-def _shared_limit(libraries: Any) -> Iterator[None]:
-    """Hold the limit of process-wide libraries for as long as any thread is inside."""
-    global _users
-    with _lock:
-        keeper = _keeper(os.getpid())
-        if not _users:
-            keeper.submit(lambda: _held.enter_context(libraries.limit(limits=1))).result()
-        _users += 1
-    try:
-        yield
-    finally:
-        with _lock:
-            _users -= 1
-            if not _users:
-                keeper.submit(_held.close).result()
+class _SharedLimit:
+    """The process-wide limit, held for as long as any thread is inside."""
+
+    def __init__(self) -> None:
+        self.reset()
+
+    def reset(self) -> None:
+        self._lock, self._users = threading.Lock(), 0
+        self._originals: list[tuple[Any, int]] = []
+
+    def __enter__(self) -> list[Any]:
+        """The libraries that are being limited."""
+        with self._lock:
+            if not self._users:
+                threaded = [(each, n) for each in _libraries() if (n := each.num_threads) != 1]
+                self._originals = threaded if threaded and _is_alone() else []
+                if self._originals:
+                    _set_for_process([(each, 1) for each, _ in threaded])
+            self._users += 1
+            return [each for each, _ in self._originals]
+
+    def __exit__(self, *_: object) -> None:
+        with self._lock:
+            self._users = max(self._users - 1, 0)
+            if not self._users and self._originals:
+                _set_for_process([pair for pair in self._originals if pair[0].num_threads == 1])
+
+
+_shared_limit = _SharedLimit()
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=_shared_limit.reset)
 
 
 @contextlib.contextmanager
 def one_blas_thread() -> Iterator[None]:
     """Limit BLAS, whether it has one setting for the process or, as MKL does, one per thread."""
-    libraries = _libraries()
-    with _shared_limit(libraries), libraries.limit(limits=1):
+    with _shared_limit as limited, contextlib.ExitStack() as undo:
+        for library in limited:
+            if (count := library.num_threads) != 1:
+                undo.callback(library.set_num_threads, count)
+                library.set_num_threads(1)
         yield

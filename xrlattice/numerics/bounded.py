@@ -14,9 +14,9 @@ from xrlattice.families.base import Array, Density
 from xrlattice.families.lags import both_signs
 from xrlattice.families.ratio import Ratio
 from xrlattice.families.stencil import Layout
-from xrlattice.numerics.alerts import require_memory
 from xrlattice.numerics.ladder import Stage
 from xrlattice.numerics.likelihood import Derivatives, Kind, Likelihood, Profile
+from xrlattice.numerics.resources import require_memory
 from xrlattice.numerics.sparse_factor import factorise
 
 _COMPLEX_STEP = 1e-30

@@ -2,16 +2,19 @@
 
 from __future__ import annotations
 
+import functools
 from collections.abc import Sequence
 
 import numpy as np
 
 from xrlattice.families.base import Array, Family
+from xrlattice.families.rational import CAR, Noise
 from xrlattice.numerics.mean import MeanModel, Scaling, thinned
 from xrlattice.numerics.setting import Setting
-from xrlattice.numerics.status import DataError, Status
+from xrlattice.numerics.status import ConstantError, DataError, Status
 
 MIN_CELLS = 10
+_LEAST_CELLS_PER_PARAMETER = 3
 
 
 def require_reach(family: Family, shape: Sequence[int], setting: Setting) -> None:
@@ -27,6 +30,41 @@ def require_reach(family: Family, shape: Sequence[int], setting: Setting) -> Non
                 "that dim out with dims=.",
                 Status.too_few_cells,
             )
+
+
+@functools.lru_cache(maxsize=256)
+def _free_parameters(family: Family, ndim: int) -> int:
+    return family._seed(ndim, 1).chart().shape[1]
+
+
+def count_parameters(family: Family, setting: Setting) -> int:
+    return _free_parameters(family, len(setting.dims)) + len(setting.mean.names)
+
+
+def require_boundary(family: Family, setting: Setting) -> None:
+    if setting.finite and not isinstance(family, CAR | Noise):
+        raise DataError(
+            f"The boundary {setting.boundary} is defined for CAR families only, not for "
+            f"{family!r}. Use the plane, or pass a family such as xl.CAR(2)."
+        )
+    if setting.finite and "plane" in setting.boundary:
+        raise DataError(
+            f"The boundary {setting.boundary} has no exact likelihood: it cannot mix with 'plane'. "
+            "Give every dim 'dirichlet', 'neumann' or 'torus'."
+        )
+
+
+def require_support(family: Family, shape: Sequence[int], n_obs: int, setting: Setting) -> None:
+    """Refuse a family that cannot be fitted to so many cells of such a grid."""
+    require_reach(family, shape, setting)
+    require_boundary(family, setting)
+    count = count_parameters(family, setting)
+    if n_obs < (needed := _LEAST_CELLS_PER_PARAMETER * count):
+        raise DataError(
+            f"The order of {family!r} is too large for {n_obs} observed cells: its {count} "
+            f"parameters need at least {needed}. Lower the order.",
+            Status.too_few_cells,
+        )
 
 
 def require_cells(count: int, needed: int = MIN_CELLS) -> None:
@@ -59,9 +97,9 @@ def observed_columns(values: Array, regressors: Sequence[Array], mean: MeanModel
 
 def require_variation(columns: Array, mean: MeanModel) -> None:
     if columns[0].min() == columns[0].max():
-        raise DataError(
-            f"The raster is constant: every observed cell is {columns[0, 0]:g}, so there is no "
-            "variation to model. Check the band and the window.",
+        raise ConstantError(
+            f"The raster is constant: every observed cell is {columns[0, 0] + 0.0:g}, so there is "
+            "no variation to model. Check the band and the window.",
             Status.constant,
         )
     if len(columns) > 1:
@@ -80,7 +118,7 @@ def require_covariates(regressors: Sequence[Array], names: Sequence[str], needed
     for regressor, name in zip(regressors, names, strict=True):
         absent = np.isnan(regressor)
         if absent.any() and (count := np.count_nonzero(absent & needed)):
-            raise DataError(
+            raise ValueError(
                 f"{name} is missing at {count:,} cells where it is needed. Fill the covariate "
                 "first, or mask those cells in the data and leave them out with where=."
             )

@@ -8,10 +8,9 @@ from collections.abc import Callable, Sequence
 
 from xrlattice.families.base import Family
 from xrlattice.families.rational import CAR, RSD, Noise, PowerRSD
-from xrlattice.numerics.likelihood import SingularModelError
 from xrlattice.numerics.problem import Problem
 from xrlattice.numerics.setting import Setting
-from xrlattice.numerics.status import DataError
+from xrlattice.numerics.status import DataError, SingularModelError
 from xrlattice.numerics.threads import thread_map
 
 # On few cells a large family is slow to fit and hardly ever wins, so it is not tried.

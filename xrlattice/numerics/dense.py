@@ -10,7 +10,8 @@ import scipy
 from xrlattice.families.base import Array, Density
 from xrlattice.numerics import panels
 from xrlattice.numerics.covariance import LagTable
-from xrlattice.numerics.likelihood import Derivatives, Kind, Likelihood, Profile, SingularModelError
+from xrlattice.numerics.likelihood import Derivatives, Kind, Likelihood, Profile
+from xrlattice.numerics.status import SingularModelError
 from xrlattice.numerics.vecchia import Vecchia
 
 MAX_CELLS = 2_500

@@ -10,8 +10,8 @@ import numpy as np
 from xrlattice.families.base import Array
 from xrlattice.numerics import kernels
 from xrlattice.numerics.kriging import Kriging
-from xrlattice.numerics.likelihood import SingularModelError
 from xrlattice.numerics.screening import nearest_count
+from xrlattice.numerics.status import SingularModelError
 from xrlattice.numerics.surroundings import Blocks, Surroundings
 from xrlattice.numerics.threads import spans, thread_map
 

@@ -7,8 +7,9 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 from xrlattice.families.base import Array, Density, Family, Limits
-from xrlattice.numerics.likelihood import Likelihood, SingularModelError
+from xrlattice.numerics.likelihood import Likelihood
 from xrlattice.numerics.optimise import Optimum, Point, minimise, remaining_gain
+from xrlattice.numerics.status import SingularModelError
 from xrlattice.numerics.threads import thread_map
 
 # A stage is taken to gain at most this many times what its first step promises, plus a margin.

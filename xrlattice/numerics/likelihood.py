@@ -12,6 +12,7 @@ import numpy as np
 
 from xrlattice.families.base import Array, Density
 from xrlattice.numerics.gram import scaled_inverse
+from xrlattice.numerics.status import SingularModelError
 
 
 class Kind(enum.IntEnum):
@@ -21,16 +22,6 @@ class Kind(enum.IntEnum):
     exact = 0
     exact_torus = 1
     vecchia = 2
-
-
-class SingularModelError(ValueError):
-    """A covariance matrix was not positive definite in float64."""
-
-    def __init__(self) -> None:
-        super().__init__(
-            "The model's covariance matrix is singular in float64: its spectrum spans too many "
-            "decades. Add a small Noise() term, or lower the power."
-        )
 
 
 @dataclasses.dataclass(frozen=True)

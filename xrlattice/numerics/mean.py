@@ -33,6 +33,10 @@ class MeanModel:
     def regressor_names(self) -> tuple[str, ...]:
         return self.names[self.constant :]
 
+    @property
+    def covariates(self) -> tuple[str, ...]:
+        return self.regressor_names[len(self.exponents) :]
+
     def regressors(self, positions: Sequence[Array], covariates: Sequence[Array]) -> list[Array]:
         """Each regressor but the constant, broadcastable to the grid of `positions`."""
         grid = np.ix_(*positions)

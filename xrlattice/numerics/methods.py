@@ -14,10 +14,8 @@ from xrlattice.families.stencil import Layout, Stencil
 from xrlattice.numerics.estimate import Estimate, describe
 from xrlattice.numerics.gram import scaled_inverse
 from xrlattice.numerics.guides import spectral_estimate, standardised_residuals
-from xrlattice.numerics.likelihood import SingularModelError
 from xrlattice.numerics.neighbour_sums import neighbour_sums, surrounded
 from xrlattice.numerics.optimise import Optimum, Point
-from xrlattice.numerics.panels import UnresolvedSpectrumError
 from xrlattice.numerics.problem import Problem
 from xrlattice.numerics.spectral import Smoothing
 from xrlattice.numerics.status import DataError, Status
@@ -80,12 +78,21 @@ class Estimator:
             )
 
     def __call__(self, problem: Problem) -> Estimate:
-        problem.require_support(self.family)
+        try:
+            problem.require_support(self.family)
+            return self._estimate(problem)
+        except DataError as error:
+            error.n_obs = problem.n_obs
+            raise
+
+    def _estimate(self, problem: Problem) -> Estimate:
         try:
             if self.method == "ml":
                 return describe(problem, self.family, problem.ladder.fit(self.family))
             return self._by_moments(problem)
-        except (SingularModelError, UnresolvedSpectrumError) as error:
+        except (ArithmeticError, ValueError) as error:
+            if getattr(error, "status", Status.failed) != Status.failed:
+                raise
             raise DataError(f"{self.family!r} could not be fitted. {error}") from error
 
     def _by_moments(self, problem: Problem) -> Estimate:

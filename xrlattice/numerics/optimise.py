@@ -9,8 +9,8 @@ import scipy
 
 from xrlattice.families.base import Array, Constraints, Density, Limits
 from xrlattice.numerics.gram import scaled_eigh
-from xrlattice.numerics.likelihood import Derivatives, Likelihood, Profile, SingularModelError
-from xrlattice.numerics.panels import UnresolvedSpectrumError
+from xrlattice.numerics.likelihood import Derivatives, Likelihood, Profile
+from xrlattice.numerics.status import SingularModelError, UnresolvedSpectrumError
 from xrlattice.numerics.steepness import log_steepness, with_steepness
 
 _MIN_DAMPING = 1e-9
@@ -187,13 +187,16 @@ def minimise(
     while slopes is not None and len(history) <= max_steps:
         (gradient, expected), density = slopes, point.density
         model = _Quadratic(gradient, secant.apply(expected), bounds_of(density, limits))
-        if 0 < model.gain(model.step(_MIN_DAMPING)) < tolerance:
+        undamped = model.step(_MIN_DAMPING)
+        promised, found = model.gain(undamped), bool(undamped.any() or not gradient.any())
+        if 0 < promised < tolerance:
             return Optimum(point, True)
         step = model.step(damping)
         while True:
             hoped = model.gain(step)
             if damping > _MAX_DAMPING or (step.any() and hoped < tolerance / 30):
-                return Optimum(point, True)
+                # A search that never left its start has found no optimum, unless it began at one.
+                return Optimum(point, len(history) > 1 or (found and promised < max(tolerance, 1)))
             trial = _try_step(likelihood, density, step, limits)
             if trial and trial.profile.deviance < history[-1]:
                 break

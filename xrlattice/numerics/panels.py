@@ -15,6 +15,7 @@ from typing import NamedTuple
 import numpy as np
 
 from xrlattice.families.base import Array, Axes, Density, Peak, Spectrum
+from xrlattice.numerics.status import UnresolvedSpectrumError
 from xrlattice.numerics.wrapping import Periods
 
 Panel = tuple[int, int]
@@ -44,10 +45,6 @@ def working(ndim: int) -> Accuracy:
 def precise(ndim: int) -> Accuracy:
     """For reported covariances and for kriging."""
     return Accuracy(14, 1e-6, 24_000_000) if ndim < 3 else Accuracy(8, 2e-3, 40_000_000)
-
-
-class UnresolvedSpectrumError(ValueError):
-    """The spectrum has detail too fine to integrate within the cap on nodes."""
 
 
 @functools.cache

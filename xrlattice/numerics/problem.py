@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import functools
 import math
 import zlib
 from collections.abc import Sequence
@@ -11,12 +10,12 @@ import numpy as np
 
 from xrlattice.families.base import Family, Limits
 from xrlattice.families.caching import cached_property
-from xrlattice.families.rational import CAR, Noise
 from xrlattice.numerics.bounded import bounded_stages
 from xrlattice.numerics.checks import (
+    count_parameters,
     observed_columns,
     require_cells,
-    require_reach,
+    require_support,
     require_variation,
 )
 from xrlattice.numerics.ladder import Ladder
@@ -24,12 +23,10 @@ from xrlattice.numerics.mean import Scaling, thinned
 from xrlattice.numerics.patterns import Piece
 from xrlattice.numerics.setting import Setting, Windows
 from xrlattice.numerics.stages import likelihood_stages
-from xrlattice.numerics.status import DataError, Status
+from xrlattice.numerics.status import DataError
 from xrlattice.numerics.steepness import MAX_STEEPNESS
 from xrlattice.numerics.threads import spans, thread_map
 from xrlattice.numerics.wrapping import periods_of
-
-_LEAST_CELLS_PER_PARAMETER = 3
 
 
 class Problem:
@@ -88,31 +85,12 @@ class Problem:
         return Ladder(stages, len(self.shape), self.limits)
 
     def n_params(self, family: Family) -> int:
-        return _free_parameters(family, len(self.shape)) + len(self.setting.mean.names)
+        return count_parameters(family, self.setting)
 
     def require_support(self, family: Family) -> None:
-        require_reach(family, self.shape, self.setting)
-        if self.setting.finite and not isinstance(family, CAR | Noise):
+        require_support(family, self.shape, self.n_obs, self.setting)
+        if self.setting.finite and len(self.pieces) > 1:
             raise DataError(
-                f"The boundary {self.setting.boundary} is defined for CAR families only, not for "
-                f"{family!r}. Use the plane, or pass a family such as xl.CAR(2)."
+                f"The boundary {self.setting.boundary} has no exact likelihood on {self.shape} "
+                "cells: the raster must be small enough to fit whole. Use tiles=."
             )
-        if self.setting.finite and (len(self.pieces) > 1 or "plane" in self.setting.boundary):
-            raise DataError(
-                f"The boundary {self.setting.boundary} on {self.shape} cells has no exact "
-                "likelihood: it cannot mix with 'plane', and the raster must be small enough to "
-                "fit whole. Give every dim 'dirichlet', 'neumann' or 'torus', and use tiles= if "
-                "it is huge."
-            )
-        needed = _LEAST_CELLS_PER_PARAMETER * self.n_params(family)
-        if self.n_obs < needed:
-            raise DataError(
-                f"The order of {family!r} is too large for {self.n_obs} observed cells: its "
-                f"{self.n_params(family)} parameters need at least {needed}. Lower the order.",
-                Status.too_few_cells,
-            )
-
-
-@functools.lru_cache(maxsize=256)
-def _free_parameters(family: Family, ndim: int) -> int:
-    return family._seed(ndim, 1).chart().shape[1]

@@ -13,8 +13,9 @@ import numpy as np
 import scipy
 
 from xrlattice.families.base import Array
-from xrlattice.numerics.likelihood import Profile, SingularModelError
+from xrlattice.numerics.likelihood import Profile
 from xrlattice.numerics.sparse_factor import factorise
+from xrlattice.numerics.status import SingularModelError
 
 _DENSE_EIGENVALUES = 400
 _EDGE = 1e-8

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import scipy
 
-from xrlattice.numerics.likelihood import SingularModelError
+from xrlattice.numerics.status import SingularModelError
 
 
 def factorise(matrix: Any, *, symmetric: bool = True) -> tuple[Any, Any]:

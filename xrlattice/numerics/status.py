@@ -1,4 +1,4 @@
-"""Why a slice or a tile has no fit."""
+"""Why a slice or a tile cannot be done."""
 
 from __future__ import annotations
 
@@ -20,14 +20,35 @@ def has_model(status: Any) -> Any:
 
 
 class DataError(ValueError):
-    """Data that cannot be modelled. Alone it is an error; in a collection it becomes a status."""
+    """The fault of one slice or tile, which `failures.Failures` turns into a status.
+
+    Any other exception is a mistake in the call, and ends it.
+    """
 
     def __init__(self, message: str, status: Status = Status.failed) -> None:
         super().__init__(message)
         self.status = status
         self.n_obs = 0
 
-    @property
-    def is_local(self) -> bool:
-        """Whether one slice or window is at fault, and not the values or covariates as a whole."""
-        return self.status != Status.failed
+
+class ConstantError(DataError):
+    """Every observed cell has the same value. There is no model, but the fill is plain."""
+
+
+class NoModelError(DataError):
+    """The `Fit` has a status instead of a model for this slice."""
+
+
+class SingularModelError(DataError):
+    """A covariance matrix was not positive definite in float64."""
+
+    def __init__(
+        self,
+        message: str = "The model's covariance matrix is singular in float64: its spectrum spans "
+        "too many decades. Add a small Noise() term, or lower the power.",
+    ) -> None:
+        super().__init__(message)
+
+
+class UnresolvedSpectrumError(DataError):
+    """The spectrum has detail too fine to integrate within the cap on nodes."""

@@ -13,6 +13,7 @@ from xrlattice.numerics import panels
 from xrlattice.numerics.covariance import Reciprocal, mean_value, semivariogram
 from xrlattice.numerics.distances import UNIT_BALL
 from xrlattice.numerics.panels import Accuracy, Sampled
+from xrlattice.numerics.status import UnresolvedSpectrumError
 
 _CONTOUR_RADIUS = 4
 _CONTOUR_REACH = 12
@@ -97,7 +98,7 @@ def summarise(spectrum: Spectrum, basis: Array, cell_volume: float, *, at_limit:
     try:
         sampled = panels.sample(spectrum, (None,) * ndim, accuracy)
         interpolation = interpolation_variance(spectrum, accuracy)
-    except panels.UnresolvedSpectrumError:  # only a fit on a torus can have such ridges
+    except UnresolvedSpectrumError:  # only a fit on a torus can have such ridges
         return Summary(*[math.nan] * 5)
     unbounded = at_limit or spectrum.intrinsic
     return Summary(

@@ -1,15 +1,15 @@
 """What the grid functions compute on one slice or window.
 
-A task returns layers, already weighted by the window's share, so that those of overlapping
-windows add up.
+A task solves a window for named arrays, already weighted by the window's share, so that those of
+overlapping windows add up. What is not linear in them waits for `finalise`, after the blend.
 """
 
 from __future__ import annotations
 
 import dataclasses
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
-from typing import NamedTuple
+from collections.abc import Mapping, Sequence
+from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 
@@ -19,16 +19,18 @@ from xrlattice.numerics.kriging import Kriging
 from xrlattice.numerics.roughness import roughness
 from xrlattice.numerics.simulate import Simulator, child_seeds
 
+Arrays = Mapping[str, Array]
+
 
 class Far(NamedTuple):
     """What a coarse solution of the whole raster knows of a gap that runs out of the window.
 
-    `layers` are that solution's, at a few anchor cells on the window's rim and NaN elsewhere.
+    `solved` is that solution, at a few anchor cells on the window's rim and NaN elsewhere.
     `variance` bounds the error variance from above.
     """
 
-    layers: Array
-    variance: Array
+    solved: Arrays
+    variance: Array | float
 
 
 class Job(NamedTuple):
@@ -43,7 +45,7 @@ class Job(NamedTuple):
 
 
 class Cells(NamedTuple):
-    """The data under a window's layers. Of overlapping windows, just one owns each cell."""
+    """The data of a window. Of overlapping windows, just one owns each cell."""
 
     values: Array
     fillable: Array
@@ -53,59 +55,55 @@ class Cells(NamedTuple):
     def observed(self) -> Array:
         return ~np.isnan(self.values)
 
-    def or_observed(self, layer: Array) -> Array:
-        """The layer in gaps, and the data elsewhere. Adding −0 changes no bit of it."""
-        return np.where(self.observed, np.where(self.own, self.values, -0.0), layer)
+    def or_observed(self, filled: Array | float) -> Array:
+        """`filled` in gaps, and the data elsewhere. Adding −0 changes no bit of it."""
+        return np.where(self.observed, np.where(self.own, self.values, -0.0), filled)
 
 
 class Task(ABC):
+    solved: ClassVar[tuple[str, ...]]
+    """The names that `solve` may return."""
     fills = True
     """Whether it works on gaps, rather than on observed cells."""
     random = False
     """Whether neighbouring windows differ by chance, and so must be blended."""
     summed = False
     """Whether its outputs are summed over blocks or zones, and so need no particular chunks."""
+    narrow = False
+    """Whether its outputs are in the data's units, and so fit the data's dtype."""
 
     @property
-    @abstractmethod
-    def layers(self) -> int:
-        """How many layers it returns."""
-
-    @property
-    def has_variance(self) -> bool:
-        """Whether it gives error variances in gaps."""
-        return False
+    def outputs(self) -> Mapping[str, tuple[int, ...]]:
+        """The names that `with_data` returns, each with its shape at one cell."""
+        return dict.fromkeys(self.solved, ())
 
     @property
     def coarse(self) -> Task:
         """What to compute on the coarse solution."""
-        return Fill(self.has_variance)
+        return self
 
-    def targets(self, observed: Array, fillable: Array) -> Array:
+    def targets(self, cells: Cells) -> Array:
         """The cells at which it has work to do."""
-        return fillable if self.fills else observed
+        return cells.fillable if self.fills else cells.observed
 
     @abstractmethod
-    def __call__(self, system: Kriging, job: Job) -> Sequence[Array]:
-        """The layers, valid at the job's targets."""
+    def solve(self, system: Kriging, job: Job) -> Arrays:
+        """Arrays that are valid at the job's targets."""
 
-    @property
-    def outputs(self) -> int:
-        """How many arrays `finish` returns."""
-        return self.layers
+    def with_data(self, solved: Arrays, cells: Cells) -> Arrays:
+        """The outputs at every cell, from arrays that are NaN where nothing was solved."""
+        return solved
 
-    def finish(self, layers: Array, cells: Cells) -> Sequence[Array]:
-        """The outputs at every cell, from layers that are NaN where there was no work."""
-        return list(layers)
+    def finalise(self, blended: Mapping[str, Any]) -> Mapping[str, Any]:
+        """The results, from the blended outputs: numpy or dask arrays."""
+        return blended
 
 
 def _anchored(system: Kriging, far: Far | None) -> Kriging:
     """With the coarse prediction as data at the anchors, which changes no conditional mean."""
-    return (
-        system
-        if far is None
-        else system.with_values(np.where(system.observed, system.values, far.layers[0]))
-    )
+    if far is None:
+        return system
+    return system.with_values(np.where(system.observed, system.values, far.solved["prediction"]))
 
 
 def _gap_variance(system: Kriging, wanted: Array, far: Far | None) -> Array:
@@ -121,27 +119,39 @@ def _roughness(system: Kriging, adaptive: bool) -> Array:
 
 @dataclasses.dataclass(frozen=True)
 class Fill(Task):
-    """The prediction and, with `variance`, its error variance."""
+    """The `prediction`."""
 
-    variance: bool = False
+    solved = ("prediction",)
+    narrow = True
+
+    def solve(self, system: Kriging, job: Job) -> Arrays:
+        return {"prediction": job.share * _anchored(system, job.far).solution.prediction}
+
+    def with_data(self, solved: Arrays, cells: Cells) -> Arrays:
+        return {"prediction": cells.or_observed(solved["prediction"])}
+
+
+@dataclasses.dataclass(frozen=True)
+class Krige(Task):
+    """The `prediction`, its `std_error`, and which cells were `filled`."""
+
     adaptive: bool = False
     denoise: bool = False
+    solved = ("prediction", "variance")
 
     @property
-    def layers(self) -> int:
-        return 1 + self.variance
+    def outputs(self) -> Mapping[str, tuple[int, ...]]:
+        return dict.fromkeys([*self.solved, "fillable", *["data"] * self.denoise], ())
 
     @property
-    def has_variance(self) -> bool:
-        return self.variance
+    def coarse(self) -> Task:
+        return Krige()
 
-    def targets(self, observed: Array, fillable: Array) -> Array:
-        return fillable | observed if self.denoise else fillable
+    def targets(self, cells: Cells) -> Array:
+        return cells.fillable | cells.observed if self.denoise else cells.fillable
 
-    def __call__(self, system: Kriging, job: Job) -> Sequence[Array]:
+    def solve(self, system: Kriging, job: Job) -> Arrays:
         prediction, weights, _ = _anchored(system, job.far).solution
-        if not self.variance:
-            return [job.share * prediction]
         seen, wanted = system.observed, job.targets & (job.share > 0)
         variance = _gap_variance(system, wanted & ~seen, job.far)
         if self.denoise:
@@ -151,43 +161,53 @@ class Fill(Task):
             variance = np.maximum(
                 np.where(seen, nugget - nugget**2 * precision, variance - nugget), 0
             )
-        return [
-            job.share * prediction,
-            job.share * np.where(wanted, variance, 0) * _roughness(system, self.adaptive),
-        ]
+        variance = np.where(wanted, variance, 0) * _roughness(system, self.adaptive)
+        return {"prediction": job.share * prediction, "variance": job.share * variance}
 
-    @property
-    def outputs(self) -> int:
-        return 3 if self.variance else 1
-
-    def finish(self, layers: Array, cells: Cells) -> Sequence[Array]:
-        """With `variance`, a third output is 1 at the cells that were filled."""
-        prediction = cells.or_observed(layers[0])
-        if not self.variance:
-            return [prediction]
-        filled = cells.own & cells.fillable & ~np.isnan(layers[0])
+    def with_data(self, solved: Arrays, cells: Cells) -> Arrays:
+        fillable = cells.own & cells.fillable
         if self.denoise:
-            return [np.where(np.isnan(layers[0]), prediction, layers[0]), layers[1], filled]
-        return [prediction, np.where(cells.observed, 0, layers[1]), filled]
+            return {**solved, "fillable": fillable, "data": cells.or_observed(np.nan)}
+        return {
+            "prediction": cells.or_observed(solved["prediction"]),
+            "variance": np.where(cells.observed, 0, solved["variance"]),
+            "fillable": fillable,
+        }
+
+    def finalise(self, blended: Mapping[str, Any]) -> Mapping[str, Any]:
+        prediction = blended["prediction"]
+        lacking = np.isnan(prediction)
+        if self.denoise:  # what could not be denoised stays as it was observed
+            prediction = np.where(lacking, blended["data"], prediction)
+        return {
+            "prediction": prediction,
+            "std_error": np.sqrt(blended["variance"]),
+            "filled": (blended["fillable"] > 0) & ~lacking,
+        }
 
 
 @dataclasses.dataclass(frozen=True)
 class Totals(Task):
-    """Layers whose sums over a zone give its total and the error of that.
+    """Arrays whose sums over a zone give its total and the error of that.
 
-    They are the prediction, the zone's error variance spread over its gaps, and `terms` errors
-    that are the same throughout, and so are summed before they are squared. The zones are the
-    job's, or else blocks.
+    They are the `prediction`, the zone's error `variance` spread over its gaps, and `terms` errors
+    that are `shared` throughout, and so are summed before they are squared. `n_obs` counts the
+    observed cells, and `n_cells` all that have a value. The zones are the job's, or else blocks.
     """
 
     terms: int
     block: tuple[int, ...] | None
     adaptive: bool
-    summed = has_variance = True
+    solved = ("prediction", "variance", "shared")
+    summed = True
 
     @property
-    def layers(self) -> int:
-        return 2 + self.terms
+    def outputs(self) -> Mapping[str, tuple[int, ...]]:
+        return dict.fromkeys([*self.solved, "n_obs", "n_cells"], ()) | {"shared": (self.terms,)}
+
+    @property
+    def coarse(self) -> Task:
+        return Krige()
 
     def _zones(self, job: Job) -> Array:
         if self.block is None:
@@ -201,7 +221,7 @@ class Totals(Task):
             np.ravel_multi_index(np.ix_(*numbers), [axis.max() + 1 for axis in numbers])
         )
 
-    def __call__(self, system: Kriging, job: Job) -> Sequence[Array]:
+    def solve(self, system: Kriging, job: Job) -> Arrays:
         anchored, labels = _anchored(system, job.far), self._zones(job)
         share = np.broadcast_to(job.share, labels.shape)
         wanted = (
@@ -213,99 +233,91 @@ class Totals(Task):
         zones[wanted] = np.unique(labels[wanted], return_inverse=True)[1]
         deviation = np.broadcast_to(np.sqrt(_roughness(system, self.adaptive)), labels.shape)
         numbers = totals.aligned_blocks(job.positions, self.block) if self.block else None
-        variances, shared = totals.zone_variances(
+        variances, of_mean = totals.zone_variances(
             anchored, wanted, zones, share * deviation, deviation, numbers
         )
-        spread = share * (variances / np.bincount(zones[wanted], share[wanted]))[zones]
-        layers = np.zeros((self.layers, *labels.shape))
-        layers[0] = share * anchored.solution.prediction
-        layers[1] = spread
-        layers[2 : 2 + len(shared)] = shared * share * deviation
+        shared = np.zeros((self.terms, *labels.shape))
+        shared[: len(of_mean)] = of_mean * share * deviation
         if job.far is not None:
             # The anchors' own error moves the whole gap together.
             own = wanted & (share > 0)
             beyond = _gap_variance(system, own, job.far) - errors.kriging_variance(anchored, own)
-            layers[-1] = share * deviation * np.sqrt(np.where(own, np.maximum(beyond, 0), 0))
-        return list(layers)
+            shared[-1] = share * deviation * np.sqrt(np.where(own, np.maximum(beyond, 0), 0))
+        return {
+            "prediction": share * anchored.solution.prediction,
+            "variance": share * (variances / np.bincount(zones[wanted], share[wanted]))[zones],
+            "shared": shared,
+        }
 
-    @property
-    def outputs(self) -> int:
-        return 2 + self.layers
-
-    def finish(self, layers: Array, cells: Cells) -> Sequence[Array]:
-        """Counts of the observed cells, and of all that have a value, come first."""
-        total, *errors = np.where(cells.fillable, layers, 0)
-        counted = [cells.own & cells.observed, cells.own & (cells.observed | cells.fillable)]
-        return [*counted, cells.or_observed(total), *errors]
+    def with_data(self, solved: Arrays, cells: Cells) -> Arrays:
+        counted = {name: np.where(cells.fillable, array, 0) for name, array in solved.items()}
+        return counted | {
+            "prediction": cells.or_observed(counted["prediction"]),
+            "n_obs": cells.own & cells.observed,
+            "n_cells": cells.own & (cells.observed | cells.fillable),
+        }
 
 
 @dataclasses.dataclass(frozen=True)
 class Residuals(Task):
     """η, the value less η, η over its standard deviation, and the whitened residuals."""
 
-    layers = 4
+    solved = ("eta", "prediction", "standardized", "whitened")
     fills = False
+    narrow = True
 
-    def __call__(self, system: Kriging, job: Job) -> Sequence[Array]:
+    def solve(self, system: Kriging, job: Job) -> Arrays:
         precision = errors.leave_one_out_precision(system, job.targets & (job.share > 0))
         weights = system.solution.weights
-        return [
-            weights / precision,
-            system.values - weights / precision,
-            weights / np.sqrt(precision),
-            system.whitened,
-        ]
+        return {
+            "eta": weights / precision,
+            "prediction": system.values - weights / precision,
+            "standardized": weights / np.sqrt(precision),
+            "whitened": system.whitened,
+        }
 
 
 @dataclasses.dataclass(frozen=True)
 class Suspects(Task):
-    """The p-values of possible outliers."""
+    """The `p_value` of possible outliers."""
 
     level: float
-    layers = 1
+    solved = ("p_value",)
     fills = False
 
-    def __call__(self, system: Kriging, job: Job) -> Sequence[Array]:
-        return [outliers.suspect_p_values(system, self.level)]
+    def solve(self, system: Kriging, job: Job) -> Arrays:
+        return {"p_value": outliers.suspect_p_values(system, self.level)}
 
 
 @dataclasses.dataclass(frozen=True)
 class Draws(Task):
-    """The prediction, then `count` draws of its error."""
+    """`count` `draws`, each the prediction plus a draw of its error."""
 
     count: int
     entropy: tuple[int, ...]
-    random = True
+    solved = ("prediction", "errors")
+    random = narrow = True
 
     @property
-    def layers(self) -> int:
-        return 1 + self.count
+    def outputs(self) -> Mapping[str, tuple[int, ...]]:
+        return {"draws": (self.count,)}
 
-    @property
-    def coarse(self) -> Task:
-        return self
-
-    def __call__(self, system: Kriging, job: Job) -> Sequence[Array]:
+    def solve(self, system: Kriging, job: Job) -> Arrays:
         system, shape = _anchored(system, job.far), system.values.shape
-        layers = [job.share * system.solution.prediction]
+        prediction, drawn = system.solution.prediction, np.empty((self.count, *shape))
         simulator = Simulator(system.prior.spectrum, shape, system.periods)
-        for k, seed in enumerate(
-            child_seeds(np.random.SeedSequence(self.entropy, spawn_key=job.key), self.count), 1
-        ):
+        seeds = child_seeds(np.random.SeedSequence(self.entropy, spawn_key=job.key), self.count)
+        for k, seed in enumerate(seeds):
             draw = simulator.draw(seed)
             if job.far is None:
                 normals = np.random.default_rng(seed).standard_normal(len(system.known_uncertainty))
                 draw = draw + (normals @ system.known_uncertainty).reshape(shape)
             # Windows draw independently, so square roots of their shares keep the variance.
-            error = np.sqrt(job.share) * (draw - system.solve(draw).prediction)
+            drawn[k] = np.sqrt(job.share) * (draw - system.solve(draw).prediction)
             if job.far is not None:
-                error += job.share * system.solve(np.nan_to_num(job.far.layers[k])).prediction
-            layers.append(error)
-        return layers
+                at_anchors = np.nan_to_num(job.far.solved["errors"][k])
+                drawn[k] += job.share * system.solve(at_anchors).prediction
+        return {"prediction": job.share * prediction, "errors": drawn}
 
-    @property
-    def outputs(self) -> int:
-        return self.count
-
-    def finish(self, layers: Array, cells: Cells) -> Sequence[Array]:
-        return list(cells.or_observed(layers[0] + layers[1:]))
+    def with_data(self, solved: Arrays, cells: Cells) -> Arrays:
+        return {"draws": cells.or_observed(solved["prediction"] + solved["errors"])}

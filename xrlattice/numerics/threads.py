@@ -6,11 +6,12 @@ import contextlib
 import functools
 import os
 import threading
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any, TypeVar
 
 from xrlattice.numerics.blas import one_blas_thread
+from xrlattice.numerics.resources import cores
 
 T = TypeVar("T")
 R = TypeVar("R")
@@ -24,8 +25,7 @@ def workers() -> int:
     """The number of threads that the current call may use."""
     if getattr(_local, "serial", False):
         return 1
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-    return min(cores or 1, _MAX_WORKERS)
+    return min(cores(), _MAX_WORKERS)
 
 
 @functools.cache
@@ -46,21 +46,29 @@ def serial() -> Iterator[None]:
         _local.serial = before
 
 
+def _started(function: Callable[[T], R], items: Sequence[T]) -> Iterator[R]:
+    """The results, which other threads work on from now if that is allowed."""
+    if workers() > 1:
+        # Pools refuse work once the main thread has ended, which the calling one may outlive.
+        with contextlib.suppress(RuntimeError):
+            return _pool(os.getpid()).map(serial()(function), items)
+    return map(function, items)
+
+
 def thread_map(function: Callable[[T], R], items: Iterable[T]) -> list[R]:
     """``[function(item) for item in items]``, on several threads where that is allowed."""
     items = list(items)
     if len(items) < 2 or workers() == 1:
         return [function(item) for item in items]
-    return list(_pool(os.getpid()).map(serial()(function), items))
+    with one_blas_thread():
+        return list(_started(function, items))
 
 
 def beside(
-    work: Callable[[], W], function: Callable[[T], R], items: Iterable[T]
+    work: Callable[[], W], function: Callable[[T], R], items: Sequence[T]
 ) -> tuple[W, list[R]]:
     """Do `work` on this thread while the others map a compiled `function` over the items."""
-    if workers() == 1:
-        return work(), [function(item) for item in items]
-    results = _pool(os.getpid()).map(serial()(function), items)
+    results = _started(function, items)
     return work(), list(results)
 
 

@@ -9,8 +9,8 @@ import numpy as np
 from xrlattice.families.base import Array
 from xrlattice.numerics import kernels
 from xrlattice.numerics.grid_covariance import GridCovariance
-from xrlattice.numerics.likelihood import SingularModelError
 from xrlattice.numerics.neighbours import Geometry, Level, levels_of
+from xrlattice.numerics.status import SingularModelError
 from xrlattice.numerics.threads import spans, thread_map
 
 _PATTERNS_PER_TASK = 10_000

@@ -11,7 +11,8 @@ import scipy
 
 from xrlattice.families.base import Array, Density
 from xrlattice.numerics import panels
-from xrlattice.numerics.likelihood import Derivatives, Kind, Likelihood, Profile, SingularModelError
+from xrlattice.numerics.likelihood import Derivatives, Kind, Likelihood, Profile
+from xrlattice.numerics.status import SingularModelError
 from xrlattice.numerics.threads import spans, thread_map, thread_sum, workers
 
 _BLOCK = 40_000

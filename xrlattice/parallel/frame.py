@@ -1,40 +1,28 @@
-"""What a task needs to know of the raster in order to turn stored windows into oriented ones."""
+"""From stored windows of a raster to the oriented values and regressors that models take."""
 
 from __future__ import annotations
 
 import dataclasses
-from collections.abc import Callable, Sequence
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 
 from xrlattice.families.base import Array
-from xrlattice.numerics.setting import Setting
-from xrlattice.parallel.tiles import Span
+from xrlattice.numerics.setting import Setting, Windows
+
+# The names of the layers. Each covariate has that of its coefficient, such as "covariate.height".
+VALUES, WHERE, ZONES = "values", "where", "zones"
 
 
 @dataclasses.dataclass(frozen=True)
 class Frame:
-    """Stored cell i along a dim lies at ``starts + i * steps``; a negative step is a flipped dim.
-
-    `decoders` has one entry per input array: the data, the covariates, then any others.
-    """
+    """Stored cell i along a dim lies at ``starts + i * steps``; a negative step flips the dim."""
 
     shape: tuple[int, ...]
     starts: tuple[float, ...]
     steps: tuple[float, ...]
     cyclic: tuple[bool, ...]
     setting: Setting
-    decoders: tuple[Callable[[Array], Array], ...]
-    check_for_sentinel: Callable[[Array], None]
-
-    @property
-    def n_covariates(self) -> int:
-        return len(self.setting.mean.regressor_names) - len(self.setting.mean.exponents)
-
-    def decode(self, arrays: Sequence[Array]) -> list[Array]:
-        decoded = [decode(array) for decode, array in zip(self.decoders, arrays, strict=False)]
-        self.check_for_sentinel(decoded[0])
-        return decoded
 
     def flip(self, array: Array) -> Array:
         """From stored to oriented order along the trailing dims, or back."""
@@ -51,22 +39,12 @@ class Frame:
             for axis, start, step in zip(cells, self.starts, self.steps, strict=True)
         ]
 
-    def regressors(
-        self, cells: Sequence[Array], origin: Array, covariates: Sequence[Array]
-    ) -> list[Array]:
-        """On the grid of the stored `cells`, in the order in which those are given."""
-        centred = [
-            axis - centre for axis, centre in zip(self.positions(cells), origin, strict=True)
-        ]
-        return self.setting.mean.regressors(centred, covariates)
-
-
-def box(spans: Sequence[Span], within: Sequence[Span]) -> tuple[slice, ...]:
-    """The slices that take `spans` from an array that covers `within`."""
-    return tuple(
-        slice(a - first, b - first) for (a, b), (first, _) in zip(spans, within, strict=True)
-    )
-
-
-def cells_of(spans: Sequence[Span]) -> list[Array]:
-    return [np.arange(*span) for span in spans]
+    def window(self, layers: Mapping[str, Array], cells: Sequence[Array], origin: Array) -> Windows:
+        """One window, from decoded layers at the stored `cells`. The trend is zero at `origin`."""
+        mean = self.setting.mean
+        values, *covariates = (
+            np.ascontiguousarray(self.flip(layers[name])) for name in (VALUES, *mean.covariates)
+        )
+        positions = self.positions(self.oriented(cells))
+        centred = [axis - centre for axis, centre in zip(positions, origin, strict=True)]
+        return Windows(values[None], mean.regressors(centred, covariates))

@@ -2,18 +2,29 @@
 
 from __future__ import annotations
 
+import contextlib
 import dataclasses
 import functools
 import itertools
+import math
+import sys
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import numpy as np
 
 from xrlattice.families.base import Array
+from xrlattice.numerics.resources import cores, require_memory
 from xrlattice.numerics.threads import serial
-from xrlattice.parallel.progress import progress_bar
-from xrlattice.parallel.tiles import Index, Overlap, Span, overlaps, spans_of
+from xrlattice.parallel.tiles import Index, Overlap, Span, lengths, overlaps, spans_of
+from xrlattice.parallel.tiling import Tiling
+
+# A task with those that read its input and label its output, once dask has ordered them.
+_BYTES_PER_TASK = 20_000
+# Windows differ in cost, so the threads must be able to run well past a slow one.
+_WINDOWS_PER_THREAD = 8
+# A cluster may still grow after the graph is built.
+_CLUSTER_THREADS = 8
 
 
 def is_lazy(array: Any) -> bool:
@@ -31,34 +42,37 @@ def as_dask(array: Any, ndim: int, sides: Sequence[int]) -> Any:
 
 
 @dataclasses.dataclass(frozen=True)
-class Source:
-    """A dask array over (*stack, *extra, *lattice), and the cells that each block covers.
+class _Reader:
+    """Puts each window together from the blocks of an array over (*stack, *rows, *lattice).
 
-    Blocks usually tile the grid. Where their `spans` overlap, their values add up.
+    If it has a dim of rows, the blocks may overlap, and their values add up.
     """
 
-    array: Any
-    spans: Sequence[Sequence[Span]]
-    extra: int = 0
-
-    @classmethod
-    def of(cls, array: Any, ndim: int) -> Source:
-        return cls(array, [spans_of(np.cumsum([0, *sizes])) for sizes in array.chunks[-ndim:]])
-
-
-@dataclasses.dataclass(frozen=True)
-class _Reader:
-    """Puts a window of one source together from its blocks."""
-
+    name: str
     pieces: list[list[list[Overlap]]]
     stack: list[list[tuple[int, int]]]
-    adds: bool
+    has_rows: bool
 
-    def keys(self, name: str, index: Index, window: Index, extra: int) -> list[tuple[Any, ...]]:
-        lead = [axis[i][0] for axis, i in zip(self.stack, index, strict=True)]
-        return [
-            (name, *lead, *[0] * extra, *(o.source for o in part)) for part in self._parts(window)
-        ]
+    @classmethod
+    def of(
+        cls,
+        name: str,
+        stack_chunks: Sequence[Sequence[int]],
+        stack_shape: Sequence[int],
+        pieces: list[list[list[Overlap]]],
+        *,
+        has_rows: bool = False,
+    ) -> _Reader:
+        places = [[(b, i) for b, n in enumerate(sizes) for i in range(n)] for sizes in stack_chunks]
+        stack = [p * n if len(p) == 1 else p for p, n in zip(places, stack_shape, strict=True)]
+        return cls(name, pieces, stack, has_rows)
+
+    def block_of(self, index: Index) -> list[int]:
+        return [axis[i][0] for axis, i in zip(self.stack, index, strict=True)]
+
+    def keys(self, index: Index, window: Index) -> list[tuple[Any, ...]]:
+        lead = self.block_of(index) + [0] * self.has_rows
+        return [(self.name, *lead, *(o.source for o in part)) for part in self._parts(window)]
 
     def _parts(self, window: Index) -> Iterator[tuple[Overlap, ...]]:
         return itertools.product(*(axis[w] for axis, w in zip(self.pieces, window, strict=True)))
@@ -66,100 +80,149 @@ class _Reader:
     def read(self, blocks: Sequence[Array], index: Index, window: Index) -> Array:
         inner = tuple(axis[i][1] for axis, i in zip(self.stack, index, strict=True))
         shape = [
-            max(o.within_target.stop for o in axis[w])
+            max((o.within_target.stop for o in axis[w]), default=0)
             for axis, w in zip(self.pieces, window, strict=True)
         ]
         zeros = np.ma.zeros if any(np.ma.isMaskedArray(block) for block in blocks) else np.zeros
         out = zeros((*blocks[0].shape[len(inner) : -len(shape)], *shape), blocks[0].dtype)
-        if self.adds:
+        if self.has_rows:
             out[...] = -0.0
         for block, part in zip(blocks, self._parts(window), strict=True):
             source: Any = (*inner, ..., *(o.within_source for o in part))
             target: Any = (..., *(o.within_target for o in part))
             values = block[source]
-            out[target] = out[target] + values if self.adds else values
+            out[target] = out[target] + values if self.has_rows else values
         return out
 
 
 @dataclasses.dataclass(frozen=True)
 class _Runner:
+    """Calls a function on one window of one slice: a `streaming.Step`. `contexts` are keys."""
+
+    name: str
     function: Callable[..., Array]
     readers: list[_Reader]
     stack_shape: tuple[int, ...]
     grid: tuple[int, ...]
+    contexts: Sequence[Any] = ()
+
+    def __call__(self, number: int, *arguments: Any) -> Array:
+        position = tuple(map(int, np.unravel_index(number, self.stack_shape + self.grid)))
+        index, window = position[: len(self.stack_shape)], position[len(self.stack_shape) :]
+        each = zip(self.readers, arguments, strict=False)
+        windows = [reader.read(blocks, index, window) for reader, blocks in each]
+        with serial():
+            result = self.function(index, window, windows, *arguments[len(windows) :])
+        return result[*[None] * len(index), ...]
+
+    def units(self) -> dict[Any, Any]:
+        """One unit for each slice and window. Those that read the same chunk follow each other."""
+        from xrlattice.parallel.streaming import Unit
+
+        windows = list(np.ndindex(*self.grid))
+        units = []
+        for count, index in enumerate(np.ndindex(*self.stack_shape)):
+            context = self.contexts[count] if self.contexts else None
+            block = self.readers[0].block_of(index)
+            for number, window in enumerate(windows, count * len(windows)):
+                unit = Unit(
+                    number, [reader.keys(index, window) for reader in self.readers], context
+                )
+                units.append((block, window, (self.name, *index, 0, *window), unit))
+        return {key: unit for *_, key, unit in sorted(units)}
 
 
-def _run(runner: _Runner, number: int, *arguments: Any) -> Array:
-    position = tuple(map(int, np.unravel_index(number, runner.stack_shape + runner.grid)))
-    index, window = position[: len(runner.stack_shape)], position[len(runner.stack_shape) :]
-    windows = [
-        reader.read(blocks, index, window)
-        for reader, blocks in zip(runner.readers, arguments, strict=False)
-    ]
-    with serial():
-        return runner.function(index, window, windows, *arguments[len(windows) :])[
-            *[None] * len(index), ...
-        ]
+def _lead() -> int:
+    """How many windows may be read ahead: enough to keep every thread busy."""
+    import dask
+
+    threads = dask.config.get("num_workers", None) or cores()
+    if "distributed" in sys.modules:
+        with contextlib.suppress(ValueError):  # there is no client
+            info = sys.modules["distributed"].default_client().nthreads()
+            threads = max(sum(info.values()) if isinstance(info, dict) else 0, _CLUSTER_THREADS)
+    return _WINDOWS_PER_THREAD * int(threads)
+
+
+def streamed(
+    arrays: Sequence[Any],
+    contexts: Sequence[Any],
+    steps: tuple[Any, Any],
+    lead: int,
+    chunks: Sequence[Sequence[int]],
+    dtype: Any,
+) -> Any:
+    """The dask array of a `streaming.Streamed` layer on the arrays, with its delayed contexts."""
+    import dask.array
+    from dask.highlevelgraph import HighLevelGraph
+
+    from xrlattice.parallel.streaming import Streamed
+
+    name, source = (steps[1] or steps[0]).name, HighLevelGraph.merge(*(a.dask for a in arrays))
+    graph = HighLevelGraph.from_collections(name, Streamed(source, lead, *steps), contexts)
+    meta = np.empty((0,) * len(chunks), dtype)
+    return dask.array.Array(graph, name, tuple(map(tuple, chunks)), meta=meta)
+
+
+def require_room_for(tasks: int) -> None:
+    require_memory(
+        _BYTES_PER_TASK * tasks,
+        f"A dask graph of {tasks:,} tasks",
+        "Use larger chunks, or work on the raster in parts.",
+    )
+
+
+def _chunk_spans(chunks: Sequence[Sequence[int]]) -> list[list[Span]]:
+    return [spans_of(itertools.accumulate(sizes, initial=0)) for sizes in chunks]
+
+
+def _first(index: Index, window: Index, arrays: Sequence[Array]) -> Array:
+    return arrays[0]
 
 
 def map_windows(
     title: str,
-    function: Callable[..., Array],
-    sources: Sequence[Source],
-    windows: Sequence[Sequence[Span]],
-    periods: Sequence[int | None],
-    *,
-    layers: int,
-    chunks: Sequence[Sequence[int]],
-    dtype: Any,
-    per_slice: Sequence[Any] | None = None,
+    function: Any,
+    arrays: Sequence[Any],
+    tiling: Tiling,
+    contexts: Sequence[Any],
+    chunks: Sequence[Sequence[int]] | None,
 ) -> Any:
-    """Call ``function(slice index, window index, arrays[, the slice's object])`` on each window.
+    """Call ``function(slice index, group index, arrays[, the slice's context])`` on each group.
 
-    The result is a dask array over (*stack, layer, *lattice) whose lattice has `chunks`.
-    `per_slice` holds a dask Delayed for each slice. Everything that the tasks share is stored once.
+    It returns `function.rows` rows of `function.dtype` over the group's support. Those are added
+    up into a dask array over (*stack, row, *lattice), whose lattice has `chunks`.
     """
-    import dask.array
     from dask.base import tokenize
-    from dask.highlevelgraph import HighLevelGraph
 
-    first = sources[0]
-    stack_shape = tuple(first.array.shape[: first.array.ndim - len(windows) - first.extra])
-    readers = []
-    for source in sources:
-        pieces = [
-            overlaps(spans, targets, period or 0, bool(period))
-            for spans, targets, period in zip(source.spans, windows, periods, strict=True)
-        ]
-        places = [
-            [(b, i) for b, size in enumerate(sizes) for i in range(size)]
-            for sizes in source.array.chunks[: len(stack_shape)]
-        ]
-        stack = [
-            axis * n if len(axis) == 1 else axis
-            for axis, n in zip(places, stack_shape, strict=True)
-        ]
-        readers.append(_Reader(pieces, stack, adds=bool(source.extra)))
-    runner = _Runner(function, readers, stack_shape, tuple(map(len, windows)))
-    objects = list(per_slice or [])
-    inputs = [source.array.name for source in sources] + [task.key for task in objects]
-    name = f"{title}-{tokenize(function, windows, periods, inputs)}"
-    shared = f"plan-{name}"
-    tasks: dict[Any, Any] = {shared: runner}
-    numbers = itertools.count()
-    for count, index in enumerate(np.ndindex(*stack_shape)):
-        own = [objects[count].key] if objects else []
-        for window in np.ndindex(*runner.grid):
-            keys = [
-                r.keys(s.array.name, index, window, s.extra)
-                for r, s in zip(readers, sources, strict=True)
-            ]
-            tasks[name, *index, 0, *window] = (_run, shared, next(numbers), *keys, *own)
-    graph = HighLevelGraph.from_collections(
-        name, tasks, [*(source.array for source in sources), *objects]
+    windows, supports, cores = (
+        [list(spans) for spans in part]
+        for part in zip(*(zip(*axis, strict=True) for axis in tiling.groups), strict=True)
     )
-    all_chunks = (*((1,) * n for n in stack_shape), (layers,), *map(tuple, chunks))
-    return dask.array.Array(graph, name, all_chunks, meta=np.empty((0,) * len(all_chunks), dtype))
+    ndim, lead, periods = tiling.ndim, _lead(), tiling.periods
+    arrays = [as_dask(array, ndim, [max(lengths(axis)) for axis in windows]) for array in arrays]
+    stack_shape = arrays[0].shape[:-ndim]
+    require_room_for(max(math.prod([*stack_shape, *map(len, windows)]), arrays[0].npartitions))
+    readers = [
+        _Reader.of(
+            array.name,
+            array.chunks[:-ndim],
+            stack_shape,
+            list(map(overlaps, _chunk_spans(array.chunks[-ndim:]), windows, periods)),
+        )
+        for array in arrays
+    ]
+    keys = [task.key for task in contexts]
+    name = f"{title}-{tokenize(function, *arrays, keys, chunks, lead)}"
+    solve = _Runner(name, function, readers, stack_shape, tuple(map(len, windows)), keys)
+    targets, singly = _chunk_spans(chunks) if chunks else cores, [(1,) * n for n in stack_shape]
+    blend = None
+    if targets != supports:
+        pieces = list(map(overlaps, supports, targets, periods))
+        reader = _Reader.of(name, singly, stack_shape, pieces, has_rows=True)
+        blend = _Runner(f"blend-{name}", _first, [reader], stack_shape, tuple(map(len, targets)))
+    own = [*singly, (function.rows,), *map(lengths, targets)]
+    return streamed(arrays, contexts, (solve, blend), lead, own, function.dtype)
 
 
 def delayed(function: Callable[..., Any], *arguments: Any) -> Any:
@@ -188,6 +251,15 @@ def delayed(function: Callable[..., Any], *arguments: Any) -> Any:
     return Delayed(name, HighLevelGraph.from_collections(name, {name: (call, *keys)}, lazy))
 
 
+def _same(value: Any) -> Any:
+    return value
+
+
+def constant(value: Any) -> Any:
+    """A task that gives the value."""
+    return delayed(_same, value)
+
+
 class _Lazy:
     """Marks the place of an argument that the graph supplies."""
 
@@ -197,17 +269,6 @@ def _with_arguments(function: Callable[..., Any], arguments: Sequence[Any], *sup
     return function(*(next(rest) if argument is _Lazy else argument for argument in arguments))
 
 
-def read_again_after(arrays: Sequence[Any], tasks: Sequence[Any]) -> list[Any]:
-    """The same arrays, read anew once `tasks` are done.
-
-    Dask would otherwise keep every chunk in memory from a first pass over them until the second.
-    """
-    from dask.base import tokenize
-    from dask.graph_manipulation import bind
-
-    return list(bind(list(arrays), list(tasks), seed=tokenize([task.key for task in tasks])))
-
-
 def like(array: Any, chunks: Sequence[Sequence[int]] | None) -> Any:
     """A dask array with its trailing dims in `chunks`; any other array as it is."""
     if chunks is None or not is_lazy(array):
@@ -215,28 +276,3 @@ def like(array: Any, chunks: Sequence[Sequence[int]] | None) -> Any:
     return array.rechunk(
         dict(zip(range(array.ndim - len(chunks), array.ndim), chunks, strict=True))
     )
-
-
-def compute(array: Any, progress: bool | None, title: str) -> Array:
-    """Compute on dask's current scheduler, counting the tasks named `title` in a progress bar."""
-    from dask.callbacks import Callback
-
-    def counted(key: Any) -> bool:
-        return isinstance(key, tuple) and f"{title}-" in str(key[0])
-
-    total = sum(map(counted, array.__dask_graph__()))
-    with (
-        progress_bar(progress, total, title) as advance,
-        Callback(posttask=lambda key, *_: counted(key) and advance()),
-    ):
-        return np.asarray(array.compute(optimize_graph=False))
-
-
-def slice_of(array: Any, index: Index) -> Any:
-    """One slice of a stack, with its dims kept. A dim of length 1 serves every index."""
-    return array[
-        tuple(
-            slice(i, i + 1) if n > 1 else slice(None)
-            for i, n in zip(index, array.shape, strict=False)
-        )
-    ]

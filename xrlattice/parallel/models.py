@@ -10,7 +10,7 @@ import scipy
 from xrlattice.families.base import Array, Family
 from xrlattice.numerics.kriging import Prior
 from xrlattice.numerics.mean import MeanModel
-from xrlattice.numerics.status import has_model
+from xrlattice.numerics.status import Status, has_model
 from xrlattice.parallel.tiles import Index
 
 
@@ -40,11 +40,11 @@ class Models:
         status: Array,
         roughness: Array,
         covariance: Array | None,
-    ) -> Models | None:
-        """From the columns of a `Fit`; None if no tile has a model."""
+    ) -> Models | Status:
+        """From the columns of a `Fit`; the reason instead, if no tile has a model."""
         lacking = ~has_model(status)
         if lacking.all():
-            return None
+            return Status(status.max())
         donors = scipy.ndimage.distance_transform_edt(
             lacking, return_distances=False, return_indices=True
         )
@@ -74,7 +74,7 @@ class Models:
     def tiled(self) -> bool:
         return self.params[..., 0].size > 1
 
-    def with_mean_of(self, prior: Prior) -> Models | None:
+    def with_mean_of(self, prior: Prior) -> Models | Status:
         """A single model, with the mean that a prior has fixed."""
         assert prior.coefficients is not None
         assert prior.covariance is not None

@@ -1,7 +1,7 @@
 """A coarse solution of a whole slice, for its mean and for gaps wider than a window's halo.
 
 A survey first reads every few cells of each region. Beside a wide gap it also kriges the next
-coarse cells inward, which hands the slope of the shore to the coarse solution.
+coarse cells inward, which tells the coarse solution the slope of the data at the edge of the gap.
 """
 
 from __future__ import annotations
@@ -10,39 +10,48 @@ import contextlib
 import dataclasses
 import functools
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from typing import Any
 
 import numpy as np
 
 from xrlattice.families.base import Array, Density
+from xrlattice.families.caching import cached_property
 from xrlattice.families.derived import DerivedDensity
 from xrlattice.numerics.checks import MIN_CELLS
 from xrlattice.numerics.distances import distance_to_data
 from xrlattice.numerics.kriging import Kriging, Prior
 from xrlattice.numerics.mean import MeanModel
-from xrlattice.numerics.status import DataError
+from xrlattice.numerics.status import DataError, Status
 from xrlattice.numerics.tasks import Far, Job, Task
 from xrlattice.numerics.threads import serial
 from xrlattice.numerics.wrapping import periods_of
-from xrlattice.parallel.frame import Frame, cells_of
+from xrlattice.parallel.frame import VALUES, Frame
 from xrlattice.parallel.models import Models
-from xrlattice.parallel.tiles import Index, Span
+from xrlattice.parallel.run import Layers, WindowJob
+from xrlattice.parallel.tiles import Index, Span, cells_of, lengths
+from xrlattice.parallel.tiling import Tile, Tiling
 
 OVERVIEW_CELLS = 2**20
 # In coarse cells: how far the survey kriges into a gap, how deep in it anchors lie, and how near
 # to the rim of their window.
-_SHORE, _DEPTH, _RIM = 1.5, 2.0, 3
+_EDGE, _DEPTH, _RIM = 1.5, 2.0, 3
 _SURVEY_TOLERANCE = 1e-2
+_WITH_EDGES = "with_edges"
 
 
 @dataclasses.dataclass(frozen=True)
 class Context:
-    """What all the windows of a slice share. The coarse arrays are in stored order."""
+    """What all the windows of a slice share. The coarse arrays are in stored order.
 
-    models: Models | None
+    `models` is the status of a slice that has none. `extremes` are its least and greatest value.
+    """
+
+    models: Models | Status
+    extremes: Sequence[float] = ()
     strides: tuple[int, ...] = ()
     distance: Array | None = None
-    layers: Array | None = None
+    solved: Layers | None = None
 
     def _interpolated(self, coarse: Array, cells: Sequence[Array]) -> Array:
         for axis, (own, stride) in enumerate(zip(cells, self.strides, strict=True)):
@@ -56,11 +65,9 @@ class Context:
         """In cells, to the nearest observed coarse cell."""
         return math.inf if self.distance is None else self._interpolated(self.distance, cells)
 
-    def far(
-        self, cells: Sequence[Array], rims: Sequence[Array], observed: Array, *, with_variance: bool
-    ) -> Far | None:
+    def far(self, cells: Sequence[Array], rims: Sequence[Array], observed: Array) -> Far | None:
         """Anchors for a window, if wide gaps cross its rim. `rims` are the distances from that."""
-        if self.layers is None:
+        if self.solved is None:
             return None
         on_node = [
             np.flatnonzero(axis % s == 0) for axis, s in zip(cells, self.strides, strict=True)
@@ -72,20 +79,25 @@ class Context:
             *(rim[own] / s for rim, own, s in zip(rims, on_node, self.strides, strict=True))
         )
         chosen = functools.reduce(np.minimum, depths) < _RIM
-        chosen = chosen & np.isfinite(self.layers[0][nodes]) & ~observed[np.ix_(*on_node)]
+        chosen = (
+            chosen & np.isfinite(self.solved["prediction"][nodes]) & ~observed[np.ix_(*on_node)]
+        )
         if not chosen.any():
             return None
-        layers = np.full((len(self.layers), *observed.shape), np.nan)
-        for layer, coarse in zip(layers, self.layers, strict=True):
-            layer[np.ix_(*on_node)] = np.where(chosen, coarse[nodes], np.nan)
-        variance = (
-            self._interpolated(self.layers[1], cells) if with_variance else np.full((), np.nan)
-        )
-        return Far(layers, np.nan_to_num(variance, nan=np.inf))
+        solved = {}
+        on_coarse: Any = (..., *nodes)
+        on_fine: Any = (..., *np.ix_(*on_node))
+        for name, coarse in self.solved.items():
+            solved[name] = np.full((*coarse.shape[: -observed.ndim], *observed.shape), np.nan)
+            solved[name][on_fine] = np.where(chosen, coarse[on_coarse], np.nan)
+        if "variance" not in solved:
+            return Far(solved, math.inf)
+        variance = self._interpolated(self.solved["variance"], cells)
+        return Far(solved, np.nan_to_num(variance, nan=np.inf))
 
 
 @dataclasses.dataclass(frozen=True)
-class Overview:
+class Overview(WindowJob):
     """The survey of the `regions` along each dim, and the solution that follows from it.
 
     A gap is wide if a cell of it is more than `reach` cells from the data.
@@ -96,8 +108,9 @@ class Overview:
     regions: Sequence[Sequence[Span]]
     bounds: Sequence[Sequence[int]]
     reach: float
+    title = "survey"
 
-    @property
+    @cached_property
     def strides(self) -> tuple[int, ...]:
         """Strides that keep it small. They divide a dim that wraps, where a divisor is near."""
         shape, least = self.frame.shape, 1
@@ -109,87 +122,86 @@ class Overview:
             for d, wrap, n in zip(divisors, self.frame.setting.torus, shape, strict=True)
         )
 
-    @property
-    def chunks(self) -> list[list[int]]:
-        return [
+    @cached_property
+    def tiling(self) -> Tiling:  # type: ignore[override]
+        nodes = [
             [len(range(-a % s, b - a, s)) for a, b in axis]
             for axis, s in zip(self.regions, self.strides, strict=True)
         ]
+        return Tiling.of_windows(self.regions, [max(lengths(a)) for a in self.regions], nodes)
 
-    def survey(
-        self, index: Index, region: Index, arrays: Sequence[Array], models: Models | None
-    ) -> Array:
-        """At the coarse cells of a region: the kriged shores, the data, then each covariate."""
-        frame, strides = self.frame, self.strides
-        spans = [axis[r] for axis, r in zip(self.regions, region, strict=True)]
+    @property
+    def outputs(self) -> Mapping[str, tuple[int, ...]]:
+        return dict.fromkeys([_WITH_EDGES, VALUES, *self.frame.setting.mean.covariates], ())
+
+    def solve(self, index: Index, tile: Tile, layers: Layers, models: Models | Status) -> Layers:
+        """The layers at the coarse cells of a region, and the data with its edges kriged."""
         nodes = tuple(
-            slice(-start % s, None, s) for (start, _), s in zip(spans, strides, strict=True)
+            slice(-start % s, None, s)
+            for (start, _), s in zip(tile.window, self.strides, strict=True)
         )
-        decoded = [decode(array) for decode, array in zip(frame.decoders, arrays, strict=False)]
-        out = np.stack([array[nodes] for array in [decoded[0], *decoded]])
-        observed = ~np.isnan(decoded[0])
-        if (
-            models is None
-            or not self.task.fills
-            or max(strides) == 1
-            or observed.all()
-            or not observed.any()
-        ):
-            return out
-        distance = distance_to_data(observed, [False] * len(spans))
+        with_edges = layers[VALUES]
+        if isinstance(models, Models) and self.task.fills and max(self.strides) > 1:
+            with contextlib.suppress(DataError):  # the plain survey will do
+                with_edges = self._with_edges(tile, layers, models)
+        return {name: array[nodes] for name, array in {**layers, _WITH_EDGES: with_edges}.items()}
+
+    def _with_edges(self, tile: Tile, layers: Layers, models: Models) -> Array:
+        frame, values = self.frame, layers[VALUES]
+        observed = ~np.isnan(values)
+        if observed.all() or not observed.any():
+            return values
+        distance = distance_to_data(observed, [False] * values.ndim)
         if distance.max() <= self.reach:
-            return out
-        cells = cells_of(spans)
-        # Near a cut, the nearest shore may lie in the next region.
-        cuts = np.ix_(
-            *(from_cuts(axis, n, False) for axis, n in zip(cells, frame.shape, strict=True))
-        )
-        shore = (distance > 0) & (
-            distance <= np.minimum(functools.reduce(np.minimum, cuts), _SHORE * max(strides))
-        )
+            return values
+        cells = cells_of(tile.window)
+        # Near a cut, the nearest data may lie in the next region.
+        cuts = np.ix_(*map(from_cuts, cells, frame.shape, [False] * values.ndim))
+        depth = np.minimum(functools.reduce(np.minimum, cuts), _EDGE * max(self.strides))
+        edge = (distance > 0) & (distance <= depth)
+        for name in frame.setting.mean.covariates:
+            edge &= ~np.isnan(layers[name])
         middle = tuple(
             int(np.searchsorted(b, (start + stop) // 2, "right")) - 1
-            for b, (start, stop) in zip(self.bounds, spans, strict=True)
+            for b, (start, stop) in zip(self.bounds, tile.window, strict=True)
         )
         prior, origin = models.at(middle)
-        values, *covariates = (np.ascontiguousarray(frame.flip(array)) for array in decoded)
-        regressors = frame.regressors(frame.oriented(cells), origin, covariates)
-        for covariate in decoded[1:]:
-            shore &= ~np.isnan(covariate)
-        with contextlib.suppress(DataError):  # the plain survey will do
-            system = Kriging(values, regressors, prior, (None,) * len(spans), _SURVEY_TOLERANCE)
-            out[0] = np.where(shore, frame.flip(system.solution.prediction), decoded[0])[nodes]
-        return out
+        part, periods = frame.window(layers, cells, origin), (None,) * values.ndim
+        system = Kriging(part.values[0], part.regressors, prior, periods, _SURVEY_TOLERANCE)
+        system.require_covariates(system.observed)
+        return np.where(edge, frame.flip(system.solution.prediction), values)
 
-    def context(self, index: Index, models: Models | None, surveyed: Array) -> Context:
-        with serial():
-            return self._context(
-                index, models, surveyed.reshape(surveyed.shape[-1 - len(self.regions) :])
-            )
+    def context(self, index: Index, models: Models | Status, *surveyed: Array) -> Context:
+        """From the slice's survey, in the order of `outputs`."""
+        layers = dict(zip(self.outputs, surveyed, strict=True))
+        values = layers[VALUES][~np.isnan(layers[VALUES])]
+        if isinstance(models, Models) and len(values) >= MIN_CELLS:
+            # Without it each window stands alone, and its errors say so.
+            with serial(), contextlib.suppress(DataError):
+                return self._solved(index, models, layers)
+        return Context(models, (values.min(), values.max()) if len(values) else ())
 
-    def _context(self, index: Index, models: Models | None, surveyed: Array) -> Context:
+    def _solved(self, index: Index, models: Models, layers: Layers) -> Context:
         frame, strides = self.frame, self.strides
-        with_shores, values, *covariates = np.ascontiguousarray(frame.flip(surveyed))
-        observed = ~np.isnan(values)
-        if models is None or np.count_nonzero(observed) < MIN_CELLS:
-            return Context(models)
+        observed = ~np.isnan(frame.flip(layers[VALUES]))
         wraps = [
             wrap and n % s == 0
             for wrap, n, s in zip(self.frame.setting.torus, frame.shape, strides, strict=True)
         ]
         distance = distance_to_data(observed, wraps, sampling=strides)
         wide = self.task.fills and distance.max() > self.reach
-        context = Context(models, strides, frame.flip(distance))
+        context = Context(models, (), strides, frame.flip(distance))
         if not wide and models.knows_mean:
             return context
 
         prior, origin = models.at(models.typical or (0,) * len(strides))
         assert isinstance(prior.spectrum, Density)
         prior = dataclasses.replace(prior, spectrum=DerivedDensity(prior.spectrum, None, strides))
-        cells = frame.oriented(
-            [np.arange(0, n, s) for n, s in zip(frame.shape, strides, strict=True)]
-        )
-        regressors = frame.regressors(cells, origin, covariates)
+        cells = [np.arange(0, n, s) for n, s in zip(frame.shape, strides, strict=True)]
+        (values,), regressors, *_ = frame.window(layers, cells, origin)
+        deep = distance >= _DEPTH * max(strides)
+        for regressor in regressors:
+            deep &= np.isfinite(regressor)
         if models.tiled:  # no one tile's mean holds across the raster
             prior, regressors = Prior(prior.spectrum, MeanModel(True, (), ("mean",))), []
         system = Kriging(values, regressors, prior, periods_of(values.shape, wraps))
@@ -202,13 +214,14 @@ class Overview:
         if not wide:
             return context
 
-        deep = np.logical_and.reduce(
-            [distance >= _DEPTH * max(strides), *map(np.isfinite, covariates)]
-        )
-        layers = list(self.task.coarse(system, Job(deep, np.ones(()), index, cells)))
+        job = Job(deep, np.ones(()), index, frame.oriented(cells))
+        solved = dict(self.task.coarse.solve(system, job))
         if max(strides) > 1:
-            layers[0] = system.with_values(with_shores).solution.prediction
-        return dataclasses.replace(context, layers=frame.flip(np.where(deep, layers, np.nan)))
+            with_edges = np.ascontiguousarray(frame.flip(layers[_WITH_EDGES]))
+            solved["prediction"] = system.with_values(with_edges).solution.prediction
+        return dataclasses.replace(
+            context, solved={k: frame.flip(np.where(deep, v, np.nan)) for k, v in solved.items()}
+        )
 
 
 def from_cuts(cells: Array, size: int, wrap: bool) -> Array:

@@ -5,13 +5,13 @@ from __future__ import annotations
 import functools
 import math
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from xrlattice.families.base import Array
 from xrlattice.numerics.outliers import discovery_threshold
-from xrlattice.parallel import graphs, tiles
+from xrlattice.parallel import graphs, passes, tiles
 
 
 def _sum_blocks(block: Sequence[int], values: Array) -> Array:
@@ -82,29 +82,44 @@ def distinct_values(array: Any) -> Array:
     return values[np.isfinite(values)]
 
 
-def _suspects(p_values: Array) -> tuple[Array, int]:
-    return p_values[p_values < 1], int(np.count_nonzero(p_values <= 1))
+class _Suspects(NamedTuple):
+    """The few cells of a chunk whose p-value is under 1, and how many were tested."""
+
+    shape: tuple[int, ...]
+    cells: Array
+    p_values: Array
+    tested: int
 
 
-def _threshold(level: float, *parts: tuple[Array, int]) -> Array:
-    small, counts = zip(*parts, strict=True)
-    return np.array(discovery_threshold(np.concatenate(small), sum(counts), level))
+def _suspects(p_values: Array) -> _Suspects:
+    cells = np.flatnonzero(p_values < 1)
+    tested = int(np.count_nonzero(p_values <= 1))
+    return _Suspects(p_values.shape, cells, p_values.flat[cells], tested)
+
+
+def _threshold(level: float, parts: Sequence[_Suspects]) -> float:
+    p_values = np.concatenate([part.p_values for part in parts])
+    return discovery_threshold(p_values, sum(part.tested for part in parts), level)
+
+
+def _flags(part: _Suspects, threshold: float) -> Array:
+    flags = np.zeros(part.shape, bool)
+    flags.flat[part.cells] = part.p_values <= threshold
+    return flags
+
+
+def _discoveries(p_values: Any, level: float) -> Any:
+    if not graphs.is_lazy(p_values):
+        part = _suspects(p_values)
+        return _flags(part, _threshold(level, [part]))
+    # Only the suspects wait in memory for the cut-off.
+    meta = np.empty((0,) * p_values.ndim, bool)
+    parts = p_values.map_blocks(_suspects, meta=meta)
+    threshold = passes.over_chunks(parts, _Suspects._make, functools.partial(_threshold, level))
+    return parts.map_blocks(_flags, threshold, meta=meta)
 
 
 def discoveries(p_values: Any, ndim: int, level: float) -> Any:
     """Which cells pass Benjamini and Hochberg's cut-off for their slice."""
-    stack_shape, thresholds = p_values.shape[:-ndim], []
-    for index in np.ndindex(*stack_shape):
-        if graphs.is_lazy(p_values):
-            import dask.array
-
-            parts = [
-                graphs.delayed(_suspects, chunk)
-                for chunk in p_values[index].to_delayed(optimize_graph=False).ravel()
-            ]
-            thresholds.append(
-                dask.array.from_delayed(graphs.delayed(_threshold, level, *parts), (), float)
-            )
-        else:
-            thresholds.append(_threshold(level, _suspects(p_values[index])))
-    return p_values <= np.stack(thresholds).reshape((*stack_shape, *[1] * ndim))
+    flags = [_discoveries(p_values[index], level) for index in np.ndindex(*p_values.shape[:-ndim])]
+    return np.stack(flags).reshape(p_values.shape)

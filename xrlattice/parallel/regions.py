@@ -1,6 +1,6 @@
-"""Run a kriging task over a raster in pieces, each seen through a window with a halo.
+"""Run a kriging task over a raster in tiles, each seen through a window with a halo.
 
-The pieces are the tiles of a tiled fit, or else fixed regions. They never follow the chunks of the
+The tiles are those of a tiled fit, or else fixed regions. They never follow the chunks of the
 input, so results do not depend on those. All cells are in stored order.
 """
 
@@ -8,71 +8,61 @@ from __future__ import annotations
 
 import dataclasses
 import functools
-import itertools
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
 
 from xrlattice.families.base import Array
 from xrlattice.families.caching import cached_property
-from xrlattice.numerics.alerts import warn
 from xrlattice.numerics.distances import distance_to_data
 from xrlattice.numerics.kriging import Kriging
-from xrlattice.numerics.likelihood import SingularModelError
-from xrlattice.numerics.panels import UnresolvedSpectrumError
-from xrlattice.numerics.status import DataError
+from xrlattice.numerics.status import DataError, NoModelError, Status
 from xrlattice.numerics.tasks import Cells, Job, Task
 from xrlattice.numerics.wrapping import periods_of
-from xrlattice.parallel import graphs, tiles
-from xrlattice.parallel.frame import Frame, box, cells_of
-from xrlattice.parallel.graphs import Source
+from xrlattice.parallel import tiles
+from xrlattice.parallel.frame import VALUES, WHERE, ZONES, Frame
 from xrlattice.parallel.overview import Context, Overview, from_cuts
+from xrlattice.parallel.run import Layers, WindowJob
 from xrlattice.parallel.sampling import window_shape
 from xrlattice.parallel.tiles import Index, Span
+from xrlattice.parallel.tiling import Extent, Tile, Tiling
 
+# Kriging a region of this size takes about half a gigabyte.
 REGION_CELLS = 2**20
-# A lazy raster up to this size is one piece.
+# A lazy raster up to this size is one tile: hardly more than a region with its halo.
 MAX_SOLVE_CELLS = 1_500_000
-# By number of dims. A tile's own model is a guess anyway, so its halo is half a region's.
+# By number of dims: enough to keep a fill within 0.05 standard errors of that of the whole raster.
 HALO = {1: 4096, 2: 96, 3: 16}
 # Windows start on this lattice, so that they order their cells as the whole raster does.
 _ALIGNMENT = {1: 32, 2: 16, 3: 4}
 
 
+def region_bounds(shape: Sequence[int], *, whole: bool) -> tuple[tuple[int, ...], ...]:
+    whole = whole or math.prod(shape) <= MAX_SOLVE_CELLS
+    return tuple(map(tiles.edges, shape, shape if whole else window_shape(shape, REGION_CELLS)))
+
+
 @dataclasses.dataclass(frozen=True)
-class Regions:
-    """A task with the bounds of its pieces along each dim.
+class Regions(WindowJob):
+    """A task with the bounds of its tiles along each dim. If `tiled`, each has its own model."""
 
-    The inputs are the data, the covariates, then `where` and the zones if there are any.
-    Unless `strict`, a window with too little data is left unfilled.
-    """
-
+    title: str
     frame: Frame
     task: Task
     bounds: tuple[tuple[int, ...], ...]
     tiled: bool = False
-    has_where: bool = False
-    has_zones: bool = False
     max_distance: float | None = None
-    strict: bool = False
-
-    @staticmethod
-    def default_bounds(shape: Sequence[int], *, whole: bool) -> tuple[tuple[int, ...], ...]:
-        sides = (
-            shape
-            if whole or math.prod(shape) <= MAX_SOLVE_CELLS
-            else window_shape(shape, REGION_CELLS)
-        )
-        return tuple(tiles.edges(n, side) for n, side in zip(shape, sides, strict=True))
+    outcome = "which are left NaN"
 
     @property
-    def _whole(self) -> bool:
-        return all(len(bounds) == 2 for bounds in self.bounds)
+    def unit(self) -> str:
+        return "tile" if self.tiled else "region" if self.tiling.count > 1 else "slice"
 
     @property
     def _halo(self) -> int:
+        """A tile's own model is a guess beyond its edge anyway, so its halo is half a region's."""
         return HALO[len(self.bounds)] // (2 if self.tiled else 1)
 
     @cached_property
@@ -86,233 +76,120 @@ class Regions:
 
     @cached_property
     def _wraps(self) -> list[bool]:
-        """Along which dims windows reach round the ends. A single piece is a torus by itself."""
+        """Along which dims windows reach round the ends. A single tile is a torus by itself."""
         return [
-            kind == "torus" and len(bounds) > 2
-            for kind, bounds in zip(self.frame.setting.boundary, self.bounds, strict=True)
+            torus and len(bounds) > 2
+            for torus, bounds in zip(self.frame.setting.torus, self.bounds, strict=True)
         ]
+
+    def _extent(self, axis: int, core: Span) -> Extent:
+        size, blend, step = self.frame.shape[axis], self._blends[axis], _ALIGNMENT[len(self.bounds)]
+        support, (start, stop) = (
+            tiles.widened(core, margin, size, self._wraps[axis])
+            for margin in (blend, blend + self._halo)
+        )
+        if self.frame.steps[axis] < 0:
+            return Extent((start, stop + (size - stop) % step), support, core)
+        return Extent((start - start % step, stop), support, core)
 
     @cached_property
-    def _groups(self) -> list[list[range]]:
-        """Along each dim, the pieces of each task."""
-        counts = [len(bounds) - 1 for bounds in self.bounds]
-        sizes = tiles.group_sizes(counts, [np.diff(bounds).max() for bounds in self.bounds])
-        return [
-            [range(i, min(i + size, n)) for i in range(0, n, size)]
-            for n, size in zip(counts, sizes, strict=True)
-        ]
-
-    def _span(self, axis: int, pieces: range, margin: int = 0) -> Span:
-        bounds = self.bounds[axis]
-        return tiles.widened(
-            (bounds[pieces.start], bounds[pieces.stop]), margin, bounds[-1], self._wraps[axis]
+    def tiling(self) -> Tiling:  # type: ignore[override]
+        return Tiling(
+            [[self._extent(k, c) for c in tiles.spans_of(b)] for k, b in enumerate(self.bounds)],
+            [int(np.diff(bounds).max()) for bounds in self.bounds],
+            periods_of(self.frame.shape, self._wraps),
         )
 
-    def _support(self, axis: int, pieces: range) -> Span:
-        return self._span(axis, pieces, self._blends[axis])
+    @property
+    def overview(self) -> Overview:
+        regions = [[extent.core for extent in axis] for axis in self.tiling.groups]
+        return Overview(self.frame, self.task, regions, self.bounds, self._halo / 2)
 
-    def _window(self, axis: int, pieces: range) -> Span:
-        size, step = self.frame.shape[axis], _ALIGNMENT[len(self.bounds)]
-        start, stop = self._span(axis, pieces, self._blends[axis] + self._halo)
-        if self.frame.steps[axis] < 0:
-            return start, stop + (size - stop) % step
-        return start - start % step, stop
+    @property
+    def outputs(self) -> Mapping[str, tuple[int, ...]]:
+        return self.task.outputs
 
-    def __call__(
-        self,
-        index: Index,
-        group: Index,
-        arrays: Sequence[Array],
-        context: Context,
-        dtype: Any = float,
-    ) -> Array:
-        """The outputs over the support of a group of pieces."""
-        members = [axis[g] for axis, g in zip(self._groups, group, strict=True)]
-        within, whole = (
-            [f(k, pieces) for k, pieces in enumerate(members)]
-            for f in (self._window, self._support)
-        )
-        decoded = self.frame.decode(arrays)
-        out = np.full((self.task.outputs, *(stop - start for start, stop in whole)), -0.0, dtype)
-        for piece in itertools.product(*members):
-            window, support = (
-                [f(k, range(i, i + 1)) for k, i in enumerate(piece)]
-                for f in (self._window, self._support)
-            )
-            outputs = self._piece(
-                [a[box(window, within)] for a in decoded], index, piece, window, context
-            )
-            for layer, values in zip(out, outputs, strict=True):
-                layer[box(support, whole)] += self.frame.flip(values)[box(support, window)]
-        return out
+    @property
+    def _torus(self) -> list[bool]:
+        """Along which dims a window is a torus by itself."""
+        return [t and not w for t, w in zip(self.frame.setting.torus, self._wraps, strict=True)]
 
-    def _fillable(
-        self,
-        observed: Array,
-        where: Array | None,
-        cells: Sequence[Array],
-        torus: Sequence[bool],
-        context: Context,
-    ) -> Array:
-        fillable = ~observed if where is None else ~observed & (np.nan_to_num(where) != 0)
-        if self.max_distance is not None and fillable.any():
-            distance = distance_to_data(observed, torus, self.max_distance)
-            if self.max_distance > self._halo:
-                distance = np.where(
-                    distance > self._halo, np.minimum(distance, context.distances(cells)), distance
-                )
-            fillable &= distance <= self.max_distance
-        return fillable
+    def _indices(self, tile: Tile) -> list[Array]:
+        """Along each dim, the stored cells of the window."""
+        return [a % n for a, n in zip(tiles.cells_of(tile.window), self.frame.shape, strict=True)]
 
-    def _piece(
-        self,
-        arrays: Sequence[Array],
-        index: Index,
-        piece: Index,
-        window: Sequence[Span],
-        context: Context,
-    ) -> Sequence[Array]:
-        """The oriented outputs of one piece, over its window."""
-        frame, task = self.frame, self.task
-        values, *covariates = (np.ascontiguousarray(frame.flip(array)) for array in arrays)
-        zones = covariates.pop() if self.has_zones else None
-        where = covariates.pop() if self.has_where else None
-        unwrapped = frame.oriented(cells_of(window))
-        cells = [axis % n for axis, n in zip(unwrapped, frame.shape, strict=True)]
-        torus = [
-            kind == "torus" and not wrap
-            for kind, wrap in zip(frame.setting.boundary, self._wraps, strict=True)
-        ]
-        observed = ~np.isnan(values)
-        fillable = self._fillable(observed, where, cells, torus, context)
-        if zones is not None:
-            fillable &= ~np.isnan(zones)
-        targets = task.targets(observed, fillable)
-        share, own = (
-            self._shares(unwrapped, piece, blends) for blends in (self._blends, [0] * len(piece))
-        )
-        layers = np.broadcast_to(np.nan, (task.layers, *values.shape))
-        if context.models is not None and (targets & (share > 0)).any():
-            prior, origin = context.models.at(piece)
-            periods = periods_of(values.shape, torus)
-            system = Kriging(values, frame.regressors(cells, origin, covariates), prior, periods)
-            system.require_covariates(targets & (share > 0))
-            rims = [
-                from_cuts(*each) for each in zip(unwrapped, frame.shape, self._wraps, strict=True)
-            ]
-            far = context.far(cells, rims, observed, with_variance=task.has_variance)
-            try:
-                layers = np.where(
-                    targets,
-                    task(system, Job(targets, share, (*index, *piece), cells, zones, far)),
-                    np.nan,
-                )
-            except DataError as error:
-                if self.strict or not error.is_local:
-                    raise
-            except (SingularModelError, UnresolvedSpectrumError) as error:
-                if not self.tiled:
-                    raise
-                warn(f"The tile at {piece} is left unfilled. {error}", RuntimeWarning)
-        return task.finish(layers, Cells(values, fillable, own > 0))
-
-    def _shares(self, cells: Sequence[Array], piece: Index, blends: Sequence[int]) -> Array:
-        if self._whole:
+    def _shares(self, tile: Tile, blends: Sequence[int]) -> Array:
+        """The tile's share of each oriented cell of its window."""
+        if self.tiling.count == 1:
             return np.ones(())
-        ramps = [
-            tiles.ramp(
-                axis, self._span(k, range(i, i + 1)), blends[k], self.frame.shape[k], self._wraps[k]
-            )
-            for k, (axis, i) in enumerate(zip(cells, piece, strict=True))
-        ]
+        cells = self.frame.oriented(tiles.cells_of(tile.window))
+        ramps = map(tiles.ramp, cells, tile.core, blends, self.frame.shape, self._wraps)
         return functools.reduce(np.multiply.outer, ramps)
 
-    def _contexts(
-        self, overview: Overview, arrays: Sequence[Any], models: Sequence[Any]
-    ) -> list[Any]:
-        """For each slice, the task that solves its overview."""
-        ndim, indices = len(self.bounds), np.ndindex(*arrays[0].shape[: -len(self.bounds)])
-        arrays = arrays[: 1 + self.frame.n_covariates]
-        if graphs.is_lazy(models[0]):
-            arrays = graphs.read_again_after(arrays, models)
-        else:
-            models = [graphs.delayed(_same, each) for each in models]
-        surveyed = graphs.map_windows(
-            "survey",
-            overview.survey,
-            [Source.of(array, ndim) for array in arrays],
-            overview.regions,
-            [None] * ndim,
-            layers=1 + len(arrays),
-            chunks=overview.chunks,
-            dtype=float,
-            per_slice=models,
-        )
-        return [
-            graphs.delayed(overview.context, index, each, graphs.slice_of(surveyed, index))
-            for index, each in zip(indices, models, strict=True)
-        ]
+    def _cells(self, tile: Tile, layers: Layers, context: Context) -> Cells:
+        flip = self.frame.flip
+        values = np.ascontiguousarray(flip(layers[VALUES]))
+        fillable = np.isnan(values)
+        if WHERE in layers:
+            fillable &= np.nan_to_num(flip(layers[WHERE])) != 0
+        if ZONES in layers:
+            fillable &= ~np.isnan(flip(layers[ZONES]))
+        if self.max_distance is not None and fillable.any():
+            distance = distance_to_data(~np.isnan(values), self._torus, self.max_distance)
+            if self.max_distance > self._halo:
+                coarse = context.distances(self.frame.oriented(self._indices(tile)))
+                distance = np.where(distance > self._halo, np.minimum(distance, coarse), distance)
+            fillable &= distance <= self.max_distance
+        return Cells(values, fillable, self._shares(tile, [0] * len(self.bounds)) > 0)
 
-    def graph(
-        self,
-        title: str,
-        arrays: Sequence[Any],
-        models: Sequence[Any],
-        dtype: Any,
-        chunks: Sequence[Sequence[int]] | None,
-    ) -> Any:
-        """The layers as a dask array over (*stack, layer, *lattice).
+    def solve(self, index: Index, tile: Tile, layers: Layers, context: Context) -> Layers:
+        frame, task = self.frame, self.task
+        cells, share = self._cells(tile, layers, context), self._shares(tile, self._blends)
+        targets = task.targets(cells)
+        if not (targets & (share > 0)).any():
+            return self._on_support(tile, cells, {})
+        if isinstance(context.models, Status):
+            constant = self._constant(cells, context)
+            solved = dict.fromkeys(task.solved, np.zeros(())) | {"prediction": share * constant}
+            return self._on_support(tile, cells, solved)
+        prior, origin = context.models.at(tile.place)
+        stored = self._indices(tile)
+        part = frame.window({**layers, VALUES: frame.flip(cells.values)}, stored, origin)
+        periods = periods_of(cells.values.shape, self._torus)
+        system = Kriging(cells.values, part.regressors, prior, periods)
+        system.require_covariates(targets & (share > 0))
+        positions, unwrapped = frame.oriented(stored), frame.oriented(tiles.cells_of(tile.window))
+        rims = list(map(from_cuts, unwrapped, frame.shape, self._wraps))
+        far = context.far(positions, rims, system.observed)
+        zones = frame.flip(layers[ZONES]) if ZONES in layers else None
+        job = Job(targets, share, (*index, *tile.place), positions, zones, far)
+        return self._on_support(tile, cells, task.solve(system, job))
 
-        `models` has one entry per slice. The lattice gets `chunks`, if they are given.
-        """
-        ndim = len(self.bounds)
-        cores, supports, windows = (
-            [[f(k, pieces) for pieces in axis] for k, axis in enumerate(self._groups)]
-            for f in (self._span, self._support, self._window)
-        )
-        arrays = [graphs.as_dask(array, ndim, [axis[0][1] for axis in cores]) for array in arrays]
-        if self._whole:
-            contexts = [graphs.delayed(Context, each) for each in models]
-        else:
-            contexts = self._contexts(
-                Overview(self.frame, self.task, cores, self.bounds, self._halo / 2), arrays, models
-            )
-            arrays = graphs.read_again_after(arrays, contexts)
-        periods = periods_of(self.frame.shape, self._wraps)
-        layers = graphs.map_windows(
-            title,
-            functools.partial(self, dtype=dtype),
-            [Source.of(array, ndim) for array in arrays],
-            windows,
-            periods,
-            layers=self.task.outputs,
-            chunks=_lengths(supports),
-            dtype=dtype,
-            per_slice=contexts,
-        )
-        if chunks is not None:
-            cores = [tiles.spans_of(np.cumsum([0, *sizes])) for sizes in chunks]
-        if cores == supports:
-            return layers
-        return graphs.map_windows(
-            "blend",
-            _first,
-            [Source(layers, supports, extra=1)],
-            cores,
-            periods,
-            layers=self.task.outputs,
-            chunks=_lengths(cores),
-            dtype=dtype,
+    def _constant(self, cells: Cells, context: Context) -> float:
+        """The one value of a slice that has no model because it is constant."""
+        assert isinstance(context.models, Status)
+        if context.models == Status.constant and self.task.fills:
+            found = np.append(cells.values[cells.observed], context.extremes)
+            if found.size and found.min() == found.max():
+                return float(found[0])
+        raise NoModelError(
+            f"The fit has no model there: its status is {context.models.name!r}. Pass a Model, or "
+            "the fit of another slice.",
+            context.models,
         )
 
+    def unsolved(self, tile: Tile, layers: Layers, context: Context, error: DataError) -> Layers:
+        return self._on_support(tile, self._cells(tile, layers, context), {})
 
-def _lengths(spans: Sequence[Sequence[Span]]) -> list[list[int]]:
-    return [[stop - start for start, stop in axis] for axis in spans]
+    def _on_support(self, tile: Tile, cells: Cells, solved: Layers) -> Layers:
+        """The task's outputs in stored order. What was not solved is NaN."""
+        targets = self.task.targets(cells)
+        solved = {k: np.where(targets, solved.get(k, np.nan), np.nan) for k in self.task.solved}
+        support: Any = (..., *tiles.box(tile.support, tile.window))
+        return {
+            name: self.frame.flip(output)[support]
+            for name, output in self.task.with_data(solved, cells).items()
+        }
 
-
-def _first(index: Index, window: Index, arrays: Sequence[Array]) -> Array:
-    return arrays[0]
-
-
-def _same(value: Any) -> Any:
-    return value
+    def finalise(self, blended: Mapping[str, Any]) -> Mapping[str, Any]:
+        return self.task.finalise(blended)

@@ -3,44 +3,22 @@
 from __future__ import annotations
 
 import itertools
-import math
 from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 from xrlattice.families.base import Array
+from xrlattice.numerics.wrapping import Periods
 
 Span = tuple[int, int]
 Index = tuple[int, ...]
 """The position of a slice in its stack, or of a tile among the tiles."""
 
-_CELLS_PER_TASK = 2**20
-_MIN_TASKS = 8
-
 
 def edges(size: int, step: int) -> tuple[int, ...]:
     """The bounds of tiles of `step` cells from the first on; the last may be partial."""
     return (*range(0, size, step), size)
-
-
-def group_sizes(counts: Sequence[int], tile: Sequence[float]) -> list[int]:
-    """How many tiles along each dim make one task: many, but so that small rasters still split."""
-    sizes = [1] * len(counts)
-    while True:
-        k = min(
-            range(len(sizes)),
-            key=lambda k: sizes[k] * tile[k] if sizes[k] < counts[k] else math.inf,
-        )
-        grown = [2 * size if i == k else size for i, size in enumerate(sizes)]
-        tasks = math.prod(-(-count // size) for count, size in zip(counts, grown, strict=True))
-        if (
-            sizes[k] >= counts[k]
-            or tasks < _MIN_TASKS
-            or math.prod(grown) * math.prod(tile) > _CELLS_PER_TASK
-        ):
-            return sizes
-        sizes = grown
 
 
 def widened(span: Span, margin: int, size: int, wrap: bool) -> Span:
@@ -69,17 +47,15 @@ class Overlap(NamedTuple):
 
 
 def overlaps(
-    sources: Sequence[Span], targets: Sequence[Span], size: int, wrap: bool
+    sources: Sequence[Span], targets: Sequence[Span], period: int | None
 ) -> list[list[Overlap]]:
     """For each target interval, the parts of sources that cover it."""
     starts, stops = np.array(sources).T
     found: list[list[Overlap]] = []
     for low, high in targets:
         found.append([])
-        turns = (
-            range((low - stops.max()) // size, (high - starts.min()) // size + 1) if wrap else [0]
-        )
-        for shift in (turn * size for turn in turns):
+        earliest, latest = low - stops.max(), high - starts.min()
+        for shift in range(earliest // period * period, latest + 1, period) if period else [0]:
             first, last = np.maximum(starts + shift, low), np.minimum(stops + shift, high)
             for k in np.flatnonzero(first < last).tolist():
                 a, b, origin = int(first[k]), int(last[k]), int(starts[k] + shift)
@@ -89,3 +65,29 @@ def overlaps(
 
 def spans_of(bounds: Iterable[int]) -> list[Span]:
     return list(itertools.pairwise(map(int, bounds)))
+
+
+def lengths(spans: Sequence[Span]) -> tuple[int, ...]:
+    return tuple(stop - start for start, stop in spans)
+
+
+def cells_of(spans: Sequence[Span]) -> list[Array]:
+    return [np.arange(*span) for span in spans]
+
+
+def box(spans: Sequence[Span], within: Sequence[Span]) -> tuple[slice, ...]:
+    """The slices that take `spans` from an array that covers `within`."""
+    return tuple(
+        slice(a - first, b - first) for (a, b), (first, _) in zip(spans, within, strict=True)
+    )
+
+
+def pieces_of(
+    window: Sequence[Span], shape: Sequence[int], periods: Periods
+) -> list[tuple[tuple[slice, ...], tuple[slice, ...]]]:
+    """A window that may run round the ends, as pairs of slices of the grid and of the window."""
+    each = zip(window, shape, periods, strict=True)
+    return [
+        (tuple(o.within_source for o in part), tuple(o.within_target for o in part))
+        for part in itertools.product(*(overlaps([(0, n)], [s], p)[0] for s, n, p in each))
+    ]

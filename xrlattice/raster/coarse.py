@@ -10,9 +10,11 @@ import xarray as xr
 
 from xrlattice.families.base import Array
 from xrlattice.raster import georeference, label
-from xrlattice.raster.dims import role_of
+from xrlattice.raster.dims import is_longitude, role_of
 from xrlattice.raster.grid import Axis
 from xrlattice.raster.read import Raster
+
+_OF_FINE_CELLS = ("bounds", "actual_range")
 
 
 def block_centres(size: int, block: int) -> Array:
@@ -22,11 +24,9 @@ def block_centres(size: int, block: int) -> Array:
 
 def _coordinate(source: xr.DataArray, axis: Axis, block: int) -> xr.Variable:
     old, centres = source[axis.dim], block_centres(axis.size, block)
-    attrs = {
-        key: value for key, value in old.attrs.items() if key not in ("bounds", "actual_range")
-    }
+    attrs = {key: value for key, value in old.attrs.items() if key not in _OF_FINE_CELLS}
     if not axis.labelled or block == 1:
-        return xr.Variable(axis.dim, old.values[: axis.size : block], attrs)
+        return xr.Variable(axis.dim, old.to_index()[: axis.size : block], attrs)
     if old.dtype.kind in "iuf":
         return xr.Variable(axis.dim, axis.stored_start + axis.stored_step * centres, attrs)
     last = old.values[axis.size - 1]
@@ -52,20 +52,50 @@ def _transform(raster: Raster, blocks: dict[Hashable, int]) -> Array | None:
     return transform if known else None
 
 
+def _at_centres(raster: Raster, name: Hashable, blocks: dict[Hashable, int]) -> xr.Variable:
+    """A coordinate such as a curvilinear grid's latitude, linear between the cells and beyond."""
+    coordinate = raster.source[name]
+    variable, longitude = (
+        coordinate.variable.to_base_variable(),
+        is_longitude(raster.source, name, None),
+    )
+    for axis in raster.grid.axes:
+        if axis.dim in variable.dims:
+            centres = block_centres(axis.size, blocks[axis.dim])
+            before = np.clip(centres.astype(int), 0, max(axis.size - 2, 0))
+            low, high = (
+                variable.isel({axis.dim: np.minimum(before + k, axis.size - 1)}) for k in (0, 1)
+            )
+            rise = (high - low + 180) % 360 - 180 if longitude else high - low
+            variable = low + rise * xr.Variable(axis.dim, centres - before)
+    attrs = {key: value for key, value in coordinate.attrs.items() if key not in _OF_FINE_CELLS}
+    return xr.Variable(variable.dims, variable.data.astype(coordinate.dtype), attrs)
+
+
 def coarse_coords(raster: Raster, block: Sequence[int]) -> dict[Hashable, Any]:
-    """The lattice coordinates and the grid mapping, which is a copy with a new transform."""
+    """The coordinates along the lattice, and copies of the grid mappings that locate the blocks."""
     source, grid = raster.source, raster.grid
+    blocks = dict(zip(grid.dims, block, strict=True))
     coords: dict[Hashable, Any] = {
-        axis.dim: _coordinate(source, axis, size)
-        for axis, size in zip(grid.axes, block, strict=True)
+        axis.dim: _coordinate(source, axis, blocks[axis.dim])
+        for axis in grid.axes
         if axis.dim in source.coords
     }
-    name = georeference.grid_mapping_name(source)
-    transform = _transform(raster, dict(zip(grid.dims, block, strict=True)))
-    if name is not None:
-        coords[name] = label.coords_without(source, grid.dims, mapped=True)[name]
-        if transform is not None:
-            coords[name].attrs["GeoTransform"] = georeference.transform_text(transform)
+    for name, coordinate in source.coords.items():
+        if name not in blocks and blocks.keys() & coordinate.dims and coordinate.dtype.kind == "f":
+            coords[name] = _at_centres(raster, name, blocks)
+    copies = label.coords_without(source, grid.dims, mapped=True)
+    coords |= {name: copies[name] for name in georeference.grid_mappings(source) if name in copies}
+    if (mapping := georeference.grid_mapping_name(source)) is not None:
+        by_role = {role_of(source, dim): size for dim, size in blocks.items()}
+        attrs = coords[mapping].attrs
+        control = georeference.coarser_control(attrs, by_role.get("y", 1), by_role.get("x", 1))
+        # Beside control points, the identity says that there is no transform.
+        stored = georeference.stored_transform(source)
+        unset = control and stored is not None and np.array_equal(stored, np.eye(2, 3))
+        if not unset and (transform := _transform(raster, blocks)) is not None:
+            attrs["GeoTransform"] = georeference.transform_text(transform)
+        attrs |= control
     return coords
 
 

@@ -40,13 +40,17 @@ def role_of(data: xr.DataArray, dim: Hashable) -> str | None:
     return next((role for role in "yx" if str(dim).lower() in _NAMES[role]), None)
 
 
-def is_longitude(data: xr.DataArray, dim: Hashable, geographic: bool) -> bool:
-    return (
-        str(dim).lower() in _LONGITUDES
-        or _attribute(data, dim, "standard_name") in {"longitude", "grid_longitude"}
-        or bool(_UNITS["x"].match(_attribute(data, dim, "units")))
-        or (geographic and role_of(data, dim) == "x")
-    )
+def is_longitude(data: xr.DataArray, dim: Hashable, geographic: bool | None) -> bool:
+    """Whether a coordinate is in degrees east. Its units tell, else the CRS, else its name."""
+    standard, units = (_attribute(data, dim, key) for key in ("standard_name", "units"))
+    if _UNITS["x"].match(units):
+        return True
+    if (units and not units.startswith(("deg", "°"))) or standard.startswith("projection"):
+        return False
+    if geographic is not None and not units and dim in data.dims:
+        return geographic and role_of(data, dim) == "x"
+    named = str(dim).lower() in _LONGITUDES or standard in {"longitude", "grid_longitude"}
+    return named or bool(geographic and role_of(data, dim) == "x")
 
 
 def lattice_dims(data: xr.DataArray, dims: Dims) -> tuple[Hashable, ...]:

@@ -3,14 +3,17 @@
 from __future__ import annotations
 
 import dataclasses
+import datetime
 import math
 from collections.abc import Hashable, Mapping
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 
 from xrlattice.families.base import Array
+from xrlattice.numerics.alerts import warn
 from xrlattice.raster import georeference
 from xrlattice.raster.dims import Dims, is_longitude, lattice_dims, role_of
 
@@ -20,6 +23,10 @@ BOUNDARIES = ("plane", "torus", "dirichlet", "neumann")
 # Rounded coordinates, Gaussian latitudes and calendar months pass; a dropped row does not.
 _MAX_DRIFT = 0.25
 _MAX_STEP_ERROR = 0.3
+# Calendar months differ from their mean by 8%. More than this must be explained by rounding.
+_QUIET_STEP_ERROR = 0.1
+# No longitude lies further out, however often it has been rolled or unwrapped.
+_MAX_DEGREES = 720
 
 
 @dataclasses.dataclass(frozen=True)
@@ -106,6 +113,14 @@ class Grid:
 def numeric(coordinate: xr.DataArray) -> Array | None:
     """A coordinate as floats, dates in days since 1970; None for labels that are not positions."""
     values = coordinate.values
+    if (
+        values.dtype.kind == "O"
+        and values.size
+        and isinstance(values[0], datetime.date | pd.Period)
+    ):
+        dates = pd.Index(values)
+        dates = dates.to_timestamp() if isinstance(dates, pd.PeriodIndex) else dates
+        values = pd.to_datetime(dates, utc=True).tz_localize(None).to_numpy()
     if values.dtype.kind in "iuf":
         return values.astype(float)
     if values.dtype.kind == "M":
@@ -120,15 +135,53 @@ def numeric(coordinate: xr.DataArray) -> Array | None:
     return None
 
 
-def _require_regular(dim: Hashable, values: Array) -> None:
+def _is_regular(values: Array) -> bool:
     steps = np.diff(values)
     step = (values[-1] - values[0]) / len(steps)
     drift = values - values[0] - step * np.arange(len(values))
     even = np.abs(steps - step).max() < _MAX_STEP_ERROR * abs(step)
-    if even and np.ptp(drift) <= 2 * _MAX_DRIFT * abs(step):
-        return
+    return bool(even and np.ptp(drift) <= 2 * _MAX_DRIFT * abs(step))
+
+
+def _rounding(values: Array, dtype: Any) -> float:
+    """The unit of the last decimal or binary place to which coordinates may have been rounded."""
+    largest = np.abs(values).max()
+    binary = (
+        float(np.spacing(np.float32(largest))) if (values.astype("f4") == values).all() else 0.0
+    )
+    error = max(binary, 1e-12 * largest) if dtype == np.float32 else 1e-12 * largest
+    places = [10.0**-k for k in range(10) if np.abs(values - values.round(k)).max() <= error]
+    return max(places, default=0.0) + binary
+
+
+def _refuse_split_window(dim: Hashable, values: Array) -> None:
+    """Sorting by longitude puts the two halves of a window across the seam in the wrong order."""
+    for west in (0, -180):
+        if _is_regular(np.sort((values - west) % 360)) and np.ptp(values) > 180:
+            moved = f"da[{dim!r}] % 360" if west == 0 else f"(da[{dim!r}] + 180) % 360 - 180"
+            raise ValueError(
+                f"The longitudes of {dim!r} are those of a window across {180 + west}°, but they "
+                "are not sorted from its west to its east edge. A lattice needs its cells in "
+                f"order. Use da.assign_coords({{{dim!r}: {moved}}}).sortby({dim!r})."
+            )
+
+
+def _require_regular(dim: Hashable, values: Array, dtype: Any) -> None:
+    steps = np.diff(values)
     usual = np.median(steps)
     worst = int(np.argmax(np.abs(steps - usual)))
+    fault = (
+        f"the step from {values[worst]:.10g} to {values[worst + 1]:.10g} is {steps[worst]:.6g}, "
+        f"where {usual:.6g} is usual"
+    )
+    if _is_regular(values):
+        uneven = np.abs(steps / steps.mean() - 1).max() > _QUIET_STEP_ERROR
+        if uneven and np.ptp(steps) > 1.01 * _rounding(values, dtype):
+            warn(
+                f"The coordinates of {dim!r} are not evenly spaced: {fault}. The cells are taken "
+                "as equal. Use .interp() to resample, or assign even coordinates if they are so."
+            )
+        return
     unsorted = (steps > 0).any() and (steps < 0).any()
     remedy = (
         f"Sort them with .sortby({dim!r})."
@@ -136,9 +189,8 @@ def _require_regular(dim: Hashable, values: Array) -> None:
         else "Use .reindex() to put dropped cells back as gaps, or .interp() to resample."
     )
     raise ValueError(
-        f"The coordinates of {dim!r} are not {'sorted' if unsorted else 'evenly spaced'}: the step "
-        f"from {values[worst]:.10g} to {values[worst + 1]:.10g} is {steps[worst]:.6g}, where "
-        f"{usual:.6g} is usual. A lattice needs a regular grid. {remedy}"
+        f"The coordinates of {dim!r} are not {'sorted' if unsorted else 'evenly spaced'}: {fault}. "
+        f"A lattice needs a regular grid. {remedy}"
     )
 
 
@@ -153,11 +205,15 @@ def _read_axis(data: xr.DataArray, dim: Hashable, boundary: str | None) -> Axis:
     if values is None:
         return Axis(dim, size, boundary=boundary or "plane")
     longitude = is_longitude(data, dim, georeference.is_geographic(data))
-    if longitude and size > 2 and np.isfinite(values).all():
+    longitude = longitude and bool(np.abs(values).max() <= _MAX_DEGREES)
+    stored = values
+    if longitude and size > 2:
         values = np.unwrap(values, period=360)  # across the date line, or after a roll
     step = 1.0
     if size > 1:
-        _require_regular(dim, values)
+        if longitude and not _is_regular(values):
+            _refuse_split_window(dim, stored)
+        _require_regular(dim, values, data[dim].dtype)
         step = (values[-1] - values[0]) / (size - 1)
     closed = longitude and size > 3 and abs(abs(step) * (size - 1) - 360) < _MAX_DRIFT * abs(step)
     cyclic = closed or (

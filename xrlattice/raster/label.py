@@ -10,15 +10,17 @@ import numpy as np
 import xarray as xr
 
 from xrlattice.families.base import Array
-from xrlattice.raster.georeference import grid_mapping_name
-from xrlattice.raster.read import Raster, decoded
-from xrlattice.raster.values import NODATA_ATTRS, PACKING_ATTRS
+from xrlattice.raster.attributes import FLAG_ATTRS, NODATA_ATTRS, PACKING_ATTRS, RANGE_ATTRS
+from xrlattice.raster.georeference import grid_mapping_name, grid_mappings
+from xrlattice.raster.read import Layer, Raster
 
 # These describe the stored values or the file, and would be wrong on a result.
 _STALE_ATTRS = {
     *NODATA_ATTRS,
     *PACKING_ATTRS,
-    *("grid_mapping", "coordinates", "valid_range", "valid_min", "valid_max", "actual_range"),
+    *RANGE_ATTRS,
+    *FLAG_ATTRS,
+    *("grid_mapping", "coordinates", "actual_range", "ancillary_variables"),
 }
 _KEPT_COORD_ENCODING = {"units", "calendar"}
 
@@ -68,11 +70,11 @@ def coords_without(
     source: xr.DataArray, dims: Sequence[Hashable], *, mapped: bool
 ) -> dict[Hashable, Any]:
     """Copies of the coordinates that do not run along `dims`; the CRS only if `mapped`."""
-    dropped = None if mapped else grid_mapping_name(source)
+    dropped = [] if mapped else grid_mappings(source)
     return {
         name: _clean(coordinate)
         for name, coordinate in source.coords.items()
-        if name != dropped and not set(coordinate.dims) & set(dims)
+        if name not in dropped and not set(coordinate.dims) & set(dims)
     }
 
 
@@ -92,17 +94,25 @@ def _as_source(raster: Raster, array: Any, lead: Sequence[Hashable]) -> xr.Varia
         if axis.closed:
             variable = xr.Variable.concat([variable, variable.isel({axis.dim: slice(1)})], axis.dim)
     if variable.chunks is not None and raster.lazy:
-        variable = variable.chunk(dict(raster.source.chunksizes))
+        variable = variable.chunk(dict(raster.stored.chunksizes))
     return variable.transpose(*lead, *raster.source.dims)
 
 
 def with_observed(raster: Raster, result: xr.DataArray) -> xr.DataArray:
     """A fill in which a repeated last meridian keeps its own observed values too."""
-    if not any(axis.closed for axis in raster.grid.axes):
+    variable = result.variable
+    for axis in raster.grid.axes:
+        if axis.closed:
+            last = {axis.dim: slice(-1, None)}
+            own = Layer(raster.stored.isel(last), raster.values.decoder).decoded()
+            edge = own.fillna(variable.isel(last)).astype(result.dtype)
+            variable = xr.Variable.concat(
+                [variable.isel({axis.dim: slice(-1)}), edge.transpose(*variable.dims)], axis.dim
+            )
+    if variable is result.variable:
         return result
-    values = decoded(raster.source.variable, raster.values.decoder)
     return with_data(
-        result, values.fillna(result.variable).transpose(*result.dims).data.astype(result.dtype)
+        result, (variable.chunk(result.chunksizes) if result.chunks else variable).data
     )
 
 

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import dataclasses
-import functools
 import math
 from collections.abc import Callable, Hashable, Iterator, Sequence
 from typing import Any
@@ -15,63 +14,74 @@ from xrlattice.families.base import Array
 from xrlattice.parallel.tiles import Index
 from xrlattice.raster.dims import Dims
 from xrlattice.raster.grid import Boundary, Grid, numeric, read_grid
-from xrlattice.raster.sentinels import warn_of_sentinel
-from xrlattice.raster.values import Decoder, with_bands_decoded
+from xrlattice.raster.values import Decoder, Meaning, read_values
 
 
 @dataclasses.dataclass(frozen=True)
 class Layer:
     """Stored values over the stack dims, then the lattice dims. Nothing is loaded yet.
 
-    A stack dim along which the layer does not vary has length 1. `flips` orient the lattice.
+    A stack dim along which the layer does not vary has length 1.
     """
 
     stored: xr.Variable
     decoder: Decoder
-    flips: tuple[slice, ...]
 
     @classmethod
     def of(
         cls, variable: xr.Variable, decoder: Decoder, grid: Grid, stack_dims: Sequence[Hashable]
     ) -> Layer:
         variable = variable.isel({axis.dim: slice(axis.size) for axis in grid.axes if axis.closed})
-        return cls(variable.transpose(*stack_dims, *grid.dims), decoder, grid.flips)
+        return cls(variable.transpose(*stack_dims, *grid.dims), decoder)
 
-    def _slice(self, index: Index) -> xr.Variable:
+    @property
+    def array(self) -> Any:
+        return self.stored.data
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return self.stored.shape
+
+    @property
+    def dims(self) -> tuple[Hashable, ...]:
+        return self.stored.dims
+
+    @property
+    def decode(self) -> Callable[[Array], Array]:
+        return self.decoder.checked
+
+    def slice_at(self, index: Index) -> xr.Variable:
         return self.stored[
-            *(i if n > 1 else 0 for i, n in zip(index, self.stored.shape, strict=False)), ...
+            *(i if n > 1 else 0 for i, n in zip(index, self.shape, strict=False)), ...
         ]
 
-    def stored_slice(self, index: Index) -> Array:
-        return np.asanyarray(self._slice(index).compute().data)
+    def stored_window(self, index: Index, window: Sequence[slice]) -> Array:
+        return np.asanyarray(self.slice_at(index)[*window].compute().data)
 
-    def oriented(self, index: Index) -> xr.Variable:
-        return self._slice(index)[self.flips]
+    def stored_windows(self, index: Index, windows: Sequence[Sequence[slice]]) -> Array:
+        """Windows of equal shape along a new first axis, read in one pass."""
+        if len(windows) == 1:
+            return self.stored_window(index, windows[0])[None]
+        parts = [self.slice_at(index)[*window] for window in windows]
+        return np.asanyarray(xr.Variable.concat(parts, "_window").compute().data)
 
-    def read(self, index: Index) -> Array:
-        """The decoded, oriented values of one slice."""
-        return self.decoder(self.stored_slice(index)[self.flips])
-
-    def read_windows(self, index: Index, windows: Sequence[tuple[slice, ...]]) -> Array:
-        """Decoded windows of an oriented slice, of equal shape, along a new first axis."""
-        oriented = self.oriented(index)
-        stacked = xr.Variable.concat([oriented[window] for window in windows], "_window")
-        return self.decoder(np.asanyarray(stacked.compute().data))
-
-    def decoded(self) -> xr.Variable:
+    def decoded(self, *, checked: bool = False) -> xr.Variable:
         """All the values in stored order. Lazy if the layer is."""
-        return decoded(self.stored, self.decoder)
-
-
-def decoded(variable: xr.Variable, decoder: Decoder) -> xr.Variable:
-    return xr.apply_ufunc(
-        decoder, variable, dask="parallelized", output_dtypes=[float], keep_attrs=False
-    )
+        return xr.apply_ufunc(
+            self.decode if checked else self.decoder,
+            self.stored,
+            dask="parallelized",
+            output_dtypes=[float],
+            keep_attrs=False,
+        )
 
 
 @dataclasses.dataclass(frozen=True)
 class Raster:
+    """`values` leave out a last meridian that repeats the first. `stored` has it."""
+
     source: xr.DataArray
+    stored: xr.Variable
     grid: Grid
     stack_dims: tuple[Hashable, ...]
     values: Layer
@@ -100,16 +110,11 @@ class Raster:
     def indices(self) -> Iterator[Index]:
         return np.ndindex(*self.stack_shape)
 
-    @property
-    def check_for_sentinel(self) -> Callable[[Array], None]:
-        decoder = self.values.decoder
-        return functools.partial(warn_of_sentinel, scale=decoder.scale, offset=decoder.offset)
-
-    def align(self, other: Any, name: str) -> Layer:
+    def align(self, other: Any, name: str, meaning: Meaning = Meaning.quantity) -> Layer:
         """Another raster on this grid, however it is flipped, transposed or rounded."""
         if not isinstance(other, xr.DataArray):
             other = self._labelled_like_source(np.asanyarray(other), name)
-        other = with_bands_decoded(other)
+        variable, decoder = read_values(other, name, meaning)
         spare = [
             dim
             for dim in other.dims
@@ -120,15 +125,14 @@ class Raster:
                 f"{name} has the dims {other.dims}, and the data has {self.source.dims}. "
                 "Rename its dims or select from it, so that it lies on the data's grid."
             )
-        other = other.isel(dict.fromkeys(spare, 0))
-        variable = other.variable
-        for dim in other.dims:
+        variable = variable.isel(dict.fromkeys(spare, 0))
+        for dim in variable.dims:
             variable = variable.isel({dim: self._matching_order(other, dim, name)})
         sizes = dict.fromkeys(self.stack_dims, 1) | {
             d: self.source.sizes[d] for d in self.grid.dims
         }
         variable = variable.set_dims(sizes | dict(variable.sizes))
-        return Layer.of(variable, Decoder.of(other, name), self.grid, self.stack_dims)
+        return Layer.of(variable, decoder, self.grid, self.stack_dims)
 
     def _labelled_like_source(self, array: Array, name: str) -> xr.DataArray:
         lattice = [dim for dim in self.source.dims if dim in self.grid.dims]
@@ -164,7 +168,12 @@ class Raster:
         )
 
 
-def read_raster(data: xr.DataArray, dims: Dims = None, boundary: Boundary = None) -> Raster:
+def read_raster(
+    data: xr.DataArray,
+    dims: Dims = None,
+    boundary: Boundary = None,
+    meaning: Meaning = Meaning.quantity,
+) -> Raster:
     if not isinstance(data, xr.DataArray):
         remedy = (
             "Pick one variable, as in ds['name']."
@@ -172,12 +181,11 @@ def read_raster(data: xr.DataArray, dims: Dims = None, boundary: Boundary = None
             else "Wrap it in xarray.DataArray."
         )
         raise TypeError(f"The data is a {type(data).__name__}, not a DataArray. {remedy}")
-    data = with_bands_decoded(data)
+    stored, decoder = read_values(data, "The data", meaning)
     grid = read_grid(data, dims, boundary)
     if not data.size:
         raise ValueError(
             f"The raster is empty: its sizes are {dict(data.sizes)}. Check the selection."
         )
     stack_dims = tuple(dim for dim in data.dims if dim not in grid.dims)
-    layer = Layer.of(data.variable, Decoder.of(data), grid, stack_dims)
-    return Raster(data, grid, stack_dims, layer)
+    return Raster(data, stored, grid, stack_dims, Layer.of(stored, decoder, grid, stack_dims))

@@ -1,4 +1,4 @@
-"""Notice a nodata value that the raster uses but does not declare."""
+"""Notice a nodata value that a raster uses but does not declare, or declares but has outgrown."""
 
 from __future__ import annotations
 
@@ -6,6 +6,8 @@ import numpy as np
 
 from xrlattice.families.base import Array
 from xrlattice.numerics.alerts import warn
+from xrlattice.numerics.mean import thinned
+from xrlattice.raster.attributes import Declared, Origin
 
 _USUAL = (
     *(-999, -999.9, -999.99, -9999, -9999.9, -99999, -999999, 9999, 99999),
@@ -15,6 +17,8 @@ _HUGE = 1e19
 _SAMPLE_CELLS = 250_000
 _MIN_SHARE = 0.002
 _JUMP = 4.0
+# A true extreme is seldom further out than the next ten are from each other.
+_EXTREMES = 10
 
 
 def _is_usual(value: float) -> bool:
@@ -64,12 +68,49 @@ def suspect_sentinel(values: Array, scale: float = 1.0, offset: float = 0.0) -> 
     return None
 
 
-def warn_of_sentinel(values: Array, scale: float, offset: float) -> None:
+def warn_of_undeclared(name: str, values: Array, scale: float, offset: float) -> None:
     stored = suspect_sentinel(values, scale, offset)
     if stored is not None:
         text = f"{stored + 0.0:.10g}" if abs(stored) < _HUGE else repr(stored)
         warn(
-            f"The value {text} looks like a nodata value, but the raster does not declare it, so "
-            "it is modelled as data. If it marks gaps, declare it with "
+            f"The value {text} looks like a nodata value, but {name[0].lower()}{name[1:]} does not "
+            "declare it, so it is modelled as data. If it marks gaps, declare it with "
             f"da.rio.write_nodata({text}) or da.attrs['_FillValue'] = {text}."
         )
+
+
+def _is_ordinary(value: float, others: Array, origin: Origin) -> bool:
+    """Whether a value would pass for one of the others."""
+    low, high = float(others.min()), float(others.max())
+    nearest = low if value < low else high
+    gap = abs(value - nearest)
+    if low < value < high or {value, low, high} == {0, 1}:
+        return True
+    if origin == Origin.given or (value and gap > high - low):  # arithmetic often gives 0
+        return False
+    # Just beyond an end it is ordinary if the most extreme values are as far apart.
+    near = (others >= np.float64(nearest - gap)) & (others <= np.float64(nearest + gap))
+    return len(np.unique(thinned(others[near], 10_000))) < _EXTREMES
+
+
+def warn_of_stale(declared: Declared, stored: Array, *, but_for_zero: bool) -> None:
+    """Warn if a nodata value or a sign that is not the file's own changes ordinary values."""
+    resigned = declared.origin == Origin.computed and stored.dtype.kind != declared.dtype.kind
+    if declared.trusted or not (declared.sentinels or resigned):
+        return
+    values, missing = declared.masked(stored)
+    if resigned and (values != stored)[~missing].any():
+        warn(
+            f"{declared.name} has been changed since it was read, so its _Unsigned may no longer "
+            f"apply. The values are read as {declared.dtype}. To settle it, open the file with "
+            "mask_and_scale=True before you work on it, or delete the attribute."
+        )
+    for sentinel, key in declared.sentinels:
+        occurs = (sentinel or not but_for_zero) and (values == sentinel).any() and not missing.all()
+        if occurs and _is_ordinary(float(sentinel), values[~missing], declared.origin):
+            warn(
+                f"{declared.name} declares {key}={sentinel}, which lies amid its ordinary values, "
+                "so the attribute may be left over from arithmetic or a comparison. Cells with "
+                "that value are taken as missing. To settle it, delete the attribute, or open the "
+                "file with masked=True before you work on it."
+            )

@@ -3,15 +3,22 @@
 from __future__ import annotations
 
 import dataclasses
+import enum
+import functools
+import itertools
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
 from xrlattice.families.base import Array
+from xrlattice.numerics.alerts import warn
+from xrlattice.parallel import passes
+from xrlattice.parallel.sampling import MAX_FIT_CELLS, window_shape
+from xrlattice.raster import attributes, evidence, sentinels
+from xrlattice.raster.attributes import Declared, Origin
+from xrlattice.raster.evidence import Verdict
 
-NODATA_ATTRS = ("_FillValue", "missing_value", "fill_value", "nodata", "nodatavals")
-PACKING_ATTRS = ("scale_factor", "add_offset", "scales", "offsets", "_Unsigned")
 _KINDS = {
     "c": "complex",
     "U": "string",
@@ -20,132 +27,142 @@ _KINDS = {
     "M": "datetime",
     "m": "timedelta",
 }
+# float32 serves for packed values if it rounds them by less than this share of a packing step.
+_ROUNDING_SHARE = 0.05
 
 
-def _numbers(attribute: Any) -> list[Any]:
-    """The numbers in an attribute, which may be a scalar, a sequence or text."""
-    numbers = []
-    for item in np.ravel(np.asarray(attribute, dtype=object)):
-        try:
-            numbers.append(int(item) if isinstance(item, int | np.integer) else float(item))
-        except (TypeError, ValueError):
-            continue
-    return numbers
+class Meaning(enum.Enum):
+    """What the values are used as. Only a quantity is ever unpacked."""
 
-
-def _stored_as(number: Any, dtype: np.dtype[Any]) -> Any | None:
-    """The value that a sentinel takes in cells of this dtype, if it can occur there."""
-    if not np.isfinite(float(number)) or dtype.kind == "b":
-        return None
-    if dtype.kind == "f":
-        # Text such as -3.402823e+38 or -3.4028235e+38 stands for the end of the dtype's range.
-        largest = float(np.finfo(dtype).max)
-        return (
-            dtype.type(np.clip(number, -largest, largest))
-            if abs(number) / largest < 1.00001
-            else None
-        )
-    info = np.iinfo(dtype)
-    return dtype.type(number) if number == int(number) and info.min <= number <= info.max else None
+    quantity = enum.auto()
+    labels = enum.auto()
+    mask = enum.auto()
 
 
 @dataclasses.dataclass(frozen=True)
 class Decoder:
     """Maps blocks of stored values to float64. It never writes to its input."""
 
-    sentinels: tuple[Any, ...]
-    scale: float
-    offset: float
-    unsigned: bool
+    declared: Declared
+    verdict: Verdict
+    meaning: Meaning
     result_dtype: np.dtype[Any]
 
-    @classmethod
-    def of(cls, data: xr.DataArray, name: str = "The data") -> Decoder:
-        dtype, attrs = data.dtype, data.attrs
-        if not isinstance(dtype, np.dtype) or dtype.kind not in "biuf":
-            kind = _KINDS.get(dtype.kind, "non-numeric")
-            raise TypeError(
-                f"{name} has the {kind} dtype {dtype}, and a lattice model needs real numbers. "
-                "Convert it first, with abs(), .real or .astype(float)."
-            )
-        dtype = dtype.newbyteorder("=")
-        unsigned = dtype.kind == "i" and str(attrs.get("_Unsigned", "")).lower() == "true"
-        declared = [number for key in NODATA_ATTRS for number in _numbers(attrs.get(key))]
-        if unsigned:
-            declared += [number - 2 ** (8 * dtype.itemsize) for number in declared]
-        stored = [_stored_as(number, dtype) for number in declared]
-        if dtype.kind == "f":
-            single = np.dtype(np.float32)
-            # A float32 raster cast up holds the rounded sentinel, and a short decimal in the
-            # attributes stands for the end of float32's range.
-            for number in declared:
-                if dtype.itemsize > 4:
-                    stored.append(_stored_as(number, single))
-                if dtype.itemsize > 2 and abs(abs(number) / float(np.finfo(single).max) - 1) < 1e-5:
-                    stored.append(np.copysign(np.finfo(single).max, single.type(np.sign(number))))
-        return cls(
-            tuple(dict.fromkeys(value for value in stored if value is not None)),
-            scale=float((_numbers(attrs.get("scale_factor")) or [1])[0]),
-            offset=float((_numbers(attrs.get("add_offset")) or [0])[0]),
-            unsigned=unsigned,
-            result_dtype=np.dtype(np.float32 if np.can_cast(dtype, np.float32) else np.float64),
-        )
-
     def __call__(self, stored: Array) -> Array:
-        missing = ~np.isfinite(stored)
-        if isinstance(stored, np.ma.MaskedArray):
-            missing, stored = np.ma.filled(missing, True) | np.ma.getmaskarray(stored), stored.data
-        for sentinel in self.sentinels:
-            missing |= stored == sentinel
-        values = stored.astype(stored.dtype.str.replace("i", "u")) if self.unsigned else stored
-        gaps, packed = missing.any(), self.scale != 1 or self.offset != 0
+        declared, (packed, valid_range) = self.declared, self.verdict
+        values, missing = declared.masked(stored)
+        if valid_range:
+            missing |= (values < np.float64(valid_range[0])) | (values > np.float64(valid_range[1]))
+        gaps = missing.any()
         with np.errstate(invalid="ignore"):  # files can hold signalling NaNs
             values = values.astype(np.float64, order="C", copy=bool(gaps or packed))
         if gaps:
             values[missing] = np.nan
         if packed:
-            values *= self.scale
-            values += self.offset
+            values *= declared.scale
+            values += declared.offset
+        return values
+
+    def checked(self, stored: Array) -> Array:
+        """As calling it, with a warning for nodata that may be stale or undeclared."""
+        values, declared = self(stored), self.declared
+        # In a mask, a 0 that is missing is false all the same.
+        sentinels.warn_of_stale(declared, stored, but_for_zero=self.meaning == Meaning.mask)
+        if self.meaning == Meaning.quantity and values.size:
+            packing = (declared.scale, declared.offset) if self.verdict.packed else (1.0, 0.0)
+            sentinels.warn_of_undeclared(declared.name, values, *packing)
         return values
 
 
-def _for_each_band(data: xr.DataArray, key: str) -> xr.DataArray | None:
-    """An attribute that has one number per band of the file, for the bands that are left."""
-    attribute = np.ravel(np.asarray(data.attrs.get(key, ()), dtype=object))
-    if len({str(item) for item in attribute}) < 2:
-        return None
-    bands = data.coords.get("band")
-    if (
-        bands is None
-        or bands.dtype.kind not in "iu"
-        or not 1 <= bands.min() <= bands.max() <= len(attribute)
-    ):
+def _result_dtype(declared: Declared, scale: Any, offset: Any) -> np.dtype[Any]:
+    """float32 where that holds the values, packed or not."""
+    narrow = np.can_cast(declared.dtype, np.float32)
+    if narrow and declared.packing and np.isfinite(scale + offset).all():
+        rounding = np.finfo(np.float32).eps / 2 * (abs(offset) + 2**16 * abs(scale))
+        narrow = bool((rounding <= _ROUNDING_SHARE * abs(scale)).all())
+    return np.dtype(np.float32 if narrow else np.float64)
+
+
+def _with_usable_chunks(data: xr.DataArray, name: str) -> xr.DataArray:
+    chunks = data.variable.chunksizes
+    if unknown := [dim for dim, sizes in chunks.items() if np.isnan(sum(sizes))]:
         raise ValueError(
-            f"The attribute {key!r} differs by band, and no 'band' coordinate numbers the bands "
-            "from 1. Apply it to the values yourself and delete the attribute."
+            f"{name} has dask chunks of unknown size along {unknown[0]!r}. Call "
+            "compute_chunk_sizes() on the dask array before you wrap it."
         )
-    numbers = np.array([np.nan if item is None else item for item in attribute], float)
-    return xr.DataArray(numbers[bands.values - 1], dims=bands.dims)
+    emptied = {
+        d: tuple(filter(None, sizes)) for d, sizes in chunks.items() if 0 in sizes and any(sizes)
+    }
+    return data.copy(deep=False, data=data.variable.chunk(emptied).data) if emptied else data
 
 
-def with_bands_decoded(data: xr.DataArray) -> xr.DataArray:
-    """The data itself, unless its nodata or packing differs by band: then that is applied."""
-    nodata, scales, offsets = (_for_each_band(data, k) for k in ("nodatavals", "scales", "offsets"))
-    if nodata is None and scales is None and offsets is None:
-        return data
-    shared = data.copy(deep=False)
-    if nodata is not None:
-        shared.attrs = {k: v for k, v in data.attrs.items() if k not in NODATA_ATTRS}
-    decoder = Decoder.of(shared)
-    raw = dataclasses.replace(decoder, scale=1.0, offset=0.0)
-    values = xr.apply_ufunc(raw, data.variable, dask="parallelized", output_dtypes=[float])
-    if nodata is not None:
-        values = values.where(
-            values.astype(decoder.result_dtype) != nodata.variable.astype(decoder.result_dtype)
+def _verdict(variable: xr.Variable, declared: Declared) -> Any:
+    """A `Verdict`, or the dask task that reaches one."""
+    if (verdict := evidence.presumed(declared)) is not None or not variable.size:
+        return verdict or Verdict()
+    gather = functools.partial(evidence.gather, declared)
+    judge = functools.partial(evidence.judge, declared)
+    if variable.chunks is not None:
+        return passes.over_chunks(variable.data, gather, judge)
+    sides = window_shape(variable.shape, MAX_FIT_CELLS)
+    slices = [
+        [slice(a, a + s) for a in range(0, n, s)]
+        for n, s in zip(variable.shape, sides, strict=True)
+    ]
+    return judge([gather(variable[window].values) for window in itertools.product(*slices)])
+
+
+def _decode_block(
+    decoder: Decoder, stored: Array, nodata: Array, scale: Array, offset: Array, verdict: Verdict
+) -> Array:
+    """With nodata and packing that may differ by band."""
+    with np.errstate(over="ignore"):
+        is_nodata = stored.astype(decoder.result_dtype) == nodata.astype(decoder.result_dtype)
+    own = verdict._replace(packed=False)
+    values = dataclasses.replace(decoder, verdict=own).checked(
+        np.ma.masked_array(stored, is_nodata)
+    )
+    for key, numbers in {"scales": scale, "offsets": offset}.items():
+        if verdict.packed and np.isinf(numbers).any():
+            raise attributes.unknown_bands(key)
+    return (values * scale + offset if verdict.packed else values).astype(decoder.result_dtype)
+
+
+def read_values(data: xr.DataArray, name: str, meaning: Meaning) -> tuple[xr.Variable, Decoder]:
+    """The values, and what decodes any window of them.
+
+    Where that would need the window's bands, or a verdict that is not yet computed, the values
+    are decoded already: lazily, if they are lazy.
+    """
+    if not isinstance(data.dtype, np.dtype) or data.dtype.kind not in "biuf":
+        raise TypeError(
+            f"{name} has the {_KINDS.get(data.dtype.kind, 'non-numeric')} dtype {data.dtype}, and "
+            "a lattice model needs real numbers. Convert it first, with abs(), .real or "
+            ".astype(float)."
         )
-    # rioxarray moves these to the encoding when it has applied them.
-    values = values * (decoder.scale if scales is None else scales.variable)
-    values = values + (decoder.offset if offsets is None else offsets.variable)
-    decoded = data.copy(data=values.transpose(*data.dims).astype(decoder.result_dtype).data)
-    decoded.attrs = {k: v for k, v in data.attrs.items() if k not in NODATA_ATTRS + PACKING_ATTRS}
-    return decoded
+    data = _with_usable_chunks(data, name)
+    nodata, scales, offsets = by_band = [
+        None if data.dtype.kind == "b" else attributes.for_each_band(data, key)
+        for key in ("nodatavals", "scales", "offsets")
+    ]
+    if nodata is not None:
+        if np.isinf(nodata.values).all():
+            raise attributes.unknown_bands("nodatavals")
+        data = data.copy(deep=False)
+        data.attrs = {k: v for k, v in data.attrs.items() if k not in attributes.NODATA_ATTRS}
+    variable = data.variable
+    declared = Declared.of(data, name, unpack=meaning == Meaning.quantity)
+    if meaning == Meaning.quantity and (message := attributes.not_a_quantity(data, declared)):
+        warn(message)
+    defaults = (np.nan, declared.scale, declared.offset)
+    numbers = [
+        (xr.Variable((), default) if own is None else own).set_dims(variable.dims).values
+        for own, default in zip(by_band, defaults, strict=True)
+    ]
+    verdict, dtype = _verdict(variable, declared), _result_dtype(declared, *numbers[1:])
+    if isinstance(verdict, Verdict) and nodata is scales is offsets is None:
+        return variable, Decoder(declared, verdict, meaning, dtype)
+    decode = functools.partial(_decode_block, Decoder(declared, Verdict(), meaning, dtype))
+    decoded = passes.map_chunks_after(decode, variable.data, numbers, verdict, dtype)
+    plain = Decoder(Declared(name, Origin.given, dtype), Verdict(), Meaning.labels, dtype)
+    return xr.Variable(variable.dims, decoded), plain

@@ -1,0 +1,192 @@
+"""A layer of a dask graph that reads its input in order, and only a little ahead of its work.
+
+Left to itself, dask holds most of a raster in memory, for two reasons. A chunk that two passes
+share is kept from the first until the second. And windows that overlap are run in no spatial order,
+so most chunks wait for some neighbour. So this layer reads through its own copy of the input's
+tasks, and each read waits until an earlier window is done.
+
+That wait only orders the work. The layer is therefore built when dask culls it, for the windows
+that are wanted, and a corner of a result still costs a corner.
+
+Importing this module loads dask.
+"""
+
+from __future__ import annotations
+
+import functools
+from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence
+from typing import Any, NamedTuple, Protocol
+
+from dask._task_spec import DataNode, List, Task, TaskRef, convert_legacy_graph, cull
+from dask.base import clone_key
+from dask.highlevelgraph import HighLevelGraph, Layer, MaterializedLayer
+
+SHARED = "shared-"
+"""Keys with this prefix hold a small result of a whole pass. They are never copied."""
+
+
+class Unit(NamedTuple):
+    """One task of a step. `blocks` are lists of keys, and `context` is a key."""
+
+    number: int
+    blocks: Sequence[Sequence[Any]]
+    context: Any = None
+
+
+def _done(*_: Any) -> None:
+    return None
+
+
+def _after(_: None, value: Any) -> Any:
+    return value
+
+
+def _call(function: Callable[..., Any], *arguments: Any) -> Any:
+    return function(*arguments)
+
+
+class Step(Protocol):
+    """Tasks that each call the step, as ``step(number, *blocks[, context])``."""
+
+    @property
+    def name(self) -> str: ...
+
+    def __call__(self, number: int, *arguments: Any) -> Any: ...
+
+    def units(self) -> dict[Any, Unit]:
+        """By key, in the order in which they should run."""
+
+
+def _tasks_of(
+    step: Step, units: Mapping[Any, Unit], rename: Callable[[Any], Any]
+) -> dict[Any, Any]:
+    plan = f"plan-{step.name}"  # the step is stored once
+    tasks: dict[Any, Any] = {plan: DataNode(plan, step)}
+    for key, (number, blocks, context) in units.items():
+        arguments = [List(*(TaskRef(rename(each)) for each in keys)) for keys in blocks]
+        last = [] if context is None else [TaskRef(context)]
+        tasks[key] = Task(key, _call, TaskRef(plan), number, *arguments, *last)
+    return tasks
+
+
+def _inputs(units: Iterable[Unit]) -> set[Any]:
+    return {key for unit in units for keys in unit.blocks for key in keys}
+
+
+class _Copy:
+    """Copies tasks of a graph under new keys, as they are first needed.
+
+    `dask.graph_manipulation.bind` does not follow the references inside Task objects.
+    """
+
+    def __init__(self, graph: Mapping[Any, Any], seed: str) -> None:
+        self._graph = convert_legacy_graph(graph)
+        self._rename = functools.cache(lambda name: clone_key(name, seed))
+        self.tasks: dict[Any, Any] = {}
+
+    def _is_kept(self, key: Any) -> bool:
+        """Whether it is data at hand, a future, or the shared result of a pass."""
+        is_data = key not in self._graph or isinstance(self._graph[key], DataNode)
+        return is_data or (isinstance(key, str) and key.startswith(SHARED))
+
+    def key(self, key: Any) -> Any:
+        if self._is_kept(key):
+            return key
+        return (self._rename(key[0]), *key[1:]) if isinstance(key, tuple) else self._rename(key)
+
+    def add(self, keys: Collection[Any], gate: Any) -> None:
+        """All that the keys need. What is new waits for the `gate`, itself or through an input."""
+        pending, new = [(key, False) for key in keys], {}
+        while pending:
+            key, kept = pending.pop()
+            kept = kept or self._is_kept(key)
+            copy = key if kept else self.key(key)
+            if copy in self.tasks or copy in new or key not in self._graph:
+                continue
+            task = self._graph[key]
+            pending += [(each, kept) for each in task.dependencies]
+            if kept:
+                self.tasks[key] = task
+            else:
+                new[copy] = task.substitute({k: self.key(k) for k in task.dependencies}, key=copy)
+        for copy, task in new.items():
+            waits = any(each in new for each in task.dependencies)
+            self.tasks[copy] = task if waits else Task(copy, _after, TaskRef(gate), task)
+
+
+class Streamed(Layer):
+    """The step `solve` on blocks of the `source`, and then any step `blend` on its results.
+
+    A unit's reads wait for its context, and for all the units that are `lead` or more before it,
+    with the blends that need no later ones.
+    """
+
+    has_legacy_tasks = False  # or dask would build all the tasks to find out
+
+    def __init__(self, source: HighLevelGraph, lead: int, solve: Step, blend: Step | None) -> None:
+        super().__init__()
+        self._source, self._lead, self._solve, self._blend = source, lead, solve, blend
+
+    @functools.cached_property
+    def _outputs(self) -> dict[Any, Unit]:
+        return (self._blend or self._solve).units()
+
+    def _tasks_for(self, keys: Collection[Any]) -> dict[Any, Any]:
+        solves, blends = {key: unit for key, unit in self._outputs.items() if key in keys}, {}
+        if self._blend:
+            blends, needed = solves, _inputs(solves.values())
+            solves = {key: unit for key, unit in self._solve.units().items() if key in needed}
+        places = {key: place for place, key in enumerate(solves)}
+        due = {place + self._lead: [key] for key, place in places.items()}
+        for key, unit in blends.items():
+            due[max(places[each] for each in _inputs([unit])) + self._lead].append(key)
+        name = self._solve.name
+        copy = _Copy(dict(self._source.cull(_inputs(solves.values()))), name)
+        gates, gate = {}, None
+        for place, unit in enumerate(solves.values()):
+            waits = [each for each in (gate, unit.context, *due.get(place, ())) if each is not None]
+            gate = (f"turn-{name}", unit.number)
+            gates[gate] = Task(gate, _done, *map(TaskRef, waits))
+            copy.add(_inputs([unit]), gate)
+            # Dask's local schedulers run the newest task first. This older one makes them finish
+            # what uses the unit's result before they read on.
+            pause = (f"pause-{name}", unit.number)
+            gates[pause] = Task(pause, _done, TaskRef(gate))
+            due[place + self._lead].append(pause)
+        tasks = copy.tasks | gates | _tasks_of(self._solve, solves, copy.key)
+        return cull(
+            tasks | (_tasks_of(self._blend, blends, lambda key: key) if self._blend else {}),
+            list(blends or solves),
+        )
+
+    @functools.cached_property
+    def _tasks(self) -> dict[Any, Any]:
+        return self._tasks_for(self.get_output_keys())
+
+    def cull(
+        self, keys: set[Any], all_hlg_keys: Collection[Any]
+    ) -> tuple[Layer, Mapping[Any, Any]]:
+        wanted = keys & self.get_output_keys()
+        tasks = self._tasks_for(wanted) if wanted else {}
+        dependencies = {key: set(task.dependencies) for key, task in tasks.items()}
+        return MaterializedLayer(tasks, self.annotations), dependencies
+
+    def is_materialized(self) -> bool:
+        return False
+
+    def get_output_keys(self) -> Any:
+        return self._outputs.keys()
+
+    def __getitem__(self, key: Any) -> Any:
+        return self._tasks[key]
+
+    def __iter__(self) -> Iterator[Any]:
+        return iter(self._tasks)
+
+    def __len__(self) -> int:
+        return len(self._tasks)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {
+            name: value for name, value in vars(self).items() if name not in ("_tasks", "_outputs")
+        }
