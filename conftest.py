@@ -4,7 +4,7 @@ import matplotlib
 import matplotlib.pyplot as plt
 import pytest
 
-from xrlattice.numerics.blas import one_blas_thread
+from xrlattice.core.blas import one_blas_thread
 
 matplotlib.use("agg")
 

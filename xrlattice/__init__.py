@@ -2,24 +2,23 @@
 
 from xrlattice import accessor as _accessor  # noqa: F401
 from xrlattice.api.aggregate import aggregate
+from xrlattice.api.areal import fit_regions
 from xrlattice.api.autologistic import Autologistic, fit_autologistic
 from xrlattice.api.diagnose import Diagnostics, diagnose
 from xrlattice.api.fill import interpolate, krige, simulate
 from xrlattice.api.fit import fit
-from xrlattice.api.fit_result import Fit
-from xrlattice.api.inverse import determinism, inverse_correlation
-from xrlattice.api.model import Model
+from xrlattice.api.inverse_correlation import determinism, inverse_correlation
 from xrlattice.api.plot import plot_correlation, plot_inverse_correlation, plot_spectrum
-from xrlattice.api.ratio_test import likelihood_ratio_test
-from xrlattice.api.regional import fit_regions
 from xrlattice.api.residuals import outliers, residuals
-from xrlattice.api.selection import Selection, select
+from xrlattice.api.select import Selection, likelihood_ratio_test, select
 from xrlattice.api.spectra import correlation, periodogram, spectrum
 from xrlattice.families.arma import ARMA
 from xrlattice.families.genssar import GENSSAR
 from xrlattice.families.intrinsic import Intrinsic
 from xrlattice.families.rational import CAR, DC, RSD, SAR, Noise, PowerRSD
 from xrlattice.families.separable import Separable
+from xrlattice.results.fit import Fit
+from xrlattice.results.model import Model
 
 __version__ = "0.1.0"
 

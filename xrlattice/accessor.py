@@ -11,15 +11,15 @@ from typing import Concatenate, ParamSpec, TypeVar
 import xarray as xr
 
 from xrlattice.api.aggregate import aggregate
+from xrlattice.api.areal import fit_regions
 from xrlattice.api.autologistic import fit_autologistic
 from xrlattice.api.diagnose import diagnose
 from xrlattice.api.fill import interpolate, krige, simulate
 from xrlattice.api.fit import fit
-from xrlattice.api.inverse import determinism, inverse_correlation
+from xrlattice.api.inverse_correlation import determinism, inverse_correlation
 from xrlattice.api.plot import plot_correlation, plot_inverse_correlation, plot_spectrum
-from xrlattice.api.regional import fit_regions
 from xrlattice.api.residuals import outliers, residuals
-from xrlattice.api.selection import select
+from xrlattice.api.select import select
 from xrlattice.api.spectra import correlation, periodogram, spectrum
 
 P = ParamSpec("P")

@@ -53,7 +53,7 @@ def test_blocks_and_zones_match_dense_algebra(name, kind, share):
 def test_the_two_ways_to_a_large_zones_variance_agree(monkeypatch):
     data = field(SMOOTH, (90, 90), "cloud", 0.4)
     by_fft = data.lattice.aggregate(90, SMOOTH)
-    monkeypatch.setattr("xrlattice.numerics.totals._PAIRS_PER_FFT_CELL", np.inf)
+    monkeypatch.setattr("xrlattice.kriging.zone_variance._PAIRS_PER_FFT_CELL", np.inf)
     xr.testing.assert_allclose(data.lattice.aggregate(90, SMOOTH), by_fft, rtol=1e-8)
 
 

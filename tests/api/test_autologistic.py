@@ -6,8 +6,8 @@ import scipy.special
 import xarray as xr
 
 from tests.helpers import MILD, field, gaps
+from xrlattice.estimators.autologistic import gibbs
 from xrlattice.families.lags import groups_of
-from xrlattice.numerics.autologistic import gibbs
 
 
 def ising(couplings, pull, shape, count=1):

@@ -268,7 +268,7 @@ def test_conditional_draws_have_the_kriging_mean_and_covariance():
 
 
 def test_a_solve_that_does_not_converge_says_so(monkeypatch):
-    monkeypatch.setattr("xrlattice.numerics.kriging.MAX_ITERATIONS", 1)
+    monkeypatch.setattr("xrlattice.kriging.solver.MAX_ITERATIONS", 1)
     with pytest.warns(RuntimeWarning, match="did not converge in 1 iterations"):
         field(GRASS, kind="cloud").lattice.interpolate(GRASS)
 

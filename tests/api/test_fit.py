@@ -233,7 +233,7 @@ def test_a_fit_at_the_limit_is_ok():
 
 
 def test_a_huge_raster_is_fitted_on_a_sample(monkeypatch):
-    monkeypatch.setattr("xrlattice.parallel.sampling.MAX_FIT_CELLS", 10_000)
+    monkeypatch.setattr("xrlattice.tiling.subsample.MAX_FIT_CELLS", 10_000)
     data = field(SMOOTH, (1300, 1100), "cloud")
     fit = data.lattice.fit(SMOOTH.family)
     assert fit.n_used < fit.n_obs == data.count()

@@ -192,8 +192,8 @@ def test_bad_slices_of_a_stack_are_nan():
 
 def test_huge_rasters_are_averaged_over_tiles(monkeypatch):
     for name in ("MAX_FIT_CELLS", "MAX_TRANSFORM_CELLS"):
-        monkeypatch.setattr(f"xrlattice.parallel.sampling.{name}", 10_000)
-    monkeypatch.setattr("xrlattice.parallel.sampling._WINDOWS", 3)
+        monkeypatch.setattr(f"xrlattice.tiling.subsample.{name}", 10_000)
+    monkeypatch.setattr("xrlattice.tiling.subsample._WINDOWS", 3)
     data = field(shape=(1100, 600), kind="cloud", share=0.1).chunk(300)
     power = data.lattice.periodogram()
     assert power.shape == (512, 512)

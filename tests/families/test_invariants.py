@@ -8,7 +8,7 @@ import xrlattice as xl
 from tests.api.test_aggregate import assert_matches_dense as assert_blocks_match
 from tests.api.test_fill import assert_matches_dense
 from tests.helpers import GRASS, MILD, covariance_matrix, dense_kriging, field
-from xrlattice.families.base import Limits
+from xrlattice.families.density import Limits
 
 AR = xl.Model(xl.ARMA(1, 0), phi={(1,): 0.7})
 ARMA = xl.Model(xl.ARMA(1, 1), phi={(1,): -0.6}, theta={(1,): 0.3})

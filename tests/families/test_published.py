@@ -120,9 +120,9 @@ def test_kunschs_theorem(variances):
     n = 33
     step, same = np.diff(np.eye(n), axis=0), np.eye(n)
     curl = np.hstack([np.kron(np.eye(n - 1), step), -np.kron(step, np.eye(n - 1))])
-    prior = np.repeat(variances, n * (n - 1))
-    conditional = np.diag(prior) - (curl * prior).T @ np.linalg.solve(
-        (curl * prior) @ curl.T, curl * prior
+    model = np.repeat(variances, n * (n - 1))
+    conditional = np.diag(model) - (curl * model).T @ np.linalg.solve(
+        (curl * model) @ curl.T, curl * model
     )
     beta = variances[1] / sum(variances)
     model = xl.Model(

@@ -5,7 +5,7 @@ import runpy
 import pytest
 
 SOURCE = """
-from xrlattice.numerics.kernels._compile import kernel
+from xrlattice.compiled.jit import kernel
 
 @kernel
 def double(x):

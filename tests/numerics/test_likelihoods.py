@@ -3,9 +3,9 @@ import pytest
 
 import xrlattice as xl
 from tests.helpers import GRASS, NOISY, SMOOTH, field
-from xrlattice.families.base import Limits
-from xrlattice.numerics.patterns import Piece
-from xrlattice.numerics.stages import likelihood_stages
+from xrlattice.families.density import Limits
+from xrlattice.fitting.schedule import likelihood_stages
+from xrlattice.vecchia.patterns import Piece
 
 CUBE = xl.Model(
     xl.PowerRSD(1, 1), alpha={(1, 0, 0): 0.2, (0, 0, 1): 0.25}, beta={(0, 1, 0): 0.1}, power=1.3

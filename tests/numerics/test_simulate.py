@@ -3,8 +3,8 @@ import pytest
 
 import xrlattice as xl
 from tests.helpers import GRASS, MILD, SMOOTH
+from xrlattice.covariance.simulate import Simulator
 from xrlattice.families.stencil import contract
-from xrlattice.numerics.simulate import Simulator
 
 AT_LIMIT = xl.Model(xl.PowerRSD(1, power=2), alpha={(1, 0): 0.3, (0, 1): 0.2 - 1e-9})
 MODELS = {

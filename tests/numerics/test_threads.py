@@ -10,8 +10,8 @@ import pytest
 
 import xrlattice as xl
 from tests.helpers import GRASS, field
-from xrlattice.numerics.kriging import Kriging
-from xrlattice.numerics.threads import serial
+from xrlattice.core.threads import serial
+from xrlattice.kriging.solver import Kriging
 
 
 def test_two_threads_solve_at_the_same_time(monkeypatch):
@@ -44,7 +44,7 @@ def run(script):
 
 BLAS_LIMITS = """
 import json, threading, dask, scipy.linalg, threadpoolctl
-from xrlattice.numerics.threads import serial
+from xrlattice.core.threads import serial
 
 def blas_threads():
     libraries = threadpoolctl.ThreadpoolController().select(user_api="blas").info()

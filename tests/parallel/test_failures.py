@@ -7,8 +7,8 @@ import xarray as xr
 
 import xrlattice as xl
 from tests.helpers import MILD, field, georeferenced, never_compute
-from xrlattice.numerics.kriging import Kriging
-from xrlattice.numerics.status import SingularModelError
+from xrlattice.core.exceptions import SingularModelError
+from xrlattice.kriging.solver import Kriging
 
 FAMILY = xl.CAR(1)
 DATA = georeferenced(field(shape=(40, 120), kind="scatter", share=0.1))
@@ -69,7 +69,7 @@ def test_a_tile_that_fails_during_a_fill_is_not_called_filled(prepare, monkeypat
     expected, last = DATA.lattice.krige(maps), maps.params.sel(parameter="mean")[0, 2].item()
 
     def fail_in_the_last_tile(system, data):
-        if system.prior.coefficients[0] == last:
+        if system.model.coefficients[0] == last:
             raise SingularModelError
         return solve(system, data)
 
@@ -86,7 +86,7 @@ def test_a_tile_that_fails_during_a_fill_is_not_called_filled(prepare, monkeypat
 
 @pytest.mark.parametrize("options", [{}, {"boundary": "torus"}, {"tiles": 40}])
 def test_an_optimiser_whose_every_step_fails_has_not_converged(monkeypatch, options):
-    monkeypatch.setattr("xrlattice.numerics.optimise._try_step", lambda *_: None)
+    monkeypatch.setattr("xrlattice.fitting.optimise._try_step", lambda *_: None)
     fit = field(shape=(40, 80)).lattice.fit(FAMILY, **options)
     assert (fit.status == 1).all()
     assert "not_converged" in repr(fit)
@@ -110,9 +110,9 @@ def test_a_dry_day_is_filled_with_its_constant(prepare, model):
 
 
 def test_a_dry_day_is_filled_in_regions_that_have_no_data(monkeypatch):
-    monkeypatch.setattr("xrlattice.parallel.regions.MAX_SOLVE_CELLS", 0)
-    monkeypatch.setattr("xrlattice.parallel.regions.REGION_CELLS", 32**2)
-    monkeypatch.setattr("xrlattice.parallel.regions.HALO", {2: 8})
+    monkeypatch.setattr("xrlattice.tiling.fill.MAX_SOLVE_CELLS", 0)
+    monkeypatch.setattr("xrlattice.tiling.fill.REGION_CELLS", 32**2)
+    monkeypatch.setattr("xrlattice.tiling.fill.HALO", {2: 8})
     dry = (0 * DATA + 2.5).where(DATA.x < DATA.x[20])
     assert (dry.chunk(30).lattice.interpolate() == 2.5).all()
 

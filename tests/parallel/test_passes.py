@@ -11,7 +11,7 @@ from dask.callbacks import Callback
 
 import xrlattice as xl
 from tests.helpers import MILD, field, georeferenced
-from xrlattice.numerics.kriging import Kriging
+from xrlattice.kriging.solver import Kriging
 
 FAMILY, SIDE = xl.CAR(1), 32
 MAKERS = {
@@ -25,12 +25,12 @@ MAKERS = {
 
 @pytest.fixture(autouse=True)
 def small_regions(monkeypatch):
-    monkeypatch.setattr("xrlattice.parallel.regions.MAX_SOLVE_CELLS", 0)
-    monkeypatch.setattr("xrlattice.parallel.regions.REGION_CELLS", SIDE**2)
-    monkeypatch.setattr("xrlattice.parallel.regions.HALO", {2: 8})
-    monkeypatch.setattr("xrlattice.parallel.tiling._CELLS_PER_TASK", SIDE**2)
-    monkeypatch.setattr("xrlattice.parallel.overview.OVERVIEW_CELLS", 400)
-    monkeypatch.setattr("xrlattice.parallel.graphs._lead", lambda: 4)
+    monkeypatch.setattr("xrlattice.tiling.fill.MAX_SOLVE_CELLS", 0)
+    monkeypatch.setattr("xrlattice.tiling.fill.REGION_CELLS", SIDE**2)
+    monkeypatch.setattr("xrlattice.tiling.fill.HALO", {2: 8})
+    monkeypatch.setattr("xrlattice.tiling.tiles._CELLS_PER_TASK", SIDE**2)
+    monkeypatch.setattr("xrlattice.tiling.overview.OVERVIEW_CELLS", 400)
+    monkeypatch.setattr("xrlattice.tiling.dask_graphs._lead", lambda: 4)
 
 
 @pytest.fixture(scope="module")

@@ -27,10 +27,10 @@ CALLS = {
 
 @pytest.fixture
 def small_regions(monkeypatch):
-    monkeypatch.setattr("xrlattice.parallel.regions.MAX_SOLVE_CELLS", 0)
-    monkeypatch.setattr("xrlattice.parallel.regions.REGION_CELLS", 128**2)
-    monkeypatch.setattr("xrlattice.parallel.overview.OVERVIEW_CELLS", 128**2)
-    monkeypatch.setattr("xrlattice.parallel.regions.HALO", {2: 48})
+    monkeypatch.setattr("xrlattice.tiling.fill.MAX_SOLVE_CELLS", 0)
+    monkeypatch.setattr("xrlattice.tiling.fill.REGION_CELLS", 128**2)
+    monkeypatch.setattr("xrlattice.tiling.overview.OVERVIEW_CELLS", 128**2)
+    monkeypatch.setattr("xrlattice.tiling.fill.HALO", {2: 48})
 
 
 @pytest.mark.filterwarnings("ignore:.* could not do .* of 2 slices")
@@ -131,9 +131,9 @@ def test_regions_with_no_gap_are_not_solved(small_regions, monkeypatch):
     data = field(shape=(256, 256))
     data[10, 10] = np.nan
     fit = data[:40, :40].lattice.fit(xl.CAR(1))
-    solved, solve = [], xl.numerics.kriging.Kriging.solve
+    solved, solve = [], xl.kriging.solver.Kriging.solve
     monkeypatch.setattr(
-        "xrlattice.numerics.kriging.Kriging.solve", lambda *a: solved.append(1) or solve(*a)
+        "xrlattice.kriging.solver.Kriging.solve", lambda *a: solved.append(1) or solve(*a)
     )
     assert data.chunk(64).lattice.interpolate(fit).notnull().all()
     assert len(solved) == 1

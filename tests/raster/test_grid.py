@@ -174,9 +174,13 @@ def test_a_regional_cut_is_not_wrapped(globe):
 
 @LAZINESS
 def test_no_errors_are_computed_on_land(prepare, monkeypatch):
-    data, asked, variance = BASE.where(BASE.x < BASE.x[12]), [], xl.numerics.errors.kriging_variance
+    data, asked, variance = (
+        BASE.where(BASE.x < BASE.x[12]),
+        [],
+        xl.kriging.variance.kriging_variance,
+    )
     monkeypatch.setattr(
-        "xrlattice.numerics.errors.kriging_variance",
+        "xrlattice.kriging.variance.kriging_variance",
         lambda s, w: asked.append(w.sum()) or variance(s, w),
     )
     result = prepare(data).lattice.krige(GRASS, where=BASE.x < BASE.x[12]).compute()

@@ -8,18 +8,19 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from xrlattice.api import engine, options
-from xrlattice.api.masks import read_where, read_zones
-from xrlattice.api.options import DEFAULT_TREND, Covariates, Sizes
-from xrlattice.api.priors import ModelLike, Priors, resolve
-from xrlattice.api.study import Study
-from xrlattice.families.base import Family
-from xrlattice.numerics.tasks import Totals
-from xrlattice.parallel import reduce
+from xrlattice.drivers.fill import require_memory_for, run
+from xrlattice.drivers.resolve_model import ModelLike, ResolvedModel, resolve
+from xrlattice.families.family import Family
+from xrlattice.inputs import options
+from xrlattice.inputs.masks import read_where, read_zones
+from xrlattice.inputs.options import DEFAULT_TREND, Covariates, Sizes
+from xrlattice.inputs.stack import RasterStack
+from xrlattice.kriging.tasks import Totals
 from xrlattice.raster import coarse, label
 from xrlattice.raster.dims import Dims
 from xrlattice.raster.grid import Boundary
 from xrlattice.raster.read import Layer, Raster, read_raster
+from xrlattice.tiling import reduce
 
 
 def _has_gaps(raster: Raster, allowed: Layer | None, zones: Layer | None) -> bool:
@@ -86,16 +87,16 @@ def aggregate(
         )
     sizes = None if block is None else options.per_dim("block", block, grid.dims)
     allowed = read_where(raster, where)
-    engine.require_memory_for(raster, model, 6, "Aggregating")
+    require_memory_for(raster, model, 6, "Aggregating")
     zoning, zone_values, labels = (None, None, None) if zones is None else read_zones(raster, zones)
 
     if isinstance(model, Family | None) and not _has_gaps(raster, allowed, zoning):
-        priors = Priors(Study.of(raster, trend, covariates), None)
+        resolved = ResolvedModel(RasterStack.of(raster, trend, covariates), None)
     else:
-        priors = resolve(raster, model, trend, covariates, progress, fills=True)
-    terms = len(priors.study.setting.mean.names) + 2
+        resolved = resolve(raster, model, trend, covariates, progress, fills=True)
+    terms = len(resolved.stack.spec.mean.names) + 2
     task = Totals(terms, sizes, bool(adaptive))
-    outputs = engine.run(priors, task, "aggregate", progress, where=allowed, zones=zoning)
+    outputs = run(resolved, task, "aggregate", progress, where=allowed, zones=zoning)
 
     own: tuple[Hashable, ...]
     if sizes is not None:

@@ -7,29 +7,29 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from xrlattice.api import draws, options, saved
-from xrlattice.api.options import Covariates, Seed, Sizes
-from xrlattice.api.slices import per_slice
-from xrlattice.api.study import Study
+from xrlattice.core.geometry import wraps_of
+from xrlattice.core.resources import require_memory
+from xrlattice.core.types import Array, Index
+from xrlattice.drivers.slices import per_slice
+from xrlattice.estimators import autologistic
 from xrlattice.families import lags
-from xrlattice.families.base import Array
 from xrlattice.families.lags import Groups, OrderLike
 from xrlattice.families.rational import CAR
-from xrlattice.numerics import autologistic
-from xrlattice.numerics.checks import (
+from xrlattice.inputs import draw_grid, options
+from xrlattice.inputs.options import Covariates, Seed, Sizes
+from xrlattice.inputs.stack import RasterStack
+from xrlattice.observations.requirements import (
     observed_columns,
     require_cells,
     require_reach,
     require_variation,
 )
-from xrlattice.numerics.resources import require_memory
-from xrlattice.numerics.wrapping import wraps_of
-from xrlattice.parallel.tiles import Index
 from xrlattice.raster import label
+from xrlattice.raster.decode import Meaning
 from xrlattice.raster.dims import Dims
 from xrlattice.raster.grid import Boundary
 from xrlattice.raster.read import read_raster
-from xrlattice.raster.values import Meaning
+from xrlattice.results import saved
 
 
 class Autologistic:
@@ -53,18 +53,18 @@ class Autologistic:
 
     def __init__(
         self,
-        study: Study,
+        stack: RasterStack,
         groups: Groups,
         params: Array,
         errors: Array,
         probability: Array,
         fields: Array,
     ) -> None:
-        raster = study.raster
-        self._study, self._groups, self._fields, self._params = study, groups, fields, params
+        raster = stack.raster
+        self._stack, self._groups, self._fields, self._params = stack, groups, fields, params
         names = [
             *lags.coefficient_names("coupling", groups),
-            *("field" if n == "mean" else n for n in study.setting.mean.names),
+            *("field" if n == "mean" else n for n in stack.spec.mean.names),
         ]
         variables = {
             "params": (("parameter",), params, label.described("parameter estimates")),
@@ -107,7 +107,7 @@ class Autologistic:
         sweeps : int
             Passes over the grid. Couplings near or above the critical 0.44 need many more.
         """
-        own, mean = self._study.raster, self._study.setting.mean
+        own, mean = self._stack.raster, self._stack.spec.mean
         if own.n_slices > 1:
             raise ValueError(
                 f"This fit is a stack along {own.stack_dims}. Fit one slice to draw from it."
@@ -119,18 +119,18 @@ class Autologistic:
             )
         if boundary is None:
             boundary = {axis.dim: axis.boundary for axis in own.grid.axes if not axis.cyclic}
-        raster = draws.blank_raster(
+        raster = draw_grid.blank_raster(
             own.source if grid is None else grid,
             own.grid.names,
             own.grid.dims if grid is None else None,
             boundary,
         )
-        count = draws.count_of(n, raster, workspace=0, each=30)
+        count = draw_grid.count_of(n, raster, workspace=0, each=30)
         options.whole_number("sweeps", sweeps, most=options.MAX_DRAWS)
         require_reach(
             CAR([lag for group in self._groups for lag in group]),
             raster.grid.shape,
-            options.setting_of(raster.grid, None, []),
+            options.spec_of(raster.grid, None, []),
         )
         field = (
             self._fields.reshape(own.grid.shape)
@@ -143,7 +143,7 @@ class Autologistic:
         fields = autologistic.gibbs(
             np.nan_to_num(field), couplings, self._groups, wraps, count, sweeps, random
         )
-        return draws.labelled(raster, fields, n, "simulated mask")
+        return draw_grid.labelled(raster, fields, n, "simulated mask")
 
 
 def fit_autologistic(
@@ -181,14 +181,14 @@ def fit_autologistic(
     >>> abs(mask.lattice.fit_autologistic().params.values).round(1)
     array([0.2, 0. , 0. ])
     """
-    study = Study.of(read_raster(data, dims, boundary, Meaning.labels), trend, covariates)
-    raster, mean = study.raster, study.setting.mean
+    stack = RasterStack.of(read_raster(data, dims, boundary, Meaning.labels), trend, covariates)
+    raster, mean = stack.raster, stack.spec.mean
     options.require_stationary_boundary(raster.grid)
     neighbours = CAR(order, symmetry=symmetry)
     groups = neighbours._layouts(len(raster.grid.dims))[0].groups
     if not groups:
         raise ValueError("order=0 leaves no neighbours. Pass 1 or more.")
-    require_reach(neighbours, raster.grid.shape, study.setting)
+    require_reach(neighbours, raster.grid.shape, stack.spec)
     size = 16 * raster.source.size + 60 * (len(groups) + len(mean.names)) * raster.n_cells
     require_memory(
         size, f"An autologistic fit of {raster.source.size:,} cells", "Fit a window of the raster."
@@ -196,7 +196,7 @@ def fit_autologistic(
     wraps = wraps_of(raster.grid.boundary)
 
     def compute(index: Index) -> list[Any]:
-        part = study.whole(index)
+        part = stack.whole(index)
         values, observed = part.values[0], ~np.isnan(part.values[0])
         if (other := values[observed & (values != 0) & (values != 1)]).size:
             raise ValueError(
@@ -219,4 +219,4 @@ def fit_autologistic(
             field,
         ]
 
-    return Autologistic(study, groups, *per_slice(raster, compute, progress, "fit_autologistic"))
+    return Autologistic(stack, groups, *per_slice(raster, compute, progress, "fit_autologistic"))

@@ -9,17 +9,18 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from xrlattice.api import figures, options
-from xrlattice.api.options import DEFAULT_TREND, Covariates, Sizes
-from xrlattice.api.priors import ModelLike, resolve
-from xrlattice.api.slices import per_slice, require_memory_for_results
-from xrlattice.numerics.diagnostics import check_model
-from xrlattice.numerics.periodogram import Taper
-from xrlattice.parallel.tiles import Index
+from xrlattice.core.types import Index
+from xrlattice.drivers.resolve_model import ModelLike, resolve
+from xrlattice.drivers.slices import per_slice, require_memory_for_results
+from xrlattice.inputs import options
+from xrlattice.inputs.options import DEFAULT_TREND, Covariates, Sizes
+from xrlattice.plots import labelled
 from xrlattice.raster import label
 from xrlattice.raster.dims import Dims
 from xrlattice.raster.grid import Boundary
 from xrlattice.raster.read import read_raster
+from xrlattice.spectra.diagnostics import check_model
+from xrlattice.spectra.periodogram import Taper
 
 _LAG_FIELDS = {
     "residual_correlation": "correlation of the residuals η",
@@ -90,7 +91,7 @@ class Diagnostics:
         -------
         array of Axes
         """
-        return figures.diagnostics_panel(self.to_dataset(), ax)
+        return labelled.diagnostics_panel(self.to_dataset(), ax)
 
 
 def diagnose(
@@ -136,20 +137,18 @@ def diagnose(
     smoothing = options.smoothing(raster.grid, window, width, taper)
     size = len(_LAG_FIELDS) * math.prod(map(len, lags))
     require_memory_for_results(raster, "diagnose", size)
-    priors = resolve(raster, model, trend, covariates, progress)
-    if priors.tiled:
+    resolved = resolve(raster, model, trend, covariates, progress)
+    if resolved.tiled:
         raise ValueError(
             "diagnose checks one model, and this Fit has one per tile. Pick one with fit.isel(), "
             "and pass its window."
         )
 
     def compute(index: Index) -> Any:
-        prior, origin = priors.at(index)
-        study = dataclasses.replace(priors.study, trend_origin=origin)
-        part = study.transformable(index, kriged=True)
-        return check_model(
-            part, study.setting.wraps(raster.grid.shape, part), prior, lags, smoothing
-        )
+        model, origin = resolved.at(index)
+        stack = dataclasses.replace(resolved.stack, trend_origin=origin)
+        part = stack.transformable(index, kriged=True)
+        return check_model(part, stack.spec.wraps(raster.grid.shape, part), model, lags, smoothing)
 
     columns = per_slice(raster, compute, progress, "diagnose", size)
     on_lags = {

@@ -9,12 +9,13 @@ from typing import Any
 
 import xarray as xr
 
-from xrlattice.api import engine, options
-from xrlattice.api.masks import read_where
-from xrlattice.api.options import DEFAULT_TREND, Covariates, Seed
-from xrlattice.api.priors import ModelLike, Priors, resolve
-from xrlattice.numerics.choose import default_families, noisy_families
-from xrlattice.numerics.tasks import Draws, Fill, Krige
+from xrlattice.drivers.fill import require_memory_for, run
+from xrlattice.drivers.resolve_model import ModelLike, ResolvedModel, resolve
+from xrlattice.fitting.shortlist import default_families, noisy_families
+from xrlattice.inputs import options
+from xrlattice.inputs.masks import read_where
+from xrlattice.inputs.options import DEFAULT_TREND, Covariates, Seed
+from xrlattice.kriging.tasks import Draws, Fill, Krige
 from xrlattice.raster import label
 from xrlattice.raster.dims import Dims
 from xrlattice.raster.grid import Boundary
@@ -32,7 +33,7 @@ def _checked_distance(max_distance: Any) -> float | None:
 
 
 def _run_keywords(raster: Raster, where: Any, max_distance: Any) -> dict[str, Any]:
-    """For `engine.run`, checked before any fit is begun."""
+    """For `run`, checked before any fit is begun."""
     return {"where": read_where(raster, where), "max_distance": _checked_distance(max_distance)}
 
 
@@ -85,17 +86,17 @@ def interpolate(
     """
     raster = read_raster(data, dims, boundary)
     keywords = _run_keywords(raster, where, max_distance)
-    engine.require_memory_for(raster, model, 1, "Filling")
-    priors = resolve(raster, model, trend, covariates, progress, fills=True)
+    require_memory_for(raster, model, 1, "Filling")
+    resolved = resolve(raster, model, trend, covariates, progress, fills=True)
     return _filled(
         raster,
-        engine.run(priors, Fill(), "interpolate", progress, **keywords)["prediction"],
+        run(resolved, Fill(), "interpolate", progress, **keywords)["prediction"],
         data.name,
     )
 
 
-def _require_noise(priors: Priors) -> None:
-    if priors.source is not None and not (family := priors.source.family)._has_noise():
+def _require_noise(resolved: ResolvedModel) -> None:
+    if resolved.source is not None and not (family := resolved.source.family)._has_noise():
         raise ValueError(
             f"denoise=True removes the Noise() term, and {family!r} has none. Fit "
             f"{family!r} + Noise(), or pass no model."
@@ -148,8 +149,8 @@ def krige(
     """
     raster = read_raster(data, dims, boundary)
     keywords = _run_keywords(raster, where, max_distance)
-    engine.require_memory_for(raster, model, 3, "Kriging")
-    priors = resolve(
+    require_memory_for(raster, model, 3, "Kriging")
+    resolved = resolve(
         raster,
         model,
         trend,
@@ -159,9 +160,9 @@ def krige(
         fills=True,
     )
     if denoise:
-        _require_noise(priors)
+        _require_noise(resolved)
     task = Krige(bool(adaptive), bool(denoise))
-    outputs = engine.run(priors, task, "krige", progress, **keywords)
+    outputs = run(resolved, task, "krige", progress, **keywords)
     if denoise:
         attrs = label.inherited_attrs(raster.source)
         prediction = label.on_grid(
@@ -222,12 +223,12 @@ def simulate(
         raise ValueError("The data already has a dim 'draw', which the result needs. Rename it.")
     count = options.whole_number("n", n, most=options.MAX_DRAWS)
     keywords = _run_keywords(raster, where, max_distance)
-    engine.require_memory_for(raster, model, count + 1, f"Drawing n={count:,} times on")
+    require_memory_for(raster, model, count + 1, f"Drawing n={count:,} times on")
     task = Draws(count, tuple(options.seed_sequence(seed).generate_state(4).tolist()))
-    priors = resolve(raster, model, trend, covariates, progress, fills=True)
+    resolved = resolve(raster, model, trend, covariates, progress, fills=True)
     return _filled(
         raster,
-        engine.run(priors, task, "simulate", progress, **keywords)["draws"],
+        run(resolved, task, "simulate", progress, **keywords)["draws"],
         data.name,
         ["draw"],
     )

@@ -4,20 +4,19 @@ from __future__ import annotations
 
 import xarray as xr
 
-from xrlattice.api import options
-from xrlattice.api.fit_result import Fit
-from xrlattice.api.options import Covariates, Sizes
-from xrlattice.api.slice_fits import fit_study
-from xrlattice.api.study import Study
-from xrlattice.api.tiled_fit import fit_tiles
-from xrlattice.families.base import Family
-from xrlattice.numerics.choose import default_families, general_family
-from xrlattice.numerics.methods import METHODS, Estimator
-from xrlattice.numerics.periodogram import Taper
-from xrlattice.numerics.spectral import Smoothing
+from xrlattice.drivers.fit import fit_slices, fit_tiles
+from xrlattice.estimators.lattice import METHODS, Estimator
+from xrlattice.families.family import Family
+from xrlattice.fitting.shortlist import default_families, general_family
+from xrlattice.inputs import options
+from xrlattice.inputs.options import Covariates, Sizes
+from xrlattice.inputs.stack import RasterStack
 from xrlattice.raster.dims import Dims
 from xrlattice.raster.grid import Boundary
 from xrlattice.raster.read import read_raster
+from xrlattice.results.fit import Fit
+from xrlattice.spectra.estimate import Smoothing
+from xrlattice.spectra.periodogram import Taper
 
 
 def fit(
@@ -81,26 +80,26 @@ def fit(
     CAR(1)
     """
     options.one_of("method", method, METHODS)
-    study = Study.of(read_raster(data, dims, boundary), trend, covariates)
-    smoothing = options.smoothing(study.raster.grid, window, width, taper)
+    stack = RasterStack.of(read_raster(data, dims, boundary), trend, covariates)
+    smoothing = options.smoothing(stack.raster.grid, window, width, taper)
     if method != "spectral" and smoothing != Smoothing():
         raise ValueError(
             f"window=, width= and taper= apply to method='spectral', not to {method!r}. Leave them "
             "out."
         )
     if method == "spectral":
-        options.require_stationary_boundary(study.raster.grid)
+        options.require_stationary_boundary(stack.raster.grid)
     if tiles is not None:
-        general = general_family(study.setting, method)
+        general = general_family(stack.spec, method)
         estimator = Estimator(
             general if family is None else options.require_family(family), method, smoothing
         )
-        return fit_tiles(study, estimator, tiles, overlap, progress)
+        return fit_tiles(stack, estimator, tiles, overlap, progress)
     if overlap != 0:
         raise ValueError(f"overlap={overlap!r} applies to tiles. Pass tiles= too, or leave it out.")
     if family is None:
-        shortlist = default_families(study.setting, method)
-        return fit_study(study, [Estimator(f, method, smoothing) for f in shortlist], progress)
-    return fit_study(
-        study, [Estimator(options.require_family(family), method, smoothing)], progress
+        shortlist = default_families(stack.spec, method)
+        return fit_slices(stack, [Estimator(f, method, smoothing) for f in shortlist], progress)
+    return fit_slices(
+        stack, [Estimator(options.require_family(family), method, smoothing)], progress
     )

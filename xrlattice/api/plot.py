@@ -7,14 +7,14 @@ from typing import Any
 
 import xarray as xr
 
-from xrlattice.api import figures, spectra
-from xrlattice.api.fit_result import Fit
-from xrlattice.api.inverse import inverse_correlation
-from xrlattice.api.model import Model
-from xrlattice.api.options import DEFAULT_TREND, Sizes
-from xrlattice.api.priors import ModelLike, resolve
-from xrlattice.plots import canvas, pictures
+from xrlattice.api import spectra
+from xrlattice.api.inverse_correlation import inverse_correlation
+from xrlattice.drivers.resolve_model import ModelLike, resolve
+from xrlattice.inputs.options import DEFAULT_TREND, Sizes
+from xrlattice.plots import canvas, labelled, pictures
 from xrlattice.raster.read import read_raster
+from xrlattice.results.fit import Fit
+from xrlattice.results.model import Model
 
 
 def _model_of(data: xr.DataArray, model: ModelLike, options: dict[str, Any]) -> Model:
@@ -63,21 +63,21 @@ def plot_spectrum(
     """
     canvas.require_matplotlib()
     found = spectra.spectrum(data, **options)
-    figures.own_dims(found, "freq_")
+    labelled.own_dims(found, "freq_")
     fitted = _model_of(data, model, options)
     dims = [f"freq_{dim}" for dim in fitted.dims]
     found = found.transpose(*dims)
     volume = math.prod(1 / (found[dim].size * found[dim].attrs["spacing"]) for dim in dims)
     both = {"data": found, "model": found.copy(data=fitted.spectrum(found.shape).values * volume)}
     shown = {
-        k: spectra.radial_mean(v, dims) if radial else figures.plane_of(v, "freq_")
+        k: spectra.radial_mean(v, dims) if radial else labelled.plane_of(v, "freq_")
         for k, v in both.items()
     }
     return pictures.spectra(
         ax,
-        figures.scales(shown["data"]),
+        labelled.scales(shown["data"]),
         {k: v.values for k, v in shown.items()},
-        figures.caption(found),
+        labelled.caption(found),
     )
 
 
@@ -113,10 +113,10 @@ def plot_correlation(
     'lag [cells]'
     """
     canvas.require_matplotlib()
-    lags, points = figures.along_axes(spectra.correlation(data, max_lag, **options))
+    lags, points = labelled.along_axes(spectra.correlation(data, max_lag, **options))
     fitted = _model_of(data, model, options)
     return pictures.profiles(
-        ax, lags, points, figures.along_axes(fitted.correlation(max_lag))[1], "Correlation"
+        ax, lags, points, labelled.along_axes(fitted.correlation(max_lag))[1], "Correlation"
     )
 
 
@@ -146,4 +146,4 @@ def plot_inverse_correlation(
     """
     canvas.require_matplotlib()
     found = inverse_correlation(data, max_lag, **options)
-    return figures.lag_map(ax, found["estimate"], found["std_error"], "Inverse correlation")
+    return labelled.lag_map(ax, found["estimate"], found["std_error"], "Inverse correlation")

@@ -6,15 +6,15 @@ from numbers import Real
 
 import xarray as xr
 
-from xrlattice.api import engine
-from xrlattice.api.options import DEFAULT_TREND, Covariates
-from xrlattice.api.priors import ModelLike, resolve
-from xrlattice.numerics.tasks import Residuals, Suspects
-from xrlattice.parallel import reduce
+from xrlattice.drivers.fill import require_memory_for, run
+from xrlattice.drivers.resolve_model import ModelLike, resolve
+from xrlattice.inputs.options import DEFAULT_TREND, Covariates
+from xrlattice.kriging.tasks import Residuals, Suspects
 from xrlattice.raster import label
 from xrlattice.raster.dims import Dims
 from xrlattice.raster.grid import Boundary
 from xrlattice.raster.read import read_raster
+from xrlattice.tiling import reduce
 
 
 def residuals(
@@ -53,9 +53,9 @@ def residuals(
     1.0
     """
     raster = read_raster(data, dims, boundary)
-    engine.require_memory_for(raster, model, 4, "Finding the residuals of")
-    priors = resolve(raster, model, trend, covariates, progress)
-    outputs = engine.run(priors, Residuals(), "residuals", progress)
+    require_memory_for(raster, model, 4, "Finding the residuals of")
+    resolved = resolve(raster, model, trend, covariates, progress)
+    outputs = run(resolved, Residuals(), "residuals", progress)
     units = label.units_of(data)
     fields = {
         "eta": label.described("value minus its prediction from all other cells", units),
@@ -112,9 +112,9 @@ def outliers(
             f"level={level!r} is not valid: it must lie between 0 and 1, such as 0.01."
         )
     raster = read_raster(data, dims, boundary)
-    engine.require_memory_for(raster, model, 2, "Testing")
-    priors = resolve(raster, model, trend, covariates, progress)
-    p_values = engine.run(priors, Suspects(level), "outliers", progress)["p_value"]
+    require_memory_for(raster, model, 2, "Testing")
+    resolved = resolve(raster, model, trend, covariates, progress)
+    p_values = run(resolved, Suspects(level), "outliers", progress)["p_value"]
     flags = reduce.discoveries(p_values, len(raster.grid.dims), level)
     return label.on_grid(
         raster, flags, "outlier", label.described("whether the cell is an outlier")

@@ -9,24 +9,23 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from xrlattice.api import options
-from xrlattice.api.options import Covariates, Sizes
-from xrlattice.api.slices import per_slice
-from xrlattice.api.study import Study
-from xrlattice.families.base import Array
-from xrlattice.numerics.guides import spectral_estimate
-from xrlattice.numerics.periodogram import (
+from xrlattice.core.types import Array, Index
+from xrlattice.drivers.slices import per_slice
+from xrlattice.inputs import options
+from xrlattice.inputs.options import Covariates, Sizes
+from xrlattice.inputs.stack import RasterStack
+from xrlattice.raster import label
+from xrlattice.raster.dims import Dims
+from xrlattice.raster.grid import Boundary
+from xrlattice.raster.read import Raster, read_raster
+from xrlattice.spectra.periodogram import (
     Taper,
     centred_periodogram,
     least_squares_residuals,
     sample_correlation,
 )
-from xrlattice.parallel.sampling import MAX_FIT_CELLS, MAX_TRANSFORM_CELLS, TRANSFORM_TILES
-from xrlattice.parallel.tiles import Index
-from xrlattice.raster import label
-from xrlattice.raster.dims import Dims
-from xrlattice.raster.grid import Boundary
-from xrlattice.raster.read import Raster, read_raster
+from xrlattice.spectra.prewhitening import spectral_estimate
+from xrlattice.tiling.subsample import MAX_FIT_CELLS, MAX_TRANSFORM_CELLS, TRANSFORM_TILES
 
 
 def _on_frequencies(raster: Raster, values: Array, name: str, long_name: str) -> xr.DataArray:
@@ -77,14 +76,14 @@ def periodogram(
     >>> bool(abs(field.lattice.periodogram().mean() - field.var()) < 1e-12)
     True
     """
-    study = Study.of(read_raster(data, dims, boundary), trend, covariates)
-    volume = math.prod(study.raster.grid.cell_size)
+    stack = RasterStack.of(read_raster(data, dims, boundary), trend, covariates)
+    volume = math.prod(stack.raster.grid.cell_size)
 
     def compute(index: Index) -> list[Array]:
-        residuals = least_squares_residuals(study.transformable(index), study.setting.mean)
+        residuals = least_squares_residuals(stack.transformable(index), stack.spec.mean)
         return [centred_periodogram(residuals, taper, volume), observed_share(residuals)]
 
-    raster = study.raster
+    raster = stack.raster
     size = raster.n_cells if raster.n_cells <= MAX_TRANSFORM_CELLS else TRANSFORM_TILES[0]
     values, shares = per_slice(raster, compute, progress, "periodogram", size)
     return with_share(_on_frequencies(raster, values, "periodogram", "periodogram"), shares)
@@ -184,12 +183,12 @@ def spectrum(
     >>> round(field.lattice.spectrum(width=15).mean().item())
     4
     """
-    study = Study.of(read_raster(data, dims, boundary), trend, covariates)
-    raster = study.raster
+    stack = RasterStack.of(read_raster(data, dims, boundary), trend, covariates)
+    raster = stack.raster
     smoothing = options.smoothing(raster.grid, window, width, taper)
 
     def compute(index: Index) -> list[Array]:
-        estimate = spectral_estimate([study.problem(index)], smoothing)
+        estimate = spectral_estimate([stack.problem(index)], smoothing)
         values = estimate.on_grid(estimate.residuals.shape[2:])[0, 0].real
         return [
             np.fft.fftshift(values) * math.prod(raster.grid.cell_size),
@@ -240,14 +239,14 @@ def correlation(
     >>> series.lattice.correlation(1).values.round(1)
     array([0.5, 1. , 0.5])
     """
-    study = Study.of(read_raster(data, dims, boundary), trend, covariates)
-    raster = study.raster
+    stack = RasterStack.of(read_raster(data, dims, boundary), trend, covariates)
+    raster = stack.raster
     lags = options.lag_axes(max_lag, raster.grid.dims)
 
     def compute(index: Index) -> list[Array]:
-        part = study.transformable(index)
-        residuals = least_squares_residuals(part, study.setting.mean)
-        wraps = study.setting.wraps(raster.grid.shape, part)
+        part = stack.transformable(index)
+        residuals = least_squares_residuals(part, stack.spec.mean)
+        wraps = stack.spec.wraps(raster.grid.shape, part)
         return [sample_correlation(residuals, lags, wraps), observed_share(residuals)]
 
     values, shares = per_slice(raster, compute, progress, "correlation", math.prod(map(len, lags)))

@@ -10,19 +10,11 @@ from typing import Any
 
 import numpy as np
 
+from xrlattice.core.caching import cached_property
+from xrlattice.core.types import Array, Axes
 from xrlattice.families import lags
-from xrlattice.families.base import (
-    Array,
-    Axes,
-    Constraints,
-    Density,
-    Family,
-    Limits,
-    Peak,
-    check_keywords,
-    positive_number,
-)
-from xrlattice.families.caching import cached_property
+from xrlattice.families.density import Constraints, Density, Limits, Peak
+from xrlattice.families.family import Family, check_keywords, positive_number
 from xrlattice.families.lags import Groups, OrderLike
 from xrlattice.families.stencil import Stencil, layout_of
 

@@ -12,8 +12,10 @@ from typing import Any
 
 import numpy as np
 
-from xrlattice.families.base import Array, Axes, Constraints, Density, Family, Limits, Peak
-from xrlattice.families.caching import cached_property
+from xrlattice.core.caching import cached_property
+from xrlattice.core.types import Array, Axes
+from xrlattice.families.density import Constraints, Density, Limits, Peak
+from xrlattice.families.family import Family
 from xrlattice.families.stencil import contract
 
 MAX_KERNEL_CELLS = 10_000

@@ -9,21 +9,13 @@ from typing import Any
 
 import numpy as np
 
+from xrlattice.core.types import Array, Axes
 from xrlattice.families import lags
 from xrlattice.families.arma import ARMA
-from xrlattice.families.base import (
-    Array,
-    Axes,
-    Constraints,
-    Density,
-    Family,
-    Limits,
-    Peak,
-    check_keywords,
-    positive_number,
-)
-from xrlattice.families.ratio import POWER_RANGE
+from xrlattice.families.density import Constraints, Density, Limits, Peak
+from xrlattice.families.family import Family, check_keywords, positive_number
 from xrlattice.families.rational import CAR
+from xrlattice.families.rational_density import POWER_RANGE
 from xrlattice.families.separable import Separable, along, axis_peak
 
 

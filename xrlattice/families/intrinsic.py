@@ -9,19 +9,13 @@ from typing import Any
 
 import numpy as np
 
-from xrlattice.families.base import (
-    Array,
-    Constraints,
-    Density,
-    Family,
-    Limits,
-    Peak,
-    positive_number,
-)
-from xrlattice.families.caching import cached_property
+from xrlattice.core.caching import cached_property
+from xrlattice.core.types import Array
+from xrlattice.families.density import Constraints, Density, Limits, Peak
+from xrlattice.families.family import Family, positive_number
 from xrlattice.families.lags import OrderLike
-from xrlattice.families.ratio import Ratio
 from xrlattice.families.rational import RationalFamily
+from xrlattice.families.rational_density import RationalDensity
 from xrlattice.families.stencil import Layout, Stencil
 
 _SHRINK = 0.1
@@ -92,7 +86,7 @@ class _Pinned(Stencil):
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
-class _IntrinsicDensity(Ratio):
+class _IntrinsicDensity(RationalDensity):
     @property
     def intrinsic(self) -> bool:
         return True
@@ -133,7 +127,7 @@ class Intrinsic(RationalFamily):
     def _is_intrinsic(self) -> bool:
         return True
 
-    def _of(self, stencil: Stencil, scale: float) -> Ratio:
+    def _of(self, stencil: Stencil, scale: float) -> RationalDensity:
         return _IntrinsicDensity(
             _Pinned(stencil.layout, stencil.coefficients),
             Stencil.smooth(self._layouts(stencil.layout.ndim)[1], 1),
@@ -150,7 +144,7 @@ class Intrinsic(RationalFamily):
             else np.append(self._seed(ndim, 0).values[:-1], values[-1])
         )
 
-    def _density(self, ndim: int, values: Array) -> Ratio:
+    def _density(self, ndim: int, values: Array) -> RationalDensity:
         layout = self._layouts(ndim)[0]
         total = layout.corner_basis[0] @ values[:-1] / 2
         if abs(total - 0.5) > 1e-9:
@@ -162,7 +156,7 @@ class Intrinsic(RationalFamily):
         density.a.require_positive("A", "Give the nearest lags along every dim more weight.")
         return density
 
-    def _seed(self, ndim: int, length: float) -> Ratio:
+    def _seed(self, ndim: int, length: float) -> RationalDensity:
         layout = self._layouts(ndim)[0]
         density = self._of(Stencil.smooth(layout, 0), 1.0)
         if not density.a.lowest > 0:
@@ -178,6 +172,6 @@ class Intrinsic(RationalFamily):
             else []
         )
 
-    def _embed(self, family: Family, density: Density) -> Ratio:
-        assert isinstance(density, Ratio)
+    def _embed(self, family: Family, density: Density) -> RationalDensity:
+        assert isinstance(density, RationalDensity)
         return self._of(density.a.regrouped(self._layouts(density.ndim)[0]), density.scale)

@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from xrlattice.families.base import Array
+from xrlattice.core.types import Array
 
 Lag = tuple[int, ...]
 Order = int | tuple[Lag, ...]

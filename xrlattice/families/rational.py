@@ -8,10 +8,12 @@ from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 
+from xrlattice.core.types import Array
 from xrlattice.families import lags
-from xrlattice.families.base import Array, Density, Family, check_keywords, positive_number
+from xrlattice.families.density import Density
+from xrlattice.families.family import Family, check_keywords, positive_number
 from xrlattice.families.lags import Order, OrderLike
-from xrlattice.families.ratio import POWER_RANGE, Ratio
+from xrlattice.families.rational_density import POWER_RANGE, RationalDensity
 from xrlattice.families.stencil import Layout, Stencil, layout_of
 
 
@@ -86,7 +88,7 @@ class RationalFamily(Family):
             ]
         )
 
-    def _density(self, ndim: int, values: Array) -> Ratio:
+    def _density(self, ndim: int, values: Array) -> RationalDensity:
         a_layout, b_layout = self._layouts(ndim)
         p, q = len(a_layout.groups), len(b_layout.groups)
         a, b = Stencil(a_layout, -values[:p]), Stencil(b_layout, values[p : p + q])
@@ -94,15 +96,15 @@ class RationalFamily(Family):
         b.require_positive("B", "Make the beta values smaller.")
         fixed = self._form.power
         power = _checked_power(values[-2]) if fixed is None else fixed
-        return Ratio(a, b, power, positive_number("scale", values[-1]), fixed is None)
+        return RationalDensity(a, b, power, positive_number("scale", values[-1]), fixed is None)
 
-    def _seed(self, ndim: int, length: float) -> Ratio:
+    def _seed(self, ndim: int, length: float) -> RationalDensity:
         a, b = self._layouts(ndim)
         fixed = self._form.power
         # A(λ) is about A(0) + |λ|² / 2d, whose correlation decays over 1 / sqrt(2d A(0)) cells.
         at_origin = 1 / (1 + 2 * ndim * length**2)
         power = fixed or (2.0 if length else 1.0)
-        return Ratio(
+        return RationalDensity(
             Stencil.smooth(a, at_origin), Stencil.smooth(b, 1.0), power, 1.0, fixed is None
         )
 
@@ -115,15 +117,15 @@ class RationalFamily(Family):
             forms.append(form._replace(p=lags.smaller_order(form.p)))
         return [family for family in dict.fromkeys(map(_plainest, forms)) if family != self]
 
-    def _rungs(self, ndim: int) -> list[Family]:
+    def _starts_from(self, ndim: int) -> list[Family]:
         return [f for f in self._nested(ndim) if isinstance(f, RationalFamily) and f._form.p]
 
-    def _embed(self, family: Family, density: Density) -> Ratio:
-        assert isinstance(density, Ratio)
+    def _embed(self, family: Family, density: Density) -> RationalDensity:
+        assert isinstance(density, RationalDensity)
         a, b = self._layouts(density.ndim)
         fixed = self._form.power
         power = fixed or density.power
-        return Ratio(
+        return RationalDensity(
             density.a.regrouped(a), density.b.regrouped(b), power, density.scale, fixed is None
         )
 

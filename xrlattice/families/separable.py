@@ -10,18 +10,9 @@ from typing import Any
 
 import numpy as np
 
-from xrlattice.families.base import (
-    Array,
-    Axes,
-    Constraints,
-    Density,
-    Family,
-    Limits,
-    Peak,
-    block_diagonal,
-    check_keywords,
-    positive_number,
-)
+from xrlattice.core.types import Array, Axes
+from xrlattice.families.density import Constraints, Density, Limits, Peak, block_diagonal
+from xrlattice.families.family import Family, check_keywords, positive_number
 
 
 def along(values: Array, axis: int, ndim: int) -> Array:
@@ -202,11 +193,11 @@ class Separable(Family):
             for smaller in factor._nested(1)
         ]
 
-    def _rungs(self, ndim: int) -> list[Family]:
+    def _starts_from(self, ndim: int) -> list[Family]:
         return [
             self._replacing(k, smaller)
             for k, factor in enumerate(self.factors)
-            for smaller in factor._rungs(1)
+            for smaller in factor._starts_from(1)
         ]
 
     def _embed(self, family: Family, density: Density) -> Product:

@@ -9,8 +9,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from xrlattice.families.base import Array, Axes, Constraints, Peak
-from xrlattice.families.caching import cached_property
+from xrlattice.core.caching import cached_property
+from xrlattice.core.types import Array, Axes
+from xrlattice.families.density import Constraints, Peak
 from xrlattice.families.lags import Groups, reach
 
 # One step may take a stencil down to this share of its value, and no further.

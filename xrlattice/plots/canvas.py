@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from xrlattice.families.base import Array
+from xrlattice.core.types import Array
 
 _PANEL_INCHES = (4.4, 3.6)
 _MAX_COLUMNS = 3

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from xrlattice.families.base import Array
+from xrlattice.core.types import Array
 from xrlattice.plots.canvas import Scale, image, panels
 
 _SIGNIFICANT = 1.96

@@ -15,7 +15,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from xrlattice.families.base import Array
+from xrlattice.core.types import Array
 
 NODATA_ATTRS = ("_FillValue", "missing_value", "fill_value", "nodata", "nodatavals")
 PACKING_ATTRS = ("scale_factor", "add_offset", "scales", "offsets", "_Unsigned")

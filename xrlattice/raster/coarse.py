@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from xrlattice.families.base import Array
+from xrlattice.core.types import Array
 from xrlattice.raster import georeference, label
 from xrlattice.raster.dims import is_longitude, role_of
 from xrlattice.raster.grid import Axis

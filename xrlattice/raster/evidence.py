@@ -11,8 +11,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from xrlattice.families.base import Array
-from xrlattice.numerics.alerts import warn
+from xrlattice.core.exceptions import warn
+from xrlattice.core.types import Array
 from xrlattice.raster.attributes import Declared, Origin
 
 # Products mark cloud, water, night and the like with a dozen codes at most.

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from xrlattice.families.base import Array
+from xrlattice.core.types import Array
 from xrlattice.raster.dims import is_longitude
 
 _MARKS = {"crs_wkt", "spatial_ref", "grid_mapping_name", "GeoTransform", "gcps", "rpcs"}

@@ -12,8 +12,8 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from xrlattice.families.base import Array
-from xrlattice.numerics.alerts import warn
+from xrlattice.core.exceptions import warn
+from xrlattice.core.types import Array
 from xrlattice.raster import georeference
 from xrlattice.raster.dims import Dims, is_longitude, lattice_dims, role_of
 

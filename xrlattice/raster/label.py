@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from xrlattice.families.base import Array
+from xrlattice.core.types import Array
 from xrlattice.raster.attributes import FLAG_ATTRS, NODATA_ATTRS, PACKING_ATTRS, RANGE_ATTRS
 from xrlattice.raster.georeference import grid_mapping_name, grid_mappings
 from xrlattice.raster.read import Layer, Raster

@@ -10,11 +10,10 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from xrlattice.families.base import Array
-from xrlattice.parallel.tiles import Index
+from xrlattice.core.types import Array, Index
+from xrlattice.raster.decode import Decoder, Meaning, read_values
 from xrlattice.raster.dims import Dims
 from xrlattice.raster.grid import Boundary, Grid, numeric, read_grid
-from xrlattice.raster.values import Decoder, Meaning, read_values
 
 
 @dataclasses.dataclass(frozen=True)

@@ -4,9 +4,9 @@ from __future__ import annotations
 
 import numpy as np
 
-from xrlattice.families.base import Array
-from xrlattice.numerics.alerts import warn
-from xrlattice.numerics.mean import thinned
+from xrlattice.core.exceptions import warn
+from xrlattice.core.types import Array
+from xrlattice.observations.mean import thinned
 from xrlattice.raster.attributes import Declared, Origin
 
 _USUAL = (

@@ -1,0 +1,45 @@
+"""The one way in which kernels are compiled."""
+
+from __future__ import annotations
+
+import contextlib
+from collections.abc import Callable
+from typing import Any, TypeVar, cast
+
+import numba
+import numba.extending
+from numba.core.caching import FunctionCache
+
+F = TypeVar("F", bound=Callable[..., Any])
+
+_ARITHMETIC: dict[str, Any] = {"error_model": "numpy", "fastmath": {"reassoc", "contract"}}
+
+
+class _OptionalCache(FunctionCache):
+    """numba's cache on disk, whose faults cost a compilation and not the call."""
+
+    def load_overload(self, sig: Any, target_context: Any) -> Any:
+        try:
+            return super().load_overload(sig, target_context)
+        except Exception:  # unpickling a damaged file can raise anything
+            with contextlib.suppress(OSError):
+                self.flush()
+            return None
+
+    def save_overload(self, sig: Any, data: Any) -> None:
+        with contextlib.suppress(Exception):
+            super().save_overload(sig, data)
+
+
+def compiled_loop(function: F) -> F:
+    """Compile on first call and cache on disk. Kernels release the GIL and start no threads."""
+    options = {"nogil": True, "no_cfunc_wrapper": True, **_ARITHMETIC}
+    compiled: Any = numba.njit(**options)(function)
+    with contextlib.suppress(RuntimeError, OSError):  # nowhere to write a cache
+        compiled._cache = _OptionalCache(function)  # what cache=True does, with numba's class
+    return cast(F, compiled)
+
+
+def inner(function: F) -> F:
+    """A function that only kernels call, and that is compiled and cached as part of them."""
+    return cast(F, numba.extending.register_jitable(**_ARITHMETIC)(function))

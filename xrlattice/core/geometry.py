@@ -1,0 +1,77 @@
+"""Which dims wrap around, in the forms that different routines need."""
+
+from __future__ import annotations
+
+import functools
+import math
+from collections.abc import Sequence
+
+import numpy as np
+import scipy
+
+from xrlattice.core.types import Array
+
+Periods = tuple[int | None, ...]
+"""For each dim the number of cells after which it wraps, or None on the plane."""
+
+
+def wraps_of(boundary: Sequence[str]) -> tuple[bool, ...]:
+    return tuple(kind == "torus" for kind in boundary)
+
+
+def periods_of(shape: Sequence[int], wraps: Sequence[bool]) -> Periods:
+    return tuple(n if wrap else None for n, wrap in zip(shape, wraps, strict=True))
+
+
+def filter_modes(wraps: Sequence[bool]) -> list[str]:
+    """The `mode` of a `scipy.ndimage` filter that sees zeros beyond an edge."""
+    return ["wrap" if wrap else "constant" for wrap in wraps]
+
+
+UNIT_BALL = {1: 2, 2: math.pi, 3: 4 * math.pi / 3}
+"""The volume of a ball of radius 1, by number of dims."""
+
+
+def distance_to_data(
+    observed: Array,
+    wraps: Sequence[bool],
+    reach: float = math.inf,
+    sampling: Sequence[int] | None = None,
+) -> Array:
+    """To the nearest observed cell, for cells of size `sampling`. It is exact up to `reach`."""
+    if not observed.any():
+        return np.full(observed.shape, math.inf)
+    margins = [
+        int(min(reach, n // 2)) + 1 if wrap else 0
+        for n, wrap in zip(observed.shape, wraps, strict=True)
+    ]
+    distances = scipy.ndimage.distance_transform_edt(
+        ~np.pad(observed, [(m, m) for m in margins], mode="wrap"), sampling
+    )
+    return distances[*(slice(m, m + n) for m, n in zip(margins, observed.shape, strict=True))]
+
+
+@functools.lru_cache(maxsize=128)
+def nearest_offsets(bounds: tuple[tuple[int, int], ...], count: int) -> Array:
+    """The `count` shortest non-zero offsets within the (lowest, highest) bounds of each dim."""
+    radius = 1
+    while True:
+        ranges = [np.arange(max(low, -radius), min(high, radius) + 1) for low, high in bounds]
+        box = np.stack(np.meshgrid(*ranges, indexing="ij"), -1).reshape(-1, len(bounds))
+        lengths = (box**2).sum(axis=1)
+        exhausted = all(-radius <= low and high <= radius for low, high in bounds)
+        if exhausted or np.count_nonzero(lengths <= radius**2) > count:
+            return box[np.argsort(lengths, kind="stable")[1 : count + 1]]
+        radius *= 2
+
+
+def offset_bounds(shape: Sequence[int], wraps: Sequence[bool]) -> tuple[tuple[int, int], ...]:
+    """The offsets that reach each cell of a grid exactly once."""
+    return tuple(
+        (-((n - 1) // 2), n // 2) if wrap else (1 - n, n - 1)
+        for n, wrap in zip(shape, wraps, strict=True)
+    )
+
+
+def element_strides(shape: Sequence[int]) -> Array:
+    return np.array([math.prod(shape[k + 1 :]) for k in range(len(shape))], dtype=np.int64)

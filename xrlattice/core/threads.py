@@ -1,0 +1,88 @@
+"""Use the machine's cores, unless the caller is parallel already."""
+
+from __future__ import annotations
+
+import contextlib
+import functools
+import os
+import threading
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any, TypeVar
+
+from xrlattice.core.blas import one_blas_thread
+from xrlattice.core.resources import cores
+
+T = TypeVar("T")
+R = TypeVar("R")
+W = TypeVar("W")
+
+_MAX_WORKERS = 16
+_local = threading.local()
+
+
+def workers() -> int:
+    """The number of threads that the current call may use."""
+    if getattr(_local, "serial", False):
+        return 1
+    return min(cores(), _MAX_WORKERS)
+
+
+@functools.cache
+def _pool(process: int) -> ThreadPoolExecutor:
+    """One pool per process id, because threads do not survive a fork."""
+    return ThreadPoolExecutor(workers(), thread_name_prefix="xrlattice")
+
+
+@contextlib.contextmanager
+def serial() -> Iterator[None]:
+    """Run on the current thread alone, as a task of a parallel caller should."""
+    before = getattr(_local, "serial", False)
+    _local.serial = True
+    try:
+        with one_blas_thread():
+            yield
+    finally:
+        _local.serial = before
+
+
+def _started(function: Callable[[T], R], items: Sequence[T]) -> Iterator[R]:
+    """The results, which other threads work on from now if that is allowed."""
+    if workers() > 1:
+        # Pools refuse work once the main thread has ended, which the calling one may outlive.
+        with contextlib.suppress(RuntimeError):
+            return _pool(os.getpid()).map(serial()(function), items)
+    return map(function, items)
+
+
+def thread_map(function: Callable[[T], R], items: Iterable[T]) -> list[R]:
+    """``[function(item) for item in items]``, on several threads where that is allowed."""
+    items = list(items)
+    if len(items) < 2 or workers() == 1:
+        return [function(item) for item in items]
+    with one_blas_thread():
+        return list(_started(function, items))
+
+
+def beside(
+    work: Callable[[], W], function: Callable[[T], R], items: Sequence[T]
+) -> tuple[W, list[R]]:
+    """Do `work` on this thread while the others map a compiled `function` over the items."""
+    results = _started(function, items)
+    return work(), list(results)
+
+
+def spans(count: int, size: int) -> list[tuple[int, int]]:
+    """Even ranges of about `size` items. They ignore the thread count, so sums do too."""
+    pieces = max(-(-count // size), 1)
+    return [(count * i // pieces, count * (i + 1) // pieces) for i in range(pieces)]
+
+
+def thread_sum(function: Callable[[T], Any], items: Iterable[T]) -> Any:
+    """The sum of the results, in the order of the items. Tuples are summed entry by entry."""
+    results = thread_map(function, items)
+    return (
+        tuple(map(sum, zip(*results, strict=True)))
+        if isinstance(results[0], tuple)
+        else sum(results)
+    )

@@ -1,0 +1,91 @@
+"""Run a kriging task over a raster: at once if it is in memory, as a dask graph if it is lazy."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import Any
+
+from xrlattice.core.resources import require_memory
+from xrlattice.covariance.grid import GridCovariance
+from xrlattice.drivers.resolve_model import ModelLike, ResolvedModel, is_tiled
+from xrlattice.kriging.tasks import Task
+from xrlattice.raster.read import Layer, Raster
+from xrlattice.tiling import dask_graphs
+from xrlattice.tiling.fill import MAX_SOLVE_CELLS, TiledFill, region_bounds
+from xrlattice.tiling.frame import WHERE, ZONES
+from xrlattice.tiling.overview import OverviewSolution
+from xrlattice.tiling.run import run_job
+
+# The overview of a larger slice would keep under one cell in 500 along each dim.
+MAX_LAZY_CELLS = 2**38
+
+
+def require_memory_for(raster: Raster, model: ModelLike, layers: int, what: str) -> None:
+    """Refuse work that cannot fit in memory, before any of it is done."""
+    if raster.lazy and raster.n_cells > MAX_LAZY_CELLS:
+        raise ValueError(
+            f"{what} a slice of {raster.n_cells:,} cells is too much for one graph: the limit is "
+            f"{MAX_LAZY_CELLS:,}. Work on it in parts, such as scene by scene."
+        )
+    ndim = len(raster.grid.shape)
+    in_parts = raster.lazy or is_tiled(model)
+    cells = min(raster.n_cells, MAX_SOLVE_CELLS) if in_parts else raster.n_cells
+    size = GridCovariance.bytes_per_cell(ndim) * cells + 24 * layers * (
+        cells if raster.lazy else raster.source.size
+    )
+    remedy = (
+        "Ask for fewer at a time."
+        if raster.lazy
+        else "Open the raster with chunks=, or call .chunk(), so that it is done in parts."
+    )
+    require_memory(size, f"{what} {raster.source.size:,} cells", remedy)
+
+
+def _contexts(resolved: ResolvedModel, regions: TiledFill) -> list[Any]:
+    """For each slice, what its windows share. They are tasks if the raster is lazy."""
+    raster = resolved.stack.raster
+    models = [resolved.models(index) for index in raster.indices()]
+    call: Any = (
+        dask_graphs.delayed if raster.lazy else lambda function, *arguments: function(*arguments)
+    )
+    if regions.tiling.count == 1:
+        return [call(OverviewSolution, each) for each in models]
+    if raster.lazy and not dask_graphs.is_lazy(models[0]):
+        models = [dask_graphs.constant(each) for each in models]
+    overview = regions.overview
+    surveyed = run_job(overview, resolved.stack.layers, lazy=raster.lazy, contexts=models)
+    return [
+        call(overview.context, index, each, *(array[index] for array in surveyed.values()))
+        for index, each in zip(raster.indices(), models, strict=True)
+    ]
+
+
+def run(
+    resolved: ResolvedModel,
+    task: Task,
+    title: str,
+    progress: bool | None,
+    *,
+    where: Layer | None = None,
+    max_distance: float | None = None,
+    zones: Layer | None = None,
+) -> Mapping[str, Any]:
+    """The task's results, each over (*its own dims, *stack, *lattice) in stored order."""
+    stack, raster = resolved.stack, resolved.stack.raster
+    masks = {name: layer for name, layer in {WHERE: where, ZONES: zones}.items() if layer}
+    bounds = (
+        resolved.tile_bounds
+        if resolved.tiled
+        else region_bounds(raster.grid.shape, whole=not raster.lazy)
+    )
+    regions = TiledFill(title, stack.frame, task, bounds, resolved.tiled, max_distance)
+    chunks = None if task.summed else raster.values.stored.chunks
+    return run_job(
+        regions,
+        stack.layers | masks,
+        lazy=raster.lazy,
+        contexts=_contexts(resolved, regions),
+        chunks=chunks and chunks[len(raster.stack_dims) :],
+        dtype=raster.dtype if task.narrow else float,
+        progress=progress,
+    )

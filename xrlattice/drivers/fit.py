@@ -1,0 +1,180 @@
+"""One fit per slice of a stack."""
+
+from __future__ import annotations
+
+import contextlib
+import math
+from collections.abc import Sequence
+
+import numpy as np
+
+from xrlattice.core.blas import one_blas_thread
+from xrlattice.core.exceptions import DataError
+from xrlattice.core.progress import progress_bar
+from xrlattice.core.resources import require_memory
+from xrlattice.core.types import Index
+from xrlattice.drivers.slices import map_slices
+from xrlattice.estimators.lattice import Estimator
+from xrlattice.families.family import Family
+from xrlattice.fitting.estimate import Estimate
+from xrlattice.fitting.problem import Problem
+from xrlattice.fitting.shortlist import best_family
+from xrlattice.inputs import options
+from xrlattice.inputs.options import Sizes
+from xrlattice.inputs.stack import RasterStack
+from xrlattice.observations.requirements import (
+    MIN_CELLS,
+    require_boundary,
+    require_reach,
+    require_support,
+)
+from xrlattice.raster import coarse
+from xrlattice.results.fit import Fit
+from xrlattice.results.table import FitInfo, build_table, columns_of
+from xrlattice.tiling.fit import TileFits, fit_tiling
+from xrlattice.tiling.intervals import edges
+from xrlattice.tiling.run import map_units, run_job
+from xrlattice.tiling.subsample import MAX_FIT_CELLS, window_shape
+from xrlattice.tiling.tiles import Tiling
+
+_MAX_SLICES_TO_CHOOSE = 32
+
+
+def _chosen(
+    stack: RasterStack,
+    estimators: Sequence[Estimator],
+    problems: dict[Index, Problem],
+    progress: bool | None,
+) -> Estimator:
+    """The one whose family has the least summed BIC on some slices, which `problems` keeps."""
+    raster, families = stack.raster, [estimator.family for estimator in estimators]
+    # If not even the nearest neighbours fit the grid, white noise would win by default.
+    first = next((k for k, f in enumerate(families) if any(f._reach(len(raster.grid.dims)))), 0)
+    if raster.n_slices == 1:  # what is wrong with its values is the first thing to know
+        problems[next(raster.indices())] = stack.problem(next(raster.indices()))
+    require_reach(families[first], raster.grid.shape, stack.spec)
+    require_boundary(families[first], stack.spec)
+    if len(families) == 1:
+        return estimators[0]
+
+    def prepare(index: Index) -> None:
+        with contextlib.suppress(DataError):  # it is met again, and reported, when it is fitted
+            problems[index] = problems.get(index) or stack.problem(index)
+
+    some = list(raster.indices())[:: -(-raster.n_slices // _MAX_SLICES_TO_CHOOSE)]
+    map_units(prepare, some, window_shape(raster.grid.shape, MAX_FIT_CELLS), "fit", False)
+    if not problems:
+        return estimators[first]
+    with one_blas_thread(), progress_bar(progress, len(families), "choose a family") as advance:
+        best = best_family([problems[index] for index in sorted(problems)], families, advance)
+    return estimators[families.index(best)]
+
+
+def fit_slices(
+    stack: RasterStack,
+    estimators: Sequence[Estimator],
+    progress: bool | None,
+    *,
+    quiet: bool = False,
+) -> Fit:
+    """One fit per slice, by the best of the estimators. If `quiet`, failures get a status only."""
+    stack = stack.for_families([estimator.family for estimator in estimators])
+    problems: dict[Index, Problem] = {}
+    estimator = _chosen(stack, estimators, problems, progress)
+    results = map_slices(
+        stack.raster,
+        lambda index: estimator(problems.pop(index) if index in problems else stack.problem(index)),
+        progress,
+        "fit",
+        None if quiet else "which have a status and no model",
+    )
+    estimates = [or_missing(stack, estimator.family, result) for result in results]
+    return label_estimates(stack, estimator.family, estimator.method, estimates)
+
+
+def or_missing(stack: RasterStack, family: Family, result: Estimate | DataError) -> Estimate:
+    """The estimate, or a row with the reason why there is none."""
+    if isinstance(result, DataError):
+        return Estimate.missing(family, stack.spec, result.status, result.n_obs)
+    return result
+
+
+def label_estimates(
+    stack: RasterStack, family: Family, method: str, estimates: list[Estimate]
+) -> Fit:
+    raster = stack.raster
+    columns = columns_of(estimates, raster.stack_shape)
+    columns["trend_origin"] = np.broadcast_to(
+        stack.origin, (*raster.stack_shape, len(stack.origin))
+    )
+    columns["tile_centre"] = columns["trend_origin"]
+    info = FitInfo(method, stack.spec.mean, raster.grid.boundary, raster.grid.cell_size)
+    return Fit(build_table(raster, family, info, columns))
+
+
+MAX_TILES = 10_000_000
+# Every field is cut from every chunk, so few chunks keep the graph small.
+_MAX_RESULT_CHUNKS = 64
+
+
+def _result_chunks(tiling: Tiling) -> list[list[int]] | None:
+    if math.prod(map(len, tiling.groups)) <= _MAX_RESULT_CHUNKS:
+        return None
+    most = _MAX_RESULT_CHUNKS ** (1 / tiling.ndim)
+    sides = [axis[0].core[1] * math.ceil(len(axis) / most) for axis in tiling.groups]
+    return [
+        np.diff(edges(len(a), side)).tolist() for a, side in zip(tiling.extents, sides, strict=True)
+    ]
+
+
+def fit_tiles(
+    stack: RasterStack, estimator: Estimator, tiles: Sizes, overlap: Sizes, progress: bool | None
+) -> Fit:
+    stack = stack.for_families([estimator.family])
+    raster, grid = stack.raster, stack.raster.grid
+    tile = tuple(map(min, options.per_dim("tiles", tiles, grid.dims, grid.shape), grid.shape))
+    margins = options.per_dim("overlap", overlap, grid.dims, default=0, least=0)
+    window = [
+        min(size + 2 * margin, n) for size, margin, n in zip(tile, margins, grid.shape, strict=True)
+    ]
+    if not MIN_CELLS <= math.prod(window) <= MAX_FIT_CELLS:
+        raise ValueError(
+            f"tiles={tiles!r} with overlap={overlap!r} gives windows of {math.prod(window):,} "
+            f"cells, and the limits are {MIN_CELLS} to {MAX_FIT_CELLS:,}. Try tiles=256."
+        )
+    count = raster.n_slices * math.prod(
+        -(-n // size) for n, size in zip(grid.shape, tile, strict=True)
+    )
+    if count > MAX_TILES:
+        raise ValueError(
+            f"tiles={tiles!r} gives {count:,} tiles, and the limit is {MAX_TILES:,}. Use larger "
+            "ones."
+        )
+    require_support(estimator.family, window, math.prod(window), stack.spec)
+    if not raster.lazy:
+        require_memory(raster.source.nbytes, "Loading the raster", "Open it with chunks=.")
+        stack.require_covariates()
+
+    fits = TileFits(stack.frame, estimator, fit_tiling(grid.shape, tile, margins))
+    chunks = _result_chunks(fits.tiling)
+    columns = dict(run_job(fits, stack.layers, lazy=raster.lazy, chunks=chunks, progress=progress))
+    middles = {
+        "trend_origin": [
+            np.array([(sum(extent.window) - 1) / 2 for extent in axis])
+            for axis in fits.tiling.extents
+        ],
+        "tile_centre": [
+            coarse.block_centres(n, size) for n, size in zip(grid.shape, tile, strict=True)
+        ],
+    }
+    for name, cells in middles.items():
+        positions = np.stack(np.meshgrid(*fits.frame.positions(cells), indexing="ij"), -1)
+        columns[name] = np.broadcast_to(positions, (*raster.stack_shape, *positions.shape))
+    info = FitInfo(estimator.method, stack.spec.mean, grid.boundary, grid.cell_size, tile)
+    table = build_table(
+        raster, estimator.family, info, columns, grid.dims, coarse.coarse_coords(raster, tile)
+    )
+    table = table.transpose(
+        "parameter", *(dim for dim in raster.source.dims if dim in table.dims), ...
+    )
+    return Fit(coarse.georeferenced(table, raster))

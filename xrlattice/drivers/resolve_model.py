@@ -1,0 +1,248 @@
+"""Turn the `model=` argument into a model of each slice."""
+
+from __future__ import annotations
+
+import collections
+import dataclasses
+import functools
+import itertools
+from collections.abc import Callable, Hashable, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from xrlattice.core.caching import cached_property
+from xrlattice.core.exceptions import ConstantError, NoModelError, Status
+from xrlattice.core.types import Array, Index
+from xrlattice.drivers.fit import fit_slices
+from xrlattice.estimators.lattice import Estimator
+from xrlattice.families.family import Family
+from xrlattice.fitting.shortlist import default_families
+from xrlattice.inputs import options
+from xrlattice.inputs.options import Covariates
+from xrlattice.inputs.stack import RasterStack
+from xrlattice.kriging.solver import FieldModel
+from xrlattice.observations.mean import MeanModel
+from xrlattice.observations.spec import ModelSpec
+from xrlattice.raster.read import Raster
+from xrlattice.results.fit import Fit
+from xrlattice.results.model import Model
+from xrlattice.results.table import FIELDS
+from xrlattice.tiling import dask_graphs
+from xrlattice.tiling.tile_models import TileModels
+
+ModelLike = Family | Model | Fit | None
+
+_MODEL_FIELDS = ("params", "trend_origin", "status", "interpolation_variance", "mean_covariance")
+
+
+def is_tiled(model: ModelLike) -> bool:
+    return isinstance(model, Fit) and bool(model._map_dims)
+
+
+@dataclasses.dataclass(frozen=True)
+class ResolvedModel:
+    """A study with its `Model`, or with a `Fit` that is laid out along the stack dims.
+
+    There is neither if the data needs none: it has no gaps, or is constant.
+    """
+
+    stack: RasterStack
+    source: Model | Fit | None
+
+    @property
+    def tiled(self) -> bool:
+        return is_tiled(self.source)
+
+    def _column(self, name: str, index: Index) -> Any:
+        """A field of the Fit for one slice, over (*tiles, *its own dims)."""
+        fit = self.source
+        assert isinstance(fit, Fit)
+        if name not in fit._table:
+            return None
+        position = dict(zip(self.stack.raster.stack_dims, index, strict=True))
+        variable = fit._table.variables[name].isel(position, missing_dims="ignore")
+        return variable.set_dims([*fit._dims, *FIELDS[name].dims]).data
+
+    @cached_property
+    def _tile_layout(self) -> list[tuple[Array, tuple[int, ...]]]:
+        """Along each dim, the tiles that cover the raster in stored order, and their bounds."""
+        centres = np.asarray(self._column("tile_centre", (0,) * len(self.stack.raster.stack_dims)))
+        layout = []
+        for k, axis in enumerate(self.stack.raster.grid.axes):
+            cells = (
+                np.moveaxis(centres[..., k], k, 0).reshape(centres.shape[k], -1)[:, 0]
+                - axis.stored_start
+            ) / axis.stored_step
+            order = np.argsort(cells)
+            # Each cell goes to the nearest tile, also beyond the ground that the tiles cover.
+            between = np.round((cells[order][1:] + cells[order][:-1] + 1) / 2)
+            bounds = np.clip([0, *between, axis.size], 0, axis.size).astype(int)
+            layout.append((order[np.diff(bounds) > 0], tuple(np.unique(bounds).tolist())))
+        return layout
+
+    @property
+    def tile_bounds(self) -> tuple[tuple[int, ...], ...]:
+        return tuple(bounds for _, bounds in self._tile_layout)
+
+    def models(self, index: Index, *, compute: bool = False) -> Any:
+        """A slice's `TileModels`, or its `Status`: a task if the Fit is lazy, unless `compute`."""
+        source, spec = self.source, self.stack.spec
+        if source is None:
+            return Status.constant
+        if not isinstance(source, Fit):
+            lead = (None,) * len(spec.dims)
+            return TileModels(
+                source.family, spec.mean, source._values[lead], self.stack.origin[lead]
+            )
+        order = (
+            [tiles for tiles, _ in self._tile_layout]
+            if self.tiled
+            else [np.zeros(1, int)] * len(spec.dims)
+        )
+        columns = [self._column(name, index) for name in _MODEL_FIELDS]
+        build = functools.partial(_fitted_models, source.family, spec.mean, order)
+        return (
+            dask_graphs.delayed(build, *columns)
+            if dask_graphs.is_lazy(columns[0]) and not compute
+            else build(*columns)
+        )
+
+    def at(self, index: Index) -> tuple[FieldModel, Array]:
+        """The one model of a slice, and the origin of its trend."""
+        models = self.models(index, compute=True)
+        if isinstance(models, Status):
+            raise NoModelError(
+                f"The Fit has no model there: its status is {models.name!r}.", models
+            )
+        return models.at((0,) * len(self.stack.origin))
+
+
+def _fitted_models(
+    family: Family, mean: MeanModel, order: Sequence[Array], *columns: Any
+) -> TileModels | Status:
+    chosen: list[Any] = [None if c is None else np.asarray(c)[np.ix_(*order)] for c in columns]
+    return TileModels.fitted(family, mean, *chosen)
+
+
+def _require_same_cells(fit: Fit, raster: Raster) -> None:
+    grid = raster.grid
+    if len(fit._dims) != len(grid.dims):
+        raise ValueError(
+            f"The Fit has the lattice dims {fit._dims}, but the data has {grid.dims}. They match "
+            "by position, so pass dims= to name as many."
+        )
+    if fit._dims != grid.names and set(fit._dims) == set(grid.names):
+        raise ValueError(
+            f"The Fit has the lattice dims {fit._dims}, but here they are {grid.names}. They match "
+            f"by position, so pass dims={fit._dims}."
+        )
+    for axis, ours, theirs in zip(grid.axes, grid.cell_size, fit._info.cell_size, strict=True):
+        # Rounded coordinates blur the step of a short axis.
+        if axis.size > 1 and abs(ours / theirs - 1) > min(0.01 + 0.5 / axis.size, 0.1):
+            raise ValueError(
+                f"The Fit is for a cell size of {theirs:.6g} along {axis.dim!r}, but the data's is "
+                f"{ours:.6g}. Fit this raster, derive a model with fit.model.aggregate(), or pass "
+                "fit.model to insist."
+            )
+
+
+def _positions(labels: Any, wanted: xr.DataArray, dim: Hashable) -> list[int] | None:
+    """Where each wanted label stands among the Fit's, if all do. Repeats match in their order."""
+    places = collections.defaultdict(list)
+    for place, name in enumerate(labels):
+        places[name].append(place)
+    names = list(pd.Index(wanted.values.reshape(-1)))
+    for name, count in collections.Counter(names).items():
+        if len(places[name]) not in (0, 1, count):
+            raise ValueError(
+                f"The Fit has {len(places[name])} fits for {dim}={name}, and the data has {count} "
+                "such slices, so they cannot be matched. Pick the fits with fit.isel()."
+            )
+    turns = {name: itertools.cycle(found) for name, found in places.items()}
+    return [next(turns[name]) for name in names] if all(places[name] for name in names) else None
+
+
+def _along_stack(fit: Fit, raster: Raster) -> Fit:
+    """The fits in the order of the raster's slices."""
+    data = raster.source
+    for dim, size in fit._sizes.items():
+        if dim in fit._map_dims:
+            continue
+        if dim in data.coords and dim in fit._table.indexes and dim not in raster.grid.dims:
+            if data[dim].ndim and fit._table.indexes[dim].equals(data.indexes[dim]):
+                continue
+            if (found := _positions(fit._table.indexes[dim], data[dim], dim)) is not None:
+                fit = fit.isel({dim: found if data[dim].ndim else found[0]})
+                continue
+        elif dim in raster.stack_dims and data.sizes[dim] == size:
+            continue
+        if size > 1:
+            raise ValueError(
+                f"The Fit has {size} fits along {dim!r}, and they do not match the data's slices. "
+                "Pick one with fit.sel() or fit.isel(), or fit this data."
+            )
+        fit = fit.isel({dim: 0})
+    return fit
+
+
+def _stack_for(fit: Fit, raster: Raster, trend: str | None, covariates: Covariates) -> RasterStack:
+    """The raster under the Fit's own mean model."""
+    mean = fit._info.mean_model
+    needed = [
+        name.removeprefix("covariate.") for name in mean.names if name.startswith("covariate.")
+    ]
+    layers = options.read_covariates(raster, covariates)
+    if set(needed) != set(layers):
+        raise ValueError(
+            f"The Fit has the covariates {needed}, but covariates= gives {list(layers)}. Pass the "
+            "same ones again, or pass fit.model to estimate a new mean."
+        )
+    asked = options.mean_model(raster.grid, trend, needed)
+    same = asked.exponents == mean.exponents and (asked.constant == mean.constant or mean.contrasts)
+    if trend is not options.DEFAULT_TREND and not same:
+        raise ValueError(
+            f"trend={trend!r} differs from the Fit's, whose mean has the terms {list(mean.names)}. "
+            "Leave trend= out, or pass fit.model to estimate a new mean."
+        )
+    spec = dataclasses.replace(options.spec_of(raster.grid, trend, needed), mean=mean)
+    return RasterStack(raster, {name: layers[name] for name in needed}, spec)
+
+
+def resolve(
+    raster: Raster,
+    model: ModelLike,
+    trend: str | None,
+    covariates: Covariates,
+    progress: bool | None,
+    candidates: Callable[[ModelSpec], Sequence[Family]] = default_families,
+    *,
+    fills: bool = False,
+) -> ResolvedModel:
+    """Fit the raster if `model` asks for that; check a given model against it otherwise.
+
+    A call that `fills` needs no model for a constant raster.
+    """
+    if isinstance(model, Fit):
+        _require_same_cells(model, raster)
+        stack, fit = _stack_for(model, raster, trend, covariates), _along_stack(model, raster)
+        return ResolvedModel(stack, fit if raster.lazy else fit.compute())
+    if not isinstance(model, Family | Model | None):
+        raise TypeError(
+            f"model={model!r} is not valid. Pass None, a family such as xl.RSD(2, 2), a Model or a "
+            "Fit."
+        )
+    stack = RasterStack.of(raster, trend, covariates)
+    if isinstance(model, Model):
+        model._on(raster.grid.dims)
+        return ResolvedModel(stack, model)
+    families = candidates(stack.spec) if model is None else [model]
+    try:
+        fit = fit_slices(stack, [Estimator(family) for family in families], progress, quiet=True)
+    except ConstantError:
+        if not fills:
+            raise
+        return ResolvedModel(stack, None)
+    return ResolvedModel(stack.for_families(families), fit)

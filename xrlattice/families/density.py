@@ -1,0 +1,160 @@
+"""The two things every model is made of: a family, and its density at given values."""
+
+from __future__ import annotations
+
+import dataclasses
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from xrlattice.core.types import Array, Axes
+
+# Spectra that span more than twelve decades cannot be kriged accurately in float64.
+LOG_DYNAMIC_RANGE = math.log(1e12)
+
+
+class Peak(NamedTuple):
+    """A frequency where a density is large, and its half-width along each dim (0 at a pole)."""
+
+    frequency: Array
+    width: Array
+
+
+@dataclasses.dataclass(frozen=True)
+class Limits:
+    """How close to zero a fitted stencil may come on a raster whose longest side is `extent`."""
+
+    extent: int
+    steepness: float = math.inf
+    """See `numerics.steepness`."""
+    factors: int = 1
+    """How many densities multiply together, and so share the dynamic range."""
+
+    def denominator_floor(self, power: float) -> tuple[float, float]:
+        """The least value of A, and its derivative with respect to the power."""
+        # A range of a few times the raster's size cannot be told from an infinite one.
+        by_size = max(1 / (8 * self.extent) ** 2, 1e-12)
+        by_range = math.exp(-LOG_DYNAMIC_RANGE / (power * self.factors))
+        if by_size >= by_range:
+            return by_size, 0.0
+        return by_range, by_range * LOG_DYNAMIC_RANGE / (self.factors * power**2)
+
+    @property
+    def numerator_floor(self) -> float:
+        """The least value of B."""
+        return 1e-6
+
+    @property
+    def numerator_floor_at_origin(self) -> float:
+        """The least B(0): removing the mean empties that frequency, which rewards a dip there."""
+        return min(max((math.pi / self.extent) ** 2, self.numerator_floor), 0.1)
+
+
+class Constraints(NamedTuple):
+    """Linear bounds ``normals @ step >= -room`` on a step in a density's local coordinates.
+
+    `room` keeps one step modest. `reached` marks the rows that stand at a true limit.
+    """
+
+    normals: Array
+    room: Array
+    reached: Array
+
+    @classmethod
+    def box(cls, size: int, index: int, down: float, up: float, most: float) -> Constraints:
+        """One coordinate may fall by `down` and rise by `up`, and by at most `most` a step."""
+        normals = np.zeros((2, size))
+        normals[:, index] = 1, -1
+        slack = np.array([down, up])
+        return cls(normals, np.clip(slack, 0, most), slack < 1e-9)
+
+    def placed(self, start: int, size: int) -> Constraints:
+        """The same bounds among `size` coordinates, of which ours begin at `start`."""
+        normals = np.zeros((len(self.room), size))
+        normals[:, start : start + self.normals.shape[1]] = self.normals
+        return self._replace(normals=normals)
+
+    @classmethod
+    def join(cls, parts: Sequence[Constraints]) -> Constraints:
+        return cls(*(np.concatenate(column) for column in zip(*parts, strict=True)))
+
+
+class Spectrum(ABC):
+    """An even, non-negative function of frequency: all that kriging and simulation need."""
+
+    ndim: int
+
+    @abstractmethod
+    def __call__(self, axes: Axes) -> Array:
+        """f on the tensor grid of `axes`."""
+
+    def peaks(self) -> list[Peak]:
+        """Where quadrature must look closely. One of each pair ±λ is enough."""
+        return []
+
+    def denominator(self, axes: Axes) -> Array:
+        """The autoregressive part of 1 / f, which the Yule-Walker equations apply."""
+        return np.ones([len(axis) for axis in axes])
+
+    @property
+    def intrinsic(self) -> bool:
+        """Whether f has a pole at the origin, so that only increments have a variance."""
+        return False
+
+    @property
+    def has_zeros(self) -> bool:
+        return False
+
+    @property
+    def nugget(self) -> float:
+        """The variance of the white-noise terms."""
+        return 0.0
+
+
+class Density(Spectrum):
+    """A family's spectrum at given parameter values, with what an optimiser needs to move them.
+
+    Derivatives and steps are in *local coordinates*, which each density picks so that they stay
+    well conditioned near its limits. `chart` maps them to the reported parameters.
+    """
+
+    @property
+    @abstractmethod
+    def values(self) -> Array:
+        """The reported parameters, in the order of the family's names."""
+
+    @abstractmethod
+    def log_jacobian(self, axes: Axes) -> Array:
+        """The derivatives of log f, stacked along a new first axis."""
+
+    @abstractmethod
+    def chart(self) -> Array:
+        """The derivatives of `values` (rows) in the local coordinates (columns)."""
+
+    @abstractmethod
+    def constraints(self, limits: Limits) -> Constraints:
+        """The valid region, linearised here."""
+
+    @abstractmethod
+    def moved(self, step: Array, limits: Limits) -> Density:
+        """The density one step away, pulled back into the valid region."""
+
+    @abstractmethod
+    def scaled(self, factor: float) -> Density:
+        """This density times a positive number."""
+
+    def at_limit(self, limits: Limits) -> bool:
+        """Whether the density stands at the stationarity limit."""
+        return False
+
+
+def block_diagonal(blocks: Sequence[Array]) -> Array:
+    """As scipy's `block_diag`, which takes too long for every step of a fit."""
+    out, row, column = np.zeros(np.sum([block.shape for block in blocks], axis=0)), 0, 0
+    for block in blocks:
+        out[row : row + block.shape[0], column : column + block.shape[1]] = block
+        row, column = row + block.shape[0], column + block.shape[1]
+    return out

@@ -1,0 +1,115 @@
+"""Pick a family by BIC, finishing only the fits that can still win."""
+
+from __future__ import annotations
+
+import functools
+import math
+from collections.abc import Callable, Sequence
+
+from xrlattice.core.exceptions import DataError, SingularModelError
+from xrlattice.core.threads import thread_map
+from xrlattice.families.family import Family
+from xrlattice.families.rational import CAR, RSD, Noise, PowerRSD
+from xrlattice.fitting.problem import Problem
+from xrlattice.observations.spec import ModelSpec
+
+# On few cells a large family is slow to fit and hardly ever wins, so it is not tried.
+_CELLS_PER_PARAMETER = 60
+_FEW_PARAMETERS = 5
+
+
+def default_families(spec: ModelSpec, method: str = "ml") -> list[Family]:
+    """What `fit()` picks from, smallest first. Second-order stencils are large in 3-D."""
+    if method != "ml" or spec.finite:
+        return [CAR(1), CAR(2), CAR(3)]
+    p = 2 if len(spec.dims) < 3 else 1
+    families = [Noise(), CAR(1), PowerRSD(1), RSD(1, 1), CAR(2), PowerRSD(p), RSD(p, p)]
+    return list(dict.fromkeys([*families, PowerRSD(p, p), PowerRSD(p, p) + PowerRSD(p)]))
+
+
+def noisy_families(spec: ModelSpec) -> list[Family]:
+    """What `krige(denoise=True)` picks from."""
+    fields = [CAR(1), PowerRSD(1), PowerRSD(2 if len(spec.dims) < 3 else 1)]
+    return list(dict.fromkeys(field + Noise() for field in fields))
+
+
+def general_family(spec: ModelSpec, method: str) -> Family:
+    """What tiles get when no family is named."""
+    if method != "ml" or spec.finite:
+        return CAR(2)
+    return PowerRSD(2, 2) if len(spec.dims) < 3 else PowerRSD(1, 1)
+
+
+def _supported(problem: Problem, family: Family) -> bool:
+    try:
+        problem.require_support(family)
+    except DataError:
+        return False
+    return True
+
+
+class _Contest:
+    """How far each family has come on one problem, and the BIC that it can still hope for."""
+
+    def __init__(self, problem: Problem, last_stage: int | None) -> None:
+        self._problem, self._search = problem, problem.search
+        self._last = self._search.last if last_stage is None else last_stage
+        self._hopes: dict[tuple[Family, int], float] = {}
+        self._failed: set[Family] = set()
+
+    def _stage(self, family: Family) -> int:
+        """A family may have gone ahead as the rival of a larger one."""
+        return min(self._search.reached(family), self._last)
+
+    def finished(self, family: Family) -> bool:
+        return family in self._failed or self._stage(family) == self._last
+
+    def advance(self, family: Family) -> None:
+        """Fit a family's next stage. The very first is too crude to judge by."""
+        try:
+            self._search.fit(family, min(max(self._stage(family) + 1, 1), self._last))
+            self.hope(family)
+        except SingularModelError:
+            self._failed.add(family)
+
+    def hope(self, family: Family) -> float:
+        if family in self._failed:
+            return math.inf
+        search, stage = self._search, self._stage(family)
+        if (family, stage) not in self._hopes:
+            finished = stage == self._last
+            deviance = (
+                search.fit(family, stage).deviance if finished else search.hope(family, stage + 1)
+            )
+            penalty = self._problem.n_params(family) * math.log(search.likelihood.n_used)
+            self._hopes[family, stage] = deviance + penalty
+        return self._hopes[family, stage]
+
+
+def best_family(
+    problems: Sequence[Problem],
+    families: Sequence[Family],
+    advance: Callable[[], object] = lambda: None,
+    last_stage: int | None = None,
+) -> Family:
+    """The family with the least summed BIC. With `last_stage`, a good guess at it."""
+    # A slice with a few cells must not hold the whole stack to a small family.
+    typical = sorted(problems, key=lambda problem: problem.n_obs)[len(problems) // 2]
+    affordable = max(
+        typical.n_obs / _CELLS_PER_PARAMETER, typical.n_params(families[0]) + _FEW_PARAMETERS
+    )
+    families = [
+        f for f in families if _supported(typical, f) and typical.n_params(f) <= affordable
+    ] or families[:1]
+    problems = [p for p in problems if all(_supported(p, f) for f in families)] or problems
+
+    contests = [_Contest(problem, last_stage) for problem in problems]
+    for family in families:
+        thread_map(functools.partial(_Contest.advance, family=family), contests)
+        advance()
+    # Best first: only the family with the best hope goes on to its next stage.
+    while True:
+        leader = min(families, key=lambda family: sum(c.hope(family) for c in contests))
+        if all(contest.finished(leader) for contest in contests):
+            return leader
+        thread_map(functools.partial(_Contest.advance, family=leader), contests)

@@ -1,0 +1,327 @@
+"""What the grid functions compute on one slice or window.
+
+A task solves a window for named arrays, already weighted by the window's share, so that those of
+overlapping windows add up. What is not linear in them waits for `finalise`, after the blend.
+"""
+
+from __future__ import annotations
+
+import dataclasses
+from abc import ABC, abstractmethod
+from collections.abc import Mapping, Sequence
+from typing import Any, ClassVar, NamedTuple
+
+import numpy as np
+
+from xrlattice.core.types import Array
+from xrlattice.covariance.simulate import Simulator, child_seeds
+from xrlattice.kriging.adaptive import roughness
+from xrlattice.kriging.outliers import suspect_p_values
+from xrlattice.kriging.solver import Kriging
+from xrlattice.kriging.variance import kriging_variance, leave_one_out_precision
+from xrlattice.kriging.zone_variance import aligned_blocks, zone_variances
+
+Arrays = Mapping[str, Array]
+
+
+class Anchors(NamedTuple):
+    """What a coarse solution of the whole raster knows of a gap that runs out of the window.
+
+    `solved` is that solution, at a few anchor cells on the window's rim and NaN elsewhere.
+    `variance` bounds the error variance from above.
+    """
+
+    solved: Arrays
+    variance: Array | float
+
+
+class Request(NamedTuple):
+    """The cells of a window to work on, and its place in the raster."""
+
+    targets: Array
+    share: Array
+    key: tuple[int, ...]
+    positions: Sequence[Array]
+    zones: Array | None = None
+    anchors: Anchors | None = None
+
+
+class Cells(NamedTuple):
+    """The data of a window. Of overlapping windows, just one owns each cell."""
+
+    values: Array
+    fillable: Array
+    own: Array
+
+    @property
+    def observed(self) -> Array:
+        return ~np.isnan(self.values)
+
+    def or_observed(self, filled: Array | float) -> Array:
+        """`filled` in gaps, and the data elsewhere. Adding −0 changes no bit of it."""
+        return np.where(self.observed, np.where(self.own, self.values, -0.0), filled)
+
+
+class Task(ABC):
+    solved: ClassVar[tuple[str, ...]]
+    """The names that `solve` may return."""
+    fills = True
+    """Whether it works on gaps, rather than on observed cells."""
+    random = False
+    """Whether neighbouring windows differ by chance, and so must be blended."""
+    summed = False
+    """Whether its outputs are summed over blocks or zones, and so need no particular chunks."""
+    narrow = False
+    """Whether its outputs are in the data's units, and so fit the data's dtype."""
+
+    @property
+    def outputs(self) -> Mapping[str, tuple[int, ...]]:
+        """The names that `with_data` returns, each with its shape at one cell."""
+        return dict.fromkeys(self.solved, ())
+
+    @property
+    def coarse(self) -> Task:
+        """What to compute on the coarse solution."""
+        return self
+
+    def targets(self, cells: Cells) -> Array:
+        """The cells at which it has work to do."""
+        return cells.fillable if self.fills else cells.observed
+
+    @abstractmethod
+    def solve(self, system: Kriging, request: Request) -> Arrays:
+        """Arrays that are valid at the job's targets."""
+
+    def with_data(self, solved: Arrays, cells: Cells) -> Arrays:
+        """The outputs at every cell, from arrays that are NaN where nothing was solved."""
+        return solved
+
+    def finalise(self, blended: Mapping[str, Any]) -> Mapping[str, Any]:
+        """The results, from the blended outputs: numpy or dask arrays."""
+        return blended
+
+
+def _anchored(system: Kriging, anchors: Anchors | None) -> Kriging:
+    """With the coarse prediction as data at the anchors, which changes no conditional mean."""
+    if anchors is None:
+        return system
+    return system.with_values(
+        np.where(system.observed, system.values, anchors.solved["prediction"])
+    )
+
+
+def _gap_variance(system: Kriging, wanted: Array, anchors: Anchors | None) -> Array:
+    local = kriging_variance(system, wanted) if system.n_obs else np.full(wanted.shape, np.inf)
+    return local if anchors is None else np.minimum(local, anchors.variance)
+
+
+def _roughness(system: Kriging, adaptive: bool) -> Array:
+    return roughness(system) if adaptive and system.n_obs > 1 else np.ones(())
+
+
+@dataclasses.dataclass(frozen=True)
+class Fill(Task):
+    """The `prediction`."""
+
+    solved = ("prediction",)
+    narrow = True
+
+    def solve(self, system: Kriging, request: Request) -> Arrays:
+        return {
+            "prediction": request.share * _anchored(system, request.anchors).solution.prediction
+        }
+
+    def with_data(self, solved: Arrays, cells: Cells) -> Arrays:
+        return {"prediction": cells.or_observed(solved["prediction"])}
+
+
+@dataclasses.dataclass(frozen=True)
+class Krige(Task):
+    """The `prediction`, its `std_error`, and which cells were `filled`."""
+
+    adaptive: bool = False
+    denoise: bool = False
+    solved = ("prediction", "variance")
+
+    @property
+    def outputs(self) -> Mapping[str, tuple[int, ...]]:
+        return dict.fromkeys([*self.solved, "fillable", *["data"] * self.denoise], ())
+
+    @property
+    def coarse(self) -> Task:
+        return Krige()
+
+    def targets(self, cells: Cells) -> Array:
+        return cells.fillable | cells.observed if self.denoise else cells.fillable
+
+    def solve(self, system: Kriging, request: Request) -> Arrays:
+        prediction, weights, _ = _anchored(system, request.anchors).solution
+        seen, wanted = system.observed, request.targets & (request.share > 0)
+        variance = _gap_variance(system, wanted & ~seen, request.anchors)
+        if self.denoise:
+            nugget = system.model.spectrum.nugget
+            precision = leave_one_out_precision(system, wanted & seen, signal=True)
+            prediction = np.where(seen, system.values - nugget * weights, prediction)
+            variance = np.maximum(
+                np.where(seen, nugget - nugget**2 * precision, variance - nugget), 0
+            )
+        variance = np.where(wanted, variance, 0) * _roughness(system, self.adaptive)
+        return {"prediction": request.share * prediction, "variance": request.share * variance}
+
+    def with_data(self, solved: Arrays, cells: Cells) -> Arrays:
+        fillable = cells.own & cells.fillable
+        if self.denoise:
+            return {**solved, "fillable": fillable, "data": cells.or_observed(np.nan)}
+        return {
+            "prediction": cells.or_observed(solved["prediction"]),
+            "variance": np.where(cells.observed, 0, solved["variance"]),
+            "fillable": fillable,
+        }
+
+    def finalise(self, blended: Mapping[str, Any]) -> Mapping[str, Any]:
+        prediction = blended["prediction"]
+        lacking = np.isnan(prediction)
+        if self.denoise:  # what could not be denoised stays as it was observed
+            prediction = np.where(lacking, blended["data"], prediction)
+        return {
+            "prediction": prediction,
+            "std_error": np.sqrt(blended["variance"]),
+            "filled": (blended["fillable"] > 0) & ~lacking,
+        }
+
+
+@dataclasses.dataclass(frozen=True)
+class Totals(Task):
+    """Arrays whose sums over a zone give its total and the error of that.
+
+    They are the `prediction`, the zone's error `variance` spread over its gaps, and `terms` errors
+    that are `shared` throughout, and so are summed before they are squared. `n_obs` counts the
+    observed cells, and `n_cells` all that have a value. The zones are the job's, or else blocks.
+    """
+
+    terms: int
+    block: tuple[int, ...] | None
+    adaptive: bool
+    solved = ("prediction", "variance", "shared")
+    summed = True
+
+    @property
+    def outputs(self) -> Mapping[str, tuple[int, ...]]:
+        return dict.fromkeys([*self.solved, "n_obs", "n_cells"], ()) | {"shared": (self.terms,)}
+
+    @property
+    def coarse(self) -> Task:
+        return Krige()
+
+    def _zones(self, request: Request) -> Array:
+        if self.block is None:
+            assert request.zones is not None
+            return request.zones
+        numbers = [
+            axis // size - axis.min() // size
+            for axis, size in zip(request.positions, self.block, strict=True)
+        ]
+        return np.asarray(
+            np.ravel_multi_index(np.ix_(*numbers), [axis.max() + 1 for axis in numbers])
+        )
+
+    def solve(self, system: Kriging, request: Request) -> Arrays:
+        anchored, labels = _anchored(system, request.anchors), self._zones(request)
+        share = np.broadcast_to(request.share, labels.shape)
+        wanted = (
+            request.targets
+            & ~anchored.observed
+            & np.isin(labels, np.unique(labels[request.targets & (share > 0)]))
+        )
+        zones = np.zeros(labels.shape, np.int64)
+        zones[wanted] = np.unique(labels[wanted], return_inverse=True)[1]
+        deviation = np.broadcast_to(np.sqrt(_roughness(system, self.adaptive)), labels.shape)
+        numbers = aligned_blocks(request.positions, self.block) if self.block else None
+        variances, of_mean = zone_variances(
+            anchored, wanted, zones, share * deviation, deviation, numbers
+        )
+        shared = np.zeros((self.terms, *labels.shape))
+        shared[: len(of_mean)] = of_mean * share * deviation
+        if request.anchors is not None:
+            # The anchors' own error moves the whole gap together.
+            own = wanted & (share > 0)
+            beyond = _gap_variance(system, own, request.anchors) - kriging_variance(anchored, own)
+            shared[-1] = share * deviation * np.sqrt(np.where(own, np.maximum(beyond, 0), 0))
+        return {
+            "prediction": share * anchored.solution.prediction,
+            "variance": share * (variances / np.bincount(zones[wanted], share[wanted]))[zones],
+            "shared": shared,
+        }
+
+    def with_data(self, solved: Arrays, cells: Cells) -> Arrays:
+        counted = {name: np.where(cells.fillable, array, 0) for name, array in solved.items()}
+        return counted | {
+            "prediction": cells.or_observed(counted["prediction"]),
+            "n_obs": cells.own & cells.observed,
+            "n_cells": cells.own & (cells.observed | cells.fillable),
+        }
+
+
+@dataclasses.dataclass(frozen=True)
+class Residuals(Task):
+    """η, the value less η, η over its standard deviation, and the whitened residuals."""
+
+    solved = ("eta", "prediction", "standardized", "whitened")
+    fills = False
+    narrow = True
+
+    def solve(self, system: Kriging, request: Request) -> Arrays:
+        precision = leave_one_out_precision(system, request.targets & (request.share > 0))
+        weights = system.solution.weights
+        return {
+            "eta": weights / precision,
+            "prediction": system.values - weights / precision,
+            "standardized": weights / np.sqrt(precision),
+            "whitened": system.whitened,
+        }
+
+
+@dataclasses.dataclass(frozen=True)
+class Suspects(Task):
+    """The `p_value` of possible outliers."""
+
+    level: float
+    solved = ("p_value",)
+    fills = False
+
+    def solve(self, system: Kriging, request: Request) -> Arrays:
+        return {"p_value": suspect_p_values(system, self.level)}
+
+
+@dataclasses.dataclass(frozen=True)
+class Draws(Task):
+    """`count` `draws`, each the prediction plus a draw of its error."""
+
+    count: int
+    entropy: tuple[int, ...]
+    solved = ("prediction", "errors")
+    random = narrow = True
+
+    @property
+    def outputs(self) -> Mapping[str, tuple[int, ...]]:
+        return {"draws": (self.count,)}
+
+    def solve(self, system: Kriging, request: Request) -> Arrays:
+        system, shape = _anchored(system, request.anchors), system.values.shape
+        prediction, drawn = system.solution.prediction, np.empty((self.count, *shape))
+        simulator = Simulator(system.model.spectrum, shape, system.periods)
+        seeds = child_seeds(np.random.SeedSequence(self.entropy, spawn_key=request.key), self.count)
+        for k, seed in enumerate(seeds):
+            draw = simulator.draw(seed)
+            if request.anchors is None:
+                normals = np.random.default_rng(seed).standard_normal(len(system.known_uncertainty))
+                draw = draw + (normals @ system.known_uncertainty).reshape(shape)
+            # Windows draw independently, so square roots of their shares keep the variance.
+            drawn[k] = np.sqrt(request.share) * (draw - system.solve(draw).prediction)
+            if request.anchors is not None:
+                at_anchors = np.nan_to_num(request.anchors.solved["errors"][k])
+                drawn[k] += request.share * system.solve(at_anchors).prediction
+        return {"prediction": request.share * prediction, "errors": drawn}
+
+    def with_data(self, solved: Arrays, cells: Cells) -> Arrays:
+        return {"draws": cells.or_observed(solved["prediction"] + solved["errors"])}

@@ -1,0 +1,105 @@
+"""The error variance of a sum of kriged cells over each zone, their correlation included.
+
+Each block of cells is kriged from its surroundings, as for a cell's own error. A zone within one
+block has its variance from that. For a larger one, the blocks' weights add up to one predictor of
+the zone's sum, whose exact error variance is a quadratic form in the semivariogram.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from xrlattice import compiled
+from xrlattice.core.threads import spans, thread_map
+from xrlattice.core.types import Array
+from xrlattice.covariance.grid import GridCovariance
+from xrlattice.kriging.blocks import Blocks
+from xrlattice.kriging.solver import Kriging
+from xrlattice.kriging.variance import GAP_SIDE, Runs, block_errors
+
+# One cell of an FFT product costs about as much as this many direct pairs.
+_PAIRS_PER_FFT_CELL = 150
+_ZONES_PER_TASK = 64
+
+
+def aligned_blocks(positions: Sequence[Array], block: Sequence[int]) -> list[Array]:
+    """Along each dim, the number of the kriging block of each cell, such that small blocks nest."""
+    side = GAP_SIDE[len(block)]
+    return [
+        axis // (size * max(round(side / size), 1) if size <= 1.5 * side else side)
+        for axis, size in zip(positions, block, strict=True)
+    ]
+
+
+def zone_variances(
+    system: Kriging,
+    wanted: Array,
+    zones: Array,
+    first: Array,
+    second: Array,
+    numbers: Sequence[Array] | None,
+) -> tuple[Array, Array]:
+    """For each zone, the covariance of its errors summed with weights `first` and with `second`.
+
+    `zones` numbers the wanted cells from 0. The mean counts as known; its effect on each cell is
+    returned as (term, *grid) fields that are independent of each other.
+    """
+    blocks = Blocks.of(wanted, numbers or GAP_SIDE[wanted.ndim], zones)
+    zone = zones.ravel()[blocks.targets]
+    begins = np.diff(zone, prepend=-1) != 0
+    begins[blocks.starts[:-1]] = True
+    run_of_target, zone_of_run = np.cumsum(begins) - 1, zone[begins]
+    split = np.bincount(zone_of_run)[zone_of_run] > 1
+    mix = np.stack([weights.ravel()[blocks.targets] for weights in (first, second)], axis=1)
+    found = block_errors(system, blocks, Runs(run_of_target, mix, split))
+    variances = np.bincount(zone_of_run, np.where(split, 0, found.run_covariances))
+    if split.any():
+        own, used = split[run_of_target], found.weights.any(axis=1)
+        zone_of = np.append(zone[own], np.broadcast_to(zone_of_run[split, None], used.shape)[used])
+        keys, inverse = np.unique(
+            zone_of * wanted.size + np.append(blocks.targets[own], found.cells[used]),
+            return_inverse=True,
+        )
+        ours, theirs = [
+            np.bincount(inverse, np.append(mix[own, k], -found.weights[:, k][used]))
+            for k in range(2)
+        ]
+        which, starts = np.unique(keys // wanted.size, return_index=True)
+        variances[which] = _covariances(system.covariance, keys % wanted.size, ours, theirs, starts)
+    leverages = np.zeros((found.leverages.shape[1], wanted.size))
+    leverages[:, blocks.targets] = found.leverages.T
+    return variances, leverages.reshape(-1, *wanted.shape)
+
+
+def _covariances(
+    covariance: GridCovariance, cells: Array, first: Array, second: Array, starts: Array
+) -> Array:
+    """firstᵀ Σ second over each run of cells."""
+    stops = np.append(starts[1:], len(cells))
+    position = np.stack(np.unravel_index(cells, covariance.shape), 1)
+    low = np.minimum.reduceat(position, starts)
+    boxes = np.maximum.reduceat(position, starts) - low + 1
+    by_fft = (stops - starts) ** 2 / 2 > _PAIRS_PER_FFT_CELL * boxes.prod(axis=1) + 2e5
+    places, gamma = covariance.places(cells), covariance.gamma.ravel()
+    forms = np.empty(len(starts))
+
+    def run(span: tuple[int, int]) -> None:
+        part = slice(*span)
+        ends = np.where(by_fft[part], starts[part], stops[part])
+        compiled.block_variance.quadratics(
+            gamma, places, first, second, starts[part], ends, forms[part]
+        )
+        for z in span[0] + np.flatnonzero(by_fft[part]):
+            own, fields = slice(starts[z], stops[z]), np.zeros((2, *boxes[z]))
+            fields[:, *(position[own] - low[z]).T] = first[own], second[own]
+            forms[z] = covariance.quadratic(*fields)
+
+    thread_map(run, spans(len(starts), max(min(_ZONES_PER_TASK, len(starts) // 4), 1)))
+    if covariance.spectrum.intrinsic:
+        return -forms
+    return (
+        covariance.variance * np.add.reduceat(first, starts) * np.add.reduceat(second, starts)
+        - forms
+    )

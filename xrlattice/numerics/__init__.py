@@ -1,1 +1,0 @@
-"""Covariances, likelihoods, the optimiser, kriging and simulation, on plain arrays."""

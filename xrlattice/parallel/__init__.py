@@ -1,1 +1,0 @@
-"""Tile geometry and dask graphs."""

@@ -1,0 +1,278 @@
+"""Dask graphs with one task per window, whatever the chunks of the input."""
+
+from __future__ import annotations
+
+import contextlib
+import dataclasses
+import functools
+import itertools
+import math
+import sys
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any
+
+import numpy as np
+
+from xrlattice.core.resources import cores, require_memory
+from xrlattice.core.threads import serial
+from xrlattice.core.types import Array, Index
+from xrlattice.tiling.intervals import Overlap, Span, lengths, overlaps, spans_of
+from xrlattice.tiling.tiles import Tiling
+
+# A task with those that read its input and label its output, once dask has ordered them.
+_BYTES_PER_TASK = 20_000
+# Windows differ in cost, so the threads must be able to run well past a slow one.
+_WINDOWS_PER_THREAD = 8
+# A cluster may still grow after the graph is built.
+_CLUSTER_THREADS = 8
+
+
+def is_lazy(array: Any) -> bool:
+    return hasattr(array, "dask")
+
+
+def as_dask(array: Any, ndim: int, sides: Sequence[int]) -> Any:
+    """An array over (*stack, *lattice) as a dask array; one in memory is cut into `sides`."""
+    import dask.array
+
+    if is_lazy(array):
+        return array
+    chunks = (*[1] * (array.ndim - ndim), *sides)
+    return dask.array.from_array(array, chunks, asarray=False)
+
+
+@dataclasses.dataclass(frozen=True)
+class _Reader:
+    """Puts each window together from the blocks of an array over (*stack, *rows, *lattice).
+
+    If it has a dim of rows, the blocks may overlap, and their values add up.
+    """
+
+    name: str
+    pieces: list[list[list[Overlap]]]
+    stack: list[list[tuple[int, int]]]
+    has_rows: bool
+
+    @classmethod
+    def of(
+        cls,
+        name: str,
+        stack_chunks: Sequence[Sequence[int]],
+        stack_shape: Sequence[int],
+        pieces: list[list[list[Overlap]]],
+        *,
+        has_rows: bool = False,
+    ) -> _Reader:
+        places = [[(b, i) for b, n in enumerate(sizes) for i in range(n)] for sizes in stack_chunks]
+        stack = [p * n if len(p) == 1 else p for p, n in zip(places, stack_shape, strict=True)]
+        return cls(name, pieces, stack, has_rows)
+
+    def block_of(self, index: Index) -> list[int]:
+        return [axis[i][0] for axis, i in zip(self.stack, index, strict=True)]
+
+    def keys(self, index: Index, window: Index) -> list[tuple[Any, ...]]:
+        lead = self.block_of(index) + [0] * self.has_rows
+        return [(self.name, *lead, *(o.source for o in part)) for part in self._parts(window)]
+
+    def _parts(self, window: Index) -> Iterator[tuple[Overlap, ...]]:
+        return itertools.product(*(axis[w] for axis, w in zip(self.pieces, window, strict=True)))
+
+    def read(self, blocks: Sequence[Array], index: Index, window: Index) -> Array:
+        inner = tuple(axis[i][1] for axis, i in zip(self.stack, index, strict=True))
+        shape = [
+            max((o.within_target.stop for o in axis[w]), default=0)
+            for axis, w in zip(self.pieces, window, strict=True)
+        ]
+        zeros = np.ma.zeros if any(np.ma.isMaskedArray(block) for block in blocks) else np.zeros
+        out = zeros((*blocks[0].shape[len(inner) : -len(shape)], *shape), blocks[0].dtype)
+        if self.has_rows:
+            out[...] = -0.0
+        for block, part in zip(blocks, self._parts(window), strict=True):
+            source: Any = (*inner, ..., *(o.within_source for o in part))
+            target: Any = (..., *(o.within_target for o in part))
+            values = block[source]
+            out[target] = out[target] + values if self.has_rows else values
+        return out
+
+
+@dataclasses.dataclass(frozen=True)
+class _Runner:
+    """Calls a function on one window of one slice: a `streaming.Step`. `contexts` are keys."""
+
+    name: str
+    function: Callable[..., Array]
+    readers: list[_Reader]
+    stack_shape: tuple[int, ...]
+    grid: tuple[int, ...]
+    contexts: Sequence[Any] = ()
+
+    def __call__(self, number: int, *arguments: Any) -> Array:
+        position = tuple(map(int, np.unravel_index(number, self.stack_shape + self.grid)))
+        index, window = position[: len(self.stack_shape)], position[len(self.stack_shape) :]
+        each = zip(self.readers, arguments, strict=False)
+        windows = [reader.read(blocks, index, window) for reader, blocks in each]
+        with serial():
+            result = self.function(index, window, windows, *arguments[len(windows) :])
+        return result[*[None] * len(index), ...]
+
+    def units(self) -> dict[Any, Any]:
+        """One unit for each slice and window. Those that read the same chunk follow each other."""
+        from xrlattice.tiling.streaming import Unit
+
+        windows = list(np.ndindex(*self.grid))
+        units = []
+        for count, index in enumerate(np.ndindex(*self.stack_shape)):
+            context = self.contexts[count] if self.contexts else None
+            block = self.readers[0].block_of(index)
+            for number, window in enumerate(windows, count * len(windows)):
+                unit = Unit(
+                    number, [reader.keys(index, window) for reader in self.readers], context
+                )
+                units.append((block, window, (self.name, *index, 0, *window), unit))
+        return {key: unit for *_, key, unit in sorted(units)}
+
+
+def _lead() -> int:
+    """How many windows may be read ahead: enough to keep every thread busy."""
+    import dask
+
+    threads = dask.config.get("num_workers", None) or cores()
+    if "distributed" in sys.modules:
+        with contextlib.suppress(ValueError):  # there is no client
+            info = sys.modules["distributed"].default_client().nthreads()
+            threads = max(sum(info.values()) if isinstance(info, dict) else 0, _CLUSTER_THREADS)
+    return _WINDOWS_PER_THREAD * int(threads)
+
+
+def streamed(
+    arrays: Sequence[Any],
+    contexts: Sequence[Any],
+    steps: tuple[Any, Any],
+    lead: int,
+    chunks: Sequence[Sequence[int]],
+    dtype: Any,
+) -> Any:
+    """The dask array of a `streaming.Streamed` layer on the arrays, with its delayed contexts."""
+    import dask.array
+    from dask.highlevelgraph import HighLevelGraph
+
+    from xrlattice.tiling.streaming import Streamed
+
+    name, source = (steps[1] or steps[0]).name, HighLevelGraph.merge(*(a.dask for a in arrays))
+    graph = HighLevelGraph.from_collections(name, Streamed(source, lead, *steps), contexts)
+    meta = np.empty((0,) * len(chunks), dtype)
+    return dask.array.Array(graph, name, tuple(map(tuple, chunks)), meta=meta)
+
+
+def require_room_for(tasks: int) -> None:
+    require_memory(
+        _BYTES_PER_TASK * tasks,
+        f"A dask graph of {tasks:,} tasks",
+        "Use larger chunks, or work on the raster in parts.",
+    )
+
+
+def _chunk_spans(chunks: Sequence[Sequence[int]]) -> list[list[Span]]:
+    return [spans_of(itertools.accumulate(sizes, initial=0)) for sizes in chunks]
+
+
+def _first(index: Index, window: Index, arrays: Sequence[Array]) -> Array:
+    return arrays[0]
+
+
+def map_windows(
+    title: str,
+    function: Any,
+    arrays: Sequence[Any],
+    tiling: Tiling,
+    contexts: Sequence[Any],
+    chunks: Sequence[Sequence[int]] | None,
+) -> Any:
+    """Call ``function(slice index, group index, arrays[, the slice's context])`` on each group.
+
+    It returns `function.rows` rows of `function.dtype` over the group's support. Those are added
+    up into a dask array over (*stack, row, *lattice), whose lattice has `chunks`.
+    """
+    from dask.base import tokenize
+
+    windows, supports, cores = (
+        [list(spans) for spans in part]
+        for part in zip(*(zip(*axis, strict=True) for axis in tiling.groups), strict=True)
+    )
+    ndim, lead, periods = tiling.ndim, _lead(), tiling.periods
+    arrays = [as_dask(array, ndim, [max(lengths(axis)) for axis in windows]) for array in arrays]
+    stack_shape = arrays[0].shape[:-ndim]
+    require_room_for(max(math.prod([*stack_shape, *map(len, windows)]), arrays[0].npartitions))
+    readers = [
+        _Reader.of(
+            array.name,
+            array.chunks[:-ndim],
+            stack_shape,
+            list(map(overlaps, _chunk_spans(array.chunks[-ndim:]), windows, periods)),
+        )
+        for array in arrays
+    ]
+    keys = [task.key for task in contexts]
+    name = f"{title}-{tokenize(function, *arrays, keys, chunks, lead)}"
+    solve = _Runner(name, function, readers, stack_shape, tuple(map(len, windows)), keys)
+    targets, singly = _chunk_spans(chunks) if chunks else cores, [(1,) * n for n in stack_shape]
+    blend = None
+    if targets != supports:
+        pieces = list(map(overlaps, supports, targets, periods))
+        reader = _Reader.of(name, singly, stack_shape, pieces, has_rows=True)
+        blend = _Runner(f"blend-{name}", _first, [reader], stack_shape, tuple(map(len, targets)))
+    own = [*singly, (function.rows,), *map(lengths, targets)]
+    return streamed(arrays, contexts, (solve, blend), lead, own, function.dtype)
+
+
+def delayed(function: Callable[..., Any], *arguments: Any) -> Any:
+    """One task that gets dask arrays whole, with a name that depends only on its inputs.
+
+    Unlike `dask.delayed` it leaves their graphs as they are, and so shares them.
+    """
+    from dask.base import tokenize
+    from dask.delayed import Delayed
+    from dask.highlevelgraph import HighLevelGraph
+
+    title = getattr(function, "func", function).__name__.strip("_")
+    name = f"{title}-{tokenize(function, *arguments)}"
+    lazy = [a for a in arguments if is_lazy(a)]
+    keys = [
+        a.key
+        if isinstance(a, Delayed)
+        else (np.block, a.__dask_keys__())
+        if a.ndim
+        else a.__dask_keys__()[0]
+        for a in lazy
+    ]
+    call = functools.partial(
+        _with_arguments, function, [_Lazy if is_lazy(a) else a for a in arguments]
+    )
+    return Delayed(name, HighLevelGraph.from_collections(name, {name: (call, *keys)}, lazy))
+
+
+def _same(value: Any) -> Any:
+    return value
+
+
+def constant(value: Any) -> Any:
+    """A task that gives the value."""
+    return delayed(_same, value)
+
+
+class _Lazy:
+    """Marks the place of an argument that the graph supplies."""
+
+
+def _with_arguments(function: Callable[..., Any], arguments: Sequence[Any], *supplied: Any) -> Any:
+    rest = iter(supplied)
+    return function(*(next(rest) if argument is _Lazy else argument for argument in arguments))
+
+
+def like(array: Any, chunks: Sequence[Sequence[int]] | None) -> Any:
+    """A dask array with its trailing dims in `chunks`; any other array as it is."""
+    if chunks is None or not is_lazy(array):
+        return array
+    return array.rechunk(
+        dict(zip(range(array.ndim - len(chunks), array.ndim), chunks, strict=True))
+    )

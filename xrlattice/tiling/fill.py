@@ -1,0 +1,204 @@
+"""Run a kriging task over a raster in tiles, each seen through a window with a halo.
+
+The tiles are those of a tiled fit, or else fixed regions. They never follow the chunks of the
+input, so results do not depend on those. All cells are in stored order.
+"""
+
+from __future__ import annotations
+
+import dataclasses
+import functools
+import math
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from xrlattice.core.caching import cached_property
+from xrlattice.core.exceptions import DataError, NoModelError, Status
+from xrlattice.core.geometry import distance_to_data, periods_of
+from xrlattice.core.types import Array, Index
+from xrlattice.kriging.solver import Kriging
+from xrlattice.kriging.tasks import Cells, Request, Task
+from xrlattice.tiling import intervals
+from xrlattice.tiling.frame import VALUES, WHERE, ZONES, Frame
+from xrlattice.tiling.intervals import Span
+from xrlattice.tiling.overview import Overview, OverviewSolution, from_cuts
+from xrlattice.tiling.run import Layers, WindowJob
+from xrlattice.tiling.subsample import window_shape
+from xrlattice.tiling.tiles import Extent, Tile, Tiling
+
+# Kriging a region of this size takes about half a gigabyte.
+REGION_CELLS = 2**20
+# A lazy raster up to this size is one tile: hardly more than a region with its halo.
+MAX_SOLVE_CELLS = 1_500_000
+# By number of dims: enough to keep a fill within 0.05 standard errors of that of the whole raster.
+HALO = {1: 4096, 2: 96, 3: 16}
+# Windows start on this lattice, so that they order their cells as the whole raster does.
+_ALIGNMENT = {1: 32, 2: 16, 3: 4}
+
+
+def region_bounds(shape: Sequence[int], *, whole: bool) -> tuple[tuple[int, ...], ...]:
+    whole = whole or math.prod(shape) <= MAX_SOLVE_CELLS
+    return tuple(map(intervals.edges, shape, shape if whole else window_shape(shape, REGION_CELLS)))
+
+
+@dataclasses.dataclass(frozen=True)
+class TiledFill(WindowJob):
+    """A task with the bounds of its tiles along each dim. If `tiled`, each has its own model."""
+
+    title: str
+    frame: Frame
+    task: Task
+    bounds: tuple[tuple[int, ...], ...]
+    tiled: bool = False
+    max_distance: float | None = None
+    outcome = "which are left NaN"
+
+    @property
+    def unit(self) -> str:
+        return "tile" if self.tiled else "region" if self.tiling.count > 1 else "slice"
+
+    @property
+    def _halo(self) -> int:
+        """A tile's own model is a guess beyond its edge anyway, so its halo is half a region's."""
+        return HALO[len(self.bounds)] // (2 if self.tiled else 1)
+
+    @cached_property
+    def _blends(self) -> list[int]:
+        """Only tiles' models, and random draws, differ enough between windows to show a seam."""
+        most = self._halo // 3 if self.task.fills and (self.tiled or self.task.random) else 0
+        return [
+            min(most, int(np.diff(bounds).max()) // 2) if len(bounds) > 2 else 0
+            for bounds in self.bounds
+        ]
+
+    @cached_property
+    def _wraps(self) -> list[bool]:
+        """Along which dims windows reach round the ends. A single tile is a torus by itself."""
+        return [
+            torus and len(bounds) > 2
+            for torus, bounds in zip(self.frame.spec.torus, self.bounds, strict=True)
+        ]
+
+    def _extent(self, axis: int, core: Span) -> Extent:
+        size, blend, step = self.frame.shape[axis], self._blends[axis], _ALIGNMENT[len(self.bounds)]
+        support, (start, stop) = (
+            intervals.widened(core, margin, size, self._wraps[axis])
+            for margin in (blend, blend + self._halo)
+        )
+        if self.frame.steps[axis] < 0:
+            return Extent((start, stop + (size - stop) % step), support, core)
+        return Extent((start - start % step, stop), support, core)
+
+    @cached_property
+    def tiling(self) -> Tiling:  # type: ignore[override]
+        return Tiling(
+            [
+                [self._extent(k, c) for c in intervals.spans_of(b)]
+                for k, b in enumerate(self.bounds)
+            ],
+            [int(np.diff(bounds).max()) for bounds in self.bounds],
+            periods_of(self.frame.shape, self._wraps),
+        )
+
+    @property
+    def overview(self) -> Overview:
+        regions = [[extent.core for extent in axis] for axis in self.tiling.groups]
+        return Overview(self.frame, self.task, regions, self.bounds, self._halo / 2)
+
+    @property
+    def outputs(self) -> Mapping[str, tuple[int, ...]]:
+        return self.task.outputs
+
+    @property
+    def _torus(self) -> list[bool]:
+        """Along which dims a window is a torus by itself."""
+        return [t and not w for t, w in zip(self.frame.spec.torus, self._wraps, strict=True)]
+
+    def _indices(self, tile: Tile) -> list[Array]:
+        """Along each dim, the stored cells of the window."""
+        return [
+            a % n for a, n in zip(intervals.cells_of(tile.window), self.frame.shape, strict=True)
+        ]
+
+    def _shares(self, tile: Tile, blends: Sequence[int]) -> Array:
+        """The tile's share of each oriented cell of its window."""
+        if self.tiling.count == 1:
+            return np.ones(())
+        cells = self.frame.oriented(intervals.cells_of(tile.window))
+        ramps = map(intervals.ramp, cells, tile.core, blends, self.frame.shape, self._wraps)
+        return functools.reduce(np.multiply.outer, ramps)
+
+    def _cells(self, tile: Tile, layers: Layers, context: OverviewSolution) -> Cells:
+        flip = self.frame.flip
+        values = np.ascontiguousarray(flip(layers[VALUES]))
+        fillable = np.isnan(values)
+        if WHERE in layers:
+            fillable &= np.nan_to_num(flip(layers[WHERE])) != 0
+        if ZONES in layers:
+            fillable &= ~np.isnan(flip(layers[ZONES]))
+        if self.max_distance is not None and fillable.any():
+            distance = distance_to_data(~np.isnan(values), self._torus, self.max_distance)
+            if self.max_distance > self._halo:
+                coarse = context.distances(self.frame.oriented(self._indices(tile)))
+                distance = np.where(distance > self._halo, np.minimum(distance, coarse), distance)
+            fillable &= distance <= self.max_distance
+        return Cells(values, fillable, self._shares(tile, [0] * len(self.bounds)) > 0)
+
+    def solve(self, index: Index, tile: Tile, layers: Layers, context: OverviewSolution) -> Layers:
+        frame, task = self.frame, self.task
+        cells, share = self._cells(tile, layers, context), self._shares(tile, self._blends)
+        targets = task.targets(cells)
+        if not (targets & (share > 0)).any():
+            return self._on_support(tile, cells, {})
+        if isinstance(context.models, Status):
+            constant = self._constant(cells, context)
+            solved = dict.fromkeys(task.solved, np.zeros(())) | {"prediction": share * constant}
+            return self._on_support(tile, cells, solved)
+        model, origin = context.models.at(tile.place)
+        stored = self._indices(tile)
+        part = frame.window({**layers, VALUES: frame.flip(cells.values)}, stored, origin)
+        periods = periods_of(cells.values.shape, self._torus)
+        system = Kriging(cells.values, part.regressors, model, periods)
+        system.require_covariates(targets & (share > 0))
+        positions, unwrapped = (
+            frame.oriented(stored),
+            frame.oriented(intervals.cells_of(tile.window)),
+        )
+        rims = list(map(from_cuts, unwrapped, frame.shape, self._wraps))
+        anchors = context.anchors(positions, rims, system.observed)
+        zones = frame.flip(layers[ZONES]) if ZONES in layers else None
+        job = Request(targets, share, (*index, *tile.place), positions, zones, anchors)
+        return self._on_support(tile, cells, task.solve(system, job))
+
+    def _constant(self, cells: Cells, context: OverviewSolution) -> float:
+        """The one value of a slice that has no model because it is constant."""
+        assert isinstance(context.models, Status)
+        if context.models == Status.constant and self.task.fills:
+            found = np.append(cells.values[cells.observed], context.extremes)
+            if found.size and found.min() == found.max():
+                return float(found[0])
+        raise NoModelError(
+            f"The fit has no model there: its status is {context.models.name!r}. Pass a Model, or "
+            "the fit of another slice.",
+            context.models,
+        )
+
+    def unsolved(
+        self, tile: Tile, layers: Layers, context: OverviewSolution, error: DataError
+    ) -> Layers:
+        return self._on_support(tile, self._cells(tile, layers, context), {})
+
+    def _on_support(self, tile: Tile, cells: Cells, solved: Layers) -> Layers:
+        """The task's outputs in stored order. What was not solved is NaN."""
+        targets = self.task.targets(cells)
+        solved = {k: np.where(targets, solved.get(k, np.nan), np.nan) for k in self.task.solved}
+        support: Any = (..., *intervals.box(tile.support, tile.window))
+        return {
+            name: self.frame.flip(output)[support]
+            for name, output in self.task.with_data(solved, cells).items()
+        }
+
+    def finalise(self, blended: Mapping[str, Any]) -> Mapping[str, Any]:
+        return self.task.finalise(blended)

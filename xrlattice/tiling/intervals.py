@@ -1,0 +1,91 @@
+"""Intervals along one dim: tiles, the groups of them that make a task, and their overlaps."""
+
+from __future__ import annotations
+
+import itertools
+from collections.abc import Iterable, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from xrlattice.core.geometry import Periods
+from xrlattice.core.types import Array
+
+Span = tuple[int, int]
+
+
+def edges(size: int, step: int) -> tuple[int, ...]:
+    """The bounds of tiles of `step` cells from the first on; the last may be partial."""
+    return (*range(0, size, step), size)
+
+
+def widened(span: Span, margin: int, size: int, wrap: bool) -> Span:
+    """The span with a margin, which runs past the ends of a dim only if that wraps."""
+    start, stop = span[0] - margin, span[1] + margin
+    return (start, stop) if wrap else (max(start, 0), min(stop, size))
+
+
+def ramp(cells: Array, span: Span, blend: int, size: int, wrap: bool) -> Array:
+    """A tile's share of each cell. It rises smoothly across ±`blend` cells; shares sum to one."""
+
+    def risen(edge: int) -> Array:
+        if not blend or (not wrap and edge in (0, size)):
+            return (cells >= edge).astype(float)
+        return np.sin(np.pi / 2 * np.clip((cells + 0.5 - edge + blend) / (2 * blend), 0, 1)) ** 2
+
+    return np.maximum(risen(span[0]) - risen(span[1]), 0)
+
+
+class Overlap(NamedTuple):
+    """Part of a source interval that falls in a target, as slices of each."""
+
+    source: int
+    within_source: slice
+    within_target: slice
+
+
+def overlaps(
+    sources: Sequence[Span], targets: Sequence[Span], period: int | None
+) -> list[list[Overlap]]:
+    """For each target interval, the parts of sources that cover it."""
+    starts, stops = np.array(sources).T
+    found: list[list[Overlap]] = []
+    for low, high in targets:
+        found.append([])
+        earliest, latest = low - stops.max(), high - starts.min()
+        for shift in range(earliest // period * period, latest + 1, period) if period else [0]:
+            first, last = np.maximum(starts + shift, low), np.minimum(stops + shift, high)
+            for k in np.flatnonzero(first < last).tolist():
+                a, b, origin = int(first[k]), int(last[k]), int(starts[k] + shift)
+                found[-1].append(Overlap(k, slice(a - origin, b - origin), slice(a - low, b - low)))
+    return found
+
+
+def spans_of(bounds: Iterable[int]) -> list[Span]:
+    return list(itertools.pairwise(map(int, bounds)))
+
+
+def lengths(spans: Sequence[Span]) -> tuple[int, ...]:
+    return tuple(stop - start for start, stop in spans)
+
+
+def cells_of(spans: Sequence[Span]) -> list[Array]:
+    return [np.arange(*span) for span in spans]
+
+
+def box(spans: Sequence[Span], within: Sequence[Span]) -> tuple[slice, ...]:
+    """The slices that take `spans` from an array that covers `within`."""
+    return tuple(
+        slice(a - first, b - first) for (a, b), (first, _) in zip(spans, within, strict=True)
+    )
+
+
+def pieces_of(
+    window: Sequence[Span], shape: Sequence[int], periods: Periods
+) -> list[tuple[tuple[slice, ...], tuple[slice, ...]]]:
+    """A window that may run round the ends, as pairs of slices of the grid and of the window."""
+    each = zip(window, shape, periods, strict=True)
+    return [
+        (tuple(o.within_source for o in part), tuple(o.within_target for o in part))
+        for part in itertools.product(*(overlaps([(0, n)], [s], p)[0] for s, n, p in each))
+    ]

@@ -1,0 +1,127 @@
+"""Sums over blocks and zones, and false-discovery cut-offs, for numpy and dask arrays alike."""
+
+from __future__ import annotations
+
+import functools
+import math
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from xrlattice.core.types import Array
+from xrlattice.kriging.outliers import discovery_threshold
+from xrlattice.tiling import dask_graphs, intervals, passes
+
+
+def _sum_blocks(block: Sequence[int], values: Array) -> Array:
+    for axis, size in enumerate(block, values.ndim - len(block)):
+        values = np.add.reduceat(values, np.arange(0, values.shape[axis], size), axis, dtype=float)
+    return values
+
+
+def block_sums(array: Any, block: Sequence[int]) -> Any:
+    """Over the trailing dims, in float64. The last block along each may be partial."""
+    if not dask_graphs.is_lazy(array):
+        return _sum_blocks(block, array)
+    ndim = len(block)
+    each = zip(array.shape[-ndim:], array.chunks[-ndim:], block, strict=True)
+    aligned = [
+        tuple(np.diff(intervals.edges(n, max(round(max(sizes) / size), 1) * size)).tolist())
+        for n, sizes, size in each
+    ]
+    chunks = [
+        tuple(-(-n // size) for n in sizes) for sizes, size in zip(aligned, block, strict=True)
+    ]
+    return dask_graphs.like(array, aligned).map_blocks(
+        functools.partial(_sum_blocks, block), chunks=(*array.chunks[:-ndim], *chunks), dtype=float
+    )
+
+
+def _sum_zones(labels: Array, values: Array, zones: Array) -> Array:
+    inside = np.isfinite(zones)
+    codes = np.searchsorted(labels, zones[inside])
+    rows = values[..., inside].reshape(math.prod(values.shape[: -zones.ndim]), -1)
+    return np.array([np.bincount(codes, row, len(labels)) for row in rows], float).reshape(
+        *values.shape[: -zones.ndim], -1
+    )
+
+
+def _sum_zones_of_chunk(values: Array, zones: Array, labels: Array) -> Array:
+    return _sum_zones(labels, values, zones)[..., *[None] * zones.ndim]
+
+
+def zone_sums(array: Any, zones: Any, labels: Array) -> Any:
+    """Over the trailing dims, which `zones` covers, for each of the sorted `labels`."""
+    if not dask_graphs.is_lazy(array):
+        return _sum_zones(labels, array, np.asarray(zones))
+    import dask.array
+
+    ndim = zones.ndim
+    zones = dask_graphs.like(
+        dask_graphs.as_dask(zones, ndim, array.chunks[-ndim:]), array.chunks[-ndim:]
+    )
+    lead, lattice = tuple(range(array.ndim - ndim)), tuple(range(array.ndim - ndim, array.ndim))
+    parts = dask.array.blockwise(
+        _sum_zones_of_chunk, (*lead, -1, *lattice), array, lead + lattice, zones, lattice,
+        dask.array.from_array(labels, -1), (-1,), adjust_chunks=dict.fromkeys(lattice, 1),
+        meta=np.empty((0,) * (array.ndim + 1)),
+    )  # fmt: skip
+    return parts.sum(axis=tuple(range(-ndim, 0)))
+
+
+def distinct_values(array: Any) -> Array:
+    """The sorted finite values. It computes a dask array."""
+    if dask_graphs.is_lazy(array):
+        import dask
+
+        array = np.concatenate(
+            dask.compute(
+                *(dask_graphs.delayed(np.unique, chunk) for chunk in array.to_delayed().ravel())
+            )
+        )
+    values = np.unique(array)
+    return values[np.isfinite(values)]
+
+
+class _Suspects(NamedTuple):
+    """The few cells of a chunk whose p-value is under 1, and how many were tested."""
+
+    shape: tuple[int, ...]
+    cells: Array
+    p_values: Array
+    tested: int
+
+
+def _suspects(p_values: Array) -> _Suspects:
+    cells = np.flatnonzero(p_values < 1)
+    tested = int(np.count_nonzero(p_values <= 1))
+    return _Suspects(p_values.shape, cells, p_values.flat[cells], tested)
+
+
+def _threshold(level: float, parts: Sequence[_Suspects]) -> float:
+    p_values = np.concatenate([part.p_values for part in parts])
+    return discovery_threshold(p_values, sum(part.tested for part in parts), level)
+
+
+def _flags(part: _Suspects, threshold: float) -> Array:
+    flags = np.zeros(part.shape, bool)
+    flags.flat[part.cells] = part.p_values <= threshold
+    return flags
+
+
+def _discoveries(p_values: Any, level: float) -> Any:
+    if not dask_graphs.is_lazy(p_values):
+        part = _suspects(p_values)
+        return _flags(part, _threshold(level, [part]))
+    # Only the suspects wait in memory for the cut-off.
+    meta = np.empty((0,) * p_values.ndim, bool)
+    parts = p_values.map_blocks(_suspects, meta=meta)
+    threshold = passes.over_chunks(parts, _Suspects._make, functools.partial(_threshold, level))
+    return parts.map_blocks(_flags, threshold, meta=meta)
+
+
+def discoveries(p_values: Any, ndim: int, level: float) -> Any:
+    """Which cells pass Benjamini and Hochberg's cut-off for their slice."""
+    flags = [_discoveries(p_values[index], level) for index in np.ndindex(*p_values.shape[:-ndim])]
+    return np.stack(flags).reshape(p_values.shape)

@@ -1,0 +1,228 @@
+"""The one driver: run a job over the slices of a stack and the tiles of each, eager or lazy.
+
+It has three stages. The job *solves* each tile's window. The driver *blends* the outputs, by adding
+them where they overlap. The job then *finalises* the blend, cell by cell.
+"""
+
+from __future__ import annotations
+
+import dataclasses
+import functools
+import itertools
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Hashable, Mapping, Sequence
+from typing import Any, Protocol, TypeVar
+
+import numpy as np
+
+from xrlattice.core.blas import one_blas_thread
+from xrlattice.core.exceptions import DataError
+from xrlattice.core.failures import Failures
+from xrlattice.core.progress import progress_bar
+from xrlattice.core.resources import fits_in_memory
+from xrlattice.core.threads import thread_map, workers
+from xrlattice.core.types import Array, Index
+from xrlattice.covariance.grid import GridCovariance
+from xrlattice.tiling import dask_graphs
+from xrlattice.tiling.intervals import Span, box, lengths, pieces_of
+from xrlattice.tiling.tiles import Tile, Tiling
+
+T = TypeVar("T")
+R = TypeVar("R")
+Layers = Mapping[str, Array]
+
+# The loops within smaller units are too short to keep several cores busy.
+_SMALL_UNIT = 250_000
+
+
+class Input(Protocol):
+    """Stored values over (*stack, *lattice). A stack dim of length 1 serves every slice."""
+
+    @property
+    def array(self) -> Any:
+        """All of them, as a numpy or dask array."""
+
+    @property
+    def shape(self) -> tuple[int, ...]: ...
+
+    @property
+    def dims(self) -> Sequence[Hashable]: ...
+
+    @property
+    def decode(self) -> Callable[[Array], Array]: ...
+
+    def stored_window(self, index: Index, window: Sequence[slice]) -> Array: ...
+
+
+class WindowJob(ABC):
+    """What to compute on each tile. Its layers are in stored order, and decoded."""
+
+    title: str
+    tiling: Tiling
+    outcome: str | None = None
+    """What the result holds for a tile that cannot be solved."""
+
+    @property
+    def unit(self) -> str:
+        """What the user knows a tile as."""
+        return "tile"
+
+    @property
+    @abstractmethod
+    def outputs(self) -> Mapping[str, tuple[int, ...]]:
+        """The name of each output, with its shape at one cell."""
+
+    @abstractmethod
+    def solve(self, index: Index, tile: Tile, layers: Layers, context: Any) -> Layers:
+        """The outputs over the tile's support, weighted so that those which overlap add up."""
+
+    def unsolved(self, tile: Tile, layers: Layers, context: Any, error: DataError) -> Layers:
+        """The outputs of a tile that cannot be solved."""
+        raise error
+
+    def finalise(self, blended: Mapping[str, Any]) -> Mapping[str, Any]:
+        """The last step, which need not be linear. It gets numpy or dask arrays."""
+        return blended
+
+
+def map_units(
+    function: Callable[[T], R],
+    units: Sequence[T],
+    shape: Sequence[int],
+    title: str,
+    progress: bool | None,
+    extra_bytes: float = 0,
+) -> list[R]:
+    """The result for each slice or window of about this `shape`, now.
+
+    They run side by side if memory allows, unless they are few and large. Then they run in turn,
+    each on all cores.
+    """
+
+    def counted(unit: T) -> R:
+        result = function(unit)
+        advance()
+        return result
+
+    cells = math.prod(shape)
+    size = workers() * (GridCovariance.bytes_per_cell(len(shape)) * cells + extra_bytes)
+    # Half of the memory is left for the data and the results.
+    together = (cells <= _SMALL_UNIT or len(units) >= workers()) and fits_in_memory(2 * size)
+    with one_blas_thread(), progress_bar(progress, len(units), title) as advance:
+        return thread_map(counted, units) if together else [counted(unit) for unit in units]
+
+
+def _unpacked(packed: Any, outputs: Mapping[str, tuple[int, ...]]) -> dict[str, Any]:
+    """Views of the rows that hold each output."""
+    stops = itertools.accumulate(map(math.prod, outputs.values()))
+    return {
+        name: packed[stop - math.prod(shape) : stop].reshape((*shape, *packed.shape[1:]))
+        for (name, shape), stop in zip(outputs.items(), stops, strict=True)
+        if math.prod(shape)
+    }
+
+
+@dataclasses.dataclass(frozen=True)
+class _GroupSolver:
+    """Solves and blends the tiles of one task, into one array with rows for each output."""
+
+    job: WindowJob
+    decoders: Mapping[str, Callable[[Array], Array]]
+    failures: Failures
+    dtype: Any
+
+    @property
+    def rows(self) -> int:
+        return sum(map(math.prod, self.job.outputs.values()))
+
+    def __call__(
+        self, index: Index, group: Index, stored: Sequence[Array], context: Any = None
+    ) -> Array:
+        job, whole = self.job, self.job.tiling.group(group)
+        decoded = {
+            k: decode(a) for (k, decode), a in zip(self.decoders.items(), stored, strict=True)
+        }
+        # Adding to −0 changes no bit.
+        packed = np.full((self.rows, *lengths(whole.support)), -0.0, self.dtype)
+        totals = _unpacked(packed, job.outputs)
+        for tile in job.tiling.tiles_of(group):
+            layers = {name: a[box(tile.window, whole.window)] for name, a in decoded.items()}
+            solve = functools.partial(job.solve, index, tile, layers, context)
+            outputs = self.failures.attempt((*index, *tile.place), solve)
+            if isinstance(outputs, DataError):
+                outputs = job.unsolved(tile, layers, context, outputs)
+            for name, total in totals.items():
+                total[..., *box(tile.support, whole.support)] += outputs[name]
+        return packed
+
+
+def _read(source: Input, index: Index, window: Sequence[Span], tiling: Tiling) -> Array:
+    pieces = pieces_of(window, source.shape[len(index) :], tiling.periods)
+    parts = [source.stored_window(index, cells) for cells, _ in pieces]
+    if len(parts) == 1:
+        return parts[0]
+    out = np.empty(lengths(window), parts[0].dtype)
+    for (_, place), part in zip(pieces, parts, strict=True):
+        out[place] = part
+    return out
+
+
+def _eager(
+    solver: _GroupSolver,
+    inputs: Sequence[Input],
+    contexts: Sequence[Any] | None,
+    progress: bool | None,
+) -> Array:
+    tiling = solver.job.tiling
+    stack_shape, grid = inputs[0].shape[: -tiling.ndim], tuple(map(len, tiling.groups))
+    units = list(itertools.product(enumerate(np.ndindex(*stack_shape)), np.ndindex(*grid)))
+
+    def solve(unit: tuple[tuple[int, Index], Index]) -> Array:
+        (number, index), group = unit
+        stored = [_read(each, index, tiling.group(group).window, tiling) for each in inputs]
+        return solver(index, group, stored, contexts and contexts[number])
+
+    parts = map_units(solve, units, tiling.sides, solver.job.title, progress)
+    solver.failures.report()
+    shape = [axis[-1].core[1] for axis in tiling.groups]
+    if len(parts) == 1 and not any(tiling.periods):
+        return parts[0].reshape(solver.rows, *stack_shape, *shape)
+    out = np.full((solver.rows, *stack_shape, *shape), -0.0, solver.dtype)
+    while units:  # each part is freed once it is added
+        ((_, index), group), part = units.pop(), parts.pop()
+        for cells, place in pieces_of(tiling.group(group).support, shape, tiling.periods):
+            out[:, *index, *cells] += part[:, *place]
+    return out
+
+
+def run_job(
+    job: WindowJob,
+    inputs: Mapping[str, Input],
+    *,
+    lazy: bool,
+    contexts: Sequence[Any] | None = None,
+    chunks: Sequence[Sequence[int]] | None = None,
+    dtype: Any = float,
+    progress: bool | None = False,
+) -> Mapping[str, Any]:
+    """The job's results, each over (*its own dims, *stack, *output grid).
+
+    The first input has the whole stack, and `contexts` has an object for each of its slices. The
+    results of a `lazy` run are dask arrays, in `chunks`. Its contexts are delayed tasks.
+    """
+    sources = list(inputs.values())
+    dims, ndim = sources[0].dims, job.tiling.ndim
+    count = math.prod(sources[0].shape[:-ndim]) * job.tiling.count
+    placed = dims if job.tiling.count > 1 else dims[:-ndim]
+    failures = Failures(job.title, job.outcome, placed, count, job.unit, lazy)
+    solver = _GroupSolver(job, {k: each.decode for k, each in inputs.items()}, failures, dtype)
+    if lazy:
+        arrays = [each.array for each in sources]
+        blocks = dask_graphs.map_windows(
+            job.title, solver, arrays, job.tiling, contexts or [], chunks
+        )
+        packed = np.moveaxis(blocks, -1 - ndim, 0)
+    else:
+        packed = _eager(solver, sources, contexts, progress)
+    return job.finalise(_unpacked(packed, job.outputs))

@@ -1,0 +1,120 @@
+"""A raster cut into tiles, and those grouped into tasks."""
+
+from __future__ import annotations
+
+import dataclasses
+import itertools
+import math
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple
+
+from xrlattice.core.caching import cached_property
+from xrlattice.core.geometry import Periods
+from xrlattice.core.types import Index
+from xrlattice.tiling.intervals import Span, spans_of
+
+# A task of this size takes seconds, which dwarfs dask's overhead, and holds well under 1 GB.
+_CELLS_PER_TASK = 2**20
+# Small rasters still split into this many tasks, so that several cores have work.
+_MIN_TASKS = 8
+
+
+class Extent(NamedTuple):
+    """Along one dim: the `window` of cells that is read, and the `support` that is written.
+
+    The `core`s of the tiles divide the output among them. Their supports may overlap.
+    """
+
+    window: Span
+    support: Span
+    core: Span
+
+
+class Tile(NamedTuple):
+    """A tile or a group of them: its `place` among the others, and its `Extent` by dim."""
+
+    place: Index
+    window: tuple[Span, ...]
+    support: tuple[Span, ...]
+    core: tuple[Span, ...]
+
+
+def _hull(extents: Sequence[Extent]) -> Extent:
+    return Extent(*((a[0], b[1]) for a, b in zip(extents[0], extents[-1], strict=True)))
+
+
+def _tile(extents: Sequence[Sequence[Extent]], index: Index) -> Tile:
+    return Tile(
+        index, *zip(*(axis[i] for axis, i in zip(extents, index, strict=True)), strict=True)
+    )
+
+
+def _group_sizes(counts: Sequence[int], sides: Sequence[int]) -> list[int]:
+    """How many tiles along each dim make one task."""
+    sizes = [1] * len(counts)
+    while True:
+        k = min(
+            range(len(sizes)),
+            key=lambda k: sizes[k] * sides[k] if sizes[k] < counts[k] else math.inf,
+        )
+        grown = [2 * size if i == k else size for i, size in enumerate(sizes)]
+        tasks = math.prod(-(-count // size) for count, size in zip(counts, grown, strict=True))
+        if (
+            sizes[k] >= counts[k]
+            or tasks < _MIN_TASKS
+            or math.prod(grown) * math.prod(sides) > _CELLS_PER_TASK
+        ):
+            return sizes
+        sizes = grown
+
+
+@dataclasses.dataclass(frozen=True)
+class Tiling:
+    """The tiles along each of the trailing dims of an array, which are `sides` cells at most.
+
+    Windows and supports run past the ends of a dim that has a period.
+    """
+
+    extents: Sequence[Sequence[Extent]]
+    sides: Sequence[int]
+    periods: Periods
+
+    @classmethod
+    def of_windows(
+        cls, windows: Sequence[Sequence[Span]], sides: Sequence[int], sizes: Sequence[Sequence[int]]
+    ) -> Tiling:
+        """Tiles whose outputs lie side by side, with these `sizes` along each dim."""
+        cores = [spans_of(itertools.accumulate(axis, initial=0)) for axis in sizes]
+        extents = [list(map(Extent, w, c, c)) for w, c in zip(windows, cores, strict=True)]
+        return cls(extents, sides, (None,) * len(sides))
+
+    @property
+    def ndim(self) -> int:
+        return len(self.extents)
+
+    @property
+    def count(self) -> int:
+        return math.prod(map(len, self.extents))
+
+    @cached_property
+    def _members(self) -> list[list[range]]:
+        counts = [len(axis) for axis in self.extents]
+        return [
+            [range(i, min(i + size, n)) for i in range(0, n, size)]
+            for n, size in zip(counts, _group_sizes(counts, self.sides), strict=True)
+        ]
+
+    @cached_property
+    def groups(self) -> list[list[Extent]]:
+        """Along each dim, the extent of each task."""
+        return [
+            [_hull(extents[each.start : each.stop]) for each in members]
+            for extents, members in zip(self.extents, self._members, strict=True)
+        ]
+
+    def group(self, index: Index) -> Tile:
+        return _tile(self.groups, index)
+
+    def tiles_of(self, group: Index) -> Iterator[Tile]:
+        members = (axis[g] for axis, g in zip(self._members, group, strict=True))
+        return (_tile(self.extents, index) for index in itertools.product(*members))

@@ -1,0 +1,195 @@
+"""Reduce the data to its neighbour patterns, which is all that Vecchia's likelihood reads."""
+
+from __future__ import annotations
+
+import dataclasses
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from xrlattice import compiled
+from xrlattice.core.caching import cached_property
+from xrlattice.core.linalg import fewest_rows
+from xrlattice.core.threads import spans, thread_map
+from xrlattice.core.types import Array
+from xrlattice.vecchia.ordering import Geometry, Level, levels_of
+
+NEIGHBOURS = 30
+# If the commonest patterns hold fewer cells than both of these, more are kept, up to the second.
+_MIN_SHARE, _MIN_CELLS = 0.4, 48_000
+_SMALL_RASTER = 12_000
+_PATTERN_RANGE = (1_500, 8_000)
+_CELLS_PER_PATTERN = 100
+_FIRST_SAMPLE, _GROWTH = 100, 4
+_GATHER_ROWS = 8192
+
+
+class Piece(NamedTuple):
+    """Windows of a raster, read at every `stride`-th cell.
+
+    `fields` is (column, window, *lattice): the data, NaN where missing, then each regressor but
+    the constant. With `below`, coarser levels than that are left to another piece.
+    """
+
+    fields: Array
+    wraps: tuple[bool, ...]
+    stride: int = 1
+    below: int | None = None
+
+
+@dataclasses.dataclass(frozen=True)
+class Patterns:
+    """Neighbour patterns, each with rows that have the cross-products of all its cells' data."""
+
+    offsets: Array
+    sizes: Array
+    strides: Array
+    counts: Array
+    row_counts: Array
+    rows: Array
+    weights: Array
+
+    @cached_property
+    def geometry(self) -> Geometry:
+        return Geometry.of(self.offsets, self.sizes, self.strides)
+
+    @cached_property
+    def starts(self) -> Array:
+        return np.append(0, np.cumsum(self.row_counts))
+
+    @property
+    def inflation(self) -> float:
+        """How many times noisier a deviance is for being estimated from a sample."""
+        return float(self.counts @ self.weights / self.counts.sum())
+
+    def weighted(self, weights: Array) -> Patterns:
+        """The patterns whose weight is not zero, each counted that many times."""
+        keep, on_rows = weights > 0, np.repeat(weights, self.row_counts)
+        return Patterns(
+            self.offsets[keep],
+            self.sizes[keep],
+            self.strides[keep],
+            (self.counts * weights)[keep],
+            self.row_counts[keep],
+            self.rows[on_rows > 0] * np.sqrt(on_rows[on_rows > 0])[:, None, None],
+            (self.weights * weights)[keep],
+        )
+
+    @cached_property
+    def _samples(self) -> dict[int, Patterns]:
+        return {}
+
+    def sample_sizes(self) -> list[int]:
+        """Growing sizes of sample, up to the largest that is much cheaper than the whole."""
+        sizes = [_FIRST_SAMPLE]
+        while 2.5 * _GROWTH * sizes[-1] <= len(self.counts):
+            sizes.append(_GROWTH * sizes[-1])
+        return sizes
+
+    def sample(self, size: int) -> Patterns:
+        """About `size` patterns, weighted to stand for all. Every level gets a like share."""
+        if len(self.counts) <= 1.2 * size:
+            return self
+        if size not in self._samples:
+            self._samples[size] = self._draw(size)
+        return self._samples[size]
+
+    def _draw(self, size: int) -> Patterns:
+        _, level = np.unique(self.strides, return_inverse=True)
+        importance = self.counts / np.bincount(level, self.counts)[level] ** 0.8
+        chance = importance * size / importance.sum()
+        for _ in range(8):
+            chance = np.minimum(chance * size / chance.sum(), 1)
+        chance[self.sizes == 0] = 1
+        taken = np.diff(np.floor(np.append(0, np.cumsum(chance)) + 0.5)) > 0
+        return self.weighted(taken / chance)
+
+    def for_contrasts(self) -> Patterns:
+        """With just one of the cells that have no neighbours, to carry the level."""
+        weights, alone = (self.sizes > 0).astype(float), np.flatnonzero(self.sizes == 0)
+        first = alone[np.argmax(self.strides[alone])]
+        weights[first] = 1 / self.counts[first]
+        return self.weighted(weights)
+
+
+def _choose(levels: list[Level]) -> list[Array]:
+    """The patterns to keep: the commonest of each level, equally many from each.
+
+    Only the mask decides, so that the deviances of all families compare.
+    """
+    counts = [np.bincount(level.labels, minlength=len(level.first)) for level in levels]
+    orders = [np.lexsort((level.keys, -c)) for level, c in zip(levels, counts, strict=True)]
+    depth = max(map(len, orders))
+    cells, patterns = np.zeros(depth), np.zeros(depth)
+    for count, order in zip(counts, orders, strict=True):
+        cells[: len(order)] += count[order]
+        patterns[: len(order)] += 1
+    budget = np.clip(cells.sum() / _CELLS_PER_PATTERN, *_PATTERN_RANGE)
+    covered = np.cumsum(cells)
+    last = min(np.searchsorted(np.cumsum(patterns), budget), depth - 1)
+    if covered[last] < min(max(_MIN_SHARE * covered[-1], _SMALL_RASTER), _MIN_CELLS):
+        last = np.searchsorted(covered, _MIN_CELLS)
+    return [order[: last + 1] for order in orders]
+
+
+def _summarise(level: Level, piece: Piece, kept: Array, constant: bool) -> Patterns:
+    chosen, sizes = level.neighbours(kept)
+    steps = np.append(level.steps, 0)[chosen]
+    fields = [level.pad(field[level.view]).ravel() for field in piece.fields]
+    width = level.most + 1
+    relabel = np.full(len(level.first), -1, np.int32)
+    relabel[kept] = np.arange(len(kept))
+    labels = relabel[level.labels]
+    cells, labels = level.cells[labels >= 0], labels[labels >= 0]
+    order = np.argsort(labels.astype(np.min_scalar_type(len(kept))), kind="stable")
+    cells, labels = cells[order], labels[order]
+    counts = np.bincount(labels, minlength=len(kept))
+    starts = np.append(0, np.cumsum(counts))
+
+    def read(start: int, stop: int) -> Array:
+        """One row per cell: the variables of each field, then a one for the constant."""
+        out = np.zeros((stop - start, len(fields) * width + 1))
+        out[:, -1] = 1
+        for k, field in enumerate(fields):
+            compiled.vecchia_search.gather(
+                field, cells[start:stop], labels[start:stop], steps, sizes, out, k * width
+            )
+        return out
+
+    def compress(pattern: int) -> Array:
+        bounds = starts[pattern] + np.array(spans(counts[pattern], _GATHER_ROWS))
+        return fewest_rows(
+            np.sum([block.T @ block for block in (read(*span) for span in bounds)], axis=0)
+        )
+
+    # Patterns stand commonest first, so those worth compressing lead.
+    common = int(np.count_nonzero(counts > 3 * len(fields) * width))
+    roots = thread_map(compress, range(common))
+    flat = np.concatenate([*roots, read(starts[common], starts[-1])])
+    row_counts = np.array([*map(len, roots), *counts[common:]], dtype=np.int64)
+    rows = flat[:, :-1].reshape(len(flat), len(fields), width)
+    if constant:
+        rows = np.insert(rows, 1, 0.0, axis=1)
+        rows[np.arange(len(rows)), 1, np.repeat(np.maximum(sizes - 1, 0), row_counts)] = flat[:, -1]
+    offsets = np.pad(level.offsets, [(0, 1), (0, 0)]).astype(np.int32)[chosen]
+    strides = np.full(len(kept), level.stride * piece.stride)
+    return Patterns(
+        offsets, sizes, strides, counts.astype(float), row_counts, rows, np.ones(len(kept))
+    )
+
+
+def find_patterns(pieces: Sequence[Piece], *, constant: bool) -> Patterns:
+    """Reduce the data to patterns. The columns are the data, the constant, the other regressors."""
+    found = [
+        (level, piece)
+        for piece in pieces
+        for level in levels_of(
+            np.isfinite(piece.fields[0]), piece.wraps, NEIGHBOURS, below=piece.below
+        )
+        if len(level.cells)
+    ]
+    kept = _choose([level for level, _ in found])
+    parts = [_summarise(*pair, keep, constant) for pair, keep in zip(found, kept, strict=True)]
+    names = [field.name for field in dataclasses.fields(Patterns)]
+    return Patterns(*(np.concatenate([getattr(part, name) for part in parts]) for name in names))
