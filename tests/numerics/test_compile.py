@@ -5,9 +5,9 @@ import runpy
 import pytest
 
 SOURCE = """
-from xrlattice.compiled.jit import kernel
+from xrlattice.compiled.jit import compiled_loop
 
-@kernel
+@compiled_loop
 def double(x):
     return 2 * x
 """

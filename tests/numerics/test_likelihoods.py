@@ -5,7 +5,7 @@ import xrlattice as xl
 from tests.helpers import GRASS, NOISY, SMOOTH, field
 from xrlattice.families.density import Limits
 from xrlattice.fitting.schedule import likelihood_stages
-from xrlattice.vecchia.patterns import Piece
+from xrlattice.observations.windows import Windows
 
 CUBE = xl.Model(
     xl.PowerRSD(1, 1), alpha={(1, 0, 0): 0.2, (0, 0, 1): 0.25}, beta={(0, 1, 0): 0.1}, power=1.3
@@ -15,7 +15,9 @@ CUBE = xl.Model(
 def stages(data, torus=False):
     fields = np.stack([data.values, np.cos(np.arange(data.size)).reshape(data.shape)])[:, None]
     periods = data.shape if torus else (None,) * data.ndim
-    found = likelihood_stages([Piece(fields, (torus,) * data.ndim)], periods, constant=True)
+    found = likelihood_stages(
+        [Windows(fields[0], fields[1:], (torus,) * data.ndim)], periods, constant=True
+    )
     return [stage.likelihood for stage in found]
 
 

@@ -37,7 +37,7 @@ def test_the_limits_of_nested_cgroups_are_honoured(name, tmp_path, monkeypatch):
         (tmp_path / path).write_text(text)
     monkeypatch.setattr(resources, "_MEMBERSHIP", tmp_path / "membership")
     monkeypatch.setattr(resources, "_CGROUPS", tmp_path)
-    monkeypatch.setattr(resources, "_cpu_quota", _cpu_quota.__wrapped__)
+    monkeypatch.setattr(resources, "_cpu_quota", resources._cpu_quota.__wrapped__)
     monkeypatch.setattr("os.sched_getaffinity", lambda _: range(64), raising=False)
     assert resources.cores() == 1
     assert resources.memory_limit() == 123456789

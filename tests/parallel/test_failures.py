@@ -69,7 +69,7 @@ def test_a_tile_that_fails_during_a_fill_is_not_called_filled(prepare, monkeypat
     expected, last = DATA.lattice.krige(maps), maps.params.sel(parameter="mean")[0, 2].item()
 
     def fail_in_the_last_tile(system, data):
-        if system.model.coefficients[0] == last:
+        if system.model.known.coefficients[0] == last:
             raise SingularModelError
         return solve(system, data)
 

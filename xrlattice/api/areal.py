@@ -13,6 +13,7 @@ from xrlattice.core.exceptions import DataError
 from xrlattice.core.types import Index
 from xrlattice.drivers.slices import per_slice
 from xrlattice.estimators.areal import RegionModel, proximity_matrix
+from xrlattice.fitting.criteria import LONG_NAMES, criteria
 from xrlattice.inputs import options
 from xrlattice.inputs.options import Covariates
 from xrlattice.inputs.stack import RasterStack
@@ -142,13 +143,9 @@ def fit_regions(
         "params": (("parameter",), params, label.described("parameter estimates")),
         "std_errors": (("parameter",), errors, label.described("standard errors")),
         "deviance": ((), deviance, label.described("minus twice the log-likelihood")),
-        "aic": ((), deviance + 2 * len(names), label.described("Akaike information criterion")),
-        "bic": (
-            (),
-            deviance + math.log(size) * len(names),
-            label.described("Bayesian information criterion"),
-        ),
     }
+    for name, values in criteria(deviance, len(names), size).items():
+        variables[name] = ((), values, label.described(LONG_NAMES[name]))
     return label.on_stack(
         stack.raster, variables, {"parameter": saved.name_coord(names)}
     ).assign_attrs(kind=kind)

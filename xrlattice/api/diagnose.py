@@ -147,8 +147,7 @@ def diagnose(
     def compute(index: Index) -> Any:
         model, origin = resolved.at(index)
         stack = dataclasses.replace(resolved.stack, trend_origin=origin)
-        part = stack.transformable(index, kriged=True)
-        return check_model(part, stack.spec.wraps(raster.grid.shape, part), model, lags, smoothing)
+        return check_model(stack.transformable(index, kriged=True), model, lags, smoothing)
 
     columns = per_slice(raster, compute, progress, "diagnose", size)
     on_lags = {

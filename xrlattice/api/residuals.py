@@ -9,7 +9,7 @@ import xarray as xr
 from xrlattice.drivers.fill import require_memory_for, run
 from xrlattice.drivers.resolve_model import ModelLike, resolve
 from xrlattice.inputs.options import DEFAULT_TREND, Covariates
-from xrlattice.kriging.tasks import Residuals, Suspects
+from xrlattice.kriging.tasks import OutlierTests, Residuals
 from xrlattice.raster import label
 from xrlattice.raster.dims import Dims
 from xrlattice.raster.grid import Boundary
@@ -114,7 +114,7 @@ def outliers(
     raster = read_raster(data, dims, boundary)
     require_memory_for(raster, model, 2, "Testing")
     resolved = resolve(raster, model, trend, covariates, progress)
-    p_values = run(resolved, Suspects(level), "outliers", progress)["p_value"]
+    p_values = run(resolved, OutlierTests(level), "outliers", progress)["p_value"]
     flags = reduce.discoveries(p_values, len(raster.grid.dims), level)
     return label.on_grid(
         raster, flags, "outlier", label.described("whether the cell is an outlier")

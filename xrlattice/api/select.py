@@ -16,6 +16,7 @@ from xrlattice.drivers.fit import label_estimates, or_missing
 from xrlattice.drivers.slices import map_slices
 from xrlattice.estimators.lattice import Estimator
 from xrlattice.families.family import Family
+from xrlattice.fitting.criteria import criteria
 from xrlattice.fitting.estimate import Estimate
 from xrlattice.fitting.shortlist import default_families
 from xrlattice.inputs import options
@@ -95,11 +96,11 @@ class Selection(Mapping[Family, Fit]):
 
 
 def _row(estimates: list[Estimate]) -> dict[str, Any]:
+    deviance, count, used = np.array([(e.deviance, e.n_params, e.n_used) for e in estimates]).T
     return {
-        "n_params": sum(e.n_params for e in estimates),
-        "deviance": sum(e.deviance for e in estimates),
-        "aic": sum(e.deviance + 2 * e.n_params for e in estimates),
-        "bic": sum(e.deviance + e.n_params * np.log(max(e.n_used, 1)) for e in estimates),
+        "n_params": int(count.sum()),
+        "deviance": deviance.sum(),
+        **{name: values.sum() for name, values in criteria(deviance, count, used).items()},
         "status": Status(max(e.status for e in estimates)).name,
         "at_limit": any(e.at_limit for e in estimates),
     }

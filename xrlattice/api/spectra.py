@@ -246,8 +246,7 @@ def correlation(
     def compute(index: Index) -> list[Array]:
         part = stack.transformable(index)
         residuals = least_squares_residuals(part, stack.spec.mean)
-        wraps = stack.spec.wraps(raster.grid.shape, part)
-        return [sample_correlation(residuals, lags, wraps), observed_share(residuals)]
+        return [sample_correlation(residuals, lags, part.wraps), observed_share(residuals)]
 
     values, shares = per_slice(raster, compute, progress, "correlation", math.prod(map(len, lags)))
     variables = {"correlation": ((), values, label.described("sample correlation"))}

@@ -1,26 +1,22 @@
-"""Compiled loops. Each module loads on first use, so that importing the package skips numba."""
+"""Loops that numba compiles, where numpy would be too slow.
+
+`jit` is the one way to compile them, and `simd` and `cholesky` factor small matrices. `increments`
+fills those matrices. The `vecchia_` modules serve the Vecchia likelihood and preconditioner, and
+the `block_` ones the kriging variances. Loops take plain arrays, release the GIL and start no
+threads.
+
+Write ``compiled.<module>.<loop>``: a module loads on first use, so importing the package skips
+numba. numba's cache misses a change to a loop in another file, so delete `__pycache__` here after
+editing one.
+"""
 
 from __future__ import annotations
 
-import importlib
-from types import ModuleType
-from typing import TYPE_CHECKING
-
-if TYPE_CHECKING:
-    from xrlattice.compiled import block_search as block_search
-    from xrlattice.compiled import block_variance as block_variance
-    from xrlattice.compiled import vecchia_filter as vecchia_filter
-    from xrlattice.compiled import vecchia_search as vecchia_search
-    from xrlattice.compiled import vecchia_terms as vecchia_terms
+import importlib.util
+from typing import Any
 
 
-def __getattr__(name: str) -> ModuleType:
-    if name not in {
-        "block_search",
-        "block_variance",
-        "vecchia_filter",
-        "vecchia_search",
-        "vecchia_terms",
-    }:
+def __getattr__(name: str) -> Any:
+    if name.startswith("_") or not importlib.util.find_spec(f"{__name__}.{name}"):
         raise AttributeError(name)
     return importlib.import_module(f"{__name__}.{name}")

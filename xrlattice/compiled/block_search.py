@@ -26,8 +26,8 @@ def find(
 ) -> None:
     """For each 3-D centre, the `nearest` observed cells and a few beyond in every open direction.
 
-    Level ℓ of the `pyramid` names one observed cell, or −1, per block of 2**ℓ; `layout[ℓ]` is its
-    start and shape. Coarser levels take over the search from offset number `outer` on.
+    Tier ℓ of the `pyramid` names one observed cell, or −1, per block of 2**ℓ; `layout[ℓ]` is its
+    start and shape. Coarser tiers take over the search from offset number `outer` on.
     """
     n_sectors = 0
     for sector in sectors:  # compiles far sooner than max()
@@ -37,28 +37,28 @@ def find(
         for s in range(n_sectors):
             hits[s], due[s] = 0, 0.0
         found, open_sectors, row = 0, n_sectors, out[b]
-        for level in range(len(layout)):
-            start = layout[level, 0]
-            n0 = layout[level, 1]
-            n1 = layout[level, 2]
-            n2 = layout[level, 3]
-            for k in range(outer if level else 0, len(offsets)):
+        for tier in range(len(layout)):
+            start = layout[tier, 0]
+            n0 = layout[tier, 1]
+            n1 = layout[tier, 2]
+            n2 = layout[tier, 3]
+            for k in range(outer if tier else 0, len(offsets)):
                 if found >= len(row) or (found >= nearest and not open_sectors):
                     break
-                sector, distance = sectors[k], distances[k] * (1 << level)
+                sector, distance = sectors[k], distances[k] * (1 << tier)
                 is_due = distance >= due[sector]
                 if found >= nearest and not is_due:
                     continue
-                i = (centres[b, 0] >> level) + offsets[k, 0]
-                j = (centres[b, 1] >> level) + offsets[k, 1]
-                m = (centres[b, 2] >> level) + offsets[k, 2]
+                i = (centres[b, 0] >> tier) + offsets[k, 0]
+                j = (centres[b, 1] >> tier) + offsets[k, 1]
+                m = (centres[b, 2] >> tier) + offsets[k, 2]
                 i = i % n0 if wraps[0] else i
                 j = j % n1 if wraps[1] else j
                 m = m % n2 if wraps[2] else m
                 if not (0 <= i < n0 and 0 <= j < n1 and 0 <= m < n2):
                     continue
                 cell = pyramid[start + (i * n1 + j) * n2 + m]
-                if cell >= 0 and level:
+                if cell >= 0 and tier:
                     for earlier in range(found):
                         if row[earlier] == cell:
                             cell = -1

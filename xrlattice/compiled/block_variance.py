@@ -10,6 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from xrlattice.compiled.cholesky import dot, factor, solve_upper
+from xrlattice.compiled.increments import fill_lower, increment_row
 from xrlattice.compiled.jit import compiled_loop, inner
 from xrlattice.core.types import Array
 
@@ -27,30 +28,6 @@ class RunSums(NamedTuple):
     covariances: Array
     weights: Array
     scratch: Array
-
-
-@inner
-def _cross_row(
-    gamma: Array, places: Array, to_first: Array, place: int, count: int, row: Array
-) -> float:
-    """Covariances of a cell's increment with the first `count` increments; returns its γ."""
-    base = len(gamma) // 2 + place
-    own = gamma[base - places[0]]
-    for j in range(np.uint64(count)):
-        row[j] = own + to_first[j] - gamma[np.uint64(base - places[j + np.uint64(1)])]
-    return own
-
-
-@inner
-def _fill(
-    gamma: Array, variance: float, places: Array, size: int, to_first: Array, matrix: Array
-) -> None:
-    """The covariance of the increments over the first cell, then of that cell."""
-    for i in range(size - 1):
-        to_first[i] = gamma[len(gamma) // 2 + places[i + 1] - places[0]]
-        _cross_row(gamma, places, to_first, places[i + 1], i + 1, matrix[i])
-        matrix[size - 1, i] = -to_first[i]
-    matrix[size - 1, size - 1] = variance
 
 
 @inner
@@ -117,7 +94,7 @@ def errors(
     (matrix, to_first), terms = room, len(design)
     for b in range(len(sizes)):
         size, place, cell, first = sizes[b], places[b], cells[b], starts[b]
-        _fill(gamma, variance, place, size, to_first, matrix)
+        fill_lower(gamma, None, variance, len(gamma) // 2, place, place, size, to_first, matrix)
         for q in range(terms):
             for i in range(size - 1):
                 matrix[size + q, i] = design[q, cell[i + 1]] - design[q, cell[0]]
@@ -125,7 +102,8 @@ def errors(
         wanted = target_places[first : starts[b + 1]]
         rows, own = matrix[size + terms :], to_first[size:]
         for t in range(len(wanted)):
-            own[t] = _cross_row(gamma, place, to_first, wanted[t], size - 1, rows[t])
+            address = len(gamma) // 2 + wanted[t]
+            own[t] = increment_row(gamma, None, address, place, to_first, size - 1, rows[t])
             rows[t, size - 1] = -own[t]
         factor(matrix, size, size + terms + len(wanted))
         for t in range(len(wanted)):
@@ -152,7 +130,7 @@ def precisions(
     matrix, to_first = room
     for b in range(len(sizes)):
         size, place = sizes[b], places[b]
-        _fill(gamma, variance, place, size, to_first, matrix)
+        fill_lower(gamma, None, variance, len(gamma) // 2, place, place, size, to_first, matrix)
         shift = size - starts[b]
         for t in range(starts[b], starts[b + 1]):
             row, is_first = matrix[shift + t], target_places[t] == place[0]

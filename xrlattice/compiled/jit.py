@@ -1,4 +1,4 @@
-"""The one way in which kernels are compiled."""
+"""The one way in which loops are compiled."""
 
 from __future__ import annotations
 
@@ -32,7 +32,7 @@ class _OptionalCache(FunctionCache):
 
 
 def compiled_loop(function: F) -> F:
-    """Compile on first call and cache on disk. Kernels release the GIL and start no threads."""
+    """Compile on first call and cache on disk. Loops release the GIL and start no threads."""
     options = {"nogil": True, "no_cfunc_wrapper": True, **_ARITHMETIC}
     compiled: Any = numba.njit(**options)(function)
     with contextlib.suppress(RuntimeError, OSError):  # nowhere to write a cache
@@ -41,5 +41,5 @@ def compiled_loop(function: F) -> F:
 
 
 def inner(function: F) -> F:
-    """A function that only kernels call, and that is compiled and cached as part of them."""
+    """A function that only compiled loops call, and that is compiled and cached as part of them."""
     return cast(F, numba.extending.register_jitable(**_ARITHMETIC)(function))

@@ -61,13 +61,13 @@ def list_neighbours(rank: Array, cells: Array, offsets: Array, out: Array, sizes
 def gather(
     field: Array, cells: Array, labels: Array, steps: Array, sizes: Array, out: Array, column: int
 ) -> None:
-    """The variables of `conditionals` at each cell, written from `column` on."""
+    """The variables of `vecchia_terms` at each cell, written from `column` on."""
     for c in range(len(cells)):
         cell, step, size, row = cells[c], steps[labels[c]], sizes[labels[c]], out[c, column:]
-        level = 0.0
+        nearest = 0.0
         if size:
-            level = field[cell + step[0]]
+            nearest = field[cell + step[0]]
             for i in range(1, size):
-                row[i - 1] = field[np.uint64(cell + step[i])] - level
-            row[size - 1] = level
-        row[size] = field[cell] - level
+                row[i - 1] = field[np.uint64(cell + step[i])] - nearest
+            row[size - 1] = nearest
+        row[size] = field[cell] - nearest

@@ -4,9 +4,8 @@ A pattern is a row of `places` into `lookup`, which leads to a `table` of γ who
 R(0): γ between neighbours i and j is ``table[lookup[centre + places[i] - places[j]]]``. The cell
 itself stands after its neighbours, at place 0.
 
-The variables are the increments of the other neighbours over the nearest, then the nearest itself,
-then the cell's increment. R(0) then enters one diagonal entry of their covariance, and cancels
-nowhere. Patterns of one size are factored in batches, one pattern to a lane.
+The variables are those of `increments` for the neighbours, nearest first, then the cell's
+increment. Patterns of one size are factored in batches, one pattern to a lane.
 """
 
 from __future__ import annotations
@@ -14,6 +13,7 @@ from __future__ import annotations
 import numpy as np
 
 from xrlattice.compiled.cholesky import dot, factor, solve_lower, solve_upper
+from xrlattice.compiled.increments import fill_lower, increment_row
 from xrlattice.compiled.jit import compiled_loop, inner
 from xrlattice.compiled.simd import LANES, as_lanes
 from xrlattice.core.types import Array
@@ -23,31 +23,6 @@ from xrlattice.core.types import Array
 def workspace(width: int) -> tuple[Array, Array, Array]:
     """The `matrices`, `weights` and `variances` that `factor_batch` writes."""
     return np.zeros((width + 3, width, LANES)), np.zeros((LANES, width)), np.zeros(LANES)
-
-
-@inner
-def _fill(
-    table: Array,
-    lookup: Array,
-    centre: int,
-    places: Array,
-    size: int,
-    matrices: Array,
-    lane: int,
-    to_first: Array,
-) -> None:
-    """The lower triangle of the covariance of one pattern's variables."""
-    for i in range(size):
-        to_first[i] = table[lookup[centre + places[i + 1] - places[0]]]
-    for i in range(size):
-        row, base, own = i if i < size - 1 else size, centre + places[i + 1], to_first[i]
-        for j in range(np.uint64(i)):
-            entry = np.uint32(lookup[np.uint64(base - places[j + np.uint64(1)])])
-            matrices[np.uint64(row), j, np.uint64(lane)] = own + to_first[j] - table[entry]
-        matrices[row, row, lane] = 2 * own
-        matrices[max(row, size - 1), min(row, size - 1), lane] = -own
-    level = max(size - 1, 0)
-    matrices[level, level, lane] = table[-1]
 
 
 @inner
@@ -72,7 +47,11 @@ def factor_batch(
         count += 1
     for lane in range(LANES):
         p = first + min(lane, count - 1)
-        _fill(table, lookup, centres[p], places[p], size, matrices, lane, weights[lane])
+        centre, place, own, to_first = centres[p], places[p], matrices[:, :, lane], weights[lane]
+        fill_lower(table, lookup, table[-1], centre, place, place, size, to_first, own)
+        if size:
+            gamma = increment_row(table, lookup, centre, place, to_first, size - 1, own[size])
+            own[size, size - 1], own[size, size] = -gamma, 2 * gamma
     matrix = as_lanes(matrices)
     factor(matrix, size + 1, size + 1)
     solve_upper(matrix, size, matrix[size])
@@ -240,14 +219,14 @@ def score_factors(
                         on_cells,
                         as_lanes(moved),
                     )
-                of_level = total * slopes[group, -1, own]
-                of_variance = total * of_level
+                of_constant = total * slopes[group, -1, own]
+                of_variance = total * of_constant
                 for i in range(size + 1):
                     of_variance += on_cells[i] * moved[i, own]
                 out[k, p, size] = np.sqrt(counts[p]) * of_variance / variances[lane]
                 for i in range(1, size):
                     sides[k, i - 1, lane] = moved[i, own] - moved[0, own]
-                sides[k, max(size - 1, 0), lane] = moved[0, own] + of_level
+                sides[k, max(size - 1, 0), lane] = moved[0, own] + of_constant
         for k in range(len(out)):
             solve_lower(as_lanes(matrices), size, as_lanes(sides[k]))
             for lane in range(count):

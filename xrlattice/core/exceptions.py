@@ -63,8 +63,8 @@ _OWN_FRAMES = (str(Path(__file__).parents[1]), contextlib.__file__, functools.__
 
 
 def warn(message: str, category: type[Warning] = UserWarning) -> None:
-    frame, level = sys._getframe(), 1
+    frame, depth = sys._getframe(), 1
     while frame.f_back and frame.f_code.co_filename.startswith(_OWN_FRAMES):
-        frame, level = frame.f_back, level + 1
+        frame, depth = frame.f_back, depth + 1
     # On a worker of a cluster, a plain warning would only reach that worker's log.
-    getattr(sys.modules.get("distributed"), "warn", warnings.warn)(message, category, level)
+    getattr(sys.modules.get("distributed"), "warn", warnings.warn)(message, category, depth)

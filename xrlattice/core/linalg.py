@@ -1,7 +1,9 @@
-"""Inverses and roots of Gram matrices whose columns may differ widely in size."""
+"""Linear algebra: Gram matrices with columns of any size, sparse factors, conjugate gradients."""
 
 from __future__ import annotations
 
+import math
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import numpy as np
@@ -53,3 +55,27 @@ def factorise(matrix: Any, *, symmetric: bool = True) -> tuple[Any, Any]:
     if symmetric and not (pivots.real > 0).all():
         raise SingularModelError
     return factors, np.log(pivots if symmetric else np.abs(pivots)).sum()
+
+
+def conjugate_gradients(
+    operator: Callable[[Array], Array], preconditioner: Callable[[Array], Array], residual: Array
+) -> Iterator[tuple[Array, float]]:
+    """Solve ``operator(x) = residual`` from x = 0, for arrays of any shape.
+
+    Each step updates `residual` in place, and yields x and the squared norm, under the
+    preconditioner, of the residual before it. The caller decides when to stop. It ends by itself
+    only if that norm, or the operator along the step, is not positive.
+    """
+    solution, direction, norm = np.zeros_like(residual), np.zeros_like(residual), math.inf
+    while True:
+        preconditioned = preconditioner(residual)
+        norm, before = float(np.vdot(residual, preconditioned)), norm
+        direction *= norm / before
+        direction += preconditioned
+        image = operator(direction)
+        curvature = float(np.vdot(direction, image))
+        if not (curvature > 0 and norm > 0):
+            return
+        solution += norm / curvature * direction
+        residual -= norm / curvature * image
+        yield solution, norm

@@ -16,7 +16,7 @@ from xrlattice.covariance import quadrature
 from xrlattice.covariance.quadrature import AxisRule, QuadratureValues
 from xrlattice.families.density import Spectrum
 
-# Stands in for the variance of an intrinsic field in the compiled kernels.
+# Stands in for the variance of an intrinsic field in the compiled loops.
 UNBOUNDED = 1e100
 
 _OVERSAMPLING = 40

@@ -106,11 +106,11 @@ def _graded(spots: frozenset[Panel], half: bool) -> tuple[Panel, ...]:
     """Panels that halve down to each spot, and to its mirror image."""
     split: set[Panel] = set()
     for depth, index in spots:
-        for level in range(1, depth):
-            centre = (index + 0.5) / 2 ** (depth - level)
+        for above in range(1, depth):
+            centre = (index + 0.5) / 2 ** (depth - above)
             for near in {math.floor(centre - 0.5), math.floor(centre + 0.5)}:
-                wrapped = (near + 2**level) % 2 ** (level + 1) - 2**level
-                split |= {(level, wrapped), (level, -1 - wrapped)}
+                wrapped = (near + 2**above) % 2 ** (above + 1) - 2**above
+                split |= {(above, wrapped), (above, -1 - wrapped)}
     panels = []
     pending = [(1, 1), (1, 0)] if half else [(1, 1), (1, 0), (1, -1), (1, -2)]
     while pending:

@@ -29,12 +29,12 @@ def log_steepness(spectrum: Spectrum) -> float:
 
 def with_steepness(bounds: Constraints, density: Density, most: float) -> Constraints:
     """The bounds, and one that keeps the steepness under `most` once it comes near."""
-    room = math.log(most) - log_steepness(density)
-    if room > 6:
+    slack = math.log(most) - log_steepness(density)
+    if slack > 6:
         return bounds
     axes = _axes(density.ndim)
     f = np.maximum(density(axes).ravel(), 1e-300)
     slope = density.log_jacobian(axes).reshape(-1, len(f)) @ (f / f.sum() - 1 / f / (1 / f).sum())
     return Constraints.join(
-        [bounds, Constraints(-slope[None], np.array([max(room, 0)]), np.array([room < 0.01]))]
+        [bounds, Constraints(-slope[None], np.array([max(slack, 0)]), np.array([slack < 0.01]))]
     )

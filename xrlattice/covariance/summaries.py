@@ -82,11 +82,11 @@ def _anisotropy(sampled: QuadratureValues, basis: Array, intrinsic: bool) -> tup
     along = scipy.ndimage.map_coordinates(
         gamma.reshape(len(span), -1), rays[:, :, None] * radii - span[0], order=3, mode="nearest"
     )
-    level = min(along[:, 8 * _CONTOUR_RADIUS].mean(), 0.98 * along.max(axis=1).min())
-    level = level if intrinsic else min(level, 0.9 * variance)
-    after, each = np.maximum((along >= level).argmax(axis=1), 1), np.arange(len(angles))
+    height = min(along[:, 8 * _CONTOUR_RADIUS].mean(), 0.98 * along.max(axis=1).min())
+    height = height if intrinsic else min(height, 0.9 * variance)
+    after, each = np.maximum((along >= height).argmax(axis=1), 1), np.arange(len(angles))
     low, high = along[each, after - 1], along[each, after]
-    u, v = rays * (radii[after - 1] + (level - low) / (high - low) / 8)
+    u, v = rays * (radii[after - 1] + (height - low) / (high - low) / 8)
     a, b, c = np.linalg.lstsq(np.stack([u * u, 2 * u * v, v * v], 1), np.ones(len(u)))[0]
     to_cells = np.linalg.inv(basis)
     curvatures, axes = np.linalg.eigh(to_cells.T @ np.array([[a, b], [b, c]]) @ to_cells)

@@ -50,12 +50,11 @@ def _contexts(resolved: ResolvedModel, regions: TiledFill) -> list[Any]:
     )
     if regions.tiling.count == 1:
         return [call(OverviewSolution, each) for each in models]
-    if raster.lazy and not dask_graphs.is_lazy(models[0]):
-        models = [dask_graphs.constant(each) for each in models]
+    models = list(map(dask_graphs.as_task, models)) if raster.lazy else models
     overview = regions.overview
-    surveyed = run_job(overview, resolved.stack.layers, lazy=raster.lazy, contexts=models)
+    coarse = run_job(overview, resolved.stack.layers, lazy=raster.lazy, contexts=models)
     return [
-        call(overview.context, index, each, *(array[index] for array in surveyed.values()))
+        call(overview.context, index, each, *(array[index] for array in coarse.values()))
         for index, each in zip(raster.indices(), models, strict=True)
     ]
 

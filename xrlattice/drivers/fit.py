@@ -31,7 +31,7 @@ from xrlattice.observations.requirements import (
 from xrlattice.raster import coarse
 from xrlattice.results.fit import Fit
 from xrlattice.results.table import FitInfo, build_table, columns_of
-from xrlattice.tiling.fit import TileFits, fit_tiling
+from xrlattice.tiling.fit import TileFits
 from xrlattice.tiling.intervals import edges
 from xrlattice.tiling.run import map_units, run_job
 from xrlattice.tiling.subsample import MAX_FIT_CELLS, window_shape
@@ -155,7 +155,7 @@ def fit_tiles(
         require_memory(raster.source.nbytes, "Loading the raster", "Open it with chunks=.")
         stack.require_covariates()
 
-    fits = TileFits(stack.frame, estimator, fit_tiling(grid.shape, tile, margins))
+    fits = TileFits(stack.frame, estimator, Tiling.of_blocks(grid.shape, tile, margins))
     chunks = _result_chunks(fits.tiling)
     columns = dict(run_job(fits, stack.layers, lazy=raster.lazy, chunks=chunks, progress=progress))
     middles = {

@@ -23,19 +23,16 @@ from xrlattice.fitting.shortlist import default_families
 from xrlattice.inputs import options
 from xrlattice.inputs.options import Covariates
 from xrlattice.inputs.stack import RasterStack
-from xrlattice.kriging.solver import FieldModel
-from xrlattice.observations.mean import MeanModel
+from xrlattice.kriging.field_model import FieldModel
 from xrlattice.observations.spec import ModelSpec
 from xrlattice.raster.read import Raster
 from xrlattice.results.fit import Fit
 from xrlattice.results.model import Model
 from xrlattice.results.table import FIELDS
 from xrlattice.tiling import dask_graphs
-from xrlattice.tiling.tile_models import TileModels
+from xrlattice.tiling.tile_models import COLUMNS, TileModels
 
 ModelLike = Family | Model | Fit | None
-
-_MODEL_FIELDS = ("params", "trend_origin", "status", "interpolation_variance", "mean_covariance")
 
 
 def is_tiled(model: ModelLike) -> bool:
@@ -102,8 +99,8 @@ class ResolvedModel:
             if self.tiled
             else [np.zeros(1, int)] * len(spec.dims)
         )
-        columns = [self._column(name, index) for name in _MODEL_FIELDS]
-        build = functools.partial(_fitted_models, source.family, spec.mean, order)
+        columns = [self._column(name, index) for name in COLUMNS]
+        build = functools.partial(TileModels.fitted, source.family, spec.mean, order)
         return (
             dask_graphs.delayed(build, *columns)
             if dask_graphs.is_lazy(columns[0]) and not compute
@@ -118,13 +115,6 @@ class ResolvedModel:
                 f"The Fit has no model there: its status is {models.name!r}.", models
             )
         return models.at((0,) * len(self.stack.origin))
-
-
-def _fitted_models(
-    family: Family, mean: MeanModel, order: Sequence[Array], *columns: Any
-) -> TileModels | Status:
-    chosen: list[Any] = [None if c is None else np.asarray(c)[np.ix_(*order)] for c in columns]
-    return TileModels.fitted(family, mean, *chosen)
 
 
 def _require_same_cells(fit: Fit, raster: Raster) -> None:

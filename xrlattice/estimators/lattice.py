@@ -26,7 +26,7 @@ METHODS = ("ml", "pseudo", "spectral")
 
 def _pseudo(problem: Problem, layout: Layout) -> tuple[Array, Array]:
     """Regress each cell on its neighbours. Returns α and the scale, and their errors."""
-    residuals, wraps = standardised_residuals(problem), problem.pieces[0].wraps
+    residuals, wraps = standardised_residuals(problem), problem.parts[0].wraps
     complete = surrounded(np.isfinite(residuals), layout.groups, wraps)
     fields = [residuals, *neighbour_sums(residuals, layout.groups, wraps)]
     columns = np.array([field[complete] for field in fields])

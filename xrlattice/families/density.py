@@ -29,7 +29,7 @@ class Limits:
 
     extent: int
     steepness: float = math.inf
-    """See `numerics.steepness`."""
+    """See `covariance.steepness`."""
     factors: int = 1
     """How many densities multiply together, and so share the dynamic range."""
 
@@ -54,13 +54,13 @@ class Limits:
 
 
 class Constraints(NamedTuple):
-    """Linear bounds ``normals @ step >= -room`` on a step in a density's local coordinates.
+    """Linear bounds ``normals @ step >= -slack`` on a step in a density's local coordinates.
 
-    `room` keeps one step modest. `reached` marks the rows that stand at a true limit.
+    `slack` also keeps one step modest. `reached` marks the rows that stand at a true limit.
     """
 
     normals: Array
-    room: Array
+    slack: Array
     reached: Array
 
     @classmethod
@@ -73,7 +73,7 @@ class Constraints(NamedTuple):
 
     def placed(self, start: int, size: int) -> Constraints:
         """The same bounds among `size` coordinates, of which ours begin at `start`."""
-        normals = np.zeros((len(self.room), size))
+        normals = np.zeros((len(self.slack), size))
         normals[:, start : start + self.normals.shape[1]] = self.normals
         return self._replace(normals=normals)
 

@@ -72,7 +72,7 @@ class Family(ABC):
         return (0,) * ndim
 
     def _is_intrinsic(self) -> bool:
-        """Whether its members have no level, and so must be fitted on contrasts."""
+        """Whether its members have no mean, and so must be fitted on contrasts."""
         return False
 
     def _require_ndim(self, ndim: int) -> None:

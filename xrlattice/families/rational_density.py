@@ -80,7 +80,7 @@ class RationalDensity(Density):
         on_b = self.b.constraints(limits.numerator_floor, limits.numerator_floor_at_origin)
         parts = [on_a, on_b.placed(self.a.free, size)]
         if self.free_power:
-            on_a.normals[on_a.room < 10 * floor, -2] = -floor_slope
+            on_a.normals[on_a.slack < 10 * floor, -2] = -floor_slope
             low, high = POWER_RANGE
             parts.append(Constraints.box(size, -2, self.power - low, high - self.power, 1.0))
         return Constraints.join([*parts, Constraints.box(size, -1, math.inf, math.inf, 3.0)])

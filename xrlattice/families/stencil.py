@@ -205,8 +205,8 @@ class Stencil:
             move = np.clip(-along / np.maximum(np.abs(curvature), 1e-9), -spacing, spacing)
             move = np.where(curvature < -1e-9, np.copysign(spacing, move), move)
             values = self.at(points)
-            hoped = -(along * move + np.minimum(curvature, 0) * move**2).sum(axis=1)
-            if (hoped <= 1e-3 * np.abs(values)).all():
+            predicted = -(along * move + np.minimum(curvature, 0) * move**2).sum(axis=1)
+            if (predicted <= 1e-3 * np.abs(values)).all():
                 break
             step = np.einsum("pij,pj->pi", directions, move)
             trials = points[:, None] + _LINE_STEPS[:, None] * step[:, None]
@@ -249,11 +249,11 @@ class Stencil:
         values = 1 + basis @ self.coefficients
         floors = np.full(len(values), floor)
         floors[0] = max(floor, origin_floor)
-        room = np.clip(values - floors, 0, (1 - _SHRINK) * np.abs(values))
+        slack = np.clip(values - floors, 0, (1 - _SHRINK) * np.abs(values))
         box = np.concatenate([np.eye(self.size), -np.eye(self.size)])
         return Constraints(
             np.concatenate([basis @ self.chart, box]),
-            np.append(room, np.full(len(box), _MAX_CHANGE)),
+            np.append(slack, np.full(len(box), _MAX_CHANGE)),
             np.append(values < 1.01 * floors, np.zeros(len(box), bool)),
         )
 

@@ -1,4 +1,4 @@
-"""Fit a family by climbing through the families nested in it."""
+"""Fit a family from the fits of the families nested in it, on ever closer likelihoods."""
 
 from __future__ import annotations
 
@@ -14,8 +14,8 @@ from xrlattice.families.family import Family
 from xrlattice.fitting.likelihoods.base import Likelihood
 from xrlattice.fitting.optimise import Optimum, Point, minimise, remaining_gain
 
-# A stage is taken to gain at most this many times what its first step promises, plus a margin.
-_OPTIMISM = 3.0
+# A stage is taken to gain at most this many times what its first step predicts, plus a margin.
+_GAIN_FACTOR = 3.0
 _MARGIN = 10.0
 
 
@@ -42,7 +42,7 @@ class NestedSearch:
         self.stages, self.ndim, self.limits = stages, ndim, limits
         self.likelihood, self.last = stages[-1].likelihood, len(stages) - 1
         self._fits: dict[tuple[Family, int], Optimum] = {}
-        self._entries: dict[tuple[Family, int], Point | None] = {}
+        self._starts: dict[tuple[Family, int], Point | None] = {}
 
     def fit(self, family: Family, stage: int | None = None) -> Optimum:
         stage = self.last if stage is None else stage
@@ -60,36 +60,40 @@ class NestedSearch:
         """The last stage at which a family has been fitted; −1 for none."""
         return max((stage for fitted, stage in self._fits if fitted == family), default=-1)
 
-    def hope(self, family: Family, stage: int) -> float:
-        """An optimistic deviance at a stage, from the fit at the stage before."""
+    def least_deviance(self, family: Family, stage: int) -> float:
+        """An estimated lower bound on the deviance at a stage, from the fit at the stage before."""
         if self.stages[stage].confirms:
             return self.fit(family, stage - 1).deviance - _MARGIN
-        entry = self._entry(family, stage)
-        if entry is None:
+        start = self._start(family, stage)
+        if start is None:
             return -math.inf
-        gain = _OPTIMISM * remaining_gain(entry, self.limits)
+        gain = _GAIN_FACTOR * remaining_gain(start, self.limits)
         if self.stages[stage].tolerance < 0.1 and self.fit(family, stage - 1).converged:
-            gain = min(gain, _MARGIN)  # that fit saw all the data; a flat ridge promises too much
+            gain = min(
+                gain, _MARGIN
+            )  # that fit saw all the data; on a flat ridge a step predicts too much
         least = 0.1 if stage == self.last else 0.5
-        return entry.profile.deviance - gain - _MARGIN * max(self.stages[stage].tolerance, least)
+        return start.profile.deviance - gain - _MARGIN * max(self.stages[stage].tolerance, least)
 
-    def _entry(self, family: Family, stage: int) -> Point | None:
+    def _start(self, family: Family, stage: int) -> Point | None:
         """The fit of the stage before, under this stage's likelihood."""
-        if (family, stage) not in self._entries:
+        if (family, stage) not in self._starts:
             before, likelihood = self.fit(family, stage - 1).point, self.stages[stage].likelihood
             same = likelihood is self.stages[stage - 1].likelihood
-            self._entries[family, stage] = before if same else Point.at(likelihood, before.density)
-        return self._entries[family, stage]
+            self._starts[family, stage] = before if same else Point.at(likelihood, before.density)
+        return self._starts[family, stage]
 
-    def _descend(self, start: Point | Density | None, stage: int) -> Optimum | None:
+    def _minimise(self, start: Point | Density | None, stage: int) -> Optimum | None:
         likelihood, tolerance, max_steps, _ = self.stages[stage]
         point = Point.at(likelihood, start) if isinstance(start, Density) else start
         return minimise(likelihood, point, self.limits, tolerance, max_steps) if point else None
 
-    def _descend_all(self, first: Point | None, family: Family, stage: int) -> list[Optimum | None]:
+    def _minimise_all(
+        self, first: Point | None, family: Family, stage: int
+    ) -> list[Optimum | None]:
         """From the `first` start, and from the family's others."""
         others = family._other_starts(self.ndim, lambda f: self.fit(f, stage).density, self.limits)
-        return thread_map(lambda start: self._descend(start, stage), [first, *others])
+        return thread_map(lambda start: self._minimise(start, stage), [first, *others])
 
     def _search(self, family: Family) -> Optimum:
         if smaller_ones := family._starts_from(self.ndim):
@@ -100,35 +104,40 @@ class NestedSearch:
         points = [Point.at(self.stages[0].likelihood, start) for start in starts]
         lowest = min(points, key=lambda point: point.profile.deviance if point else math.inf)
         return _best(
-            [self._descend(lowest, 0)] if self.last else self._descend_all(lowest, family, 0)
+            [self._minimise(lowest, 0)] if self.last else self._minimise_all(lowest, family, 0)
         )
 
     def _refine(self, family: Family, stage: int) -> Optimum:
-        before, entry = self.fit(family, stage - 1), self._entry(family, stage)
+        before, start = self.fit(family, stage - 1), self._start(family, stage)
         if (
-            entry
+            start
             and self.stages[stage].confirms
-            and abs(entry.profile.deviance - before.deviance) < 0.02
+            and abs(start.profile.deviance - before.deviance) < 0.02
         ):
-            return Optimum(entry, before.converged)
+            return Optimum(start, before.converged)
         found = (
-            self._descend_all(entry, family, stage) if stage == 1 else [self._descend(entry, stage)]
+            self._minimise_all(start, family, stage)
+            if stage == 1
+            else [self._minimise(start, stage)]
         )
         if stage < self.last and any(found):
             return _best(found)
         for smaller in family._nested(self.ndim):
-            if any(found) and self._beaten(smaller, family, _best(found)):
+            if any(found) and self._is_far_worse(smaller, family, _best(found)):
                 continue
-            rival = self.fit(smaller, stage)
-            if not any(found) or rival.deviance < _best(found).deviance:
-                found.append(self._descend(family._embed(smaller, rival.density), stage))
-        return _best(found if any(found) else [self._descend(family._seed(self.ndim, 0), stage)])
+            nested = self.fit(smaller, stage)
+            if not any(found) or nested.deviance < _best(found).deviance:
+                found.append(self._minimise(family._embed(smaller, nested.density), stage))
+        return _best(found if any(found) else [self._minimise(family._seed(self.ndim, 0), stage)])
 
-    def _beaten(self, smaller: Family, family: Family, best: Optimum) -> bool:
-        """Whether a nested family falls too far behind, at some stage, to be worth finishing."""
+    def _is_far_worse(self, smaller: Family, family: Family, best: Optimum) -> bool:
+        """Whether a nested family is so much worse, at some stage, that its fit need not end."""
         for stage in range(1, self.last + 1):
             ours = best if stage == self.last else self.fit(family, stage)
-            if self.hope(smaller, stage) > ours.deviance + _MARGIN * self.stages[stage].tolerance:
+            if (
+                self.least_deviance(smaller, stage)
+                > ours.deviance + _MARGIN * self.stages[stage].tolerance
+            ):
                 return True
         return False
 

@@ -1,4 +1,10 @@
-"""Fisher scoring with damping, a secant correction and linear constraints."""
+"""Fisher scoring with damping, a secant correction and linear constraints.
+
+Fisher scoring for Vecchia's likelihood follows Guinness (2019, arXiv:1905.08374). The damping is
+Levenberg and Marquardt's. The secant update, its sizing, and the choice at each step between the
+plain and the corrected model are those of NL2SOL: Dennis, Gay and Welsch (1981), "An adaptive
+nonlinear least-squares algorithm", ACM Transactions on Mathematical Software 7(3), 348-368.
+"""
 
 from __future__ import annotations
 
@@ -17,7 +23,7 @@ from xrlattice.fitting.likelihoods.base import Derivatives, Likelihood, Profile
 _MIN_DAMPING = 1e-9
 _MAX_DAMPING = 1e5
 _PATIENCE = 5
-_RETREAT = 0.7
+_BACKTRACK = 0.7
 # The least curvature that a coordinate is taken to have.
 _RIDGE = 1e-6
 
@@ -95,9 +101,9 @@ class _Quadratic:
     def gain(self, step: Array) -> float:
         return float(-step @ (self.gradient + self.hessian @ step / 2))
 
-    def retreat(self, failed: Array, damping: float) -> tuple[Array, float]:
+    def backtrack(self, failed: Array, damping: float) -> tuple[Array, float]:
         """A step clearly shorter than one that failed, and the damping that gives it."""
-        most = _RETREAT * np.linalg.norm(self._scale * failed) or np.inf
+        most = _BACKTRACK * np.linalg.norm(self._scale * failed) or np.inf
         while True:
             damping = max(8 * damping, 1e-4)
             step = self.step(damping)
@@ -106,16 +112,16 @@ class _Quadratic:
 
     def step(self, damping: float) -> Array:
         """The minimum of the damped model within the bounds; zero if that cannot be found."""
-        normals, room, _ = self.bounds
+        normals, slack, _ = self.bounds
         whitener = self._vectors / np.sqrt(self._eigenvalues + damping)
         free = -whitener @ (self.gradient @ whitener)
-        shortfall = -room - normals @ free
-        if (shortfall <= 0).all():
+        violation = -slack - normals @ free
+        if (violation <= 0).all():
             return free
         # The nearest feasible point, by Lawson and Hanson's reduction to NNLS.
         whitened = normals @ whitener
         lengths = np.sqrt((whitened**2).sum(axis=1)) + 1e-300
-        distances = shortfall / lengths
+        distances = violation / lengths
         unit = distances.max()
         system = np.vstack([whitened.T / lengths, np.maximum(distances / unit, -1e6)])
         target = np.append(np.zeros(len(free)), 1.0)
@@ -128,11 +134,11 @@ class _Quadratic:
             return np.zeros_like(free)
         step = free - whitener @ residual[:-1] * (unit / residual[-1])
         # Rounding in a near-singular model can leave the step well outside.
-        return step / max(1.0, (-normals @ step / (2 * room + 1e-3)).max())
+        return step / max(1.0, (-normals @ step / (2 * slack + 1e-3)).max())
 
 
 def remaining_gain(point: Point, limits: Limits) -> float:
-    """The deviance that one undamped step promises to gain."""
+    """The deviance that one undamped step is predicted to gain."""
     slopes = point.slopes()
     if slopes is None:
         return np.inf
@@ -148,7 +154,7 @@ class _Secant:
         self.trusted = False
 
     def judge(self, step: Array, plain_gain: float, gain: float) -> None:
-        """Trust the correction if it would have foretold the last step's gain better."""
+        """Trust the correction if it would have predicted the last step's gain better."""
         corrected = plain_gain - step @ self.correction @ step / 2
         self.trusted = bool(abs(corrected - gain) <= abs(plain_gain - gain))
 
@@ -189,27 +195,27 @@ def minimise(
         (gradient, expected), density = slopes, point.density
         model = _Quadratic(gradient, secant.apply(expected), bounds_of(density, limits))
         undamped = model.step(_MIN_DAMPING)
-        promised, found = model.gain(undamped), bool(undamped.any() or not gradient.any())
-        if 0 < promised < tolerance:
+        remaining, found = model.gain(undamped), bool(undamped.any() or not gradient.any())
+        if 0 < remaining < tolerance:
             return Optimum(point, True)
         step = model.step(damping)
         while True:
-            hoped = model.gain(step)
-            if damping > _MAX_DAMPING or (step.any() and hoped < tolerance / 30):
+            predicted = model.gain(step)
+            if damping > _MAX_DAMPING or (step.any() and predicted < tolerance / 30):
                 # A search that never left its start has found no optimum, unless it began at one.
-                return Optimum(point, len(history) > 1 or (found and promised < max(tolerance, 1)))
+                return Optimum(point, len(history) > 1 or (found and remaining < max(tolerance, 1)))
             trial = _try_step(likelihood, density, step, limits)
             if trial and trial.profile.deviance < history[-1]:
                 break
-            step, damping = model.retreat(step, damping)
+            step, damping = model.backtrack(step, damping)
         point, gain = trial, history[-1] - trial.profile.deviance
         history.append(point.profile.deviance)
-        # A step that did as foretold and gained little leaves far less behind.
-        if (hoped / 2 < gain < min(1.3 * hoped, 3 * tolerance) and damping < 1e-3) or _gained(
-            history, _PATIENCE
-        ) < max(4 * tolerance, 0.01):
+        # A step that did as predicted and gained little leaves far less behind.
+        if (
+            predicted / 2 < gain < min(1.3 * predicted, 3 * tolerance) and damping < 1e-3
+        ) or _gained(history, _PATIENCE) < max(4 * tolerance, 0.01):
             return Optimum(point, True)
-        change = 0.1 if gain > 0.7 * hoped else 1 if gain > 0.25 * hoped else 4
+        change = 0.1 if gain > 0.7 * predicted else 1 if gain > 0.25 * predicted else 4
         damping = max(damping * change, _MIN_DAMPING)
         secant.judge(step, float(-step @ (gradient + expected @ step / 2)), gain)
         slopes = point.slopes()

@@ -25,8 +25,8 @@ from xrlattice.observations.requirements import (
     require_support,
     require_variation,
 )
-from xrlattice.observations.spec import ModelSpec, Windows
-from xrlattice.vecchia.patterns import Piece
+from xrlattice.observations.spec import ModelSpec
+from xrlattice.observations.windows import Windows
 
 
 class Problem:
@@ -48,36 +48,36 @@ class Problem:
         except DataError as error:
             error.n_obs = n_obs
             raise
-        self.pieces = [self._piece(part) for part in parts]
+        self.parts = [self._standardised(part) for part in parts]
         # Every value counts, but on a huge torus, where that would cost as much as the fit.
         self.checksum = zlib.crc32(
             np.ascontiguousarray(thinned(parts[0].values.reshape(-1), 2**22)).data
         )
 
-    def _piece(self, part: Windows) -> Piece:
+    def _standardised(self, part: Windows) -> Windows:
         fields = np.empty((1 + len(part.regressors), *part.values.shape))
 
         def fill(span: tuple[int, int]) -> None:
             rows = np.s_[:, slice(*span)]
-            for k, field in enumerate([part.values, *part.regressors]):
+            for k, field in enumerate(part.fields):
                 self.scaling.apply(
                     k, np.broadcast_to(field, part.values.shape)[rows], fields[k][rows]
                 )
 
         rows = part.values.shape[1]
         thread_map(fill, spans(rows, max(rows * 200_000 // part.values.size, 1)))
-        return Piece(fields, self.spec.wraps(self.shape, part), part.stride, part.below)
+        return part._replace(values=fields[0], regressors=list(fields[1:]))
 
     @cached_property
     def search(self) -> NestedSearch:
         spec, mean = self.spec, self.spec.mean
         if spec.finite:
             stages = finite_grid_stages(
-                self.pieces[0].fields[:, 0], spec.boundary, constant=mean.constant
+                np.array(self.parts[0].fields)[:, 0], spec.boundary, constant=mean.constant
             )
         else:
             stages = likelihood_stages(
-                self.pieces,
+                self.parts,
                 periods_of(self.shape, spec.torus),
                 constant=mean.constant,
                 contrasts=mean.contrasts,
@@ -89,7 +89,7 @@ class Problem:
 
     def require_support(self, family: Family) -> None:
         require_support(family, self.shape, self.n_obs, self.spec)
-        if self.spec.finite and len(self.pieces) > 1:
+        if self.spec.finite and len(self.parts) > 1:
             raise DataError(
                 f"The boundary {self.spec.boundary} has no exact likelihood on {self.shape} "
                 "cells: the raster must be small enough to fit whole. Use tiles=."

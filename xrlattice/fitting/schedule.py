@@ -14,7 +14,8 @@ from xrlattice.fitting.likelihoods.finite_grid import FiniteGrid
 from xrlattice.fitting.likelihoods.vecchia import Vecchia
 from xrlattice.fitting.likelihoods.whittle import Whittle
 from xrlattice.fitting.nested_search import Stage
-from xrlattice.vecchia.patterns import Piece, find_patterns
+from xrlattice.observations.windows import Windows
+from xrlattice.vecchia.patterns import find_patterns
 
 # Deviance per cell that is not worth a step while families are only being lined up.
 _CRUDE = 0.005
@@ -25,15 +26,15 @@ _REDUCE_FROM_FREQUENCIES = 400_000
 
 
 def likelihood_stages(
-    pieces: Sequence[Piece], periods: Periods, *, constant: bool, contrasts: bool = False
+    parts: Sequence[Windows], periods: Periods, *, constant: bool, contrasts: bool = False
 ) -> list[Stage]:
-    """Stages from the cheapest to the one to report. `contrasts` leaves the level out."""
-    fields = pieces[0].fields[:, 0]
+    """Stages from the cheapest to the one to report. `contrasts` leaves the constant out."""
+    fields = [field[0] for field in parts[0].fields]
     observed = np.isfinite(fields[0])
-    whole = len(pieces) == 1
+    whole = len(parts) == 1
     if whole and all(periods) and observed.all():
         return whittle_stages(Whittle.on_torus(fields, constant=constant, contrasts=contrasts))
-    patterns = find_patterns(pieces, constant=constant or contrasts)
+    patterns = find_patterns(parts, constant=constant or contrasts)
     if contrasts:
         patterns = patterns.for_contrasts()
     vecchia = Vecchia(patterns, periods, quadrature.working(len(periods)), contrasts)
@@ -41,7 +42,7 @@ def likelihood_stages(
     count = np.count_nonzero(observed)
     if not whole or count > dense.MAX_CELLS:
         return stages
-    columns = fields[:, observed].T
+    columns = np.stack([field[observed] for field in fields], axis=1)
     if constant:
         columns = np.insert(columns, 1, 1.0, axis=1)
     exact = dense.Dense(columns, np.argwhere(observed), vecchia, contrasts=contrasts)

@@ -1,4 +1,4 @@
-"""Pick a family by BIC, finishing only the fits that can still win."""
+"""Pick a family by BIC, finishing only the fits that may still have the least."""
 
 from __future__ import annotations
 
@@ -10,6 +10,7 @@ from xrlattice.core.exceptions import DataError, SingularModelError
 from xrlattice.core.threads import thread_map
 from xrlattice.families.family import Family
 from xrlattice.families.rational import CAR, RSD, Noise, PowerRSD
+from xrlattice.fitting.criteria import criteria
 from xrlattice.fitting.problem import Problem
 from xrlattice.observations.spec import ModelSpec
 
@@ -48,17 +49,17 @@ def _supported(problem: Problem, family: Family) -> bool:
     return True
 
 
-class _Contest:
-    """How far each family has come on one problem, and the BIC that it can still hope for."""
+class _Candidates:
+    """The stage that each family has reached on one problem, and the least BIC it may end with."""
 
     def __init__(self, problem: Problem, last_stage: int | None) -> None:
         self._problem, self._search = problem, problem.search
         self._last = self._search.last if last_stage is None else last_stage
-        self._hopes: dict[tuple[Family, int], float] = {}
+        self._bounds: dict[tuple[Family, int], float] = {}
         self._failed: set[Family] = set()
 
     def _stage(self, family: Family) -> int:
-        """A family may have gone ahead as the rival of a larger one."""
+        """A family may be further on, because a larger one needed its fit."""
         return min(self._search.reached(family), self._last)
 
     def finished(self, family: Family) -> bool:
@@ -68,22 +69,24 @@ class _Contest:
         """Fit a family's next stage. The very first is too crude to judge by."""
         try:
             self._search.fit(family, min(max(self._stage(family) + 1, 1), self._last))
-            self.hope(family)
+            self.least_bic(family)
         except SingularModelError:
             self._failed.add(family)
 
-    def hope(self, family: Family) -> float:
+    def least_bic(self, family: Family) -> float:
+        """The BIC of a finished fit, and an estimated lower bound on it before that."""
         if family in self._failed:
             return math.inf
         search, stage = self._search, self._stage(family)
-        if (family, stage) not in self._hopes:
-            finished = stage == self._last
+        if (family, stage) not in self._bounds:
             deviance = (
-                search.fit(family, stage).deviance if finished else search.hope(family, stage + 1)
+                search.fit(family, stage).deviance
+                if stage == self._last
+                else search.least_deviance(family, stage + 1)
             )
-            penalty = self._problem.n_params(family) * math.log(search.likelihood.n_used)
-            self._hopes[family, stage] = deviance + penalty
-        return self._hopes[family, stage]
+            counts = self._problem.n_params(family), search.likelihood.n_used
+            self._bounds[family, stage] = criteria(deviance, *counts)["bic"]
+        return self._bounds[family, stage]
 
 
 def best_family(
@@ -103,13 +106,13 @@ def best_family(
     ] or families[:1]
     problems = [p for p in problems if all(_supported(p, f) for f in families)] or problems
 
-    contests = [_Contest(problem, last_stage) for problem in problems]
+    searches = [_Candidates(problem, last_stage) for problem in problems]
     for family in families:
-        thread_map(functools.partial(_Contest.advance, family=family), contests)
+        thread_map(functools.partial(_Candidates.advance, family=family), searches)
         advance()
-    # Best first: only the family with the best hope goes on to its next stage.
+    # Best first: only the family with the lowest bound goes on to its next stage.
     while True:
-        leader = min(families, key=lambda family: sum(c.hope(family) for c in contests))
-        if all(contest.finished(leader) for contest in contests):
-            return leader
-        thread_map(functools.partial(_Contest.advance, family=leader), contests)
+        best = min(families, key=lambda family: sum(c.least_bic(family) for c in searches))
+        if all(each.finished(best) for each in searches):
+            return best
+        thread_map(functools.partial(_Candidates.advance, family=best), searches)

@@ -15,11 +15,14 @@ from xrlattice.inputs import options
 from xrlattice.inputs.options import Covariates
 from xrlattice.observations.mean import MeanModel
 from xrlattice.observations.requirements import require_cells, require_covariates
-from xrlattice.observations.spec import ModelSpec, Windows
+from xrlattice.observations.spec import ModelSpec
+from xrlattice.observations.windows import Windows
 from xrlattice.raster.read import Layer, Raster
 from xrlattice.tiling import subsample
 from xrlattice.tiling.frame import VALUES, Frame
+from xrlattice.tiling.run import run_job
 from xrlattice.tiling.subsample import Tier
+from xrlattice.tiling.tiles import Tiling
 
 
 @dataclasses.dataclass(frozen=True)
@@ -103,23 +106,20 @@ class RasterStack:
             )
             for i, window in enumerate(cells)
         ]
-        if len(parts) == 1:
-            return parts[0]._replace(stride=tier.stride, below=tier.below)
-        regressors = [np.stack(each) for each in zip(*(p.regressors for p in parts), strict=True)]
-        return Windows(
-            np.concatenate([p.values for p in parts]), regressors, tier.stride, tier.below
-        )
+        values, regressors = parts[0].values, parts[0].regressors
+        if len(parts) > 1:
+            values = np.concatenate([part.values for part in parts])
+            regressors = list(map(np.stack, zip(*(p.regressors for p in parts), strict=True)))
+        each = zip(self.spec.torus, values.shape[1:], grid.shape, strict=True)
+        wraps = tuple(torus and n * tier.stride == whole for torus, n, whole in each)
+        return Windows(values, regressors, wraps, tier.stride, tier.below)
 
     def _counts(self, index: Index, sides: Sequence[int]) -> Array:
-        """The number of observed cells in each block of `sides`."""
-        layer = self.raster.values
-        stored = layer.slice_at(index)[self.raster.grid.flips]
-        if self.raster.lazy:
-            counts = subsample.count_chunked(stored.data, layer.decoder, sides)
-        else:
-            counts = subsample.count_in_turn(
-                stored.shape, lambda w: layer.decoder(stored[w].values), sides
-            )
+        """The number of observed cells in each block of `sides` of the oriented grid."""
+        raster, layer = self.raster, self.raster.values
+        oriented = {VALUES: Layer(layer.slice_at(index)[raster.grid.flips], layer.decoder)}
+        job = subsample.CountObserved(Tiling.of_blocks(raster.grid.shape, sides))
+        counts = np.asarray(run_job(job, oriented, lazy=raster.lazy)["count"], int)
         require_cells(counts.sum(), 1)
         return counts
 

@@ -86,20 +86,20 @@ class Surroundings:
     def __init__(self, observed: Array, wraps: Sequence[bool]) -> None:
         self._wraps = _in_3d(np.array(wraps), 0)
         self._pattern = _search_pattern(offset_bounds(observed.shape, wraps))
-        level = np.where(
+        tier = np.where(
             observed, np.arange(observed.size, dtype=np.int32).reshape(observed.shape), np.int32(-1)
         )
-        levels, reach = [level], self._pattern[1][-1]
+        tiers, reach = [tier], self._pattern[1][-1]
         span = math.hypot(*(max(-low, high) for low, high in offset_bounds(observed.shape, wraps)))
-        while reach * 2 ** (len(levels) - 1) < span - 1e-9:
-            for axis in range(level.ndim):
-                level = np.maximum.reduceat(level, np.arange(0, level.shape[axis], 2), axis)
-            levels.append(level)
-        starts = np.cumsum([0, *(level.size for level in levels[:-1])])
+        while reach * 2 ** (len(tiers) - 1) < span - 1e-9:
+            for axis in range(tier.ndim):
+                tier = np.maximum.reduceat(tier, np.arange(0, tier.shape[axis], 2), axis)
+            tiers.append(tier)
+        starts = np.cumsum([0, *(tier.size for tier in tiers[:-1])])
         self._layout = np.column_stack(
-            [starts, _in_3d(np.array([level.shape for level in levels]), 1)]
+            [starts, _in_3d(np.array([tier.shape for tier in tiers]), 1)]
         )
-        self._pyramid = np.concatenate([level.ravel() for level in levels])
+        self._pyramid = np.concatenate([tier.ravel() for tier in tiers])
 
     def width(self, nearest: int) -> int:
         """The most cells that surround one block."""
@@ -136,22 +136,19 @@ def _curve(covariance: GridCovariance) -> tuple[Array, Array] | None:
     offsets = offsets[((offsets >= -(shape // 2)) & (offsets < shape - shape // 2)).all(axis=1)]
     if len(offsets) < 2 * ndim:
         return None
-    gamma, centre = covariance.gamma.ravel(), covariance.gamma.size // 2
-    places = offsets @ element_strides(covariance.gamma.shape)
-    to_cell = gamma[centre + places]
-    increments = -gamma.take(np.subtract.outer(centre + places, places))
-    increments += to_cell
-    increments += to_cell[:, None]
-    factor, failed = scipy.linalg.lapack.dpotrf(
-        increments.T, lower=True, clean=False, overwrite_a=True
-    )
+    gamma, count = covariance.gamma.ravel(), len(offsets)
+    places = np.append(0, offsets @ element_strides(covariance.gamma.shape))
+    pairs, matrix = np.subtract.outer(gamma.size // 2 + places, places), np.zeros((count + 1,) * 2)
+    compiled.increments.covariance(gamma, covariance.variance, pairs, np.arange(count + 1), matrix)
+    to_cell = -matrix[count, :count]
+    factor, failed = scipy.linalg.lapack.dpotrf(matrix[:count, :count], lower=True, clean=False)
     if failed:
         return None
-    # The precision of the cell given its k nearest: from the increments, then from its own level.
-    sides = np.stack([np.ones(len(places)), to_cell], 1)
-    ones, level = scipy.linalg.lapack.dtrtrs(factor, sides, lower=True)[0].T
-    left = np.maximum(covariance.variance - np.cumsum(level**2), 1e-300)
-    precisions = np.cumsum(ones**2) + (1 - np.cumsum(ones * level)) ** 2 / left
+    # The precision of the cell given its k nearest: from the increments, then from its own value.
+    sides = np.stack([np.ones(count), to_cell], 1)
+    ones, own = scipy.linalg.lapack.dtrtrs(factor, sides, lower=True)[0].T
+    left = np.maximum(covariance.variance - np.cumsum(own**2), 1e-300)
+    precisions = np.cumsum(ones**2) + (1 - np.cumsum(ones * own)) ** 2 / left
     return np.linalg.norm(offsets, axis=1), 1 / precisions
 
 

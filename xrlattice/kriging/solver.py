@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import dataclasses
 import math
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -12,13 +11,13 @@ import numpy as np
 from xrlattice.core.caching import cached_property
 from xrlattice.core.exceptions import warn
 from xrlattice.core.geometry import Periods
-from xrlattice.core.linalg import scaled_inverse, square_root
+from xrlattice.core.linalg import conjugate_gradients, scaled_inverse, square_root
 from xrlattice.core.types import Array
 from xrlattice.covariance.grid import GridCovariance
 from xrlattice.covariance.steepness import log_steepness
 from xrlattice.families.density import Spectrum
-from xrlattice.families.family import Family
-from xrlattice.observations.mean import MeanModel, Scaling
+from xrlattice.kriging.field_model import FieldModel, KnownMean
+from xrlattice.observations.mean import Scaling
 from xrlattice.observations.requirements import (
     require_cells,
     require_covariates,
@@ -30,34 +29,6 @@ MAX_ITERATIONS = 500
 _MAX_WEIGHTS = 10**8
 # The largest misfit left at an observed cell, in standard deviations of a cell given the rest.
 TOLERANCE = 1e-4
-
-
-@dataclasses.dataclass(frozen=True)
-class FieldModel:
-    """A model of the data. Without `coefficients`, those of the mean are estimated.
-
-    With `relevel`, a constant is estimated on top of the given coefficients.
-    """
-
-    spectrum: Spectrum
-    mean: MeanModel
-    coefficients: Array | None = None
-    covariance: Array | None = None
-    relevel: bool = False
-
-    @classmethod
-    def from_row(
-        cls, family: Family, ndim: int, mean: MeanModel, params: Array, covariance: Array
-    ) -> FieldModel:
-        """From the parameters of one fit."""
-        count = len(params) - len(mean.names)
-        return cls(family._density(ndim, params[:count]), mean, params[count:], covariance)
-
-    @property
-    def free_level(self) -> bool:
-        """Whether kriging estimates a constant."""
-        unknown = self.coefficients is None and self.mean.constant
-        return unknown or self.relevel or self.mean.contrasts or self.spectrum.intrinsic
 
 
 class Solution(NamedTuple):
@@ -112,24 +83,24 @@ class Kriging:
 
     @cached_property
     def known(self) -> Array:
-        """The (term, cell) regressors whose coefficients the prior gives."""
-        given = self.model.coefficients is not None
+        """The (term, cell) regressors whose coefficients are known."""
+        given = self.model.known is not None
         return self._flat(self.regressors if given else [], given and self.model.mean.constant)
 
     @cached_property
     def _scaling(self) -> Scaling:
         """Of the regressors whose coefficients are estimated. The data keeps its units."""
-        estimated = self.regressors if self.model.coefficients is None else []
+        estimated = self.regressors if self.model.known is None else []
         require_cells(self.n_obs, len(estimated) + 1)
         if not estimated:
-            return Scaling(np.zeros(1), np.ones(1), self.model.free_level)
+            return Scaling(np.zeros(1), np.ones(1), self.model.free_constant)
         columns = np.stack(
             [
                 np.broadcast_to(r, self.values.shape)[self.observed]
                 for r in [np.zeros(()), *estimated]
             ]
         )
-        scaling = Scaling.of(columns, self.model.free_level)
+        scaling = Scaling.of(columns, self.model.free_constant)
         require_independent(
             (columns[1:] - scaling.centres[1:, None]) / scaling.scales[1:, None], self.model.mean
         )
@@ -142,7 +113,7 @@ class Kriging:
             self._scaling.apply(k, self.regressors[k - 1])
             for k in range(1, len(self._scaling.scales))
         ]
-        free, shape = self._flat(scaled, self.model.free_level), self.values.shape
+        free, shape = self._flat(scaled, self.model.free_constant), self.values.shape
         pulled = np.array(
             [self.factor.precision_times(x.reshape(shape) * self.observed) for x in free]
         ).reshape(free.shape)
@@ -152,10 +123,10 @@ class Kriging:
     def known_uncertainty(self) -> Array:
         """(term, cell) fields whose sum, with unit normal weights, is the known mean's error."""
         model = self.model
-        if model.covariance is None:
+        if model.known is None:
             return self.known
-        own = slice(int(model.mean.constant and model.free_level), None)
-        return square_root(model.covariance[own, own]) @ self.known[own]
+        own = slice(int(model.mean.constant and model.free_constant), None)
+        return square_root(model.known.covariance[own, own]) @ self.known[own]
 
     @cached_property
     def uncertainty(self) -> Array:
@@ -170,13 +141,13 @@ class Kriging:
 
     @cached_property
     def _offset(self) -> Array | float:
-        """The known mean, and a rough level that keeps rounding errors small."""
-        coefficients = self.model.coefficients
-        known = (
-            0.0 if coefficients is None else (coefficients @ self.known).reshape(self.values.shape)
-        )
+        """The known mean, and a rough constant that keeps rounding errors small."""
+        given = self.model.known
+        known = (given.coefficients @ self.known).reshape(self.values.shape) if given else 0.0
         return known + (
-            float(np.mean((self.values - known)[self.observed])) if self.model.free_level else 0.0
+            float(np.mean((self.values - known)[self.observed]))
+            if self.model.free_constant
+            else 0.0
         )
 
     @cached_property
@@ -185,17 +156,13 @@ class Kriging:
         solution = self.solve(self.values - self._offset)
         return solution._replace(prediction=solution.prediction + self._offset)
 
-    def with_estimated_mean(self) -> FieldModel:
-        """The prior with the coefficients of its mean fixed at their estimates."""
-        if self.model.coefficients is not None:
-            return self.model
+    def estimated_mean(self) -> KnownMean:
+        """The coefficients of a mean that is not known."""
         coefficients = self.solution.coefficients.copy()
         coefficients[:1] += self._offset
         coefficients, covariance = self._scaling.restore(coefficients, self._free[2])
         own = slice(len(coefficients) - len(self.model.mean.names), None)
-        return dataclasses.replace(
-            self.model, coefficients=coefficients[own], covariance=covariance[own, own]
-        )
+        return KnownMean(coefficients[own], covariance[own, own])
 
     @cached_property
     def whitened(self) -> Array:
@@ -205,62 +172,52 @@ class Kriging:
         residual -= inverse @ (pulled @ residual) @ free
         return self.factor.whiten(residual.reshape(self.values.shape) * self.observed)
 
-    def _aim(self, energy: float, size: float) -> float:
-        """The misfit to reach. Data far from the model's scale is held to its own."""
-        spread = math.sqrt(abs(energy) / self.n_obs)
-        return (
-            self._tolerance * self.factor.least_deviation * (min(spread, 1 / size) + 1e-4 * spread)
-            + 1e-14
-        )
+    def _allowed_misfit(self, norm: float, size: float) -> float:
+        """The largest residual to leave. Data far from the model's scale is held to its own."""
+        spread = math.sqrt(norm / self.n_obs)
+        deviation = self.factor.least_deviation * (min(spread, 1 / size) + 1e-4 * spread)
+        return self._tolerance * deviation + 1e-14
 
     def solve(self, data: Array) -> Solution:
         """Krige any zero-mean values on the observed cells; the free coefficients are estimated.
 
-        The weights stay orthogonal to the free regressors, so one run gives both.
+        The weights stay orthogonal to the free regressors, so one run gives both. The residual
+        covers the gaps too, where it is minus the prediction.
         """
         shape, seen = self.values.shape, self.observed.ravel()
         free, pulled, inverse = self._free
-        variance = 0.0 if self.model.free_level else self.covariance.variance
+        variance = 0.0 if self.model.free_constant else self.covariance.variance
         target = np.where(seen, data.ravel(), 0)
         size = np.abs(target).max() or 1.0
         target /= size
-        prediction, weights, direction, residual = np.zeros((4, len(target)))
-        coefficients, energy, aim = np.zeros(len(free)), math.inf, 0.0
+        residual, weights, coefficients = target.copy(), np.zeros(len(target)), np.zeros(len(free))
+
+        def times_covariance(w: Array) -> Array:
+            return (variance * w.sum() - self.covariance.gamma_times(w.reshape(shape))).ravel()
+
+        def precondition(r: Array) -> Array:
+            w = self.factor.precision_times((r * seen).reshape(shape)).ravel()
+            return w - inverse @ (free @ w) @ pulled if len(free) else w
+
+        steps, allowed = conjugate_gradients(times_covariance, precondition, residual), 0.0
         for iteration in range(MAX_ITERATIONS + 1):
             if len(free):
-                change = inverse @ (pulled @ np.subtract(target, prediction, out=residual))
+                change = inverse @ (pulled @ residual)
                 coefficients += change
-                prediction += change @ free
-            np.subtract(target, prediction, out=residual)
-            residual *= seen
-            misfit = max(residual.max(), -residual.min())
-            if misfit <= aim or iteration == MAX_ITERATIONS:
+                residual -= change @ free
+            misfit = np.abs(residual * seen).max()
+            if misfit <= allowed or iteration == MAX_ITERATIONS or not (step := next(steps, None)):
                 break
-            preconditioned = self.factor.precision_times(residual.reshape(shape)).ravel()
-            energy, before = float(residual @ preconditioned), energy
-            aim = aim or self._aim(energy, size)
-            direction *= energy / before
-            direction += preconditioned
-            if len(free):
-                direction -= inverse @ (free @ direction) @ pulled
-            image = (
-                variance * direction.sum() - self.covariance.gamma_times(direction.reshape(shape))
-            ).ravel()
-            curvature = direction @ image
-            if not (curvature > 0 and energy > 0):
-                break
-            weights += energy / curvature * direction
-            prediction += energy / curvature * image
-        if not misfit <= 10 * aim:
+            weights, allowed = step[0], allowed or self._allowed_misfit(step[1], size)
+        if not misfit <= 10 * allowed + 1e-13:
             warn(
                 f"Kriging did not converge in {iteration} iterations: it misses the observed cells "
                 f"by up to {misfit * size:.3g}, so the filled values may be off by as much or "
                 "more. Add a small Noise() term to the model, or lower its power.",
                 RuntimeWarning,
             )
-        return Solution(
-            size * prediction.reshape(shape), size * weights.reshape(shape), size * coefficients
-        )
+        prediction = (target - residual).reshape(shape)
+        return Solution(size * prediction, size * weights.reshape(shape), size * coefficients)
 
 
 def _neighbours(spectrum: Spectrum, cells: int) -> int:

@@ -282,7 +282,7 @@ class Residuals(Task):
 
 
 @dataclasses.dataclass(frozen=True)
-class Suspects(Task):
+class OutlierTests(Task):
     """The `p_value` of possible outliers."""
 
     level: float

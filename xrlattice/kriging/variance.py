@@ -93,10 +93,10 @@ def block_errors(system: Kriging, blocks: Blocks, runs: Runs = _NO_RUNS) -> Bloc
 def _onto_cells(weights: Array, sizes: Array, totals: Array) -> Array:
     """Weights that predict an increment from (increments, first cell) as weights on the cells."""
     rows = np.arange(len(sizes))
-    level = weights[rows, :, sizes - 1]
+    on_first = weights[rows, :, sizes - 1]
     weights[rows, :, sizes - 1] = 0
     weights = np.roll(weights, 1, axis=2)
-    weights[:, :, 0] = totals + level - weights.sum(axis=2)
+    weights[:, :, 0] = totals + on_first - weights.sum(axis=2)
     return weights
 
 

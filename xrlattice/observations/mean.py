@@ -22,10 +22,10 @@ class MeanModel:
     exponents: tuple[tuple[int, ...], ...]
     names: tuple[str, ...]
     contrasts: bool = False
-    """Whether the level is left out: only differences between cells are modelled."""
+    """Whether the constant is left out: only differences between cells are modelled."""
 
     @property
-    def levelled(self) -> bool:
+    def shift_invariant(self) -> bool:
         """Whether adding a number to all the data changes nothing else."""
         return self.constant or self.contrasts
 
@@ -45,6 +45,9 @@ class MeanModel:
             for powers in self.exponents
         ]
         return [*map(np.asarray, monomials), *covariates]
+
+
+CONSTANT_MEAN = MeanModel(True, (), ("mean",))
 
 
 def thinned(array: Array, most: int = 100_000) -> Array:

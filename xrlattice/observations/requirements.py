@@ -104,10 +104,10 @@ def require_variation(columns: Array, mean: MeanModel) -> None:
             Status.constant,
         )
     if len(columns) > 1:
-        scaling = Scaling.of(columns, mean.levelled)
+        scaling = Scaling.of(columns, mean.shift_invariant)
         scaled = np.stack([scaling.apply(k, column) for k, column in enumerate(columns)])
         require_independent(scaled[1:], mean)
-        if _unexplained_shares(np.roll(scaled, -1, axis=0), mean.levelled)[-1] < 1e-7:
+        if _unexplained_shares(np.roll(scaled, -1, axis=0), mean.shift_invariant)[-1] < 1e-7:
             raise DataError(
                 "The raster is constant once its trend and covariates are removed, so there is "
                 "no variation to model. Leave out the term that explains it.",
@@ -137,7 +137,7 @@ def _unexplained_shares(columns: Array, constant: bool) -> Array:
 def require_independent(regressors: Array, mean: MeanModel) -> None:
     if not len(regressors):
         return
-    dependent = _unexplained_shares(regressors, mean.levelled) < 1e-6
+    dependent = _unexplained_shares(regressors, mean.shift_invariant) < 1e-6
     if dependent.any():
         index = int(np.argmax(dependent)) + mean.constant
         raise DataError(

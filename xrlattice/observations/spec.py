@@ -1,13 +1,10 @@
-"""What a fit is given besides its family: the grid, the mean, and windows of the data."""
+"""What a fit is given besides its family and its values: the grid and the mean."""
 
 from __future__ import annotations
 
 import dataclasses
-from collections.abc import Sequence
-from typing import NamedTuple
 
 from xrlattice.core.geometry import wraps_of
-from xrlattice.core.types import Array
 from xrlattice.observations.mean import MeanModel
 
 FINITE_BOUNDARIES = ("dirichlet", "neumann")
@@ -31,20 +28,3 @@ class ModelSpec:
     @property
     def torus(self) -> tuple[bool, ...]:
         return wraps_of(self.boundary)
-
-    def wraps(self, shape: Sequence[int], part: Windows) -> tuple[bool, ...]:
-        """Along which dims windows of a raster of `shape` go all the way round a torus."""
-        each = zip(self.torus, part.values.shape[1:], shape, strict=True)
-        return tuple(wrap and size * part.stride == whole for wrap, size, whole in each)
-
-
-class Windows(NamedTuple):
-    """Values with a first axis of windows, and regressors that broadcast to them.
-
-    `stride` and `below` are those of a `vecchia.Piece`.
-    """
-
-    values: Array
-    regressors: Sequence[Array]
-    stride: int = 1
-    below: int | None = None

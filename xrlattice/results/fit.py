@@ -43,6 +43,9 @@ class Fit:
         self._family, self._dims = saved.read_header(table)
         self._info = FitInfo.from_attrs(table.attrs)
 
+    def __reduce__(self) -> tuple[Any, ...]:
+        return saved.pickled("Fit", self._table)
+
     params: xr.DataArray = _field("params")
     std_errors: xr.DataArray = _field("std_errors")
     deviance: xr.DataArray = _field("deviance")

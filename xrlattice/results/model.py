@@ -93,7 +93,7 @@ class Model:
         return model
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return Model._of, (self._family, self._dims, self._values)
+        return saved.pickled("Model", self.to_dataset())
 
     @property
     def family(self) -> Family:

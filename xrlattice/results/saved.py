@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import contextlib
 import json
+import pkgutil
 from collections.abc import Iterator, Sequence
 from numbers import Integral
 from typing import Any
@@ -20,6 +21,24 @@ _VERSION_ATTR = "xrlattice_format"
 
 class DamagedError(ValueError):
     """A saved form that is not whole."""
+
+
+class _ByName:
+    """Pickles as the public object of this name, wherever its module lies by then."""
+
+    def __init__(self, name: str) -> None:
+        self._name = name
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return pkgutil.resolve_name, (self._name,)
+
+    def __call__(self, *arguments: Any) -> Any:  # `copy.copy` calls without unpickling
+        return pkgutil.resolve_name(self._name)(*arguments)
+
+
+def pickled(kind: str, dataset: xr.Dataset) -> tuple[Any, ...]:
+    """For `__reduce__`: a pickle of the saved form, which names nothing private."""
+    return _ByName(f"xrlattice:{kind}.from_dataset"), (dataset,)
 
 
 def header(family: Family, dims: Sequence[str]) -> dict[str, Any]:

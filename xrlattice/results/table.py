@@ -16,6 +16,7 @@ from xrlattice.core.exceptions import Status, has_model
 from xrlattice.core.types import Array
 from xrlattice.covariance.summaries import Summary
 from xrlattice.families.family import Family
+from xrlattice.fitting.criteria import LONG_NAMES, criteria
 from xrlattice.fitting.estimate import Estimate
 from xrlattice.fitting.likelihoods.base import Kind
 from xrlattice.observations.mean import MeanModel
@@ -35,8 +36,7 @@ FIELDS = {
     "params": Field("parameter estimates", dims=("parameter",)),
     "std_errors": Field("standard errors, NaN for a parameter at its limit", dims=("parameter",)),
     "deviance": Field("minus twice the log-likelihood of the cells used"),
-    "aic": Field("Akaike information criterion"),
-    "bic": Field("Bayesian information criterion"),
+    **{name: Field(text) for name, text in LONG_NAMES.items()},
     "n_obs": Field("number of observed cells", np.int64),
     "n_used": Field("number of cells in the likelihood", np.int64),
     "n_params": Field("number of estimated parameters", np.int16),
@@ -122,12 +122,7 @@ def build_table(
     map_coords: Mapping[Hashable, Any] | None = None,
 ) -> xr.Dataset:
     """Label arrays that run over the stack dims, then any `map_dims`, then their field's own."""
-    count, deviance = columns["n_params"], columns["deviance"]
-    columns = {
-        **columns,
-        "aic": deviance + 2 * count,
-        "bic": deviance + count * np.log(np.maximum(columns["n_used"], 1)),
-    }
+    columns = {**columns, **criteria(*(columns[k] for k in ("deviance", "n_params", "n_used")))}
     lengths = {axis.units.split("_")[0].split(" ")[0] for axis in raster.grid.axes}
     extra: dict[str, Mapping[Hashable, Any]] = {
         "status": _flags(Status),
@@ -186,7 +181,11 @@ def check_table(dataset: xr.Dataset) -> xr.Dataset:
     for key in table.data_vars:
         label.link_grid_mapping(table.variables[key], mapping)
     if table["params"].chunks is None:
-        rows = table["params"].transpose(*status.dims, "parameter").values.reshape(status.size, -1)
+        rows = (
+            table["params"]
+            .transpose(*status.dims, "parameter")
+            .values.reshape(-1, len(names) + terms)
+        )
         fitted = rows[has_model(table["status"].values.ravel())]
         for values in fitted[:: len(fitted) // _MODELS_CHECKED + 1]:
             family._density(len(dims), values[: len(names)])

@@ -16,10 +16,11 @@ from xrlattice.core.types import Array
 from xrlattice.covariance import quadrature
 from xrlattice.covariance.lag_table import inverse_correlations, semivariogram
 from xrlattice.families.density import Density, Spectrum
-from xrlattice.kriging.solver import FieldModel, Kriging
+from xrlattice.kriging.field_model import FieldModel
+from xrlattice.kriging.solver import Kriging
 from xrlattice.kriging.variance import leave_one_out_precision
-from xrlattice.observations.spec import Windows
-from xrlattice.spectra.estimate import Smoothing, guided_estimate, needs_guide, plain_estimate
+from xrlattice.observations.windows import Windows
+from xrlattice.spectra.estimate import Smoothing, needs_pilot, plain_estimate, prewhitened_estimate
 from xrlattice.spectra.periodic_fill import PeriodicFill, fft_axes, on_fft_grid, padded_shape
 from xrlattice.spectra.periodogram import lagged_sums, least_squares_residuals, pair_counts
 
@@ -45,7 +46,7 @@ def whiteness_p_value(
     for key, window in enumerate(residuals):
         field = (
             PeriodicFill(window, spectrum, key).conditional_draw()
-            if needs_guide(window, wraps)
+            if needs_pilot(window, wraps)
             else window
         )
         ratio += np.abs(scipy.fft.fftn(field, norm="ortho")) ** 2 / spectrum
@@ -113,13 +114,9 @@ def _interior(observed: Array, wraps: Sequence[bool]) -> Array:
 
 
 def check_model(
-    part: Windows,
-    wraps: tuple[bool, ...],
-    model: FieldModel,
-    lags: Sequence[Array],
-    smoothing: Smoothing,
+    part: Windows, model: FieldModel, lags: Sequence[Array], smoothing: Smoothing
 ) -> Checks:
-    density, shape = model.spectrum, part.values.shape[1:]
+    density, shape, wraps = model.spectrum, part.values.shape[1:], part.wraps
     if density.has_zeros:
         raise DataError(
             "The model's spectrum has zeros, so it has no residuals η. Add a Noise() model to it."
@@ -145,12 +142,12 @@ def check_model(
 
     fields = residuals[None]
     estimate = (
-        guided_estimate(fields, wraps, [density], smoothing)
-        if needs_guide(fields, wraps)
+        prewhitened_estimate(fields, wraps, [density], smoothing)
+        if needs_pilot(fields, wraps)
         else plain_estimate(fields, smoothing)
     )
     unsmoothed = (
-        estimate if estimate.guides else plain_estimate(fields, Smoothing(widths=(1,) * len(shape)))
+        estimate if estimate.pilots else plain_estimate(fields, Smoothing(widths=(1,) * len(shape)))
     )
     filtered = unsmoothed.filtered_correlation(
         density.denominator(fft_axes(unsmoothed.sizes)), lags
@@ -163,5 +160,5 @@ def check_model(
         np.where(np.isnan(pairs), np.nan, filtered),
         1 - 1 / precision / sample_variance,
         1 - estimate.interpolation_covariance.item() / sample_variance,
-        whiteness_p_value(residuals, wraps, density, fitted=model.coefficients is not None),
+        whiteness_p_value(residuals, wraps, density, fitted=model.known is not None),
     )

@@ -64,9 +64,9 @@ def _cross_power(waves: Array) -> Array:
 
 @dataclasses.dataclass(frozen=True)
 class SpectralEstimate:
-    """A spectrum, as the product of `ratio` and the `guides` that prewhitened each band.
+    """A spectrum, as the product of `ratio` and the fitted `pilots` that prewhitened each band.
 
-    Without guides it is the papers' plain smoothed periodogram.
+    Without pilots it is the papers' plain smoothed periodogram.
     """
 
     residuals: Array
@@ -74,7 +74,7 @@ class SpectralEstimate:
     smoother: Smoother
     taper: Taper
     ratio: Array
-    guides: Sequence[Spectrum] = ()
+    pilots: Sequence[Spectrum] = ()
     passes: int = 1
 
     @property
@@ -92,9 +92,9 @@ class SpectralEstimate:
                     values.take(low, axis) * (1 - share)
                     + values.take((low + 1) % ours, axis) * share
                 )
-        if not self.guides:
+        if not self.pilots:
             return values
-        return values * _outer(np.sqrt([on_fft_grid(guide, sizes) for guide in self.guides]))
+        return values * _outer(np.sqrt([on_fft_grid(pilot, sizes) for pilot in self.pilots]))
 
     @cached_property
     def _matrices(self) -> tuple[Array, Array]:
@@ -130,7 +130,7 @@ class SpectralEstimate:
         inverse = np.linalg.inv(coherence) if len(diagonal) > 1 else coherence
         inverse = np.moveaxis(inverse, (-2, -1), (0, 1)) / _outer(np.sqrt(diagonal))
         # The inverse of a mean of ν Wishart matrices is too large by ν / (ν − bands).
-        return inverse * (1 - len(diagonal) / self._samples) if self.guides else inverse
+        return inverse * (1 - len(diagonal) / self._samples) if self.pilots else inverse
 
     def _mean(self, values: Array) -> Array:
         return values.mean(axis=tuple(range(-len(self.sizes), 0))).real
@@ -155,7 +155,7 @@ class SpectralEstimate:
         bias = scipy.special.digamma(self._samples - np.arange(len(diagonal))) - math.log(
             self._samples
         )
-        return float(mean - bias.sum() * bool(self.guides))
+        return float(mean - bias.sum() * bool(self.pilots))
 
     def _at_lags(self, spectra: Array, lags: Sequence[Array]) -> Array:
         table = scipy.fft.ifftn(spectra, axes=range(-len(lags), 0), workers=workers()).real
@@ -190,8 +190,8 @@ class SpectralEstimate:
         first = np.where(np.isnan(pair_counts(observed, lags, self.wraps)), np.nan, first)
         kept = self.smoother.lag_weights(lags) * first / np.vdot(weights, weights)
         gain = 1 - (1 - kept) ** self.passes
-        if self.guides and not all(guide.nugget for guide in self.guides):
-            # The guide was fitted to the same data, and brings its own noise at short lags.
+        if self.pilots and not all(pilot.nugget for pilot in self.pilots):
+            # The pilot was fitted to the same data, and brings its own noise at short lags.
             short = functools.reduce(np.logical_and, [np.abs(axis) <= 2 for axis in np.ix_(*lags)])
             gain = np.where(short, 1, gain)
         return (gain**2 + 0.5 / self._samples) * np.abs(second) / first**2
@@ -202,7 +202,7 @@ class SpectralEstimate:
         return self._at_lags(spectrum, lags) / spectrum.mean()
 
 
-def needs_guide(residuals: Array, wraps: Sequence[bool]) -> bool:
+def needs_pilot(residuals: Array, wraps: Sequence[bool]) -> bool:
     """Whether there are edges or gaps to correct for."""
     return not all(wraps) or bool(np.isnan(residuals).any())
 
@@ -219,33 +219,33 @@ def plain_estimate(residuals: Array, smoothing: Smoothing) -> SpectralEstimate:
 
 
 def _passes(observed: Array) -> int:
-    """A pass corrects the guide by the share of neighbouring pairs that are observed."""
+    """A pass corrects the pilot by the share of neighbouring pairs that are observed."""
     pairs = min(
         np.count_nonzero(np.roll(observed, 1, axis) & observed) for axis in range(1, observed.ndim)
     ) / np.count_nonzero(observed)
     return next((k for k in range(1, _MAX_PASSES) if (1 - pairs) ** k <= _LEFT_OVER), _MAX_PASSES)
 
 
-def guided_estimate(
-    residuals: Array, wraps: tuple[bool, ...], guides: Sequence[Spectrum], smoothing: Smoothing
+def prewhitened_estimate(
+    residuals: Array, wraps: tuple[bool, ...], pilots: Sequence[Spectrum], smoothing: Smoothing
 ) -> SpectralEstimate:
-    """The guide times the smoothed ratio of two periodograms, both of kriged periodic fields.
+    """The pilot times the smoothed ratio of two periodograms, both of kriged periodic fields.
 
-    One is of the data, the other of draws from the guide seen through the same mask, so what the
-    edges and gaps do to the first they also do to the second. Each pass guides the next.
+    One is of the data, the other of draws from the pilot seen through the same mask, so what the
+    edges and gaps do to the first they also do to the second. Each pass is the next one's pilot.
     """
     shape, windows = residuals.shape[2:], residuals.shape[1]
     sizes = padded_shape(shape, wraps, _PADDING)
     taper = taper_weights(smoothing.taper, shape)
     if taper.ndim:
         taper = np.pad(taper, [(0, size - n) for size, n in zip(sizes, shape, strict=True)])
-    first = current = np.array([on_fft_grid(guide, sizes) for guide in guides])
+    first = current = np.array([on_fft_grid(pilot, sizes) for pilot in pilots])
     passes, smoother = _passes(np.isfinite(residuals[0])), None
     draws = -(-_REFERENCE_DRAWS // windows)
     for done in range(1, passes + 1):
-        waves = np.empty((len(guides), windows, *sizes), complex)
+        waves = np.empty((len(pilots), windows, *sizes), complex)
         expected = np.zeros(current.shape)
-        for band, window in np.ndindex(len(guides), windows):
+        for band, window in np.ndindex(len(pilots), windows):
             filler = PeriodicFill(residuals[band, window], current[band], window)
             waves[band, window] = _waves(filler.data() * taper, len(shape))
             for _ in range(draws):
@@ -264,8 +264,8 @@ def guided_estimate(
             * residuals[0, 0].size
             / (smoother.frequencies * np.isfinite(residuals[0]).sum())
         )
-        if len(guides) == 1 and np.var(np.log(diagonal.real)) < _SIGNIFICANT * noise:
+        if len(pilots) == 1 and np.var(np.log(diagonal.real)) < _SIGNIFICANT * noise:
             passes = done
             break
     assert smoother is not None
-    return SpectralEstimate(residuals, wraps, smoother, smoothing.taper, total, guides, passes)
+    return SpectralEstimate(residuals, wraps, smoother, smoothing.taper, total, pilots, passes)

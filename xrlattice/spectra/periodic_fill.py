@@ -10,8 +10,9 @@ import scipy
 from xrlattice.core.types import Array, Axes
 from xrlattice.covariance import quadrature
 from xrlattice.families.density import Spectrum
-from xrlattice.kriging.solver import FieldModel, Kriging
-from xrlattice.observations.mean import MeanModel
+from xrlattice.kriging.field_model import FieldModel
+from xrlattice.kriging.solver import Kriging
+from xrlattice.observations.mean import CONSTANT_MEAN
 
 _MIN_PADDING = 12
 
@@ -53,7 +54,7 @@ class PeriodicFill:
         self.spectrum = spectrum
         padding = [(0, size - n) for size, n in zip(spectrum.shape, residuals.shape, strict=True)]
         values = np.pad(residuals, padding, constant_values=np.nan)
-        model = FieldModel(_Tabulated(spectrum), MeanModel(True, (), ("mean",)))
+        model = FieldModel.of(_Tabulated(spectrum), CONSTANT_MEAN)
         self._system = Kriging(values, [], model, spectrum.shape, tolerance=0.02)
         # Seeded by the data's ups and downs: deterministic, whatever its units, yet not the same
         # noise in every raster.

@@ -17,7 +17,7 @@ from xrlattice.core.threads import spans, thread_map, workers
 from xrlattice.core.types import Array
 from xrlattice.observations.mean import MeanModel, Scaling
 from xrlattice.observations.requirements import observed_columns, require_cells, require_variation
-from xrlattice.observations.spec import Windows
+from xrlattice.observations.windows import Windows
 
 Taper = str | tuple[Any, ...] | None
 
@@ -30,15 +30,22 @@ def least_squares_residuals(part: Windows, mean: MeanModel) -> Array:
     require_cells(values.size if complete else int(np.isfinite(values).sum()))
     columns = observed_columns(values, part.regressors, mean)
     require_variation(columns, mean)
-    scaling = Scaling.of(columns, mean.levelled)
+    scaling = Scaling.of(columns, mean.shift_invariant)
     if not part.regressors:
-        return values - (total / values.size if complete else np.nanmean(values)) * mean.levelled
+        return (
+            values
+            - (total / values.size if complete else np.nanmean(values)) * mean.shift_invariant
+        )
     scaled = [scaling.apply(k, column) for k, column in enumerate(columns)]
     slopes = np.linalg.lstsq(
-        np.stack(scaled[1:] + [np.ones(len(scaled[0]))] * mean.levelled, 1), scaled[0]
+        np.stack(scaled[1:] + [np.ones(len(scaled[0]))] * mean.shift_invariant, 1), scaled[0]
     )[0]
     fitted = sum(slopes[k] * scaling.apply(k + 1, r) for k, r in enumerate(part.regressors))
-    return values - scaling.centres[0] - scaling.scales[0] * (fitted + slopes[-1] * mean.levelled)
+    return (
+        values
+        - scaling.centres[0]
+        - scaling.scales[0] * (fitted + slopes[-1] * mean.shift_invariant)
+    )
 
 
 def taper_weights(taper: Taper, shape: Sequence[int]) -> Array:

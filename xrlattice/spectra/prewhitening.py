@@ -1,4 +1,4 @@
-"""The spectral estimate of a raster, guided by a fitted model where there are edges or gaps."""
+"""The spectrum of a raster, prewhitened by a pilot fit where there are edges or gaps."""
 
 from __future__ import annotations
 
@@ -10,21 +10,19 @@ from xrlattice.core.types import Array
 from xrlattice.families.family import Sum
 from xrlattice.fitting.problem import Problem
 from xrlattice.fitting.shortlist import best_family, default_families
-from xrlattice.observations.spec import Windows
 from xrlattice.spectra.estimate import (
     Smoothing,
     SpectralEstimate,
-    guided_estimate,
-    needs_guide,
+    needs_pilot,
     plain_estimate,
+    prewhitened_estimate,
 )
 from xrlattice.spectra.periodogram import least_squares_residuals
 
 
 def standardised_residuals(problem: Problem) -> Array:
     """The finest windows of a problem, less their least-squares mean."""
-    fields = problem.pieces[0].fields
-    return least_squares_residuals(Windows(fields[0], list(fields[1:])), problem.spec.mean)
+    return least_squares_residuals(problem.parts[0], problem.spec.mean)
 
 
 def spectral_estimate(problems: Sequence[Problem], smoothing: Smoothing) -> SpectralEstimate:
@@ -38,14 +36,14 @@ def spectral_estimate(problems: Sequence[Problem], smoothing: Smoothing) -> Spec
     residuals = np.array(
         [standardised_residuals(p) * unit for p, unit in zip(problems, units, strict=True)]
     )
-    wraps = problems[0].pieces[0].wraps
-    if not needs_guide(residuals, wraps):
+    wraps = problems[0].parts[0].wraps
+    if not needs_pilot(residuals, wraps):
         return plain_estimate(residuals, smoothing)
     shortlist = [f for f in default_families(problems[0].spec) if not isinstance(f, Sum)]
-    guides = []
+    pilots = []
     for problem, unit in zip(problems, units, strict=True):
-        # A guide need not be the exact optimum, so the last stage is spared.
+        # A pilot need not be the exact optimum, so the last stage is spared.
         stage = max(problem.search.last - 1, 0)
         optimum = problem.search.fit(best_family([problem], shortlist, last_stage=stage), stage)
-        guides.append(optimum.density.scaled(optimum.profile.multiplier * unit**2))
-    return guided_estimate(residuals, wraps, guides, smoothing)
+        pilots.append(optimum.density.scaled(optimum.profile.multiplier * unit**2))
+    return prewhitened_estimate(residuals, wraps, pilots, smoothing)

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import contextlib
 import dataclasses
-import functools
 import itertools
 import math
 import sys
@@ -231,42 +230,26 @@ def delayed(function: Callable[..., Any], *arguments: Any) -> Any:
     Unlike `dask.delayed` it leaves their graphs as they are, and so shares them.
     """
     from dask.base import tokenize
+    from dask.core import flatten
     from dask.delayed import Delayed
     from dask.highlevelgraph import HighLevelGraph
+    from dask.task_spec import Task, TaskRef
 
     title = getattr(function, "func", function).__name__.strip("_")
     name = f"{title}-{tokenize(function, *arguments)}"
-    lazy = [a for a in arguments if is_lazy(a)]
-    keys = [
-        a.key
-        if isinstance(a, Delayed)
-        else (np.block, a.__dask_keys__())
-        if a.ndim
-        else a.__dask_keys__()[0]
-        for a in lazy
-    ]
-    call = functools.partial(
-        _with_arguments, function, [_Lazy if is_lazy(a) else a for a in arguments]
-    )
-    return Delayed(name, HighLevelGraph.from_collections(name, {name: (call, *keys)}, lazy))
+    whole = [a.rechunk(-1) if is_lazy(a) and not isinstance(a, Delayed) else a for a in arguments]
+    inputs = [TaskRef(next(flatten(a.__dask_keys__()))) if is_lazy(a) else a for a in whole]
+    layer: Any = {name: Task(name, function, *inputs)}
+    return Delayed(name, HighLevelGraph.from_collections(name, layer, list(filter(is_lazy, whole))))
 
 
 def _same(value: Any) -> Any:
     return value
 
 
-def constant(value: Any) -> Any:
-    """A task that gives the value."""
-    return delayed(_same, value)
-
-
-class _Lazy:
-    """Marks the place of an argument that the graph supplies."""
-
-
-def _with_arguments(function: Callable[..., Any], arguments: Sequence[Any], *supplied: Any) -> Any:
-    rest = iter(supplied)
-    return function(*(next(rest) if argument is _Lazy else argument for argument in arguments))
+def as_task(value: Any) -> Any:
+    """The value if it is a delayed task, and otherwise one that gives it."""
+    return value if is_lazy(value) else delayed(_same, value)
 
 
 def like(array: Any, chunks: Sequence[Sequence[int]] | None) -> Any:

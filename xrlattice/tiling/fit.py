@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -17,18 +17,6 @@ from xrlattice.tiling import intervals
 from xrlattice.tiling.frame import VALUES, Frame
 from xrlattice.tiling.run import Layers, WindowJob
 from xrlattice.tiling.tiles import Tile, Tiling
-
-
-def fit_tiling(shape: Sequence[int], sides: Sequence[int], overlap: Sequence[int]) -> Tiling:
-    """Tiles from the first stored cell on, each of which gives one cell of the output."""
-    windows = [
-        [
-            intervals.widened(span, margin, n, False)
-            for span in intervals.spans_of(intervals.edges(n, side))
-        ]
-        for n, side, margin in zip(shape, sides, overlap, strict=True)
-    ]
-    return Tiling.of_windows(windows, sides, [[1] * len(axis) for axis in windows])
 
 
 @dataclasses.dataclass(frozen=True)
@@ -63,7 +51,7 @@ class TileFits(WindowJob):
             "plane" if cyclic and n < whole else kind for kind, cyclic, n, whole in each
         )
         spec = dataclasses.replace(frame.spec, boundary=boundary)
-        part = frame.window(layers, cells, origin)
+        part = frame.window(layers, cells, origin)._replace(wraps=spec.torus)
         n_obs = int(np.count_nonzero(np.isfinite(part.values)))
         return self._as_cell(self.estimator(Problem([part], shape, n_obs, spec)))
 

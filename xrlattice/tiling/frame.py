@@ -8,7 +8,8 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 
 from xrlattice.core.types import Array
-from xrlattice.observations.spec import ModelSpec, Windows
+from xrlattice.observations.spec import ModelSpec
+from xrlattice.observations.windows import Windows
 
 # The names of the layers. Each covariate has that of its coefficient, such as "covariate.height".
 VALUES, WHERE, ZONES = "values", "where", "zones"

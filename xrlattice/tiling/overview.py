@@ -1,6 +1,6 @@
 """A coarse solution of a whole slice, for its mean and for gaps wider than a window's halo.
 
-A survey first reads every few cells of each region. Beside a wide gap it also kriges the next
+A first pass reads every few cells of each region. Beside a wide gap it also kriges the next
 coarse cells inward, which tells the coarse solution the slope of the data at the edge of the gap.
 """
 
@@ -22,13 +22,15 @@ from xrlattice.core.threads import serial
 from xrlattice.core.types import Array, Index
 from xrlattice.families.density import Density
 from xrlattice.families.derived import DerivedDensity
-from xrlattice.kriging.solver import FieldModel, Kriging
+from xrlattice.kriging.field_model import FieldModel
+from xrlattice.kriging.solver import Kriging
 from xrlattice.kriging.tasks import Anchors, Request, Task
-from xrlattice.observations.mean import MeanModel
+from xrlattice.observations.mean import CONSTANT_MEAN
 from xrlattice.observations.requirements import MIN_CELLS
 from xrlattice.tiling.frame import VALUES, Frame
 from xrlattice.tiling.intervals import Span, cells_of, lengths
 from xrlattice.tiling.run import Layers, WindowJob
+from xrlattice.tiling.subsample import overview_stride
 from xrlattice.tiling.tile_models import TileModels
 from xrlattice.tiling.tiles import Tile, Tiling
 
@@ -36,7 +38,7 @@ OVERVIEW_CELLS = 2**20
 # In coarse cells: how far the survey kriges into a gap, how deep in it anchors lie, and how near
 # to the rim of their window.
 _EDGE, _DEPTH, _RIM = 1.5, 2.0, 3
-_SURVEY_TOLERANCE = 1e-2
+_EDGE_TOLERANCE = 1e-2
 _WITH_EDGES = "with_edges"
 
 
@@ -100,7 +102,7 @@ class OverviewSolution:
 
 @dataclasses.dataclass(frozen=True)
 class Overview(WindowJob):
-    """The survey of the `regions` along each dim, and the solution that follows from it.
+    """The coarse cells of the `regions` along each dim, and the solution that follows from it.
 
     A gap is wide if a cell of it is more than `reach` cells from the data.
     """
@@ -110,14 +112,13 @@ class Overview(WindowJob):
     regions: Sequence[Sequence[Span]]
     bounds: Sequence[Sequence[int]]
     reach: float
-    title = "survey"
+    title = "overview"
 
     @cached_property
     def strides(self) -> tuple[int, ...]:
         """Strides that keep it small. They divide a dim that wraps, where a divisor is near."""
-        shape, least = self.frame.shape, 1
-        while math.prod(-(-n // least) for n in shape) > OVERVIEW_CELLS:
-            least += 1 + least // 16
+        shape = self.frame.shape
+        least = overview_stride(shape, OVERVIEW_CELLS, growth=1 / 16)
         divisors = [next((s for s in range(least, 2 * least) if n % s == 0), least) for n in shape]
         return tuple(
             min(d if wrap else least, n)
@@ -146,7 +147,7 @@ class Overview(WindowJob):
         )
         with_edges = layers[VALUES]
         if isinstance(models, TileModels) and self.task.fills and max(self.strides) > 1:
-            with contextlib.suppress(DataError):  # the plain survey will do
+            with contextlib.suppress(DataError):  # the data alone will do
                 with_edges = self._with_edges(tile, layers, models)
         return {name: array[nodes] for name, array in {**layers, _WITH_EDGES: with_edges}.items()}
 
@@ -171,15 +172,15 @@ class Overview(WindowJob):
         )
         model, origin = models.at(middle)
         part, periods = frame.window(layers, cells, origin), (None,) * values.ndim
-        system = Kriging(part.values[0], part.regressors, model, periods, _SURVEY_TOLERANCE)
+        system = Kriging(part.values[0], part.regressors, model, periods, _EDGE_TOLERANCE)
         system.require_covariates(system.observed)
         return np.where(edge, frame.flip(system.solution.prediction), values)
 
     def context(
-        self, index: Index, models: TileModels | Status, *surveyed: Array
+        self, index: Index, models: TileModels | Status, *coarse: Array
     ) -> OverviewSolution:
-        """From the slice's survey, in the order of `outputs`."""
-        layers = dict(zip(self.outputs, surveyed, strict=True))
+        """From the slice's coarse cells, in the order of `outputs`."""
+        layers = dict(zip(self.outputs, coarse, strict=True))
         values = layers[VALUES][~np.isnan(layers[VALUES])]
         if isinstance(models, TileModels) and len(values) >= MIN_CELLS:
             # Without it each window stands alone, and its errors say so.
@@ -202,20 +203,20 @@ class Overview(WindowJob):
 
         model, origin = models.at(models.typical or (0,) * len(strides))
         assert isinstance(model.spectrum, Density)
-        model = dataclasses.replace(model, spectrum=DerivedDensity(model.spectrum, None, strides))
+        model = model._replace(spectrum=DerivedDensity(model.spectrum, None, strides))
         cells = [np.arange(0, n, s) for n, s in zip(frame.shape, strides, strict=True)]
         (values,), regressors, *_ = frame.window(layers, cells, origin)
         deep = distance >= _DEPTH * max(strides)
         for regressor in regressors:
             deep &= np.isfinite(regressor)
         if models.tiled:  # no one tile's mean holds across the raster
-            model, regressors = FieldModel(model.spectrum, MeanModel(True, (), ("mean",))), []
+            model, regressors = FieldModel.of(model.spectrum, CONSTANT_MEAN), []
         system = Kriging(values, regressors, model, periods_of(values.shape, wraps))
         if not models.tiled:
             system.require_covariates(observed)
         if not models.knows_mean:
             context = dataclasses.replace(
-                context, models=models.with_mean_of(system.with_estimated_mean())
+                context, models=dataclasses.replace(models, found=system.estimated_mean())
             )
         if not wide:
             return context

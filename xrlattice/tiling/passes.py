@@ -68,7 +68,7 @@ def map_chunks_after(
     import dask.array
     from dask.base import tokenize
 
-    summary = summary if dask_graphs.is_lazy(summary) else dask_graphs.constant(summary)
+    summary = dask_graphs.as_task(summary)
     sources = [array]
     for each in others:
         chunks = [c if n > 1 else 1 for c, n in zip(array.chunks, each.shape, strict=True)]

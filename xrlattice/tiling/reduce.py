@@ -73,13 +73,7 @@ def zone_sums(array: Any, zones: Any, labels: Array) -> Any:
 def distinct_values(array: Any) -> Array:
     """The sorted finite values. It computes a dask array."""
     if dask_graphs.is_lazy(array):
-        import dask
-
-        array = np.concatenate(
-            dask.compute(
-                *(dask_graphs.delayed(np.unique, chunk) for chunk in array.to_delayed().ravel())
-            )
-        )
+        array = passes.over_chunks(array, np.unique, np.concatenate).compute()
     values = np.unique(array)
     return values[np.isfinite(values)]
 

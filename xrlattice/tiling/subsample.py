@@ -6,14 +6,17 @@ It depends on the shape and the mask alone, never on chunks.
 
 from __future__ import annotations
 
-import itertools
+import dataclasses
 import math
-from collections.abc import Callable, Iterable, Iterator, Sequence
-from typing import Any, NamedTuple
+from collections.abc import Iterator, Mapping, Sequence
+from typing import NamedTuple
 
 import numpy as np
 
-from xrlattice.core.types import Array
+from xrlattice.core.types import Array, Index
+from xrlattice.tiling.frame import VALUES
+from xrlattice.tiling.run import Layers, WindowJob
+from xrlattice.tiling.tiles import Tile, Tiling
 
 Window = tuple[slice, ...]
 
@@ -30,7 +33,7 @@ _TIER_RATIO = 8
 
 
 class Tier(NamedTuple):
-    """Windows of equal shape. Levels with a relative stride from `below` on are another tier's."""
+    """Windows of equal shape. See `Windows` for `stride` and `below`."""
 
     windows: list[Window]
     stride: int
@@ -67,12 +70,17 @@ def spread_windows(
     ]
 
 
+def overview_stride(shape: Sequence[int], cells: int, growth: float) -> int:
+    """The first stride that leaves at most so many cells, of those that grow by `growth`."""
+    stride = 1
+    while math.prod(-(-n // stride) for n in shape) > cells:
+        stride += int(growth * stride) + (growth < 1)
+    return stride
+
+
 def tiers(shape: Sequence[int], counts: Array) -> Iterator[Tier]:
     """The sample, given the number of observed cells in each block of `window_shape`."""
-    top = 2
-    while math.prod(-(-n // top) for n in shape) > _OVERVIEW_CELLS:
-        top *= 2
-    stride = 1
+    top, stride = max(overview_stride(shape, _OVERVIEW_CELLS, growth=1), 2), 1
     while stride < top:
         windows = spread_windows(shape, window_shape(shape), counts, _WINDOWS, stride)
         yield Tier(windows, stride, min(_TIER_RATIO, top // stride))
@@ -80,53 +88,16 @@ def tiers(shape: Sequence[int], counts: Array) -> Iterator[Tier]:
     yield Tier([tuple(slice(0, n, top) for n in shape)], top, None)
 
 
-def _count_part(values: Array, starts: Sequence[int], sides: Sequence[int]) -> tuple[Window, Array]:
-    """The blocks that a part of the raster touches, and its observed cells in each."""
-    counts, blocks = np.isfinite(values), []
-    for axis, (start, side) in enumerate(zip(starts, sides, strict=True)):
-        block = (start + np.arange(values.shape[axis])) // side
-        firsts = np.flatnonzero(np.diff(block, prepend=-1))
-        counts = np.add.reduceat(counts, firsts, axis, dtype=np.int32)
-        blocks.append(slice(block[0], block[-1] + 1))
-    return tuple(blocks), counts
+@dataclasses.dataclass(frozen=True)
+class CountObserved(WindowJob):
+    """The `count` of observed cells in each tile."""
 
+    tiling: Tiling
+    title = "count"
 
-def _total(
-    shape: Sequence[int], sides: Sequence[int], parts: Iterable[tuple[Window, Array]]
-) -> Array:
-    total = np.zeros([-(-n // side) for n, side in zip(shape, sides, strict=True)], np.int64)
-    for blocks, counts in parts:
-        total[blocks] += counts
-    return total
+    @property
+    def outputs(self) -> Mapping[str, tuple[int, ...]]:
+        return {"count": ()}
 
-
-def count_in_turn(
-    shape: Sequence[int], read: Callable[[Window], Array], sides: Sequence[int]
-) -> Array:
-    """Observed cells per block of `sides`, for a raster that `read` gives a window at a time."""
-    size = window_shape(shape, MAX_FIT_CELLS)
-    corners = itertools.product(*(range(0, n, step) for n, step in zip(shape, size, strict=True)))
-    parts = (
-        _count_part(
-            read(tuple(slice(a, a + n) for a, n in zip(corner, size, strict=True))), corner, sides
-        )
-        for corner in corners
-    )
-    return _total(shape, sides, parts)
-
-
-def _count_chunk(
-    stored: Array, decode: Callable[[Array], Array], starts: Sequence[int], sides: Sequence[int]
-) -> tuple[Window, Array]:
-    return _count_part(decode(stored), starts, sides)
-
-
-def count_chunked(stored: Any, decode: Callable[[Array], Array], sides: Sequence[int]) -> Array:
-    """Observed cells per block of `sides`, for a dask array."""
-    import dask
-
-    corners = itertools.product(*(np.cumsum([0, *sizes[:-1]]).tolist() for sizes in stored.chunks))
-    count = dask.delayed(_count_chunk, pure=True)
-    chunks = zip(stored.to_delayed().ravel(), corners, strict=True)
-    tasks = [count(chunk, decode, corner, sides) for chunk, corner in chunks]
-    return _total(stored.shape, sides, dask.compute(*tasks))
+    def solve(self, index: Index, tile: Tile, layers: Layers, context: None) -> Layers:
+        return {"count": np.array(np.count_nonzero(~np.isnan(layers[VALUES])))}

@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 import dataclasses
+from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 import scipy
@@ -10,16 +12,19 @@ import scipy
 from xrlattice.core.exceptions import Status, has_model
 from xrlattice.core.types import Array, Index
 from xrlattice.families.family import Family
-from xrlattice.kriging.solver import FieldModel
+from xrlattice.kriging.field_model import FieldModel, KnownMean
 from xrlattice.observations.mean import MeanModel
+
+COLUMNS = ("params", "trend_origin", "status", "interpolation_variance", "mean_covariance")
 
 
 @dataclasses.dataclass(frozen=True)
 class TileModels:
-    """Parameters over (*tiles, parameter). Without `covariance` they leave the mean open.
+    """Parameters over (*tiles, parameter), and the `origins` of their trends.
 
-    `donors` gives for each tile the index of the nearest that has a fit. The `typical` tile is
-    the one of median roughness.
+    Those of a `Fit` end with the mean's, and have its `covariance`. `donors` then gives for each
+    tile the index of the nearest that has a fit, and the `typical` tile is the one of median
+    roughness. A `Model` leaves the mean open, unless an overview has `found` it.
     """
 
     family: Family
@@ -29,19 +34,18 @@ class TileModels:
     covariance: Array | None = None
     donors: Array | None = None
     typical: Index = ()
+    found: KnownMean | None = None
 
     @classmethod
     def fitted(
-        cls,
-        family: Family,
-        mean: MeanModel,
-        params: Array,
-        origins: Array,
-        status: Array,
-        roughness: Array,
-        covariance: Array | None,
+        cls, family: Family, mean: MeanModel, order: Sequence[Array], *columns: Array | None
     ) -> TileModels | Status:
-        """From the columns of a `Fit`; the reason instead, if no tile has a model."""
+        """From the `COLUMNS` of a `Fit`, with its tiles in this `order` along each dim.
+
+        If no tile has a model, it gives the reason instead.
+        """
+        chosen: list[Any] = [None if c is None else np.asarray(c)[np.ix_(*order)] for c in columns]
+        params, origins, status, roughness, covariance = chosen
         lacking = ~has_model(status)
         if lacking.all():
             return Status(status.max())
@@ -54,17 +58,15 @@ class TileModels:
         return cls(family, mean, params, origins, covariance, donors, typical)
 
     def at(self, tile: Index) -> tuple[FieldModel, Array]:
-        """A tile's model and the origin of its trend. A borrowed model finds its own level."""
+        """A tile's model and the origin of its trend."""
         tile = tuple(min(i, n - 1) for i, n in zip(tile, self.params.shape, strict=False))
-        ndim = len(tile)
-        if self.covariance is None or self.donors is None:
-            density = self.family._density(ndim, self.params[tile])
-            return FieldModel(density, self.mean), self.origins[tile]
-        donor = tuple(axis[tile] for axis in self.donors)
-        model = FieldModel.from_row(
-            self.family, ndim, self.mean, self.params[donor], self.covariance[donor]
-        )
-        return dataclasses.replace(model, relevel=donor != tile), self.origins[donor]
+        donor = tile if self.donors is None else tuple(axis[tile] for axis in self.donors)
+        params, known = self.params[donor], self.found
+        if self.covariance is not None:
+            params, coefficients = np.split(params, [len(params) - len(self.mean.names)])
+            known = KnownMean(coefficients, self.covariance[donor])
+        density = self.family._density(len(tile), params)
+        return FieldModel.of(density, self.mean, known, borrowed=donor != tile), self.origins[donor]
 
     @property
     def knows_mean(self) -> bool:
@@ -73,19 +75,3 @@ class TileModels:
     @property
     def tiled(self) -> bool:
         return self.params[..., 0].size > 1
-
-    def with_mean_of(self, model: FieldModel) -> TileModels | Status:
-        """A single model, with the mean that a prior has fixed."""
-        assert model.coefficients is not None
-        assert model.covariance is not None
-        blank = np.zeros(self.params.shape[:-1])
-        params = np.append(self.params, model.coefficients).reshape(*blank.shape, -1)
-        return TileModels.fitted(
-            self.family,
-            self.mean,
-            params,
-            self.origins,
-            blank,
-            blank,
-            model.covariance[*[None] * blank.ndim],
-        )

@@ -11,7 +11,7 @@ from typing import NamedTuple
 from xrlattice.core.caching import cached_property
 from xrlattice.core.geometry import Periods
 from xrlattice.core.types import Index
-from xrlattice.tiling.intervals import Span, spans_of
+from xrlattice.tiling.intervals import Span, edges, spans_of, widened
 
 # A task of this size takes seconds, which dwarfs dask's overhead, and holds well under 1 GB.
 _CELLS_PER_TASK = 2**20
@@ -87,6 +87,24 @@ class Tiling:
         cores = [spans_of(itertools.accumulate(axis, initial=0)) for axis in sizes]
         extents = [list(map(Extent, w, c, c)) for w, c in zip(windows, cores, strict=True)]
         return cls(extents, sides, (None,) * len(sides))
+
+    @classmethod
+    def of_blocks(
+        cls, shape: Sequence[int], sides: Sequence[int], overlap: Sequence[int] = ()
+    ) -> Tiling:
+        """Tiles from the first cell on, each of which gives one cell of the output."""
+        windows = [
+            [widened(span, margin, n, False) for span in spans_of(edges(n, side))]
+            for n, side, margin in itertools.zip_longest(shape, sides, overlap, fillvalue=0)
+        ]
+        return cls.of_windows(windows, sides, [[1] * len(axis) for axis in windows])
+
+    def across(self, *layers: int) -> Tiling:
+        """With whole dims of so many `layers` in front, so that a tile holds them all at once."""
+        whole = [[Extent(*[(0, n)] * 3)] for n in layers]
+        return Tiling(
+            [*whole, *self.extents], [*layers, *self.sides], (None,) * len(layers) + self.periods
+        )
 
     @property
     def ndim(self) -> int:

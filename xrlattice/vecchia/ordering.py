@@ -1,7 +1,11 @@
 """Order the cells from coarse to fine, and find the nearest earlier ones of each.
 
-A level holds every `stride`-th cell along each dim. Its own cells are those that the next
-coarser level lacks. Cells whose neighbours lie alike share a pattern.
+A subgrid holds every `stride`-th cell along each dim. Its own cells are those that the next
+coarser subgrid lacks. Cells whose neighbours lie alike share a pattern.
+
+Guinness (2018, doi:10.1080/00401706.2018.1437476) showed that orderings which spread the first
+cells out, such as the maximum-minimum distance one, sharpen Vecchia's approximation. Halving the
+stride is the form of that which suits a grid.
 """
 
 from __future__ import annotations
@@ -32,12 +36,12 @@ def _codes() -> Array:
     return np.random.PCG64(0).random_raw(_MAX_OFFSETS)
 
 
-class Level:
-    """The cells of one level with their patterns. Arrays have a first axis of separate windows.
+class Subgrid:
+    """The cells of one subgrid with their patterns. Arrays have a first axis of separate windows.
 
     Attributes
     ----------
-    cells : flat positions of the level's own observed cells in a `padded` array
+    cells : flat positions of the subgrid's own observed cells in a `padded` array
     labels : the pattern of each cell
     first : for each pattern, the index in `cells` of one cell that has it
     """
@@ -57,7 +61,7 @@ class Level:
         self.offsets = nearest_offsets(offset_bounds(shape, self._wraps), count)
         self._margins = np.abs(self.offsets).max(axis=0, initial=0)
 
-        # Cells of the coarser level come first, then the centres between them, then the rest.
+        # Cells of the coarser subgrid come first, then the centres between them, then the rest.
         odd = sum(np.ix_(*(np.arange(n, dtype=np.int32) % 2 for n in shape)))
         phase = np.where(odd, len(shape) + 1 - odd, 0).astype(np.int32)
         rank = phase * phase.size + np.arange(phase.size, dtype=np.int32).reshape(shape)
@@ -68,7 +72,7 @@ class Level:
         self._label()
 
     def pad(self, array: Array, fill: float = 0) -> Array:
-        """An array on this level's grid, with the margins that `cells` and `steps` assume."""
+        """An array on this subgrid's grid, with the margins that `cells` and `steps` assume."""
         shape = np.add(array.shape[1:], 2 * self._margins)
         out = np.full((len(array), *shape), fill, array.dtype)
         out[:, *map(slice, self._margins, shape - self._margins)] = array
@@ -120,15 +124,15 @@ class Level:
         return chosen, sizes
 
 
-def levels_of(
+def subgrids_of(
     observed: Array, wraps: Sequence[bool], most: int, *, below: int | None = None
-) -> Iterator[Level]:
-    """The levels from fine to coarse: all of them, or only those with a stride under `below`."""
+) -> Iterator[Subgrid]:
+    """The subgrids from fine to coarse: all of them, or only those with a stride under `below`."""
     stride = 1
     while below is None or stride < below:
         cells = math.prod(-(-n // stride) for n in observed.shape[1:])
         coarsest = below is None and cells <= _COARSEST_CELLS
-        yield Level(observed, wraps, stride, coarsest=coarsest, most=most)
+        yield Subgrid(observed, wraps, stride, coarsest=coarsest, most=most)
         if coarsest:
             return
         stride *= 2
@@ -136,7 +140,7 @@ def levels_of(
 
 @dataclasses.dataclass(frozen=True)
 class Geometry:
-    """Patterns in the form that the `conditionals` kernels read."""
+    """Patterns in the form that the loops of `compiled.vecchia_terms` read."""
 
     lag_table: LagTable
     lookup: Array

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import dataclasses
 from collections.abc import Sequence
-from typing import NamedTuple
 
 import numpy as np
 
@@ -13,7 +12,8 @@ from xrlattice.core.caching import cached_property
 from xrlattice.core.linalg import fewest_rows
 from xrlattice.core.threads import spans, thread_map
 from xrlattice.core.types import Array
-from xrlattice.vecchia.ordering import Geometry, Level, levels_of
+from xrlattice.observations.windows import Windows
+from xrlattice.vecchia.ordering import Geometry, Subgrid, subgrids_of
 
 NEIGHBOURS = 30
 # If the commonest patterns hold fewer cells than both of these, more are kept, up to the second.
@@ -23,19 +23,6 @@ _PATTERN_RANGE = (1_500, 8_000)
 _CELLS_PER_PATTERN = 100
 _FIRST_SAMPLE, _GROWTH = 100, 4
 _GATHER_ROWS = 8192
-
-
-class Piece(NamedTuple):
-    """Windows of a raster, read at every `stride`-th cell.
-
-    `fields` is (column, window, *lattice): the data, NaN where missing, then each regressor but
-    the constant. With `below`, coarser levels than that are left to another piece.
-    """
-
-    fields: Array
-    wraps: tuple[bool, ...]
-    stride: int = 1
-    below: int | None = None
 
 
 @dataclasses.dataclass(frozen=True)
@@ -88,7 +75,7 @@ class Patterns:
         return sizes
 
     def sample(self, size: int) -> Patterns:
-        """About `size` patterns, weighted to stand for all. Every level gets a like share."""
+        """About `size` patterns, weighted to stand for all. Every subgrid gets a like share."""
         if len(self.counts) <= 1.2 * size:
             return self
         if size not in self._samples:
@@ -96,8 +83,8 @@ class Patterns:
         return self._samples[size]
 
     def _draw(self, size: int) -> Patterns:
-        _, level = np.unique(self.strides, return_inverse=True)
-        importance = self.counts / np.bincount(level, self.counts)[level] ** 0.8
+        _, subgrid = np.unique(self.strides, return_inverse=True)
+        importance = self.counts / np.bincount(subgrid, self.counts)[subgrid] ** 0.8
         chance = importance * size / importance.sum()
         for _ in range(8):
             chance = np.minimum(chance * size / chance.sum(), 1)
@@ -106,20 +93,20 @@ class Patterns:
         return self.weighted(taken / chance)
 
     def for_contrasts(self) -> Patterns:
-        """With just one of the cells that have no neighbours, to carry the level."""
+        """With just one of the cells that have no neighbours, to carry the constant."""
         weights, alone = (self.sizes > 0).astype(float), np.flatnonzero(self.sizes == 0)
         first = alone[np.argmax(self.strides[alone])]
         weights[first] = 1 / self.counts[first]
         return self.weighted(weights)
 
 
-def _choose(levels: list[Level]) -> list[Array]:
-    """The patterns to keep: the commonest of each level, equally many from each.
+def _choose(subgrids: list[Subgrid]) -> list[Array]:
+    """The patterns to keep: the commonest of each subgrid, equally many from each.
 
     Only the mask decides, so that the deviances of all families compare.
     """
-    counts = [np.bincount(level.labels, minlength=len(level.first)) for level in levels]
-    orders = [np.lexsort((level.keys, -c)) for level, c in zip(levels, counts, strict=True)]
+    counts = [np.bincount(subgrid.labels, minlength=len(subgrid.first)) for subgrid in subgrids]
+    orders = [np.lexsort((subgrid.keys, -c)) for subgrid, c in zip(subgrids, counts, strict=True)]
     depth = max(map(len, orders))
     cells, patterns = np.zeros(depth), np.zeros(depth)
     for count, order in zip(counts, orders, strict=True):
@@ -133,15 +120,15 @@ def _choose(levels: list[Level]) -> list[Array]:
     return [order[: last + 1] for order in orders]
 
 
-def _summarise(level: Level, piece: Piece, kept: Array, constant: bool) -> Patterns:
-    chosen, sizes = level.neighbours(kept)
-    steps = np.append(level.steps, 0)[chosen]
-    fields = [level.pad(field[level.view]).ravel() for field in piece.fields]
-    width = level.most + 1
-    relabel = np.full(len(level.first), -1, np.int32)
+def _summarise(subgrid: Subgrid, part: Windows, kept: Array, constant: bool) -> Patterns:
+    chosen, sizes = subgrid.neighbours(kept)
+    steps = np.append(subgrid.steps, 0)[chosen]
+    fields = [subgrid.pad(field[subgrid.view]).ravel() for field in part.fields]
+    width = subgrid.most + 1
+    relabel = np.full(len(subgrid.first), -1, np.int32)
     relabel[kept] = np.arange(len(kept))
-    labels = relabel[level.labels]
-    cells, labels = level.cells[labels >= 0], labels[labels >= 0]
+    labels = relabel[subgrid.labels]
+    cells, labels = subgrid.cells[labels >= 0], labels[labels >= 0]
     order = np.argsort(labels.astype(np.min_scalar_type(len(kept))), kind="stable")
     cells, labels = cells[order], labels[order]
     counts = np.bincount(labels, minlength=len(kept))
@@ -172,24 +159,24 @@ def _summarise(level: Level, piece: Piece, kept: Array, constant: bool) -> Patte
     if constant:
         rows = np.insert(rows, 1, 0.0, axis=1)
         rows[np.arange(len(rows)), 1, np.repeat(np.maximum(sizes - 1, 0), row_counts)] = flat[:, -1]
-    offsets = np.pad(level.offsets, [(0, 1), (0, 0)]).astype(np.int32)[chosen]
-    strides = np.full(len(kept), level.stride * piece.stride)
+    offsets = np.pad(subgrid.offsets, [(0, 1), (0, 0)]).astype(np.int32)[chosen]
+    strides = np.full(len(kept), subgrid.stride * part.stride)
     return Patterns(
         offsets, sizes, strides, counts.astype(float), row_counts, rows, np.ones(len(kept))
     )
 
 
-def find_patterns(pieces: Sequence[Piece], *, constant: bool) -> Patterns:
+def find_patterns(parts: Sequence[Windows], *, constant: bool) -> Patterns:
     """Reduce the data to patterns. The columns are the data, the constant, the other regressors."""
     found = [
-        (level, piece)
-        for piece in pieces
-        for level in levels_of(
-            np.isfinite(piece.fields[0]), piece.wraps, NEIGHBOURS, below=piece.below
+        (subgrid, part)
+        for part in parts
+        for subgrid in subgrids_of(
+            np.isfinite(part.values), part.wraps, NEIGHBOURS, below=part.below
         )
-        if len(level.cells)
+        if len(subgrid.cells)
     ]
-    kept = _choose([level for level, _ in found])
-    parts = [_summarise(*pair, keep, constant) for pair, keep in zip(found, kept, strict=True)]
+    kept = _choose([subgrid for subgrid, _ in found])
+    each = [_summarise(*pair, keep, constant) for pair, keep in zip(found, kept, strict=True)]
     names = [field.name for field in dataclasses.fields(Patterns)]
-    return Patterns(*(np.concatenate([getattr(part, name) for part in parts]) for name in names))
+    return Patterns(*(np.concatenate([getattr(part, name) for part in each]) for name in names))

@@ -11,27 +11,27 @@ from xrlattice.core.exceptions import SingularModelError
 from xrlattice.core.threads import spans, thread_map
 from xrlattice.core.types import Array
 from xrlattice.covariance.grid import GridCovariance
-from xrlattice.vecchia.ordering import Geometry, Level, levels_of
+from xrlattice.vecchia.ordering import Geometry, Subgrid, subgrids_of
 
 _PATTERNS_PER_TASK = 10_000
 _CELLS_PER_TASK = 150_000
 
 
-class _LevelFilter:
-    """The rows of W for the cells of one level."""
+class _SubgridFilter:
+    """The rows of W for the cells of one subgrid."""
 
-    def __init__(self, level: Level, covariance: GridCovariance, variance: float) -> None:
-        self.level = level
-        count, width = len(level.first), level.most + 1
+    def __init__(self, subgrid: Subgrid, covariance: GridCovariance, variance: float) -> None:
+        self.subgrid = subgrid
+        count, width = len(subgrid.first), subgrid.most + 1
         self.steps, self.weights = np.zeros((count, width), np.int32), np.zeros((count, width))
-        geometry = Geometry.spanning(level.offsets, level.stride)
+        geometry = Geometry.spanning(subgrid.offsets, subgrid.stride)
         table = np.append(
             covariance.gamma_at([axis.lags for axis in geometry.lag_table.axes]), variance
         )
-        steps, places = np.append(level.steps, 0).astype(np.int32), geometry.places[0]
+        steps, places = np.append(subgrid.steps, 0).astype(np.int32), geometry.places[0]
 
         def fill(span: tuple[int, int]) -> None:
-            chosen, sizes = level.neighbours(np.arange(*span))
+            chosen, sizes = subgrid.neighbours(np.arange(*span))
             self.steps[slice(*span)] = steps[chosen]
             centres = np.full(len(sizes), geometry.centres[0])
             compiled.vecchia_filter.filters(
@@ -44,20 +44,20 @@ class _LevelFilter:
         self.reach = int(np.abs(steps).max())
 
     def apply(self, field: Array) -> tuple[Array, Array]:
-        """This level's rows of W · field, and their share of WᵀW · field on the level's grid."""
-        level = self.level
-        padded = level.pad(field[None][level.view])
-        white = np.empty(len(level.cells))
+        """The subgrid's rows of W · field, and their share of WᵀW · field at its cells."""
+        subgrid = self.subgrid
+        padded = subgrid.pad(field[None][subgrid.view])
+        white = np.empty(len(subgrid.cells))
 
         def run(span: tuple[int, int]) -> tuple[int, Array]:
             part = slice(*span)
-            cells = level.cells[part]
+            cells = subgrid.cells[part]
             low, high = max(cells[0] - self.reach, 0), min(cells[-1] + self.reach + 1, padded.size)
             back = np.zeros(high - low)
             compiled.vecchia_filter.apply(
                 padded.ravel()[low:high],
                 cells - low,
-                level.labels[part],
+                subgrid.labels[part],
                 self.steps,
                 self.weights,
                 white[part],
@@ -68,7 +68,7 @@ class _LevelFilter:
         total = np.zeros(padded.size)
         for low, back in thread_map(run, spans(len(white), _CELLS_PER_TASK)):
             total[low : low + len(back)] += back
-        return white, level.fold(total.reshape(padded.shape))[0]
+        return white, subgrid.fold(total.reshape(padded.shape))[0]
 
 
 class VecchiaFactor:
@@ -77,10 +77,12 @@ class VecchiaFactor:
     def __init__(self, covariance: GridCovariance, observed: Array, neighbours: int) -> None:
         variance = covariance.variance
         if covariance.spectrum.intrinsic:
-            variance = 100 * covariance.gamma.max()  # any large level keeps W invertible
-        levels = levels_of(observed[None], covariance.wraps, neighbours)
+            variance = 100 * covariance.gamma.max()  # any large variance keeps W invertible
+        subgrids = subgrids_of(observed[None], covariance.wraps, neighbours)
         self._filters = [
-            _LevelFilter(level, covariance, variance) for level in levels if len(level.cells)
+            _SubgridFilter(subgrid, covariance, variance)
+            for subgrid in subgrids
+            if len(subgrid.cells)
         ]
 
     @property
@@ -91,11 +93,11 @@ class VecchiaFactor:
     def precision_times(self, field: Array) -> Array:
         out = np.zeros(field.shape)
         for part in self._filters:
-            out[part.level.view[1:]] += part.apply(field)[1]
+            out[part.subgrid.view[1:]] += part.apply(field)[1]
         return out
 
     def whiten(self, field: Array) -> Array:
         out = np.full(field.shape, math.nan)
         for part in self._filters:
-            out[None][part.level.view][part.level.own] = part.apply(field)[0]
+            out[None][part.subgrid.view][part.subgrid.own] = part.apply(field)[0]
         return out

@@ -47,7 +47,7 @@ class Profile:
         deviance = count * (math.log(2 * math.pi * multiplier) + 1) + log_determinant
         return cls(float(deviance), float(multiplier), coefficients, multiplier * covariance)
 
-    def without_level(self) -> Profile:
+    def without_constant(self) -> Profile:
         return Profile(
             self.deviance,
             self.multiplier,

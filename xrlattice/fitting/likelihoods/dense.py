@@ -7,6 +7,7 @@ from collections.abc import Sequence
 import numpy as np
 import scipy
 
+from xrlattice import compiled
 from xrlattice.core.exceptions import SingularModelError
 from xrlattice.core.types import Array
 from xrlattice.covariance import quadrature
@@ -37,10 +38,12 @@ class Dense(Likelihood):
 
     kind = Kind.exact
 
-    def __init__(self, columns: Array, points: Array, guide: Vecchia, *, contrasts: bool) -> None:
-        self._guide, self._accuracy = guide, guide.accuracy
-        if len(guide.periods) < 3:
-            self._accuracy = quadrature.precise(2)._replace(max_nodes=8 * guide.accuracy.max_nodes)
+    def __init__(self, columns: Array, points: Array, vecchia: Vecchia, *, contrasts: bool) -> None:
+        self._vecchia, self._accuracy = vecchia, vecchia.accuracy
+        if len(vecchia.periods) < 3:
+            self._accuracy = quadrature.precise(2)._replace(
+                max_nodes=8 * vecchia.accuracy.max_nodes
+            )
         lags, self._index = pair_lags(points)
         self._lag_table = LagTable(lags)
         self.n_used = len(points) - contrasts
@@ -50,15 +53,14 @@ class Dense(Likelihood):
 
     def __call__(self, density: Density) -> tuple[Profile, Derivatives]:
         lapack, size = scipy.linalg.lapack, self.n_used
-        sampled = quadrature.sample(density, self._guide.periods, self._accuracy)
+        sampled = quadrature.sample(density, self._vecchia.periods, self._accuracy)
         gamma, variance = self._lag_table(*sampled)
-        matrix = (-gamma).take(self._index)
-        to_last = -matrix[-1]
-        matrix += to_last
-        matrix += to_last[:, None]
-        matrix[-1] = matrix[:, -1] = -to_last
-        matrix[-1, -1] = variance
-        factor, failed = lapack.dpotrf(matrix[:size, :size].T, lower=True, overwrite_a=True)
+        cells = len(self._index)
+        matrix, last_first = np.zeros((cells, cells)), np.roll(np.arange(cells), 1)
+        compiled.increments.covariance(
+            gamma.ravel(), float(variance), self._index, last_first, matrix
+        )
+        factor, failed = lapack.dpotrf(matrix[:size, :size], lower=True, overwrite_a=True)
         if failed:
             raise SingularModelError
         white = lapack.dtrtrs(factor, self._variables, lower=True)[0]
@@ -87,10 +89,10 @@ class Dense(Likelihood):
             jacobian = sampled.jacobian(density)
             return (
                 jacobian.reshape(len(jacobian), -1) @ on_spectrum.ravel(),
-                self._guide.curvature(density, sampled, jacobian),
+                self._vecchia.curvature(density, sampled, jacobian),
             )
 
         return profile, derivatives
 
     def hessian(self, density: Density) -> Array:
-        return self._guide.hessian(density)
+        return self._vecchia.hessian(density)

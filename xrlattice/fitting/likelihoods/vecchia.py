@@ -1,4 +1,8 @@
-"""Vecchia's likelihood: each cell conditioned on its nearest earlier cells."""
+"""Vecchia's likelihood: each cell conditioned on its nearest earlier cells.
+
+Vecchia (1988), "Estimation and model identification for continuous spatial processes", Journal of
+the Royal Statistical Society B 50(2), 297-312.
+"""
 
 from __future__ import annotations
 
@@ -123,7 +127,7 @@ class Vecchia(Likelihood):
                 )
                 if self._contrasts:
                     compiled.vecchia_terms.table_gradient(
-                        table, *layout, 0 * counts, starts, level, out
+                        table, *layout, 0 * counts, starts, ones, out
                     )
                 return out
 
@@ -131,14 +135,14 @@ class Vecchia(Likelihood):
                 jacobian = sampled.jacobian(density)
                 return jacobian, self.curvature(density, sampled, jacobian, table)
 
-            level = rows[:, 1] / np.sqrt(products[1, 1]) if self._contrasts else residuals
+            ones = rows[:, 1] / np.sqrt(products[1, 1]) if self._contrasts else residuals
             (jacobian, hessian), pulls = beside(slopes, pull, self._spans)
             on_table = np.sum(pulls, axis=0)
             on_gamma = on_table[:-1].reshape(geometry.lag_table.shape)
             on_spectrum = geometry.lag_table.adjoint(sampled.rules, on_gamma, on_table[-1])
             return jacobian.reshape(len(jacobian), -1) @ on_spectrum.ravel(), hessian
 
-        return profile.without_level() if self._contrasts else profile, derivatives
+        return profile.without_constant() if self._contrasts else profile, derivatives
 
     def hessian(self, density: Density) -> Array:
         accuracy = quadrature.rough(density.ndim)._replace(max_nodes=8 * self.accuracy.max_nodes)

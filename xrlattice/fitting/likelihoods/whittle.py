@@ -5,6 +5,7 @@ from __future__ import annotations
 import functools
 import itertools
 import math
+from collections.abc import Sequence
 
 import numpy as np
 import scipy
@@ -47,9 +48,11 @@ class Whittle(Likelihood):
         self._spans = spans(len(axes[0]), max(_BLOCK * len(axes[0]) // self.size, 1))
 
     @classmethod
-    def on_torus(cls, fields: Array, *, constant: bool, contrasts: bool = False) -> Whittle:
+    def on_torus(
+        cls, fields: Sequence[Array], *, constant: bool, contrasts: bool = False
+    ) -> Whittle:
         """From (column, *lattice) fields: the data, then each regressor but the constant."""
-        shape = fields.shape[1:]
+        shape = fields[0].shape
         rules = [quadrature.fourier_nodes(n, half=k == len(shape) - 1) for k, n in enumerate(shape)]
         weights = [w * n for (_, w), n in zip(rules, shape, strict=True)]
         waves = [scipy.fft.rfftn(field, workers=workers()) for field in fields]
@@ -137,12 +140,12 @@ class Whittle(Likelihood):
         """Put the constant, which the means of the columns decide, first among the coefficients."""
         if self._origin is None:
             return profile
-        level, means = self._origin[0], self._origin[1:]
+        overall, means = self._origin[0], self._origin[1:]
         at_origin = quadrature.evaluate(density, [np.zeros(1)] * density.ndim).item()
         spread = np.vstack([-means, np.eye(len(means))])
         covariance = spread @ profile.coefficient_covariance @ spread.T
         covariance[0, 0] += profile.multiplier * at_origin / self.cells
-        coefficients = np.append(level - means @ profile.coefficients, profile.coefficients)
+        coefficients = np.append(overall - means @ profile.coefficients, profile.coefficients)
         return Profile(profile.deviance, profile.multiplier, coefficients, covariance)
 
 
