@@ -1,5 +1,7 @@
 import ast
+import graphlib
 import inspect
+import re
 import subprocess
 import sys
 from pathlib import Path
@@ -10,46 +12,72 @@ import xarray as xr
 import xrlattice as xl
 
 PACKAGE = Path(xl.__file__).parent
-LAYERS = ["__init__", "accessor", "api", "raster", "parallel", "plots", "numerics", "families"]
+TESTS = Path(__file__).parent
+# From the ground up. The architecture page must list them in this order.
+ORDER = [
+    "core", "families", "compiled", "observations", "covariance", "vecchia", "fitting/likelihoods",
+    "fitting", "kriging", "spectra", "estimators", "tiling", "raster", "plots", "inputs", "results",
+    "drivers", "api",
+]  # fmt: skip
 ONLY_IN = {
-    "xarray": {"accessor", "api", "raster"},
+    "xarray": {"raster", "plots", "inputs", "results", "drivers", "api", "."},
     "rioxarray": {"raster"},
-    "dask": {"parallel"},
+    "dask": {"tiling"},
     "matplotlib": {"plots"},
-    "numba": {"numerics"},
+    "numba": {"compiled"},
+    "llvmlite": {"compiled"},
+}
+PATHS = {
+    ".".join(path.relative_to(PACKAGE.parent).with_suffix("").parts).removesuffix(".__init__"): path
+    for path in PACKAGE.rglob("*.py")
 }
 
 
-def imports(nodes):
-    for node in nodes:
+def imports(module):
+    """The modules that it imports anywhere, inside functions too."""
+    for node in ast.walk(ast.parse(PATHS[module].read_text(encoding="utf-8"))):
         if isinstance(node, ast.Import):
             yield from (alias.name for alias in node.names)
         elif isinstance(node, ast.ImportFrom):
-            yield from (f"{node.module}.{alias.name}" for alias in node.names)
+            assert not node.level, f"{module} has a relative import"
+            names = (f"{node.module}.{alias.name}" for alias in node.names)
+            yield from (name if name in PATHS else node.module for name in names)
 
 
-def test_imports_run_down_the_layers():
-    for path in PACKAGE.rglob("*.py"):
-        layer = path.relative_to(PACKAGE).parts[0].removesuffix(".py")
-        for name in imports(ast.walk(ast.parse(path.read_text(encoding="utf-8")))):
-            top, *rest = name.split(".")
-            if top == "xrlattice":
-                assert LAYERS.index(rest[0]) >= LAYERS.index(layer), (path, name)
-            assert layer in ONLY_IN.get(top, LAYERS), (path, name)
+def package_of(module):
+    return PATHS[module].parent.relative_to(PACKAGE).as_posix()
+
+
+@pytest.mark.parametrize("module", PATHS)
+def test_a_module_imports_only_from_its_own_package_and_earlier_ones(module):
+    own, order = package_of(module), [*ORDER, "."]
+    for name in imports(module):
+        assert own in ONLY_IN.get(name.split(".")[0], order), name
+        if name.startswith("xrlattice"):
+            assert order.index(package_of(name)) <= order.index(own), name
 
 
 def test_no_modules_import_each_other_in_a_circle():
-    import graphlib
+    graph = {module: PATHS.keys() & imports(module) for module in PATHS}
+    assert "xrlattice.tiling.streaming" in graph["xrlattice.tiling.dask_graphs"]  # in a function
+    graphlib.TopologicalSorter(graph).prepare()
 
-    paths = {
-        ".".join(p.relative_to(PACKAGE.parent).with_suffix("").parts): p
-        for p in PACKAGE.rglob("*.py")
-    }
-    graph = {}
-    for module, path in paths.items():
-        names = list(imports(ast.parse(path.read_text(encoding="utf-8")).body))
-        graph[module] = {*names, *(name.rpartition(".")[0] for name in names)} & paths.keys()
-    assert len(list(graphlib.TopologicalSorter(graph).static_order())) == len(paths)
+
+@pytest.mark.parametrize("package", ORDER)
+def test_a_package_is_small_and_its_docstring_names_each_module(package):
+    modules = {path.stem for path in (PACKAGE / package).glob("*.py")} - {"__init__"}
+    text = ast.get_docstring(ast.parse((PACKAGE / package / "__init__.py").read_text("utf-8")))
+    assert len(modules) <= 16
+    assert [name for name in modules if not re.search(rf"`{name}[`.]", text)] == []
+
+
+def test_the_architecture_page_and_the_tests_follow_the_layout():
+    page = (TESTS.parent / "docs" / "architecture.md").read_text(encoding="utf-8")
+    assert re.findall(r"^\| `([\w/]+)/` \|", page, re.MULTILINE) == ORDER
+    for path in re.findall(r"`([\w/]+/\w+\.py)`", page):
+        assert (PACKAGE / path).exists() or (TESTS.parent / path).exists(), path
+    folders = {path.parent.relative_to(TESTS).as_posix() for path in TESTS.rglob("test_*.py")}
+    assert folders <= {*ORDER, "."}
 
 
 def test_importing_loads_nothing_heavy():
@@ -79,3 +107,23 @@ def test_public_names_have_an_example_and_a_method(name):
             list(inspect.signature(method).parameters)
             == list(inspect.signature(member).parameters)[1:]
         )
+
+
+MEMBERS = {
+    f"{name}.{key}".rstrip("."): getattr(member, key, member)
+    for name in xl.__all__
+    for member in [getattr(xl, name)]
+    for key in (vars(member) if inspect.isclass(member) else [""])
+    if not key.startswith("_") and callable(getattr(member, key, member))
+}
+
+
+@pytest.mark.parametrize("name", MEMBERS)
+def test_public_functions_and_methods_document_their_parameters(name):
+    text = inspect.getdoc(MEMBERS[name])
+    section = text.partition("Parameters\n---")[2].partition("Examples\n---")[0]
+    entries = " ".join(line.split(":")[0] for line in section.splitlines() if line[:1].strip())
+    assert ">>>" in text
+    assert set(inspect.signature(MEMBERS[name]).parameters) - {"self"} <= set(
+        re.findall(r"\w+", entries)
+    )

@@ -1,9 +1,11 @@
 """Invariances, and behaviour on arbitrary small arrays."""
 
+import re
+
 import numpy as np
 import pytest
 import xarray as xr
-from hypothesis import given, settings
+from hypothesis import example, given, settings
 from hypothesis import strategies as st
 from hypothesis.extra.numpy import arrays
 
@@ -98,6 +100,14 @@ PATTERNS = [
 ]
 
 
+ORDINARY = field(GRASS, (12, 13), "scatter", 0.03)
+REFUSALS = (
+    "is empty|Too few cells|is constant|is too large for|is collinear|have all their neighbours observed|"
+    "No family could be fitted|no observed pairs|could not be fitted|has no maximum|"
+    "is not positive at every frequency"
+)
+
+
 @st.composite
 def rasters(draw):
     shape = draw(SHAPES)
@@ -114,14 +124,12 @@ def rasters(draw):
 @pytest.mark.filterwarnings("ignore:The value .* looks like a nodata value")
 @pytest.mark.parametrize("name", CALLS)
 @given(data=rasters())
+@example(data=ORDINARY)
 def test_any_small_array_gives_finite_results_or_a_documented_error(name, data):
     try:
         result = CALLS[name](data)
     except ValueError as error:
-        raised_in = error.__traceback__
-        while raised_in.tb_next:
-            raised_in = raised_in.tb_next
-        assert raised_in.tb_frame.f_globals["__name__"].startswith("xrlattice")
-        assert str(error).endswith(".")
+        assert data is not ORDINARY
+        assert re.search(REFUSALS, str(error))
     else:
         assert np.isfinite(result).all()

@@ -5,9 +5,9 @@ import pytest
 import xarray as xr
 
 import xrlattice as xl
-from tests.api.test_aggregate import assert_matches_dense as assert_blocks_match
-from tests.api.test_fill import assert_matches_dense
 from tests.helpers import GRASS, MILD, covariance_matrix, dense_kriging, field
+from tests.kriging.test_aggregate import assert_matches_dense as assert_blocks_match
+from tests.kriging.test_fill import assert_matches_dense
 from xrlattice.families.density import Limits
 
 AR = xl.Model(xl.ARMA(1, 0), phi={(1,): 0.7})

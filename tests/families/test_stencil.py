@@ -1,5 +1,6 @@
 import numpy as np
 import pytest
+import scipy.optimize
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
@@ -18,7 +19,12 @@ def test_values_and_minimum_match_brute_force(ndim, order, seed):
     plain = 1 + 2 * np.cos(points @ layout.lags.T) @ coefficients
     stencil = Stencil(layout, coefficients)
     np.testing.assert_allclose(stencil(axes), plain, atol=1e-12)
-    assert stencil.lowest <= plain.min() + (2e-3 if plain.min() < 0.05 else 0.2) * abs(plain.min())
+    start = points.reshape(-1, ndim)[plain.argmin()]
+    least = scipy.optimize.minimize(
+        lambda at: 1 + 2 * np.cos(at @ layout.lags.T) @ coefficients, start
+    ).fun
+    # Minima far from zero are not refined, as no bound depends on them.
+    assert stencil.lowest == pytest.approx(least, rel=2e-3 if least < 0.05 else 0.2, abs=1e-6)
 
 
 def test_an_invalid_model_names_the_frequency():

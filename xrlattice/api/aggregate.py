@@ -12,22 +12,16 @@ from xrlattice.drivers.fill import require_memory_for, run
 from xrlattice.drivers.resolve_model import ModelLike, ResolvedModel, resolve
 from xrlattice.families.family import Family
 from xrlattice.inputs import options
-from xrlattice.inputs.masks import read_where, read_zones
+from xrlattice.inputs.masks import has_gaps, read_masks, read_zones
 from xrlattice.inputs.options import DEFAULT_TREND, Covariates, Sizes
 from xrlattice.inputs.stack import RasterStack
 from xrlattice.kriging.tasks import Totals
 from xrlattice.raster import coarse, label
 from xrlattice.raster.dims import Dims
 from xrlattice.raster.grid import Boundary
-from xrlattice.raster.read import Layer, Raster, read_raster
+from xrlattice.raster.read import Raster, read_raster
 from xrlattice.tiling import reduce
-
-
-def _has_gaps(raster: Raster, allowed: Layer | None, zones: Layer | None) -> bool:
-    gaps = np.isnan(raster.values.decoded().data)
-    if allowed is not None:
-        gaps = gaps & (np.nan_to_num(allowed.decoded().data) != 0)
-    return bool((gaps if zones is None else gaps & ~np.isnan(zones.decoded().data)).any())
+from xrlattice.tiling.frame import ZONES
 
 
 def aggregate(
@@ -86,17 +80,17 @@ def aggregate(
             "Give either block= or zones=, and not both. With zones, pass the model as model=."
         )
     sizes = None if block is None else options.per_dim("block", block, grid.dims)
-    allowed = read_where(raster, where)
+    masks = read_masks(raster, where)
     require_memory_for(raster, model, 6, "Aggregating")
-    zoning, zone_values, labels = (None, None, None) if zones is None else read_zones(raster, zones)
-
-    if isinstance(model, Family | None) and not _has_gaps(raster, allowed, zoning):
+    if zones is not None:
+        masks[ZONES], zone_values, labels = read_zones(raster, zones)
+    if isinstance(model, Family | None) and not has_gaps(raster, masks):
         resolved = ResolvedModel(RasterStack.of(raster, trend, covariates), None)
     else:
         resolved = resolve(raster, model, trend, covariates, progress, fills=True)
     terms = len(resolved.stack.spec.mean.names) + 2
     task = Totals(terms, sizes, bool(adaptive))
-    outputs = run(resolved, task, "aggregate", progress, where=allowed, zones=zoning)
+    outputs = run(resolved, task, "aggregate", progress, masks)
 
     own: tuple[Hashable, ...]
     if sizes is not None:
@@ -104,7 +98,6 @@ def aggregate(
         own = grid.dims
         coords = coarse.coarse_coords(raster, sizes)
     else:
-        assert labels is not None
         whole = np.array_equal(labels, np.round(labels))
         sums = {k: reduce.zone_sums(array, zone_values, labels) for k, array in outputs.items()}
         own = ("zone",)

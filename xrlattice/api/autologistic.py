@@ -106,6 +106,13 @@ class Autologistic:
             By default that of the fit. On the plane a cell at the edge has fewer neighbours.
         sweeps : int
             Passes over the grid. Couplings near or above the critical 0.44 need many more.
+
+        Examples
+        --------
+        >>> import xrlattice as xl
+        >>> mask = xl.Model(xl.CAR(1), alpha={(1, 0): 0.3}).simulate((20, 20), seed=0) > 0
+        >>> mask.lattice.fit_autologistic().simulate(seed=0, sweeps=20).shape
+        (20, 20)
         """
         own, mean = self._stack.raster, self._stack.spec.mean
         if own.n_slices > 1:

@@ -70,7 +70,15 @@ class Diagnostics:
     p_value: xr.DataArray
 
     def to_dataset(self) -> xr.Dataset:
-        """All the fields, in a form that can be saved."""
+        """All the fields, in a form that can be saved.
+
+        Examples
+        --------
+        >>> import xrlattice as xl
+        >>> checks = xl.Model(xl.Noise()).simulate((20, 20), seed=0).lattice.diagnose(xl.CAR(1))
+        >>> checks.to_dataset().yule_walker.dims
+        ('lag_y', 'lag_x')
+        """
         return xr.Dataset(vars(self))
 
     def __repr__(self) -> str:
@@ -90,6 +98,13 @@ class Diagnostics:
         Returns
         -------
         array of Axes
+
+        Examples
+        --------
+        >>> import xrlattice as xl
+        >>> checks = xl.Model(xl.Noise()).simulate((20, 20), seed=0).lattice.diagnose(xl.CAR(1))
+        >>> checks.plot()[2].get_title()
+        'Yule-Walker residuals'
         """
         return labelled.diagnostics_panel(self.to_dataset(), ax)
 

@@ -13,28 +13,25 @@ from xrlattice.drivers.fill import require_memory_for, run
 from xrlattice.drivers.resolve_model import ModelLike, ResolvedModel, resolve
 from xrlattice.fitting.shortlist import default_families, noisy_families
 from xrlattice.inputs import options
-from xrlattice.inputs.masks import read_where
+from xrlattice.inputs.masks import read_masks
 from xrlattice.inputs.options import DEFAULT_TREND, Covariates, Seed
 from xrlattice.kriging.tasks import Draws, Fill, Krige
 from xrlattice.raster import label
 from xrlattice.raster.dims import Dims
 from xrlattice.raster.grid import Boundary
-from xrlattice.raster.read import Raster, read_raster
+from xrlattice.raster.read import Layer, Raster, read_raster
 
 
-def _checked_distance(max_distance: Any) -> float | None:
-    if max_distance is None or max_distance == math.inf:
-        return None
-    if not isinstance(max_distance, Real) or not float(max_distance) >= 0:
+def _extent(raster: Raster, where: Any, max_distance: Any) -> tuple[dict[str, Layer], float | None]:
+    """The masks and the distance that limit a fill, checked before any fit is begun."""
+    if max_distance is not None and not (
+        isinstance(max_distance, Real) and float(max_distance) >= 0
+    ):
         raise ValueError(
             f"max_distance={max_distance!r} is not valid. Pass a number of cells, 0 or more."
         )
-    return float(max_distance)
-
-
-def _run_keywords(raster: Raster, where: Any, max_distance: Any) -> dict[str, Any]:
-    """For `run`, checked before any fit is begun."""
-    return {"where": read_where(raster, where), "max_distance": _checked_distance(max_distance)}
+    distance = None if max_distance in (None, math.inf) else float(max_distance)
+    return read_masks(raster, where), distance
 
 
 def _filled(raster: Raster, values: Any, name: Hashable, lead: Sequence[str] = ()) -> xr.DataArray:
@@ -85,12 +82,12 @@ def interpolate(
     array([1., 2., 4.])
     """
     raster = read_raster(data, dims, boundary)
-    keywords = _run_keywords(raster, where, max_distance)
+    extent = _extent(raster, where, max_distance)
     require_memory_for(raster, model, 1, "Filling")
     resolved = resolve(raster, model, trend, covariates, progress, fills=True)
     return _filled(
         raster,
-        run(resolved, Fill(), "interpolate", progress, **keywords)["prediction"],
+        run(resolved, Fill(), "interpolate", progress, *extent)["prediction"],
         data.name,
     )
 
@@ -148,7 +145,7 @@ def krige(
     2.0
     """
     raster = read_raster(data, dims, boundary)
-    keywords = _run_keywords(raster, where, max_distance)
+    extent = _extent(raster, where, max_distance)
     require_memory_for(raster, model, 3, "Kriging")
     resolved = resolve(
         raster,
@@ -162,7 +159,7 @@ def krige(
     if denoise:
         _require_noise(resolved)
     task = Krige(bool(adaptive), bool(denoise))
-    outputs = run(resolved, task, "krige", progress, **keywords)
+    outputs = run(resolved, task, "krige", progress, *extent)
     if denoise:
         attrs = label.inherited_attrs(raster.source)
         prediction = label.on_grid(
@@ -222,13 +219,13 @@ def simulate(
     if "draw" in data.dims:
         raise ValueError("The data already has a dim 'draw', which the result needs. Rename it.")
     count = options.whole_number("n", n, most=options.MAX_DRAWS)
-    keywords = _run_keywords(raster, where, max_distance)
+    extent = _extent(raster, where, max_distance)
     require_memory_for(raster, model, count + 1, f"Drawing n={count:,} times on")
     task = Draws(count, tuple(options.seed_sequence(seed).generate_state(4).tolist()))
     resolved = resolve(raster, model, trend, covariates, progress, fills=True)
     return _filled(
         raster,
-        run(resolved, task, "simulate", progress, **keywords)["draws"],
+        run(resolved, task, "simulate", progress, *extent)["draws"],
         data.name,
         ["draw"],
     )

@@ -24,6 +24,7 @@ from xrlattice.spectra.estimate import Smoothing, SpectralEstimate
 from xrlattice.spectra.periodogram import Taper
 from xrlattice.spectra.prewhitening import spectral_estimate
 
+# Each frequency holds a matrix of bands, so memory grows with the square of their number.
 MAX_BANDS = 64
 
 

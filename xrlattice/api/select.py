@@ -1,4 +1,4 @@
-"""`select`: compare families on the same data."""
+"""`select` and `likelihood_ratio_test`: compare families on the same data."""
 
 from __future__ import annotations
 

@@ -7,6 +7,7 @@ import numpy as np
 from xrlattice.compiled.jit import compiled_loop
 from xrlattice.core.types import Array
 
+# At growing distances, so that each side of a gap gives its value and its slope.
 HITS_PER_SECTOR = 4
 
 

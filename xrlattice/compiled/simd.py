@@ -1,7 +1,12 @@
-"""A number type for kernels that holds several float64, and computes on all of them at once.
+"""A number type that holds several float64, and computes on all of them at once.
 
 A neighbourhood's matrix is too small for the compiler to vectorise well. So four are solved side by
 side, one in each lane of a vector register, by the same code that solves one.
+
+It writes LLVM through numba's internals, which is justified only while it pays. With it, a bare
+`krige()` of 256² with scattered gaps is 1.5 times as fast (under cloud, 1.0 to 1.1 times). To
+measure that, set `LANES = 1` and let `as_lanes` drop the last axis. `tests/compiled/test_simd.py`
+fails with this module's name if a new numba breaks it.
 """
 
 from __future__ import annotations
@@ -25,6 +30,7 @@ from numba.extending import (
 
 from xrlattice.core.types import Array
 
+# Four float64 fill an AVX2 register, the widest that nearly every processor has.
 LANES = 4
 _VECTOR = ir.VectorType(ir.DoubleType(), LANES)
 

@@ -1,4 +1,4 @@
-"""Why a slice or a tile cannot be done."""
+"""The errors and statuses of a slice or tile, and warnings that reach the user."""
 
 from __future__ import annotations
 

@@ -1,4 +1,4 @@
-"""Which dims wrap around, in the forms that different routines need."""
+"""Wrapping, distances and offsets on a grid."""
 
 from __future__ import annotations
 

@@ -7,6 +7,7 @@ import sys
 import warnings
 from collections.abc import Callable, Iterator
 
+# Shorter work is over before a bar could be read.
 _DELAY_SECONDS = 2.0
 
 

@@ -6,7 +6,7 @@ import contextlib
 import functools
 import os
 import threading
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any, TypeVar
 
@@ -15,8 +15,8 @@ from xrlattice.core.resources import cores
 
 T = TypeVar("T")
 R = TypeVar("R")
-W = TypeVar("W")
 
+# A raster's loops seldom split into more spans than this.
 _MAX_WORKERS = 16
 _local = threading.local()
 
@@ -46,30 +46,17 @@ def serial() -> Iterator[None]:
         _local.serial = before
 
 
-def _started(function: Callable[[T], R], items: Sequence[T]) -> Iterator[R]:
-    """The results, which other threads work on from now if that is allowed."""
-    if workers() > 1:
-        # Pools refuse work once the main thread has ended, which the calling one may outlive.
-        with contextlib.suppress(RuntimeError):
-            return _pool(os.getpid()).map(serial()(function), items)
-    return map(function, items)
-
-
 def thread_map(function: Callable[[T], R], items: Iterable[T]) -> list[R]:
     """``[function(item) for item in items]``, on several threads where that is allowed."""
     items = list(items)
     if len(items) < 2 or workers() == 1:
         return [function(item) for item in items]
     with one_blas_thread():
-        return list(_started(function, items))
-
-
-def beside(
-    work: Callable[[], W], function: Callable[[T], R], items: Sequence[T]
-) -> tuple[W, list[R]]:
-    """Do `work` on this thread while the others map a compiled `function` over the items."""
-    results = _started(function, items)
-    return work(), list(results)
+        try:
+            results = _pool(os.getpid()).map(serial()(function), items)
+        except RuntimeError:  # the calling thread has outlived the main one
+            results = map(function, items)
+        return list(results)
 
 
 def spans(count: int, size: int) -> list[tuple[int, int]]:

@@ -1,1 +1,7 @@
-"""X."""
+"""From a spectrum to what holds between cells.
+
+`quadrature` samples a spectrum closely near its peaks. `lag_table` integrates those samples to the
+semivariogram at any lags, and `grid` to that between all cells of a raster, with products by FFT.
+`simulate` draws unconditional fields. `summaries` gives the range, anisotropy and determinism that
+a fit reports, and `steepness` the bound that keeps a fitted spectrum fit to krige with.
+"""

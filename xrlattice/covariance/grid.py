@@ -16,6 +16,7 @@ from xrlattice.covariance import quadrature
 from xrlattice.covariance.lag_table import UNBOUNDED, LagTable, mean_value
 from xrlattice.families.density import Spectrum
 
+# Bounds the (node × lag) matrix of a long series to some tens of megabytes.
 _LAGS_PER_TASK = 1024
 
 

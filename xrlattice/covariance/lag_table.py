@@ -19,8 +19,11 @@ from xrlattice.families.density import Spectrum
 # Stands in for the variance of an intrinsic field in the compiled loops.
 UNBOUNDED = 1e100
 
+# So many Gauss nodes integrate a panel's polynomial times a slow wave to rounding.
 _OVERSAMPLING = 40
+# The recurrence of the Bessel functions is stable above the highest degree, which is 13.
 _BESSEL_FROM = 16.0
+# On a torus, an FFT replaces the (period × lag) matrix before that grows large.
 _FFT_FROM_LAGS = 400
 
 

@@ -22,6 +22,7 @@ from xrlattice.families.density import Density, Peak, Spectrum
 Panel = tuple[int, int]
 """(depth, index): the interval from index · w to (index + 1) · w, with w = π / 2**depth."""
 
+# Panels of π / 2³⁰ resolve a range longer than any raster.
 _MAX_DEPTH = 30
 
 

@@ -20,12 +20,15 @@ from xrlattice.covariance import quadrature
 from xrlattice.covariance.quadrature import AxisRule
 from xrlattice.families.density import Spectrum
 
+# With less, even short correlations would wrap round a small grid.
 _MIN_PADDING = 32
-# In units of 1 / padding: panels narrower than this are peaks, and the blur of their window.
+# In units of 1 / padding: narrower panels would wrap round the padding, so they are peaks.
 _PEAK_WIDTH = 9.0
+# The window falls over this width, so that its own transform dies out within the padding.
 _BLUR = 4.0
 # Radians that a wave may turn across a piece with 8 Gauss nodes, and with 4.
 _PHASE_8, _PHASE_4 = 13.0, 3.0
+# Values per thread's span, which then stays in the processor's cache.
 _BLOCK = 60_000
 
 

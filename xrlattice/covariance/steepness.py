@@ -13,7 +13,9 @@ import numpy as np
 from xrlattice.core.types import Array
 from xrlattice.families.density import Constraints, Density, Spectrum
 
+# Real rasters that were not resampled stay far below this, and above it kriging stalls.
 MAX_STEEPNESS = 1e5
+# These avoid λ = 0 and π, where a spectrum may have a pole or a zero.
 _MIDPOINTS = np.pi * (np.arange(-8, 8) + 0.5) / 8
 
 

@@ -16,7 +16,9 @@ from xrlattice.covariance.lag_table import Reciprocal, mean_value, semivariogram
 from xrlattice.covariance.quadrature import Accuracy, QuadratureValues
 from xrlattice.families.density import Spectrum
 
+# In cells: far enough out that the square lattice does not shape the contour.
 _CONTOUR_RADIUS = 4
+# Leaves room for a contour three times as long as its mean radius.
 _CONTOUR_REACH = 12
 
 

@@ -12,7 +12,6 @@ from xrlattice.kriging.tasks import Task
 from xrlattice.raster.read import Layer, Raster
 from xrlattice.tiling import dask_graphs
 from xrlattice.tiling.fill import MAX_SOLVE_CELLS, TiledFill, region_bounds
-from xrlattice.tiling.frame import WHERE, ZONES
 from xrlattice.tiling.overview import OverviewSolution
 from xrlattice.tiling.run import run_job
 
@@ -41,17 +40,17 @@ def require_memory_for(raster: Raster, model: ModelLike, layers: int, what: str)
     require_memory(size, f"{what} {raster.source.size:,} cells", remedy)
 
 
-def _contexts(resolved: ResolvedModel, regions: TiledFill) -> list[Any]:
+def _contexts(resolved: ResolvedModel, job: TiledFill) -> list[Any]:
     """For each slice, what its windows share. They are tasks if the raster is lazy."""
     raster = resolved.stack.raster
     models = [resolved.models(index) for index in raster.indices()]
     call: Any = (
         dask_graphs.delayed if raster.lazy else lambda function, *arguments: function(*arguments)
     )
-    if regions.tiling.count == 1:
+    if job.tiling.count == 1:
         return [call(OverviewSolution, each) for each in models]
     models = list(map(dask_graphs.as_task, models)) if raster.lazy else models
-    overview = regions.overview
+    overview = job.overview
     coarse = run_job(overview, resolved.stack.layers, lazy=raster.lazy, contexts=models)
     return [
         call(overview.context, index, each, *(array[index] for array in coarse.values()))
@@ -64,26 +63,21 @@ def run(
     task: Task,
     title: str,
     progress: bool | None,
-    *,
-    where: Layer | None = None,
+    masks: Mapping[str, Layer] | None = None,
     max_distance: float | None = None,
-    zones: Layer | None = None,
 ) -> Mapping[str, Any]:
     """The task's results, each over (*its own dims, *stack, *lattice) in stored order."""
-    stack, raster = resolved.stack, resolved.stack.raster
-    masks = {name: layer for name, layer in {WHERE: where, ZONES: zones}.items() if layer}
+    stack, raster, tiled = resolved.stack, resolved.stack.raster, resolved.tiled
     bounds = (
-        resolved.tile_bounds
-        if resolved.tiled
-        else region_bounds(raster.grid.shape, whole=not raster.lazy)
+        resolved.tile_bounds if tiled else region_bounds(raster.grid.shape, whole=not raster.lazy)
     )
-    regions = TiledFill(title, stack.frame, task, bounds, resolved.tiled, max_distance)
+    job = TiledFill(title, stack.frame, task, bounds, tiled, max_distance)
     chunks = None if task.summed else raster.values.stored.chunks
     return run_job(
-        regions,
-        stack.layers | masks,
+        job,
+        {**stack.layers, **(masks or {})},
         lazy=raster.lazy,
-        contexts=_contexts(resolved, regions),
+        contexts=_contexts(resolved, job),
         chunks=chunks and chunks[len(raster.stack_dims) :],
         dtype=raster.dtype if task.narrow else float,
         progress=progress,

@@ -1,4 +1,4 @@
-"""One fit per slice of a stack."""
+"""One fit for each slice of a stack, or for each tile."""
 
 from __future__ import annotations
 
@@ -37,6 +37,7 @@ from xrlattice.tiling.run import map_units, run_job
 from xrlattice.tiling.subsample import MAX_FIT_CELLS, window_shape
 from xrlattice.tiling.tiles import Tiling
 
+# Choosing fits every family, and the summed BIC of so many slices is decisive.
 _MAX_SLICES_TO_CHOOSE = 32
 
 
@@ -112,6 +113,7 @@ def label_estimates(
     return Fit(build_table(raster, family, info, columns))
 
 
+# Their table alone takes several gigabytes.
 MAX_TILES = 10_000_000
 # Every field is cut from every chunk, so few chunks keep the graph small.
 _MAX_RESULT_CHUNKS = 64

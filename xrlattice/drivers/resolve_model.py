@@ -41,7 +41,7 @@ def is_tiled(model: ModelLike) -> bool:
 
 @dataclasses.dataclass(frozen=True)
 class ResolvedModel:
-    """A study with its `Model`, or with a `Fit` that is laid out along the stack dims.
+    """A stack with its `Model`, or with a `Fit` that is laid out along the stack dims.
 
     There is neither if the data needs none: it has no gaps, or is constant.
     """

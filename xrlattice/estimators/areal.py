@@ -17,7 +17,9 @@ from xrlattice.core.linalg import factorise
 from xrlattice.core.types import Array
 from xrlattice.fitting.likelihoods.base import Profile
 
+# ARPACK needs more rows than it keeps vectors, and a small dense problem is as quick.
 _DENSE_EIGENVALUES = 400
+# ρ stays this far inside its range, at whose ends the log-determinant is infinite.
 _EDGE = 1e-8
 
 

@@ -17,6 +17,7 @@ from xrlattice.core.types import Array
 from xrlattice.estimators.neighbour_sums import neighbour_sums, surrounded
 from xrlattice.families.lags import Groups, both_signs
 
+# Newton's method needs about ten, unless the estimate is infinite.
 _MAX_STEPS = 60
 
 

@@ -18,6 +18,7 @@ from xrlattice.families.family import Family, check_keywords, positive_number
 from xrlattice.families.lags import Groups, OrderLike
 from xrlattice.families.stencil import Stencil, layout_of
 
+# One step may take a polynomial's modulus down to this share, as the bound is only linearised.
 _SHRINK = 0.3
 
 

@@ -1,4 +1,4 @@
-"""The two things every model is made of: a family, and its density at given values."""
+"""A spectral density at given parameter values, with what an optimiser needs to move them."""
 
 from __future__ import annotations
 
@@ -149,12 +149,3 @@ class Density(Spectrum):
     def at_limit(self, limits: Limits) -> bool:
         """Whether the density stands at the stationarity limit."""
         return False
-
-
-def block_diagonal(blocks: Sequence[Array]) -> Array:
-    """As scipy's `block_diag`, which takes too long for every step of a fit."""
-    out, row, column = np.zeros(np.sum([block.shape for block in blocks], axis=0)), 0, 0
-    for block in blocks:
-        out[row : row + block.shape[0], column : column + block.shape[1]] = block
-        row, column = row + block.shape[0], column + block.shape[1]
-    return out

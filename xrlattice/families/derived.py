@@ -18,10 +18,13 @@ from xrlattice.families.density import Constraints, Density, Limits, Peak
 from xrlattice.families.family import Family
 from xrlattice.families.stencil import contract
 
+# The time to evaluate the spectrum grows with the weights; at the limit it is seconds.
 MAX_KERNEL_CELLS = 10_000
+# The same, for the cells of a block.
 MAX_BLOCK_CELLS = 10_000
 # This many values of the parent take about two minutes.
 MAX_EVALUATIONS = 1e10
+# Values of the parent per batch: 16 MB for each temporary array.
 _FINE_VALUES = 2_000_000
 
 Gain = Callable[[Axes], Array]

@@ -18,6 +18,7 @@ from xrlattice.families.rational import RationalFamily
 from xrlattice.families.rational_density import RationalDensity
 from xrlattice.families.stencil import Layout, Stencil
 
+# One step may take the stencil down to this share, as the bound is only linearised.
 _SHRINK = 0.1
 
 

@@ -19,8 +19,11 @@ Groups = tuple[tuple[Lag, ...], ...]
 """Lags that share a coefficient; the first of each group names it."""
 
 SYMMETRIES = (None, "reflection", "complete")
+# Past this, the search for a stencil's minima and the Fisher matrix grow too costly.
 MAX_ORDER = 30
+# Each is a row and a column of the Fisher matrix.
 MAX_COEFFICIENTS = 200
+# The grid on which minima are sought grows with the product of the longest steps.
 MAX_LAG_VOLUME = 4096
 
 

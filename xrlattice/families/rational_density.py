@@ -6,11 +6,13 @@ import dataclasses
 import math
 
 import numpy as np
+import scipy
 
 from xrlattice.core.types import Array, Axes
-from xrlattice.families.density import Constraints, Density, Limits, Peak, block_diagonal
+from xrlattice.families.density import Constraints, Density, Limits, Peak
 from xrlattice.families.stencil import Stencil
 
+# Below, the field is white noise; above, it spans more decades than float64.
 POWER_RANGE = (0.05, 8.0)
 
 
@@ -71,7 +73,7 @@ class RationalDensity(Density):
 
     def chart(self) -> Array:
         last = np.diag([1.0] * self.free_power + [self.scale])
-        return block_diagonal([-self.a.chart, self.b.chart, last])
+        return scipy.linalg.block_diag(*[-self.a.chart, self.b.chart, last])
 
     def constraints(self, limits: Limits) -> Constraints:
         size = self._size

@@ -9,9 +9,10 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
+import scipy
 
 from xrlattice.core.types import Array, Axes
-from xrlattice.families.density import Constraints, Density, Limits, Peak, block_diagonal
+from xrlattice.families.density import Constraints, Density, Limits, Peak
 from xrlattice.families.family import Family, check_keywords, positive_number
 
 
@@ -71,7 +72,7 @@ class Product(Density):
 
     def chart(self) -> Array:
         own = [factor.chart()[:-1, :-1] for factor in self.factors]
-        return block_diagonal([*own, np.array([[self.scale]])])
+        return scipy.linalg.block_diag(*[*own, np.array([[self.scale]])])
 
     def _shared(self, limits: Limits) -> Limits:
         return dataclasses.replace(limits, factors=self.ndim)

@@ -16,9 +16,13 @@ from xrlattice.families.lags import Groups, reach
 
 # One step may take a stencil down to this share of its value, and no further.
 _SHRINK = 0.1
+# Coefficients are of order one, so a longer step would leave any quadratic model.
 _MAX_CHANGE = 0.5
+# Only the lowest minima can bind or make a peak, and a flat stencil has countless.
 _MAX_MINIMA = 12
+# Tables of axes up to this long are cached, which saves 5% to 10% of a fit.
 _REMEMBERED = 1024
+# Multiples of a Newton step that are tried at once, down to where it no longer matters.
 _LINE_STEPS = np.append(0.0, 2.0 ** np.arange(1, -12, -1))
 
 

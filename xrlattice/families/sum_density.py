@@ -7,10 +7,11 @@ import itertools
 from collections.abc import Sequence
 
 import numpy as np
+import scipy
 
 from xrlattice.core.caching import cached_property
 from xrlattice.core.types import Array, Axes
-from xrlattice.families.density import Constraints, Density, Limits, Peak, block_diagonal
+from xrlattice.families.density import Constraints, Density, Limits, Peak
 
 
 class SumDensity(Density):
@@ -28,7 +29,7 @@ class SumDensity(Density):
         return np.concatenate([part.values for part in self.parts])
 
     def chart(self) -> Array:
-        return block_diagonal([part.chart() for part in self.parts])
+        return scipy.linalg.block_diag(*[part.chart() for part in self.parts])
 
     def constraints(self, limits: Limits) -> Constraints:
         return Constraints.join(

@@ -15,8 +15,9 @@ from xrlattice.fitting.likelihoods.base import Derivatives, Kind, Likelihood, Pr
 from xrlattice.fitting.likelihoods.whittle import Whittle
 from xrlattice.fitting.nested_search import NestedSearch, Stage
 
-# The distances are scaled as deviances of this many cells, on a lattice of this extent.
+# The distances are scaled as deviances of this many cells, to suit the optimiser's tolerances.
 _CELLS = 10**6
+# No raster limits the range here, so it may be very long.
 _LIMITS = Limits(10**5)
 
 

@@ -16,6 +16,7 @@ from xrlattice.fitting.optimise import Optimum, Point, minimise, remaining_gain
 
 # A stage is taken to gain at most this many times what its first step predicts, plus a margin.
 _GAIN_FACTOR = 3.0
+# A difference in deviance or BIC of 10 is decisive.
 _MARGIN = 10.0
 
 

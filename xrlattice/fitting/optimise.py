@@ -20,9 +20,13 @@ from xrlattice.covariance.steepness import log_steepness, with_steepness
 from xrlattice.families.density import Constraints, Density, Limits
 from xrlattice.fitting.likelihoods.base import Derivatives, Likelihood, Profile
 
+# Relative to unit curvature: as good as none, but it keeps a singular model solvable.
 _MIN_DAMPING = 1e-9
+# A step this damped is too short to change the deviance beyond rounding.
 _MAX_DAMPING = 1e5
+# Steps over which gains are summed, as one alone may be small on a curved ridge.
 _PATIENCE = 5
+# Damping does not shorten a step that a bound limits, so it is raised until the step shrinks so.
 _BACKTRACK = 0.7
 # The least curvature that a coordinate is taken to have.
 _RIDGE = 1e-6

@@ -16,6 +16,7 @@ from xrlattice.observations.spec import ModelSpec
 
 # On few cells a large family is slow to fit and hardly ever wins, so it is not tried.
 _CELLS_PER_PARAMETER = 60
+# So many more than the smallest family's are always tried, which admits RSD(1, 1).
 _FEW_PARAMETERS = 5
 
 

@@ -15,10 +15,15 @@ from xrlattice.core.types import Array
 from xrlattice.raster.decode import Meaning
 from xrlattice.raster.read import Layer, Raster, read_raster
 from xrlattice.tiling import reduce
+from xrlattice.tiling.fill import REGION_CELLS
+from xrlattice.tiling.frame import VALUES, WHERE
+from xrlattice.tiling.run import run_job
+from xrlattice.tiling.subsample import CountCells, window_shape
+from xrlattice.tiling.tiles import Tiling
 
 
-def read_where(raster: Raster, where: Any) -> Layer | None:
-    return None if where is None else raster.align(where, "where=", Meaning.mask)
+def read_masks(raster: Raster, where: Any) -> dict[str, Layer]:
+    return {} if where is None else {WHERE: raster.align(where, "where=", Meaning.mask)}
 
 
 def read_zones(raster: Raster, zones: Any) -> tuple[Layer, Any, Array]:
@@ -62,3 +67,11 @@ def read_area(mask: ArrayLike, dims: Sequence[str]) -> tuple[Array, tuple[Hashab
         "Coarsen it, and use aggregate() for the model.",
     )
     return weights / weights.sum(), raster.grid.dims
+
+
+def has_gaps(raster: Raster, masks: dict[str, Layer]) -> bool:
+    """Whether there is anything to fill."""
+    shape = raster.grid.shape
+    job = CountCells(Tiling.of_blocks(shape, window_shape(shape, REGION_CELLS)))
+    layers = {VALUES: raster.values, **masks}
+    return bool(run_job(job, layers, lazy=raster.lazy)["fillable"].any())

@@ -25,7 +25,9 @@ Covariates = xr.Dataset | Mapping[Any, Any] | None
 Sizes = int | Sequence[int] | Mapping[Any, int]
 Seed = int | np.random.SeedSequence | np.random.Generator | None
 
+# A table of this many lags takes a gigabyte while it is computed.
 MAX_LAG_ENTRIES = 20_000_000
+# Each draw is a solve of its own, so more would take days.
 MAX_DRAWS = 1_000_000
 
 

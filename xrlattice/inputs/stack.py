@@ -118,8 +118,8 @@ class RasterStack:
         """The number of observed cells in each block of `sides` of the oriented grid."""
         raster, layer = self.raster, self.raster.values
         oriented = {VALUES: Layer(layer.slice_at(index)[raster.grid.flips], layer.decoder)}
-        job = subsample.CountObserved(Tiling.of_blocks(raster.grid.shape, sides))
-        counts = np.asarray(run_job(job, oriented, lazy=raster.lazy)["count"], int)
+        job = subsample.CountCells(Tiling.of_blocks(raster.grid.shape, sides))
+        counts = np.asarray(run_job(job, oriented, lazy=raster.lazy)["observed"], int)
         require_cells(counts.sum(), 1)
         return counts
 

@@ -1,1 +1,7 @@
-"""X."""
+"""Predictions and their errors, on one window with one model.
+
+`solver` finds the conditional mean under a `field_model`. `variance` gives each cell's error, from
+the observed cells that `blocks` finds around it, and `zone_variance` that of a sum of cells.
+`adaptive` scales errors by the roughness nearby, and `outliers` tests observed cells. `tasks` puts
+these together: one class for each public function, which says what it computes and returns.
+"""

@@ -10,7 +10,9 @@ from xrlattice.core.threads import thread_map
 from xrlattice.core.types import Array
 from xrlattice.kriging.solver import Kriging
 
+# In cells. The fine mean follows field edges; the broad one reaches across a cloud.
 _SCALES = (24.0, 6.0)
+# The broader estimate takes over where under this share of a cell's neighbours are observed.
 _PRIOR_WEIGHT = 0.02
 
 

@@ -1,4 +1,4 @@
-"""Group cells into small blocks, and choose the observed cells that surround each block."""
+"""Group cells into small blocks, and choose which observed cells, and how many, surround each."""
 
 from __future__ import annotations
 
@@ -17,7 +17,9 @@ from xrlattice.core.geometry import UNIT_BALL, element_strides, nearest_offsets,
 from xrlattice.core.types import Array
 from xrlattice.covariance.grid import GridCovariance
 
+# By number of dims: several times `_MAX_NEAREST`, so that sparse data still fills a row.
 _SEARCH_OFFSETS = {1: 1500, 2: 3000, 3: 6000}
+# Directions 15° apart, so that no side of a wide gap is missed.
 _SECTORS_IN_2D = 24
 
 
@@ -122,6 +124,7 @@ class Surroundings:
         return cells, sizes
 
 
+# By number of dims. A block costs the cube of this, and only the steepest spectra need so many.
 _MAX_NEAREST = {1: 400, 2: 520, 3: 700}
 _curves: weakref.WeakKeyDictionary[GridCovariance, tuple[Array, Array] | None] = (
     weakref.WeakKeyDictionary()

@@ -10,8 +10,11 @@ from xrlattice.core.types import Array
 from xrlattice.kriging.solver import Kriging
 from xrlattice.kriging.variance import kriging_variance, leave_one_out_precision
 
+# Each costs a solve, and clears one more cell of a cluster of spikes.
 _ROUNDS = 10
+# In cells: as far as a spike inflates the residuals around it.
 _RIVAL_RADIUS = 3
+# In cells: beyond this, setting a cell aside does not change a precision.
 _UPDATE_RADIUS = 8
 # A cell is a suspect if its p-value is below this share of the level.
 _SUSPECT_SHARE = 0.05

@@ -25,7 +25,9 @@ from xrlattice.observations.requirements import (
 )
 from xrlattice.vecchia.preconditioner import VecchiaFactor
 
+# Twenty is usual, and resampled rasters take a few hundred.
 MAX_ITERATIONS = 500
+# Under scattered gaps each cell has weights of its own, and this many take 1.2 GB.
 _MAX_WEIGHTS = 10**8
 # The largest misfit left at an observed cell, in standard deviations of a cell given the rest.
 TOLERANCE = 1e-4

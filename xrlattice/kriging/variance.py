@@ -14,11 +14,15 @@ from xrlattice.core.types import Array
 from xrlattice.kriging.blocks import Blocks, Surroundings, nearest_count
 from xrlattice.kriging.solver import Kriging
 
+# By number of dims. Wider blocks share one factorisation among more cells, but need a larger one.
 GAP_SIDE = {1: 16, 2: 8, 3: 3}
+# Narrower than in gaps, as the block's own cells are among those factored.
 _OBSERVED_SIDE = {1: 16, 2: 6, 3: 3}
+# Tens of milliseconds of work, in a few megabytes.
 _BLOCKS_PER_TASK = 128
 # How much the variance of a cell given its near neighbours may exceed that given all it could see.
 _VARIANCE_TOLERANCE = 0.08
+# Tighter, because η is promised to 0.05 of its deviation even at 10 deviations out.
 _PRECISION_TOLERANCE = 0.004
 
 

@@ -21,6 +21,7 @@ from xrlattice.kriging.variance import GAP_SIDE, Runs, block_errors
 
 # One cell of an FFT product costs about as much as this many direct pairs.
 _PAIRS_PER_FFT_CELL = 150
+# Zones differ widely in cost, so spans stay short to share them evenly.
 _ZONES_PER_TASK = 64
 
 

@@ -1,1 +1,6 @@
-"""X."""
+"""The data of one slice and the model of its mean, as plain arrays.
+
+`windows` holds the values and regressors. `mean` describes the regressors and standardises them,
+`spec` joins that to the grid's boundary and geometry, and `requirements` refuses data that a family
+cannot be fitted to.
+"""

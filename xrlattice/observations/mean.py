@@ -11,6 +11,7 @@ import numpy as np
 from xrlattice.core.exceptions import DataError
 from xrlattice.core.types import Array
 
+# Squares of larger values, summed over a raster, overflow float64.
 _MAX_MAGNITUDE = 1e140
 
 

@@ -14,7 +14,9 @@ from xrlattice.families.rational import CAR, Noise
 from xrlattice.observations.mean import MeanModel, Scaling, thinned
 from xrlattice.observations.spec import ModelSpec
 
+# Fewer cells say next to nothing of a variance, let alone a correlation.
 MIN_CELLS = 10
+# With fewer, a likelihood can rise without bound.
 _LEAST_CELLS_PER_PARAMETER = 3
 
 

@@ -9,7 +9,9 @@ import numpy as np
 
 from xrlattice.core.types import Array
 
+# A square map with its colour bar, three of which fit a notebook's width.
 _PANEL_INCHES = (4.4, 3.6)
+# More would make each panel too small to read.
 _MAX_COLUMNS = 3
 
 

@@ -10,6 +10,7 @@ import numpy as np
 from xrlattice.core.types import Array
 from xrlattice.plots.canvas import Scale, image, panels
 
+# The two-sided 5% point of the normal distribution.
 _SIGNIFICANT = 1.96
 
 

@@ -16,7 +16,7 @@ from xrlattice.core.types import Array
 from xrlattice.raster import attributes, evidence, sentinels
 from xrlattice.raster.attributes import Declared, Origin
 from xrlattice.raster.evidence import Verdict
-from xrlattice.tiling import passes
+from xrlattice.tiling import dask_graphs
 from xrlattice.tiling.subsample import MAX_FIT_CELLS, window_shape
 
 _KINDS = {
@@ -103,7 +103,7 @@ def _verdict(variable: xr.Variable, declared: Declared) -> Any:
     gather = functools.partial(evidence.gather, declared)
     judge = functools.partial(evidence.judge, declared)
     if variable.chunks is not None:
-        return passes.over_chunks(variable.data, gather, judge)
+        return dask_graphs.over_chunks(variable.data, gather, judge)
     sides = window_shape(variable.shape, MAX_FIT_CELLS)
     slices = [
         [slice(a, a + s) for a in range(0, n, s)]
@@ -163,6 +163,6 @@ def read_values(data: xr.DataArray, name: str, meaning: Meaning) -> tuple[xr.Var
     if isinstance(verdict, Verdict) and nodata is scales is offsets is None:
         return variable, Decoder(declared, verdict, meaning, dtype)
     decode = functools.partial(_decode_block, Decoder(declared, Verdict(), meaning, dtype))
-    decoded = passes.map_chunks_after(decode, variable.data, numbers, verdict, dtype)
+    decoded = dask_graphs.map_chunks(decode, variable.data, *numbers, verdict, dtype=dtype)
     plain = Decoder(Declared(name, Origin.given, dtype), Verdict(), Meaning.labels, dtype)
     return xr.Variable(variable.dims, decoded), plain

@@ -21,6 +21,7 @@ _MAX_CODES = 16
 _STRAY_SHARE = 0.05
 # Means of packed values span more steps than this, and ratios such as NDVI span fewer.
 _PACKED_SPREAD = 16
+# What 16-bit integers of either sign can hold, as nearly all packed files do.
 _PACKED_LIMITS = np.array([-(2**15), 2**16])
 
 

@@ -22,6 +22,7 @@ BOUNDARIES = ("plane", "torus", "dirichlet", "neumann")
 
 # Rounded coordinates, Gaussian latitudes and calendar months pass; a dropped row does not.
 _MAX_DRIFT = 0.25
+# One dropped cell among three already puts a step a third off the mean.
 _MAX_STEP_ERROR = 0.3
 # Calendar months differ from their mean by 8%. More than this must be explained by rounding.
 _QUIET_STEP_ERROR = 0.1

@@ -34,24 +34,12 @@ class Layer:
         return cls(variable.transpose(*stack_dims, *grid.dims), decoder)
 
     @property
-    def array(self) -> Any:
-        return self.stored.data
-
-    @property
-    def shape(self) -> tuple[int, ...]:
-        return self.stored.shape
-
-    @property
-    def dims(self) -> tuple[Hashable, ...]:
-        return self.stored.dims
-
-    @property
     def decode(self) -> Callable[[Array], Array]:
         return self.decoder.checked
 
     def slice_at(self, index: Index) -> xr.Variable:
         return self.stored[
-            *(i if n > 1 else 0 for i, n in zip(index, self.shape, strict=False)), ...
+            *(i if n > 1 else 0 for i, n in zip(index, self.stored.shape, strict=False)), ...
         ]
 
     def stored_window(self, index: Index, window: Sequence[slice]) -> Array:

@@ -9,13 +9,18 @@ from xrlattice.core.types import Array
 from xrlattice.observations.mean import thinned
 from xrlattice.raster.attributes import Declared, Origin
 
+# The nodata values that products and GDAL commonly use.
 _USUAL = (
     *(-999, -999.9, -999.99, -9999, -9999.9, -99999, -999999, 9999, 99999),
     *(-32768, -32767, 32767, 65535, -(2**31)),
 )
+# Below 1e20, the smallest of the float sentinels, and above any physical value.
 _HUGE = 1e19
+# Enough rows and columns to cross any stripe, in a few milliseconds.
 _SAMPLE_CELLS = 250_000
+# Rarer values are saturated or dark cells, and not patches.
 _MIN_SHARE = 0.002
+# Real edges seldom average this many times the usual step between neighbours.
 _JUMP = 4.0
 # A true extreme is seldom further out than the next ten are from each other.
 _EXTREMES = 10

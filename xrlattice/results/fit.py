@@ -110,6 +110,14 @@ class Fit:
     ) -> Fit:
         """Select fits by label, as `xarray.Dataset.sel` does.
 
+        Parameters
+        ----------
+        indexers : mapping of dims to labels, optional
+        method, tolerance : optional
+            For inexact matches, such as ``method="nearest"`` for the tile at a point.
+        **labels
+            The same as `indexers`, as keywords.
+
         Examples
         --------
         >>> import xrlattice as xl
@@ -122,17 +130,51 @@ class Fit:
         )
 
     def isel(self, indexers: Mapping[Any, Any] | None = None, **positions: Any) -> Fit:
-        """Select fits by position, as `xarray.Dataset.isel` does. See `sel`."""
+        """Select fits by position, as `xarray.Dataset.isel` does.
+
+        Parameters
+        ----------
+        indexers : mapping of dims to positions, optional
+        **positions
+            The same as `indexers`, as keywords.
+
+        Examples
+        --------
+        >>> import xrlattice as xl
+        >>> stack = xl.Model(xl.Noise()).simulate((9, 9), n=3, seed=0)
+        >>> stack.lattice.fit(xl.Noise()).isel(draw=[0, 2]).n_obs.values
+        array([81, 81])
+        """
         return self._selected("isel", {**(indexers or {}), **positions})
 
     def compute(self, **options: Any) -> Fit:
-        """The same fits in memory. Options go to `dask.compute`."""
+        """The same fits in memory.
+
+        Parameters
+        ----------
+        **options
+            Passed to `dask.compute`, such as `scheduler`.
+
+        Examples
+        --------
+        >>> import xrlattice as xl
+        >>> scene = xl.Model(xl.Noise()).simulate((9, 18), seed=0).chunk(9)
+        >>> scene.lattice.fit(xl.Noise(), tiles=9).compute().n_obs.values
+        array([[81, 81]])
+        """
         return Fit(self._table.compute(**options))
 
     def summary(self) -> str:
         """The estimates with their errors, the likelihood and the cells used, as text.
 
         Unlike the repr, it computes a lazy fit.
+
+        Examples
+        --------
+        >>> import xrlattice as xl
+        >>> fit = xl.Model(xl.Noise()).simulate((9, 9), seed=0).lattice.fit(xl.CAR(1))
+        >>> print(fit.summary().splitlines()[0])
+        <xrlattice.Fit: CAR(1)>
         """
         return Text(as_text(self.compute()._report()))
 
@@ -187,7 +229,20 @@ class Fit:
 
     @classmethod
     def from_dataset(cls, dataset: xr.Dataset) -> Fit:
-        """Read a saved fit. See `to_dataset`."""
+        """Read a saved fit. See `to_dataset`.
+
+        Parameters
+        ----------
+        dataset : Dataset
+            As `to_dataset` gave it, or as read from a file of it. A lazy one stays lazy.
+
+        Examples
+        --------
+        >>> import xrlattice as xl
+        >>> fit = xl.Model(xl.Noise()).simulate((9, 9), seed=0).lattice.fit(xl.CAR(1))
+        >>> xl.Fit.from_dataset(fit.to_dataset()).model == fit.model
+        True
+        """
         saved.require_version(dataset, "fit")
         if "mean_model" not in dataset.attrs and list(dataset.data_vars) == ["params"]:
             raise ValueError(

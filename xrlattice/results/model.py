@@ -158,6 +158,11 @@ class Model:
     def spectrum(self, shape: Sizes) -> xr.DataArray:
         """The spectral density on the Fourier grid of `shape`, over frequencies in cycles per cell.
 
+        Parameters
+        ----------
+        shape : int, or one per dim
+            The number of frequencies.
+
         Examples
         --------
         >>> import xrlattice as xl
@@ -190,6 +195,11 @@ class Model:
     def semivariogram(self, max_lag: Sizes = 4) -> xr.DataArray:
         """Half the variance of the difference between two cells, at lags up to ±`max_lag`.
 
+        Parameters
+        ----------
+        max_lag : int, or one per dim
+            The longest lag, in cells.
+
         Examples
         --------
         >>> import xrlattice as xl
@@ -201,6 +211,11 @@ class Model:
 
     def covariance(self, max_lag: Sizes = 4) -> xr.DataArray:
         """The covariance at lags up to ±`max_lag`.
+
+        Parameters
+        ----------
+        max_lag : int, or one per dim
+            The longest lag, in cells.
 
         Examples
         --------
@@ -214,6 +229,11 @@ class Model:
     def correlation(self, max_lag: Sizes = 4) -> xr.DataArray:
         """The correlation at lags up to ±`max_lag`.
 
+        Parameters
+        ----------
+        max_lag : int, or one per dim
+            The longest lag, in cells.
+
         Examples
         --------
         >>> import xrlattice as xl
@@ -225,6 +245,11 @@ class Model:
 
     def inverse_correlation(self, max_lag: Sizes = 4) -> xr.DataArray:
         """The correlations of 1 / f: minus the weights that predict a cell from all others.
+
+        Parameters
+        ----------
+        max_lag : int, or one per dim
+            The longest lag, in cells.
 
         Examples
         --------
@@ -323,6 +348,11 @@ class Model:
     def sample(self, step: Sizes) -> Model:
         """The model of every `step`-th cell, aliasing included.
 
+        Parameters
+        ----------
+        step : int, or one per dim
+            In cells. A mapping may leave dims out.
+
         Examples
         --------
         >>> import xrlattice as xl
@@ -335,6 +365,12 @@ class Model:
 
     def aggregate(self, block: Sizes, how: str = "mean") -> Model:
         """The model of the means, or with ``how="sum"`` the sums, over blocks of cells.
+
+        Parameters
+        ----------
+        block : int, or one per dim
+            In cells. A mapping may leave dims out.
+        how : {"mean", "sum"}
 
         Examples
         --------
@@ -409,7 +445,19 @@ class Model:
 
     @classmethod
     def from_dataset(cls, dataset: xr.Dataset) -> Model:
-        """Read a saved model, or the model of a saved single fit. See `to_dataset`."""
+        """Read a saved model, or the model of a saved single fit. See `to_dataset`.
+
+        Parameters
+        ----------
+        dataset : Dataset
+            As `to_dataset` gave it, or as read from a file of it.
+
+        Examples
+        --------
+        >>> import xrlattice as xl
+        >>> xl.Model.from_dataset(xl.Model(xl.Noise(), scale=2).to_dataset()).params.item()
+        2.0
+        """
         saved.require_version(dataset, "model")
         with saved.reading("model"):
             family, dims = saved.read_header(dataset)

@@ -15,6 +15,7 @@ import xarray as xr
 from xrlattice.families.family import Family
 from xrlattice.families.serialise import from_tree, to_tree
 
+# See "Changing the saved form" in docs/architecture.md.
 FORMAT_VERSION = 1
 _VERSION_ATTR = "xrlattice_format"
 

@@ -14,6 +14,7 @@ from xrlattice.families.family import Family
 from xrlattice.fitting.likelihoods.base import Kind
 from xrlattice.results.table import FitInfo
 
+# More fits than this do not fit a line, so they are shown as quantiles.
 _MAX_COLUMNS = 6
 _DERIVED = (
     "determinism",

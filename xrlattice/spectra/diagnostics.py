@@ -1,4 +1,4 @@
-"""A test of whether a model leaves any correlation in the data."""
+"""The numbers behind `diagnose`, and its test that a model leaves white residuals."""
 
 from __future__ import annotations
 
@@ -24,7 +24,9 @@ from xrlattice.spectra.estimate import Smoothing, needs_pilot, plain_estimate, p
 from xrlattice.spectra.periodic_fill import PeriodicFill, fft_axes, on_fft_grid, padded_shape
 from xrlattice.spectra.periodogram import lagged_sums, least_squares_residuals, pair_counts
 
+# Wider than for an estimate, as a test would notice what wraps round.
 _PADDING = 0.3
+# Out to about 4 cells, where a wrong model shows. More would dilute the test.
 _LAGS = 24
 # Joining opposite edges across the padding distorts the longest waves, so they are left out.
 _LONGEST_WAVES = 3

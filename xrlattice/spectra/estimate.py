@@ -23,11 +23,15 @@ from xrlattice.spectra.periodic_fill import PeriodicFill, on_fft_grid, padded_sh
 from xrlattice.spectra.periodogram import Taper, lagged_sums, pair_counts, taper_weights, tapered
 from xrlattice.spectra.smoothing import Smoother, choose_smoother
 
+# As a share of each side: enough to join opposite edges smoothly, at little cost.
 _PADDING = 0.125
+# Each costs a solve, and three leave a third of the data's own noise.
 _REFERENCE_DRAWS = 3
+# Each pass also adds noise, which soon outweighs what it corrects.
 _MAX_PASSES = 4
 # Passes go on until this share of the model's error is left at lag 1.
 _LEFT_OVER = 0.04
+# A correction counts if its variance is this many times that of noise.
 _SIGNIFICANT = 2.0
 
 

@@ -14,6 +14,7 @@ from xrlattice.kriging.field_model import FieldModel
 from xrlattice.kriging.solver import Kriging
 from xrlattice.observations.mean import CONSTANT_MEAN
 
+# In cells, so that the edges of a small window can still be joined.
 _MIN_PADDING = 12
 
 

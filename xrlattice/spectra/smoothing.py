@@ -20,9 +20,11 @@ _LAG_WINDOWS = {
 }
 WINDOWS = ("daniell", *_LAG_WINDOWS, "bartlett-priestley")
 
+# Per band. With fewer, the reciprocal of the smoothed spectrum is too noisy to use.
 _MIN_FREQUENCIES = 24
 # A window that keeps less than this of lag 2 would hide what the model got wrong.
 _KEPT_AT_LAG_2 = 0.88
+# Longer windows are cheaper by FFT, and smooth too much for its rounding to show.
 _DIRECT_TAPS = 65
 
 

@@ -143,26 +143,6 @@ def _lead() -> int:
     return _WINDOWS_PER_THREAD * int(threads)
 
 
-def streamed(
-    arrays: Sequence[Any],
-    contexts: Sequence[Any],
-    steps: tuple[Any, Any],
-    lead: int,
-    chunks: Sequence[Sequence[int]],
-    dtype: Any,
-) -> Any:
-    """The dask array of a `streaming.Streamed` layer on the arrays, with its delayed contexts."""
-    import dask.array
-    from dask.highlevelgraph import HighLevelGraph
-
-    from xrlattice.tiling.streaming import Streamed
-
-    name, source = (steps[1] or steps[0]).name, HighLevelGraph.merge(*(a.dask for a in arrays))
-    graph = HighLevelGraph.from_collections(name, Streamed(source, lead, *steps), contexts)
-    meta = np.empty((0,) * len(chunks), dtype)
-    return dask.array.Array(graph, name, tuple(map(tuple, chunks)), meta=meta)
-
-
 def require_room_for(tasks: int) -> None:
     require_memory(
         _BYTES_PER_TASK * tasks,
@@ -192,7 +172,11 @@ def map_windows(
     It returns `function.rows` rows of `function.dtype` over the group's support. Those are added
     up into a dask array over (*stack, row, *lattice), whose lattice has `chunks`.
     """
+    import dask.array
     from dask.base import tokenize
+    from dask.highlevelgraph import HighLevelGraph
+
+    from xrlattice.tiling.streaming import Streamed
 
     windows, supports, cores = (
         [list(spans) for spans in part]
@@ -220,8 +204,10 @@ def map_windows(
         pieces = list(map(overlaps, supports, targets, periods))
         reader = _Reader.of(name, singly, stack_shape, pieces, has_rows=True)
         blend = _Runner(f"blend-{name}", _first, [reader], stack_shape, tuple(map(len, targets)))
-    own = [*singly, (function.rows,), *map(lengths, targets)]
-    return streamed(arrays, contexts, (solve, blend), lead, own, function.dtype)
+    source = HighLevelGraph.merge(*(array.dask for array in arrays))
+    name, own = (blend or solve).name, (*singly, (function.rows,), *map(lengths, targets))
+    graph = HighLevelGraph.from_collections(name, Streamed(source, lead, solve, blend), contexts)
+    return dask.array.Array(graph, name, own, meta=np.empty((0,) * len(own), function.dtype))
 
 
 def delayed(function: Callable[..., Any], *arguments: Any) -> Any:
@@ -252,10 +238,34 @@ def as_task(value: Any) -> Any:
     return value if is_lazy(value) else delayed(_same, value)
 
 
-def like(array: Any, chunks: Sequence[Sequence[int]] | None) -> Any:
-    """A dask array with its trailing dims in `chunks`; any other array as it is."""
-    if chunks is None or not is_lazy(array):
-        return array
-    return array.rechunk(
-        dict(zip(range(array.ndim - len(chunks), array.ndim), chunks, strict=True))
-    )
+def over_chunks(
+    array: Any, summarise: Callable[[Array], Any], combine: Callable[[list[Any]], Any]
+) -> Any:
+    """A dask Delayed of ``combine([summarise(chunk) for each chunk])``, which must be small."""
+    from dask.base import tokenize
+    from dask.core import flatten
+    from dask.delayed import Delayed
+    from dask.highlevelgraph import HighLevelGraph
+
+    from xrlattice.tiling.streaming import SHARED
+
+    require_room_for(array.npartitions)
+    name = f"{SHARED}summary-{tokenize(array.name, summarise, combine)}"
+    keys = flatten(array.__dask_keys__())
+    parts = {(f"part-{name}", i): (summarise, key) for i, key in enumerate(keys)}
+    tasks: dict[Any, Any] = {**parts, name: (combine, list(parts))}
+    return Delayed(name, HighLevelGraph.from_collections(name, tasks, [array]))
+
+
+def map_chunks(function: Callable[..., Array], array: Any, *others: Any, dtype: Any) -> Any:
+    """``function(array, *others)``, chunk by chunk if it is lazy. Other arrays broadcast to it."""
+    if not is_lazy(array):
+        return function(array, *others)
+    import dask.array
+
+    def cut(other: Array) -> Any:
+        chunks = [c if n > 1 else 1 for c, n in zip(array.chunks, other.shape, strict=True)]
+        return dask.array.from_array(other, chunks)
+
+    inputs = [cut(other) if isinstance(other, np.ndarray) else other for other in others]
+    return array.map_blocks(function, *inputs, chunks=array.chunks, meta=np.empty(0, dtype))

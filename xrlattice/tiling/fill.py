@@ -21,7 +21,7 @@ from xrlattice.core.types import Array, Index
 from xrlattice.kriging.solver import Kriging
 from xrlattice.kriging.tasks import Cells, Request, Task
 from xrlattice.tiling import intervals
-from xrlattice.tiling.frame import VALUES, WHERE, ZONES, Frame
+from xrlattice.tiling.frame import VALUES, ZONES, Frame, fillable
 from xrlattice.tiling.intervals import Span
 from xrlattice.tiling.overview import Overview, OverviewSolution, from_cuts
 from xrlattice.tiling.run import Layers, WindowJob
@@ -131,20 +131,15 @@ class TiledFill(WindowJob):
         return functools.reduce(np.multiply.outer, ramps)
 
     def _cells(self, tile: Tile, layers: Layers, context: OverviewSolution) -> Cells:
-        flip = self.frame.flip
-        values = np.ascontiguousarray(flip(layers[VALUES]))
-        fillable = np.isnan(values)
-        if WHERE in layers:
-            fillable &= np.nan_to_num(flip(layers[WHERE])) != 0
-        if ZONES in layers:
-            fillable &= ~np.isnan(flip(layers[ZONES]))
-        if self.max_distance is not None and fillable.any():
+        values = np.ascontiguousarray(self.frame.flip(layers[VALUES]))
+        gaps = np.ascontiguousarray(self.frame.flip(fillable(layers)))
+        if self.max_distance is not None and gaps.any():
             distance = distance_to_data(~np.isnan(values), self._torus, self.max_distance)
             if self.max_distance > self._halo:
                 coarse = context.distances(self.frame.oriented(self._indices(tile)))
                 distance = np.where(distance > self._halo, np.minimum(distance, coarse), distance)
-            fillable &= distance <= self.max_distance
-        return Cells(values, fillable, self._shares(tile, [0] * len(self.bounds)) > 0)
+            gaps &= distance <= self.max_distance
+        return Cells(values, gaps, self._shares(tile, [0] * len(self.bounds)) > 0)
 
     def solve(self, index: Index, tile: Tile, layers: Layers, context: OverviewSolution) -> Layers:
         frame, task = self.frame, self.task

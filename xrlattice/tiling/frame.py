@@ -15,6 +15,14 @@ from xrlattice.observations.windows import Windows
 VALUES, WHERE, ZONES = "values", "where", "zones"
 
 
+def fillable(layers: Mapping[str, Array]) -> Array:
+    """The gaps that `where=` and `zones=` leave to be filled."""
+    gaps = np.isnan(layers[VALUES])
+    if WHERE in layers:
+        gaps &= np.nan_to_num(layers[WHERE]) != 0
+    return gaps & ~np.isnan(layers[ZONES]) if ZONES in layers else gaps
+
+
 @dataclasses.dataclass(frozen=True)
 class Frame:
     """Stored cell i along a dim lies at ``starts + i * steps``; a negative step flips the dim."""

@@ -34,10 +34,12 @@ from xrlattice.tiling.subsample import overview_stride
 from xrlattice.tiling.tile_models import TileModels
 from xrlattice.tiling.tiles import Tile, Tiling
 
+# It costs as much as one region.
 OVERVIEW_CELLS = 2**20
-# In coarse cells: how far the survey kriges into a gap, how deep in it anchors lie, and how near
-# to the rim of their window.
+# In coarse cells: how far the first pass kriges into a gap, how deep in it anchors lie, and how
+# near to the rim of their window. Two or three cells carry both a value and a slope.
 _EDGE, _DEPTH, _RIM = 1.5, 2.0, 3
+# The edges only anchor a coarse solution, so they need not be exact.
 _EDGE_TOLERANCE = 1e-2
 _WITH_EDGES = "with_edges"
 

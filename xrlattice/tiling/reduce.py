@@ -11,7 +11,7 @@ import numpy as np
 
 from xrlattice.core.types import Array
 from xrlattice.kriging.outliers import discovery_threshold
-from xrlattice.tiling import dask_graphs, intervals, passes
+from xrlattice.tiling import dask_graphs, intervals
 
 
 def _sum_blocks(block: Sequence[int], values: Array) -> Array:
@@ -33,7 +33,7 @@ def block_sums(array: Any, block: Sequence[int]) -> Any:
     chunks = [
         tuple(-(-n // size) for n in sizes) for sizes, size in zip(aligned, block, strict=True)
     ]
-    return dask_graphs.like(array, aligned).map_blocks(
+    return array.rechunk((*array.chunks[:-ndim], *aligned)).map_blocks(
         functools.partial(_sum_blocks, block), chunks=(*array.chunks[:-ndim], *chunks), dtype=float
     )
 
@@ -58,9 +58,7 @@ def zone_sums(array: Any, zones: Any, labels: Array) -> Any:
     import dask.array
 
     ndim = zones.ndim
-    zones = dask_graphs.like(
-        dask_graphs.as_dask(zones, ndim, array.chunks[-ndim:]), array.chunks[-ndim:]
-    )
+    zones = dask.array.asarray(zones).rechunk(array.chunks[-ndim:])
     lead, lattice = tuple(range(array.ndim - ndim)), tuple(range(array.ndim - ndim, array.ndim))
     parts = dask.array.blockwise(
         _sum_zones_of_chunk, (*lead, -1, *lattice), array, lead + lattice, zones, lattice,
@@ -73,7 +71,7 @@ def zone_sums(array: Any, zones: Any, labels: Array) -> Any:
 def distinct_values(array: Any) -> Array:
     """The sorted finite values. It computes a dask array."""
     if dask_graphs.is_lazy(array):
-        array = passes.over_chunks(array, np.unique, np.concatenate).compute()
+        array = dask_graphs.over_chunks(array, np.unique, np.concatenate).compute()
     values = np.unique(array)
     return values[np.isfinite(values)]
 
@@ -111,7 +109,9 @@ def _discoveries(p_values: Any, level: float) -> Any:
     # Only the suspects wait in memory for the cut-off.
     meta = np.empty((0,) * p_values.ndim, bool)
     parts = p_values.map_blocks(_suspects, meta=meta)
-    threshold = passes.over_chunks(parts, _Suspects._make, functools.partial(_threshold, level))
+    threshold = dask_graphs.over_chunks(
+        parts, _Suspects._make, functools.partial(_threshold, level)
+    )
     return parts.map_blocks(_flags, threshold, meta=meta)
 
 

@@ -11,7 +11,7 @@ import functools
 import itertools
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Hashable, Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, Protocol, TypeVar
 
 import numpy as np
@@ -40,14 +40,8 @@ class Input(Protocol):
     """Stored values over (*stack, *lattice). A stack dim of length 1 serves every slice."""
 
     @property
-    def array(self) -> Any:
-        """All of them, as a numpy or dask array."""
-
-    @property
-    def shape(self) -> tuple[int, ...]: ...
-
-    @property
-    def dims(self) -> Sequence[Hashable]: ...
+    def stored(self) -> Any:
+        """All of them: `dims`, a `shape`, and `data` as a numpy or dask array."""
 
     @property
     def decode(self) -> Callable[[Array], Array]: ...
@@ -158,11 +152,11 @@ class _GroupSolver:
 
 
 def _read(source: Input, index: Index, window: Sequence[Span], tiling: Tiling) -> Array:
-    pieces = pieces_of(window, source.shape[len(index) :], tiling.periods)
+    pieces = pieces_of(window, source.stored.shape[len(index) :], tiling.periods)
     parts = [source.stored_window(index, cells) for cells, _ in pieces]
     if len(parts) == 1:
         return parts[0]
-    out = np.empty(lengths(window), parts[0].dtype)
+    out = np.empty([place.stop for place in pieces[-1][1]], parts[0].dtype)
     for (_, place), part in zip(pieces, parts, strict=True):
         out[place] = part
     return out
@@ -175,7 +169,7 @@ def _eager(
     progress: bool | None,
 ) -> Array:
     tiling = solver.job.tiling
-    stack_shape, grid = inputs[0].shape[: -tiling.ndim], tuple(map(len, tiling.groups))
+    stack_shape, grid = inputs[0].stored.shape[: -tiling.ndim], tuple(map(len, tiling.groups))
     units = list(itertools.product(enumerate(np.ndindex(*stack_shape)), np.ndindex(*grid)))
 
     def solve(unit: tuple[tuple[int, Index], Index]) -> Array:
@@ -212,13 +206,13 @@ def run_job(
     results of a `lazy` run are dask arrays, in `chunks`. Its contexts are delayed tasks.
     """
     sources = list(inputs.values())
-    dims, ndim = sources[0].dims, job.tiling.ndim
-    count = math.prod(sources[0].shape[:-ndim]) * job.tiling.count
+    dims, ndim = sources[0].stored.dims, job.tiling.ndim
+    count = math.prod(sources[0].stored.shape[:-ndim]) * job.tiling.count
     placed = dims if job.tiling.count > 1 else dims[:-ndim]
     failures = Failures(job.title, job.outcome, placed, count, job.unit, lazy)
     solver = _GroupSolver(job, {k: each.decode for k, each in inputs.items()}, failures, dtype)
     if lazy:
-        arrays = [each.array for each in sources]
+        arrays = [each.stored.data for each in sources]
         blocks = dask_graphs.map_windows(
             job.title, solver, arrays, job.tiling, contexts or [], chunks
         )

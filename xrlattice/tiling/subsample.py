@@ -14,21 +14,27 @@ from typing import NamedTuple
 import numpy as np
 
 from xrlattice.core.types import Array, Index
-from xrlattice.tiling.frame import VALUES
+from xrlattice.tiling.frame import VALUES, fillable
 from xrlattice.tiling.run import Layers, WindowJob
 from xrlattice.tiling.tiles import Tile, Tiling
 
 Window = tuple[slice, ...]
 
-# The largest slices that are fitted, and transformed, whole.
+# The largest slice that is fitted whole: beyond it, more cells add time but no precision.
 MAX_FIT_CELLS = 2**22
+# An FFT needs an eighth of the memory per cell that a fit does.
 MAX_TRANSFORM_CELLS = 2**25
 # The cells of each tile, and the number of tiles, that spectral methods average on larger rasters.
 TRANSFORM_TILES = (2**18, 64)
+# Fewer and smaller where each tile must be kriged.
 KRIGED_TILES = (2**16, 16)
+# The sample has about a million cells at each stride, which pins a model down in a few seconds.
 _OVERVIEW_CELLS = 2**18
+# Wide enough that few of its cells lose neighbours to its edges.
 _WINDOW_CELLS = 2**16
+# Enough to spread over the different kinds of ground in a scene.
 _WINDOWS = 16
+# A window serves strides up to this, beyond which it has too few cells.
 _TIER_RATIO = 8
 
 
@@ -89,15 +95,15 @@ def tiers(shape: Sequence[int], counts: Array) -> Iterator[Tier]:
 
 
 @dataclasses.dataclass(frozen=True)
-class CountObserved(WindowJob):
-    """The `count` of observed cells in each tile."""
+class CountCells(WindowJob):
+    """The number of `observed` and of `fillable` cells in each tile."""
 
     tiling: Tiling
     title = "count"
 
     @property
     def outputs(self) -> Mapping[str, tuple[int, ...]]:
-        return {"count": ()}
+        return {"observed": (), "fillable": ()}
 
     def solve(self, index: Index, tile: Tile, layers: Layers, context: None) -> Layers:
-        return {"count": np.array(np.count_nonzero(~np.isnan(layers[VALUES])))}
+        return {"observed": (~np.isnan(layers[VALUES])).sum(), "fillable": fillable(layers).sum()}

@@ -25,8 +25,11 @@ from xrlattice.covariance.lag_table import UNBOUNDED, LagTable
 from xrlattice.covariance.quadrature import QuadratureValues
 
 _NEVER = np.iinfo(np.int32).max
+# So few cells are all each other's neighbours, so halving again gains nothing.
 _COARSEST_CELLS = 24
+# The search reaches this many times as many cells as it needs, to get past gaps and later cells.
 _OFFSETS_PER_NEIGHBOUR = 24
+# Offsets are numbered in 16 bits.
 _MAX_OFFSETS = 60_000
 
 

@@ -15,13 +15,19 @@ from xrlattice.core.types import Array
 from xrlattice.observations.windows import Windows
 from xrlattice.vecchia.ordering import Geometry, Subgrid, subgrids_of
 
+# The usual choice. The cost grows with its cube, and the efficiency hardly at all beyond.
 NEIGHBOURS = 30
 # If the commonest patterns hold fewer cells than both of these, more are kept, up to the second.
 _MIN_SHARE, _MIN_CELLS = 0.4, 48_000
+# Up to this many cells all are used, however their gaps lie.
 _SMALL_RASTER = 12_000
+# The cost of a likelihood is that of its patterns, so this bounds the time of a fit.
 _PATTERN_RANGE = (1_500, 8_000)
+# Within that range, a larger raster earns more patterns.
 _CELLS_PER_PATTERN = 100
+# Each sample halves the noise of the one before, so a few steps on it suffice.
 _FIRST_SAMPLE, _GROWTH = 100, 4
+# Bounds the memory in which a common pattern's cells are gathered.
 _GATHER_ROWS = 8192
 
 

@@ -13,7 +13,9 @@ from xrlattice.core.types import Array
 from xrlattice.covariance.grid import GridCovariance
 from xrlattice.vecchia.ordering import Geometry, Subgrid, subgrids_of
 
+# Some milliseconds of work each, which outweighs handing it to a thread.
 _PATTERNS_PER_TASK = 10_000
+# Likewise, for applying the factor.
 _CELLS_PER_TASK = 150_000
 
 

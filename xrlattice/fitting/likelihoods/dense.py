@@ -16,6 +16,7 @@ from xrlattice.families.density import Density
 from xrlattice.fitting.likelihoods.base import Derivatives, Kind, Likelihood, Profile
 from xrlattice.fitting.likelihoods.vecchia import Vecchia
 
+# A step costs the cube of this, and a fit at the limit takes seconds.
 MAX_CELLS = 2_500
 
 

@@ -19,6 +19,7 @@ from xrlattice.families.rational_density import RationalDensity
 from xrlattice.families.stencil import Layout
 from xrlattice.fitting.likelihoods.base import Derivatives, Kind, Likelihood, Profile
 
+# So small that its square vanishes beside any value.
 _COMPLEX_STEP = 1e-30
 
 

@@ -10,7 +10,7 @@ import numpy as np
 
 from xrlattice import compiled
 from xrlattice.core.geometry import Periods
-from xrlattice.core.threads import beside, spans, thread_sum
+from xrlattice.core.threads import spans, thread_sum
 from xrlattice.core.types import Array
 from xrlattice.covariance import quadrature
 from xrlattice.covariance.quadrature import Accuracy, QuadratureValues
@@ -18,9 +18,11 @@ from xrlattice.families.density import Density
 from xrlattice.fitting.likelihoods.base import Derivatives, Kind, Likelihood, Profile
 from xrlattice.vecchia.patterns import Patterns
 
+# Standard errors need only two digits, and a pattern's curvature is costly.
 _ERROR_PATTERNS = 400
 # A pattern's curvature costs about ten times its gradient.
 _METRIC_SHARE = 1 / 16
+# About a millisecond of work, which outweighs handing it to a thread.
 _TASK_PATTERNS = 250
 
 
@@ -131,13 +133,9 @@ class Vecchia(Likelihood):
                     )
                 return out
 
-            def slopes() -> tuple[Array, Array]:
-                jacobian = sampled.jacobian(density)
-                return jacobian, self.curvature(density, sampled, jacobian, table)
-
             ones = rows[:, 1] / np.sqrt(products[1, 1]) if self._contrasts else residuals
-            (jacobian, hessian), pulls = beside(slopes, pull, self._spans)
-            on_table = np.sum(pulls, axis=0)
+            on_table, jacobian = thread_sum(pull, self._spans), sampled.jacobian(density)
+            hessian = self.curvature(density, sampled, jacobian, table)
             on_gamma = on_table[:-1].reshape(geometry.lag_table.shape)
             on_spectrum = geometry.lag_table.adjoint(sampled.rules, on_gamma, on_table[-1])
             return jacobian.reshape(len(jacobian), -1) @ on_spectrum.ravel(), hessian

@@ -17,6 +17,7 @@ from xrlattice.covariance import quadrature
 from xrlattice.families.density import Density
 from xrlattice.fitting.likelihoods.base import Derivatives, Kind, Likelihood, Profile
 
+# Frequencies per thread's span, whose Jacobian then stays in the processor's cache.
 _BLOCK = 40_000
 
 

@@ -35,13 +35,46 @@ def small_regions(monkeypatch):
 
 @pytest.mark.filterwarnings("ignore:.* could not do .* of 2 slices")
 @pytest.mark.parametrize("name", CALLS)
-def test_lazy_results_equal_those_in_memory(name):
+def test_a_small_lazy_raster_is_solved_as_in_memory(name):
     data = georeferenced(xr.concat([field(kind="cloud"), field() * np.nan], "time"))
     data[0, 0, 0] = 30
     with dask.config.set(scheduler=never_compute):
         lazy = CALLS[name](data.chunk(time=2, y=(3, 20, 7), x=9), MILD)
     assert dask.is_dask_collection(lazy)
     xr.testing.assert_allclose(lazy.compute(), CALLS[name](data, MILD), rtol=1e-10)
+
+
+@pytest.mark.parametrize("name", CALLS)
+def test_lazy_results_equal_those_in_memory_across_tiles(name):
+    """With a tiled fit both cut the same nine tiles, and differ in how they read and blend them."""
+    data = georeferenced(
+        xr.concat([field(shape=(60, 66), kind="cloud", seed=k) for k in (0, 1)], "time")
+    )
+    data[0, 0, 0] = 30
+    maps = data.lattice.fit(xl.CAR(1), tiles=(20, 22), method="pseudo", overlap=8)
+    with dask.config.set(scheduler=never_compute):
+        lazy = CALLS[name](data.chunk(time=2, y=(3, 50, 7), x=19), maps)
+    xr.testing.assert_allclose(lazy.compute(), CALLS[name](data, maps), rtol=1e-8)
+
+
+@pytest.mark.parametrize(
+    ("shape", "halo", "cells"), [((1500,), 128, 256), ((20, 22, 36), 8, 12**3)]
+)
+def test_series_and_cubes_in_regions(monkeypatch, shape, halo, cells):
+    ndim = len(shape)
+    monkeypatch.setattr("xrlattice.tiling.fill.MAX_SOLVE_CELLS", 0)
+    monkeypatch.setattr("xrlattice.tiling.fill.REGION_CELLS", cells)
+    monkeypatch.setattr("xrlattice.tiling.fill.HALO", {ndim: halo})
+    model = xl.Model(xl.CAR(1, symmetry="complete"), alpha={(1, 0, 0)[:ndim]: 0.48 / ndim})
+    data = 50 + field(model, shape, "scatter", 0.05)
+    data[*(slice(n // 2 - 3, n // 2 + 7) for n in shape)] = np.nan
+    whole, parts = (
+        d.lattice.krige(model, dims=d.dims, adaptive=False) for d in (data, data.chunk(17))
+    )
+    parts, error = parts.compute(), whole.std_error.where(whole.filled)
+    assert 0 < (abs(parts.prediction - whole.prediction) / error).max() < 0.05
+    assert abs(parts.std_error / error - 1).max() < 0.05
+    assert (parts.filled == data.isnull()).all()
 
 
 @pytest.mark.parametrize("name", MODELS)

@@ -115,16 +115,17 @@ def test_every_window_recovers_the_spectrum_and_records_its_width(window):
 
 
 @pytest.mark.parametrize(
-    ("model", "kind", "share"),
-    [(SMOOTH, "none", 0), (SMOOTH, "cloud", 0.2), (GRASS, "scatter", 0.3)],
+    ("model", "kind", "share", "draws"),
+    [(SMOOTH, "none", 0, 1), (SMOOTH, "cloud", 0.2, 1), (GRASS, "scatter", 0.3, 5)],
 )
-def test_edges_and_gaps_are_corrected_for(model, kind, share):
-    data = field(model, (256, 256), kind, share)
-    assert (
-        abs(data.lattice.inverse_correlation(2).estimate - model.inverse_correlation(2)).max()
-        < 0.04
-    )
-    assert data.lattice.determinism().interpolation_variance == pytest.approx(
+def test_edges_and_gaps_are_corrected_for(model, kind, share, draws):
+    """Under scattered gaps the worst error varies from 0.013 to 0.048, so five draws are judged."""
+    fields = [field(model, (256, 256), kind, share, seed) for seed in range(draws)]
+    truth = model.inverse_correlation(2)
+    errors = np.array([data.lattice.inverse_correlation(2).estimate - truth for data in fields])
+    assert np.abs(errors.mean(axis=0)).max() < 0.02
+    assert np.abs(errors).max(axis=(1, 2)).mean() < 0.03
+    assert fields[0].lattice.determinism().interpolation_variance == pytest.approx(
         model.interpolation_variance, rel=0.15
     )
 

@@ -4,9 +4,9 @@ import scipy.signal
 import xarray as xr
 
 import xrlattice as xl
-from tests.api.test_fill import assert_matches_dense
-from tests.api.test_model import LAGS
 from tests.helpers import GRASS, NOISY, SMOOTH, at, covariance_matrix, dense_kriging, field
+from tests.kriging.test_fill import assert_matches_dense
+from tests.results.test_model import LAGS
 
 A10, A01 = 0.3, 0.18
 CAR = xl.Model(xl.CAR(1), alpha={(1, 0): A10, (0, 1): A01}, scale=1.7)

@@ -1,4 +1,6 @@
+import copy
 import pickle
+import re
 from pathlib import Path
 
 import numpy as np
@@ -59,6 +61,16 @@ def test_a_fit_pickles_and_cannot_be_changed_through_its_fields(fit):
     before = fit.to_dataset()
     fit.params[...] = 0
     xr.testing.assert_identical(pickle.loads(pickle.dumps(fit)).to_dataset(), before)
+
+
+def test_pickles_name_nothing_private(fit):
+    for value in (fit, fit.isel({"<b>": slice(0)}), NOISY.aggregate(2)):
+        data = pickle.dumps(value)
+        assert re.findall(rb"xrlattice[.:][\w.]+", data) == [
+            f"xrlattice:{type(value).__name__}.from_dataset".encode()
+        ]
+        for again in (pickle.loads(data), copy.copy(value), copy.deepcopy(value)):
+            xr.testing.assert_identical(again.to_dataset(), value.to_dataset())
 
 
 @pytest.mark.parametrize(

@@ -92,6 +92,14 @@ def test_an_optimiser_whose_every_step_fails_has_not_converged(monkeypatch, opti
     assert "not_converged" in repr(fit)
 
 
+def test_a_fit_that_did_not_converge_still_fills_and_one_that_failed_does_not():
+    saved = xr.concat([DATA, DATA], "time").lattice.fit(FAMILY).to_dataset()
+    saved["status"][:] = [1, 4]
+    with pytest.warns(UserWarning, match=r"1 of 2 slices \(1 failed\).*time=1"):
+        result = xr.concat([DATA, DATA], "time").lattice.krige(xl.Fit.from_dataset(saved))
+    assert result.filled.sum(["y", "x"]).values.tolist() == [DATA.isnull().sum(), 0]
+
+
 @LAZINESS
 @pytest.mark.parametrize("model", [None, FAMILY])
 def test_a_dry_day_is_filled_with_its_constant(prepare, model):

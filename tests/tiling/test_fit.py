@@ -14,7 +14,7 @@ from benchmarks.gap_filling import scores
 from tests.helpers import MILD, SMOOTH, field, gaps, georeferenced, hide, never_compute
 
 FAMILY = xl.CAR(1)
-# The raster has an empty and a constant tile. `test_failures.py` is about that warning.
+# The raster has an empty and a constant tile. `core/test_failures.py` is about that warning.
 pytestmark = pytest.mark.filterwarnings("ignore:fit could not do")
 
 
@@ -142,6 +142,38 @@ def test_a_fill_across_tiles_has_no_seam_and_serves_another_window():
     assert (
         abs(window.prediction - filled.prediction) / filled.std_error.where(filled.filled)
     ).max() < 0.05
+
+
+def test_each_function_uses_the_model_of_its_own_tile_and_slice():
+    """Far from the seam, a tile's results are those of its own fit alone."""
+    shape, west = (24, 200), {"x": slice(40)}
+    height = georeferenced(field(SMOOTH, shape, seed=5))
+    slices = [
+        field(shape=shape, kind="scatter", seed=k) * np.repeat([1 + k, 9], 100) for k in (0, 1)
+    ]
+    stack, given = (
+        georeferenced(xr.concat(slices, "time")) + 2 * height,
+        {"covariates": {"h": height}},
+    )
+    maps = stack.lattice.fit(FAMILY, tiles=100, **given)
+    np.testing.assert_allclose(maps.params.sel(parameter="covariate.h"), 2, atol=0.3)
+    own, data = maps.isel(time=1, y=0, x=0), stack[1].lattice
+    for call, window in [
+        (lambda lattice, fit: lattice.krige(fit, adaptive=False, **given), west),
+        (lambda lattice, fit: lattice.residuals(fit, **given)[["eta", "standardized"]], west),
+        (lambda lattice, fit: lattice.aggregate(8, fit, adaptive=False, **given), {"x": slice(5)}),
+    ]:
+        xr.testing.assert_allclose(
+            call(stack.lattice, maps).isel(window | {"time": 1}),
+            call(data, own).isel(window),
+            atol=5e-3,
+        )
+    result = stack.lattice.krige(maps, adaptive=False, **given)
+    errors = stack.lattice.simulate(maps, n=8, seed=0, **given) - result.prediction
+    scores = (
+        (errors / result.std_error.where(result.filled)).coarsen(x=50).construct(x=("part", "x"))
+    )
+    np.testing.assert_allclose(scores.std(["draw", "y", "x"]), 1, atol=0.1)
 
 
 def test_progress_has_a_switch(data, capsys):

@@ -2,10 +2,12 @@ import numpy as np
 import pytest
 
 import xrlattice as xl
-from tests.helpers import GRASS, NOISY, SMOOTH, field
+from tests.helpers import GRASS, NOISY, SMOOTH, covariance_matrix, field
 from xrlattice.families.density import Limits
 from xrlattice.fitting.schedule import likelihood_stages
 from xrlattice.observations.windows import Windows
+from xrlattice.vecchia.ordering import subgrids_of
+from xrlattice.vecchia.patterns import NEIGHBOURS
 
 CUBE = xl.Model(
     xl.PowerRSD(1, 1), alpha={(1, 0, 0): 0.2, (0, 0, 1): 0.25}, beta={(0, 1, 0): 0.1}, power=1.3
@@ -42,9 +44,27 @@ def test_vecchia_is_exact_when_every_earlier_cell_is_a_neighbour():
 
 
 @pytest.mark.parametrize("model", [GRASS, SMOOTH])
-def test_vecchia_is_close_to_exact(model):
-    *_, vecchia, dense = stages(field(model, (48, 50), "cloud"))
-    assert (
-        abs(vecchia(model._density)[0].deviance - dense(model._density)[0].deviance)
-        < 0.03 * dense.n_used
-    )
+def test_vecchia_is_the_product_of_each_cells_conditional_density(model):
+    """By dense algebra on each cell's own neighbours, so nothing is approximated."""
+    data = field(model, (26, 28), "cloud").values
+    columns = np.stack([data.ravel(), np.ones(data.size)], axis=1)
+    full, cells = covariance_matrix(model, data.shape), np.arange(data.size).reshape(1, *data.shape)
+    white, log_determinant = [], 0.0
+    for subgrid in subgrids_of(np.isfinite(data)[None], (False, False), NEIGHBOURS):
+        index = subgrid.pad(cells[subgrid.view]).ravel()
+        for cell, chosen, size in zip(
+            subgrid.cells, *subgrid.neighbours(subgrid.labels), strict=True
+        ):
+            group = index[np.append(cell + subgrid.steps[chosen[:size]], cell)]
+            factor = np.linalg.cholesky(full[np.ix_(group, group)])
+            white.append(np.linalg.solve(factor, columns[group])[-1])
+            log_determinant += 2 * np.log(factor[-1, -1])
+    count, white = len(white), np.array(white)
+    squares = np.linalg.lstsq(white[:, 1:], white[:, 0])[1].item()
+    part = Windows(data[None], [], (False, False))
+    *_, vecchia, dense = likelihood_stages([part], (None, None), constant=True)
+    deviance, exact = (each.likelihood(model._density)[0].deviance for each in (vecchia, dense))
+    assert count == np.isfinite(data).sum()
+    expected = count * (np.log(2 * np.pi * squares / count) + 1) + log_determinant
+    assert deviance == pytest.approx(expected, abs=0.01)
+    assert deviance == pytest.approx(exact, abs=0.03 * count)
