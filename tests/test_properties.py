@@ -102,7 +102,8 @@ PATTERNS = [
 
 ORDINARY = field(GRASS, (12, 13), "scatter", 0.03)
 REFUSALS = (
-    "is empty|Too few cells|is constant|is too large for|is collinear|have all their neighbours observed|"
+    "is empty|Too few cells|is constant|is too large for|is collinear|"
+    "have all their neighbours observed|"
     "No family could be fitted|no observed pairs|could not be fitted|has no maximum|"
     "is not positive at every frequency"
 )

@@ -1,7 +1,8 @@
 """The public functions, with their docstrings and their result's labels.
 
 Each checks its arguments with `inputs`, hands the work to `drivers`, and labels what comes back.
-`fit` and `select` estimate models, and `diagnose` and `residuals` check them. `fill` and
-`aggregate` predict. `spectra` and `inverse_correlation` need no model, `autologistic` and `areal`
-have models of their own, and `plot` draws. `xrlattice.accessor` makes each a method.
+The modules `fit` and `select` estimate models, which `diagnose` and `residuals` (with `outliers`)
+check. `fill` has `interpolate`, `krige` and `simulate`, and `aggregate` their means over areas.
+`spectra` and `inverse_correlation` need no model, `autologistic` and `areal` have models of their
+own, and `plot` draws. `xrlattice.accessor` makes each function a method.
 """

@@ -3,5 +3,5 @@
 `solver` finds the conditional mean under a `field_model`. `variance` gives each cell's error, from
 the observed cells that `blocks` finds around it, and `zone_variance` that of a sum of cells.
 `adaptive` scales errors by the roughness nearby, and `outliers` tests observed cells. `tasks` puts
-these together: one class for each public function, which says what it computes and returns.
+these together: one class for each public function that kriges, which says what it returns.
 """

@@ -4,6 +4,6 @@
 `intervals`. The jobs are `fit` (a model for each tile), `fill` (a kriging task on each), and
 `overview` (a coarse solution, for the mean and for wide gaps). `frame` orients their windows, and
 `tile_models` gives each its model. `dask_graphs` builds the lazy form of a run, and `streaming`
-bounds its memory. `subsample` picks the windows on which a huge raster is fitted, and `reduce` sums
-results over blocks and zones. Only this package knows dask.
+bounds its memory. `subsample` picks the windows on which a huge raster is fitted, with a job that
+counts cells, and `reduce` sums results over blocks and zones. Only this package imports dask.
 """
