@@ -82,10 +82,14 @@ def test_a_fill_in_regions_is_close_to_the_whole(small_regions, name):
     model = MODELS[name]
     data = georeferenced(50 + field(model, (260, 300), "cloud"))
     data[112:144, 112:144] = data[20:52, 200:] = np.nan
-    whole, parts = (d.lattice.krige(model).compute() for d in (data, data.chunk(50)))
+    whole, parts = (
+        d.lattice.krige(model, tolerance=1e-3).compute() for d in (data, data.chunk(50))
+    )
     error = whole.std_error.where(whole.filled)
     assert (abs(parts.prediction - whole.prediction) / error).max() < 0.05
     assert abs(parts.std_error / error - 1).quantile(0.99) < 0.05
+    quick = data.chunk(50).lattice.interpolate(model)
+    assert (((quick - whole.prediction) / error) ** 2).mean() < 0.05**2
     assert (parts.filled == whole.filled).all()
     xr.testing.assert_equal(parts.prediction.where(data.notnull()), data)
 
@@ -95,11 +99,14 @@ def test_a_gap_wider_than_a_region(small_regions):
     data = georeferenced(field(model, (384, 384)))
     data[60:330, 50:320] = np.nan
     whole, parts = (
-        d.lattice.krige(model, adaptive=False).compute() for d in (data, data.chunk(64))
+        d.lattice.krige(model, adaptive=False, tolerance=1e-3).compute()
+        for d in (data, data.chunk(64))
     )
     error = whole.std_error.where(whole.filled)
     assert (abs(parts.prediction - whole.prediction) / error).max() < 0.25
     assert abs(parts.std_error / error - 1).max() < 0.15
+    quick = data.lattice.krige(model, adaptive=False)
+    assert abs(quick.std_error / error - 1).quantile(0.95) < 0.1
     blocks = [
         d.lattice.aggregate(16, model, adaptive=False).compute() for d in (data, data.chunk(64))
     ]
@@ -164,9 +171,9 @@ def test_regions_with_no_gap_are_not_solved(small_regions, monkeypatch):
     data = field(shape=(256, 256))
     data[10, 10] = np.nan
     fit = data[:40, :40].lattice.fit(xl.CAR(1))
-    solved, solve = [], xl.kriging.solver.Kriging.solve
+    solved, solve = [], xl.kriging.solver.Kriging.predict
     monkeypatch.setattr(
-        "xrlattice.kriging.solver.Kriging.solve", lambda *a: solved.append(1) or solve(*a)
+        "xrlattice.kriging.solver.Kriging.predict", lambda *a: solved.append(1) or solve(*a)
     )
     assert data.chunk(64).lattice.interpolate(fit).notnull().all()
     assert len(solved) == 1

@@ -82,8 +82,8 @@ def test_memory_does_not_grow_with_the_number_of_chunks(scene, name, method):
 
 def test_a_corner_of_a_result_costs_a_corner(scene, monkeypatch):
     data = scene.squeeze().where(np.arange(scene.x.size) % SIDE != 9)
-    fit, solved, solve = data[:, :99].lattice.fit(FAMILY), [], Kriging.solve
-    monkeypatch.setattr(Kriging, "solve", lambda *a: solved.append(1) or solve(*a))
+    fit, solved, solve = data[:, :99].lattice.fit(FAMILY), [], Kriging.predict
+    monkeypatch.setattr(Kriging, "predict", lambda *a: solved.append(1) or solve(*a))
     assert data.lattice.interpolate(fit)[:, -SIDE:].notnull().all()
     assert len(solved) == 1
 

@@ -33,6 +33,7 @@ def aggregate(
     how: str = "mean",
     where: Any = None,
     adaptive: bool = True,
+    tolerance: float | None = None,
     dims: Dims = None,
     trend: str | None = DEFAULT_TREND,
     covariates: Covariates = None,
@@ -53,7 +54,7 @@ def aggregate(
     how : {"mean", "sum"}
     where : boolean raster, optional
         Gaps where it is false are not filled, and do not count toward their block or zone.
-    adaptive : bool
+    adaptive, tolerance
         As for `krige`.
     dims, trend, covariates, boundary, progress
         As for `fit`.
@@ -80,7 +81,7 @@ def aggregate(
             "Give either block= or zones=, and not both. With zones, pass the model as model=."
         )
     sizes = None if block is None else options.per_dim("block", block, grid.dims)
-    masks = read_masks(raster, where)
+    masks, tolerance = read_masks(raster, where), options.tolerance_for(raster, tolerance)
     require_memory_for(raster, model, 6, "Aggregating")
     if zones is not None:
         masks[ZONES], zone_values, labels = read_zones(raster, zones)
@@ -90,7 +91,7 @@ def aggregate(
         resolved = resolve(raster, model, trend, covariates, progress, fills=True)
     terms = len(resolved.stack.spec.mean.names) + 2
     task = Totals(terms, sizes, bool(adaptive))
-    outputs = run(resolved, task, "aggregate", progress, masks)
+    outputs = run(resolved, task, "aggregate", progress, masks, None, tolerance)
 
     own: tuple[Hashable, ...]
     if sizes is not None:

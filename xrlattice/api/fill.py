@@ -22,8 +22,10 @@ from xrlattice.raster.grid import Boundary
 from xrlattice.raster.read import Layer, Raster, read_raster
 
 
-def _extent(raster: Raster, where: Any, max_distance: Any) -> tuple[dict[str, Layer], float | None]:
-    """The masks and the distance that limit a fill, checked before any fit is begun."""
+def _limits(
+    raster: Raster, where: Any, max_distance: Any, tolerance: Any
+) -> tuple[dict[str, Layer], float | None, float]:
+    """The masks, the distance and the tolerance of a fill, checked before any fit is begun."""
     if max_distance is not None and not (
         isinstance(max_distance, Real) and float(max_distance) >= 0
     ):
@@ -31,7 +33,7 @@ def _extent(raster: Raster, where: Any, max_distance: Any) -> tuple[dict[str, La
             f"max_distance={max_distance!r} is not valid. Pass a number of cells, 0 or more."
         )
     distance = None if max_distance in (None, math.inf) else float(max_distance)
-    return read_masks(raster, where), distance
+    return read_masks(raster, where), distance, options.tolerance_for(raster, tolerance)
 
 
 def _filled(raster: Raster, values: Any, name: Hashable, lead: Sequence[str] = ()) -> xr.DataArray:
@@ -47,6 +49,7 @@ def interpolate(
     *,
     where: Any = None,
     max_distance: float | None = None,
+    tolerance: float | None = None,
     dims: Dims = None,
     trend: str | None = DEFAULT_TREND,
     covariates: Covariates = None,
@@ -65,6 +68,9 @@ def interpolate(
         Fill only where it is true.
     max_distance : float, optional
         Fill only within this many cells of an observed one.
+    tolerance : float, optional
+        The solver's root mean square error in the gaps, in standard errors. By default 0.05, but
+        0.001 for a raster of up to 128² cells.
     dims, trend, covariates, boundary, progress
         As for `fit`.
 
@@ -82,12 +88,12 @@ def interpolate(
     array([1., 2., 4.])
     """
     raster = read_raster(data, dims, boundary)
-    extent = _extent(raster, where, max_distance)
+    limits = _limits(raster, where, max_distance, tolerance)
     require_memory_for(raster, model, 1, "Filling")
     resolved = resolve(raster, model, trend, covariates, progress, fills=True)
     return _filled(
         raster,
-        run(resolved, Fill(), "interpolate", progress, *extent)["prediction"],
+        run(resolved, Fill(), "interpolate", progress, *limits)["prediction"],
         data.name,
     )
 
@@ -106,6 +112,7 @@ def krige(
     *,
     where: Any = None,
     max_distance: float | None = None,
+    tolerance: float | None = None,
     adaptive: bool = True,
     denoise: bool = False,
     dims: Dims = None,
@@ -119,7 +126,7 @@ def krige(
     Parameters
     ----------
     data : DataArray
-    model, where, max_distance
+    model, where, max_distance, tolerance
         As for `interpolate`.
     adaptive : bool
         Scale the errors by the roughness of the data nearby. False gives the plain kriging error
@@ -145,7 +152,7 @@ def krige(
     2.0
     """
     raster = read_raster(data, dims, boundary)
-    extent = _extent(raster, where, max_distance)
+    limits = _limits(raster, where, max_distance, tolerance)
     require_memory_for(raster, model, 3, "Kriging")
     resolved = resolve(
         raster,
@@ -159,7 +166,9 @@ def krige(
     if denoise:
         _require_noise(resolved)
     task = Krige(bool(adaptive), bool(denoise))
-    outputs = run(resolved, task, "krige", progress, *extent)
+    if denoise:  # that needs the weight of every observed cell, which only the exact solver gives
+        limits = (*limits[:2], 0.0)
+    outputs = run(resolved, task, "krige", progress, *limits)
     if denoise:
         attrs = label.inherited_attrs(raster.source)
         prediction = label.on_grid(
@@ -182,6 +191,7 @@ def simulate(
     seed: Seed = None,
     where: Any = None,
     max_distance: float | None = None,
+    tolerance: float | None = None,
     dims: Dims = None,
     trend: str | None = DEFAULT_TREND,
     covariates: Covariates = None,
@@ -193,7 +203,7 @@ def simulate(
     Parameters
     ----------
     data : DataArray
-    model, where, max_distance
+    model, where, max_distance, tolerance
         As for `interpolate`.
     n : int
         The number of draws.
@@ -219,13 +229,13 @@ def simulate(
     if "draw" in data.dims:
         raise ValueError("The data already has a dim 'draw', which the result needs. Rename it.")
     count = options.whole_number("n", n, most=options.MAX_DRAWS)
-    extent = _extent(raster, where, max_distance)
+    limits = _limits(raster, where, max_distance, tolerance)
     require_memory_for(raster, model, count + 1, f"Drawing n={count:,} times on")
     task = Draws(count, tuple(options.seed_sequence(seed).generate_state(4).tolist()))
     resolved = resolve(raster, model, trend, covariates, progress, fills=True)
     return _filled(
         raster,
-        run(resolved, task, "simulate", progress, *extent)["draws"],
+        run(resolved, task, "simulate", progress, *limits)["draws"],
         data.name,
         ["draw"],
     )

@@ -31,10 +31,13 @@ class GridCovariance:
     @cached_property
     def gamma(self) -> Array:
         """γ at lags from 1 − n to n − 1 along each dim."""
-        lags = [np.arange(1 - n, n) for n in self.shape]
+        return self._table(self.shape)
+
+    def _table(self, shape: Sequence[int]) -> Array:
+        lags = [np.arange(1 - n, n) for n in shape]
         out = np.empty([len(axis) for axis in lags])
-        long = int(np.argmax(self.shape))
-        size = self.shape[long]
+        long = int(np.argmax(shape))
+        size = shape[long]
         others = LagTable(lags).axes
 
         def fill(span: tuple[int, int]) -> None:
@@ -47,6 +50,11 @@ class GridCovariance:
         np.moveaxis(out, long, 0)[: size - 1] = np.moveaxis(np.flip(out), long, 0)[: size - 1]
         return out
 
+    def near(self, reach: Sequence[int]) -> Array:
+        """γ at lags up to ±`reach` along each dim."""
+        shape = [int(r) + 1 for r in reach]
+        return self._table(shape)
+
     @cached_property
     def variance(self) -> float:
         """R(0), or a stand-in that dwarfs γ for an intrinsic field."""
@@ -55,8 +63,10 @@ class GridCovariance:
 
     def gamma_at(self, lags: Sequence[Array]) -> Array:
         """γ on a tensor grid of lags. One that joins no two cells gets the longest that does."""
-        each = zip(lags, self.shape, strict=True)
-        return self.gamma[np.ix_(*(np.clip(u, 1 - n, n - 1).astype(int) + n - 1 for u, n in each))]
+        lags = [np.clip(u, 1 - n, n - 1).astype(int) for u, n in zip(lags, self.shape, strict=True)]
+        if "gamma" not in vars(self):  # the whole table is worth making only for other uses
+            return LagTable(lags)(*self.sampled)[0]
+        return self.gamma[np.ix_(*(u + n - 1 for u, n in zip(lags, self.shape, strict=True)))]
 
     def places(self, cells: Array) -> Array:
         """Flat cell indices as positions whose differences are offsets in the flat `gamma`."""

@@ -65,13 +65,14 @@ def run(
     progress: bool | None,
     masks: Mapping[str, Layer] | None = None,
     max_distance: float | None = None,
+    tolerance: float = 0.0,
 ) -> Mapping[str, Any]:
     """The task's results, each over (*its own dims, *stack, *lattice) in stored order."""
     stack, raster, tiled = resolved.stack, resolved.stack.raster, resolved.tiled
     bounds = (
         resolved.tile_bounds if tiled else region_bounds(raster.grid.shape, whole=not raster.lazy)
     )
-    job = TiledFill(title, stack.frame, task, bounds, tiled, max_distance)
+    job = TiledFill(title, stack.frame, task, bounds, tiled, max_distance, tolerance)
     chunks = None if task.summed else raster.values.stored.chunks
     return run_job(
         job,

@@ -5,7 +5,7 @@ from __future__ import annotations
 import itertools
 import math
 from collections.abc import Hashable, Mapping, Sequence
-from numbers import Integral
+from numbers import Integral, Real
 from typing import Any
 
 import numpy as np
@@ -29,6 +29,10 @@ Seed = int | np.random.SeedSequence | np.random.Generator | None
 MAX_LAG_ENTRIES = 20_000_000
 # Each draw is a solve of its own, so more would take days.
 MAX_DRAWS = 1_000_000
+# An error of 0.05 standard errors adds an eighth of a percent to the RMSE.
+DEFAULT_TOLERANCE = 0.05
+# Up to here an exact fill takes a few hundredths of a second.
+EXACT_CELLS = 128**2
 
 
 class _Unsaid(str):
@@ -82,6 +86,22 @@ def per_dim(
     if len(values) != len(dims):
         raise ValueError(f"{name}={value!r} needs one number for each of the dims {tuple(dims)}.")
     return tuple(whole_number(name, item, least) for item in values)
+
+
+def tolerance_for(raster: Raster, tolerance: Any) -> float:
+    """The solver's tolerance, where 0 is as exact as it goes."""
+    if tolerance is None:
+        return 0.0 if raster.n_cells <= EXACT_CELLS else DEFAULT_TOLERANCE
+    if (
+        isinstance(tolerance, bool)
+        or not isinstance(tolerance, Real)
+        or not 0 < float(tolerance) < math.inf
+    ):
+        raise ValueError(
+            f"tolerance={tolerance!r} is not valid: it is a positive number of standard errors. "
+            "Pass one such as 0.01, or None."
+        )
+    return float(tolerance)
 
 
 def lag_axes(max_lag: Sizes, dims: Sequence[Hashable]) -> list[Array]:

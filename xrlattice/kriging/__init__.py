@@ -1,7 +1,10 @@
 """Predictions and their errors, on one window with one model.
 
-`solver` finds the conditional mean under a `field_model`. `variance` gives each cell's error, from
-the observed cells that `blocks` finds around it, and `zone_variance` that of a sum of cells.
-`adaptive` scales errors by the roughness nearby, and `outliers` tests observed cells. `tasks` puts
-these together: one class for each public function that kriges, which says what it returns.
+`solver` finds the conditional mean under a `field_model`, exactly, by a weight for each observed
+cell. Where a tolerance allows, it hands over to `gaps`, which is far cheaper: that puts the window
+on the torus of `embedding`, where `gap_solver` solves for the gap cells alone. `variance` gives
+each cell's error, from `gaps` or from the observed cells that `blocks` finds around it, and
+`zone_variance` that of a sum of cells. `adaptive` scales errors by the roughness nearby, and
+`outliers` tests observed cells. `tasks` puts these together: one class for each public function
+that kriges, which says what it returns.
 """

@@ -14,23 +14,38 @@ from xrlattice.core.geometry import Periods
 from xrlattice.core.linalg import conjugate_gradients, scaled_inverse, square_root
 from xrlattice.core.types import Array
 from xrlattice.covariance.grid import GridCovariance
-from xrlattice.covariance.steepness import log_steepness
-from xrlattice.families.density import Spectrum
 from xrlattice.kriging.field_model import FieldModel, KnownMean
+from xrlattice.kriging.gaps import GapKriging
 from xrlattice.observations.mean import Scaling
 from xrlattice.observations.requirements import (
     require_cells,
     require_covariates,
     require_independent,
 )
-from xrlattice.vecchia.preconditioner import VecchiaFactor
+from xrlattice.vecchia.preconditioner import VecchiaFactor, neighbours_for
 
 # Twenty is usual, and resampled rasters take a few hundred.
 MAX_ITERATIONS = 500
-# Under scattered gaps each cell has weights of its own, and this many take 1.2 GB.
-_MAX_WEIGHTS = 10**8
-# The largest misfit left at an observed cell, in standard deviations of a cell given the rest.
-TOLERANCE = 1e-4
+# This keeps every prediction within 0.001 standard errors.
+MISFIT = 1e-4
+# A whitened residual has unit variance with any number, and so does a mean gain little from more.
+_WHITENING_NEIGHBOURS = 12
+
+
+class Accuracy(NamedTuple):
+    """How close to the conditional mean a prediction must come.
+
+    `tolerance` is the root mean square error at the `wanted` gaps, in standard errors; with 0 the
+    gap solver is not used. `misfit` is the data solver's: the largest residual left at an observed
+    cell, in standard deviations of a cell given the rest.
+    """
+
+    tolerance: float = 0.0
+    wanted: Array | bool = True
+    misfit: float = MISFIT
+
+
+EXACT = Accuracy()
 
 
 class Solution(NamedTuple):
@@ -50,16 +65,16 @@ class Kriging:
         regressors: Sequence[Array],
         model: FieldModel,
         periods: Periods,
-        tolerance: float = TOLERANCE,
+        accuracy: Accuracy = EXACT,
     ) -> None:
         self.values, self.regressors, self.model, self.periods = values, regressors, model, periods
-        self._tolerance = tolerance
+        self._accuracy = accuracy
         self.observed = np.isfinite(values)
         self.n_obs = int(np.count_nonzero(self.observed))
 
     def with_values(self, values: Array) -> Kriging:
         """The same model with other values and gaps."""
-        other = Kriging(values, self.regressors, self.model, self.periods)
+        other = Kriging(values, self.regressors, self.model, self.periods, self._accuracy)
         other.covariance = self.covariance
         return other
 
@@ -71,11 +86,25 @@ class Kriging:
         return GridCovariance(self.model.spectrum, self.values.shape, self.periods)
 
     @cached_property
-    def factor(self) -> VecchiaFactor:
+    def gaps(self) -> GapKriging | None:
+        """The gap solver, if it suits this window."""
+        tolerance, wanted, _ = self._accuracy
+        wanted = wanted & ~self.observed
+        return GapKriging.if_suited(self.covariance, self.observed, wanted, tolerance)
+
+    @cached_property
+    def _preconditioner(self) -> VecchiaFactor:
         require_cells(self.n_obs, 1)
-        return VecchiaFactor(
-            self.covariance, self.observed, _neighbours(self.model.spectrum, self.n_obs)
-        )
+        _ = self.covariance.gamma  # the data solver needs every lag, so its factor looks them up
+        neighbours = neighbours_for(self.model.spectrum, self.n_obs)
+        return VecchiaFactor(self.covariance, self.observed, neighbours)
+
+    @cached_property
+    def factor(self) -> VecchiaFactor:
+        """What whitens the observed cells."""
+        if self.gaps is None:
+            return self._preconditioner
+        return VecchiaFactor(self.covariance, self.observed, _WHITENING_NEIGHBOURS)
 
     def _flat(self, columns: Sequence[Array], constant: bool) -> Array:
         out = np.ones((constant + len(columns), *self.values.shape))
@@ -158,6 +187,36 @@ class Kriging:
         solution = self.solve(self.values - self._offset)
         return solution._replace(prediction=solution.prediction + self._offset)
 
+    def predict(self, data: Array) -> Array:
+        """The prediction of `solve`, by the gap solver where that suits."""
+        if self.gaps is None:
+            return self.solve(data).prediction
+        mean: Array | float = 0.0
+        if self.model.free_constant or self.model.known is None:
+            free, pulled, inverse = self._free
+            coefficients = inverse @ (pulled @ np.where(self.observed, data, 0).ravel())
+            mean = (coefficients @ free).reshape(data.shape)
+        prediction, converged = self.gaps.predict(data - mean)
+        if converged:
+            return prediction + mean
+        exact = Kriging(self.values, self.regressors, self.model, self.periods)
+        solution, trouble = exact._iterate(data)
+        if trouble is None:
+            return solution.prediction
+        warn(
+            "Kriging did not converge: the model's spectrum comes too close to zero. The filled "
+            "values may be off by a few tenths of their standard error. Fit the raster again, or "
+            "add a small Noise() term to the model.",
+            RuntimeWarning,
+        )
+        return prediction + mean
+
+    @cached_property
+    def prediction(self) -> Array:
+        if self.gaps is None:
+            return self.solution.prediction
+        return self.predict(self.values - self._offset) + self._offset
+
     def estimated_mean(self) -> KnownMean:
         """The coefficients of a mean that is not known."""
         coefficients = self.solution.coefficients.copy()
@@ -178,7 +237,7 @@ class Kriging:
         """The largest residual to leave. Data far from the model's scale is held to its own."""
         spread = math.sqrt(norm / self.n_obs)
         deviation = self.factor.least_deviation * (min(spread, 1 / size) + 1e-4 * spread)
-        return self._tolerance * deviation + 1e-14
+        return self._accuracy.misfit * deviation + 1e-14
 
     def solve(self, data: Array) -> Solution:
         """Krige any zero-mean values on the observed cells; the free coefficients are estimated.
@@ -186,6 +245,12 @@ class Kriging:
         The weights stay orthogonal to the free regressors, so one run gives both. The residual
         covers the gaps too, where it is minus the prediction.
         """
+        solution, trouble = self._iterate(data)
+        if trouble:
+            warn(trouble, RuntimeWarning)
+        return solution
+
+    def _iterate(self, data: Array) -> tuple[Solution, str | None]:
         shape, seen = self.values.shape, self.observed.ravel()
         free, pulled, inverse = self._free
         variance = 0.0 if self.model.free_constant else self.covariance.variance
@@ -211,19 +276,14 @@ class Kriging:
             if misfit <= allowed or iteration == MAX_ITERATIONS or not (step := next(steps, None)):
                 break
             weights, allowed = step[0], allowed or self._allowed_misfit(step[1], size)
+        trouble = None
         if not misfit <= 10 * allowed + 1e-13:
-            warn(
+            trouble = (
                 f"Kriging did not converge in {iteration} iterations: it misses the observed cells "
                 f"by up to {misfit * size:.3g}, so the filled values may be off by as much or "
-                "more. Add a small Noise() term to the model, or lower its power.",
-                RuntimeWarning,
+                "more. Add a small Noise() term to the model, or lower its power."
             )
         prediction = (target - residual).reshape(shape)
-        return Solution(size * prediction, size * weights.reshape(shape), size * coefficients)
-
-
-def _neighbours(spectrum: Spectrum, cells: int) -> int:
-    """Under a steep spectrum near cells screen far ones less, so the preconditioner needs more."""
-    steepness = log_steepness(spectrum) / math.log(10)
-    wanted = 24 if steepness < 3 else 48 if steepness < 4 else 72
-    return max(min(wanted, _MAX_WEIGHTS // cells), 24)
+        return Solution(
+            size * prediction, size * weights.reshape(shape), size * coefficients
+        ), trouble

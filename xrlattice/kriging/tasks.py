@@ -127,9 +127,7 @@ class Fill(Task):
     narrow = True
 
     def solve(self, system: Kriging, request: Request) -> Arrays:
-        return {
-            "prediction": request.share * _anchored(system, request.anchors).solution.prediction
-        }
+        return {"prediction": request.share * _anchored(system, request.anchors).prediction}
 
     def with_data(self, solved: Arrays, cells: Cells) -> Arrays:
         return {"prediction": cells.or_observed(solved["prediction"])}
@@ -155,13 +153,16 @@ class Krige(Task):
         return cells.fillable | cells.observed if self.denoise else cells.fillable
 
     def solve(self, system: Kriging, request: Request) -> Arrays:
-        prediction, weights, _ = _anchored(system, request.anchors).solution
+        anchored = _anchored(system, request.anchors)
+        prediction = anchored.solution.prediction if self.denoise else anchored.prediction
         seen, wanted = system.observed, request.targets & (request.share > 0)
         variance = _gap_variance(system, wanted & ~seen, request.anchors)
         if self.denoise:
             nugget = system.model.spectrum.nugget
             precision = leave_one_out_precision(system, wanted & seen, signal=True)
-            prediction = np.where(seen, system.values - nugget * weights, prediction)
+            prediction = np.where(
+                seen, system.values - nugget * anchored.solution.weights, prediction
+            )
             variance = np.maximum(
                 np.where(seen, nugget - nugget**2 * precision, variance - nugget), 0
             )
@@ -248,7 +249,7 @@ class Totals(Task):
             beyond = _gap_variance(system, own, request.anchors) - kriging_variance(anchored, own)
             shared[-1] = share * deviation * np.sqrt(np.where(own, np.maximum(beyond, 0), 0))
         return {
-            "prediction": share * anchored.solution.prediction,
+            "prediction": share * anchored.prediction,
             "variance": share * (variances / np.bincount(zones[wanted], share[wanted]))[zones],
             "shared": shared,
         }
@@ -308,7 +309,7 @@ class Draws(Task):
 
     def solve(self, system: Kriging, request: Request) -> Arrays:
         system, shape = _anchored(system, request.anchors), system.values.shape
-        prediction, drawn = system.solution.prediction, np.empty((self.count, *shape))
+        prediction, drawn = system.prediction, np.empty((self.count, *shape))
         simulator = Simulator(system.model.spectrum, shape, system.periods)
         seeds = child_seeds(np.random.SeedSequence(self.entropy, spawn_key=request.key), self.count)
         for k, seed in enumerate(seeds):
@@ -317,10 +318,10 @@ class Draws(Task):
                 normals = np.random.default_rng(seed).standard_normal(len(system.known_uncertainty))
                 draw = draw + (normals @ system.known_uncertainty).reshape(shape)
             # Windows draw independently, so square roots of their shares keep the variance.
-            drawn[k] = np.sqrt(request.share) * (draw - system.solve(draw).prediction)
+            drawn[k] = np.sqrt(request.share) * (draw - system.predict(draw))
             if request.anchors is not None:
                 at_anchors = np.nan_to_num(request.anchors.solved["errors"][k])
-                drawn[k] += request.share * system.solve(at_anchors).prediction
+                drawn[k] += request.share * system.predict(at_anchors)
         return {"prediction": request.share * prediction, "errors": drawn}
 
     def with_data(self, solved: Arrays, cells: Cells) -> Arrays:

@@ -106,6 +106,8 @@ def _onto_cells(weights: Array, sizes: Array, totals: Array) -> Array:
 
 def kriging_variance(system: Kriging, wanted: Array) -> Array:
     """At the wanted missing cells, the uncertainty of the mean included; 0 elsewhere."""
+    if system.gaps is not None and system.gaps.has_variance:
+        return np.where(wanted, system.gaps.variance(system.uncertainty), 0)
     out = np.zeros(wanted.shape)
     if wanted.any():
         blocks = Blocks.of(wanted, GAP_SIDE[wanted.ndim])

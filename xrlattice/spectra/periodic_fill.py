@@ -11,7 +11,7 @@ from xrlattice.core.types import Array, Axes
 from xrlattice.covariance import quadrature
 from xrlattice.families.density import Spectrum
 from xrlattice.kriging.field_model import FieldModel
-from xrlattice.kriging.solver import Kriging
+from xrlattice.kriging.solver import Accuracy, Kriging
 from xrlattice.observations.mean import CONSTANT_MEAN
 
 # In cells, so that the edges of a small window can still be joined.
@@ -56,7 +56,7 @@ class PeriodicFill:
         padding = [(0, size - n) for size, n in zip(spectrum.shape, residuals.shape, strict=True)]
         values = np.pad(residuals, padding, constant_values=np.nan)
         model = FieldModel.of(_Tabulated(spectrum), CONSTANT_MEAN)
-        self._system = Kriging(values, [], model, spectrum.shape, tolerance=0.02)
+        self._system = Kriging(values, [], model, spectrum.shape, Accuracy(misfit=0.02))
         # Seeded by the data's ups and downs: deterministic, whatever its units, yet not the same
         # noise in every raster.
         steps = np.diff(residuals[np.isfinite(residuals)][:129])

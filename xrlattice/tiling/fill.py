@@ -18,7 +18,7 @@ from xrlattice.core.caching import cached_property
 from xrlattice.core.exceptions import DataError, NoModelError, Status
 from xrlattice.core.geometry import distance_to_data, periods_of
 from xrlattice.core.types import Array, Index
-from xrlattice.kriging.solver import Kriging
+from xrlattice.kriging.solver import MISFIT, Accuracy, Kriging
 from xrlattice.kriging.tasks import Cells, Request, Task
 from xrlattice.tiling import intervals
 from xrlattice.tiling.frame import VALUES, ZONES, Frame, fillable
@@ -53,6 +53,7 @@ class TiledFill(WindowJob):
     bounds: tuple[tuple[int, ...], ...]
     tiled: bool = False
     max_distance: float | None = None
+    tolerance: float = 0.0
     outcome = "which are left NaN"
 
     @property
@@ -155,7 +156,10 @@ class TiledFill(WindowJob):
         stored = self._indices(tile)
         part = frame.window({**layers, VALUES: frame.flip(cells.values)}, stored, origin)
         periods = periods_of(cells.values.shape, self._torus)
-        system = Kriging(cells.values, part.regressors, model, periods)
+        accuracy = Accuracy(
+            self.tolerance, targets & (share > 0), min(MISFIT, self.tolerance / 10 or 1)
+        )
+        system = Kriging(cells.values, part.regressors, model, periods, accuracy)
         system.require_covariates(targets & (share > 0))
         positions, unwrapped = (
             frame.oriented(stored),

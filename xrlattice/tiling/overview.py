@@ -23,7 +23,7 @@ from xrlattice.core.types import Array, Index
 from xrlattice.families.density import Density
 from xrlattice.families.derived import DerivedDensity
 from xrlattice.kriging.field_model import FieldModel
-from xrlattice.kriging.solver import Kriging
+from xrlattice.kriging.solver import Accuracy, Kriging
 from xrlattice.kriging.tasks import Anchors, Request, Task
 from xrlattice.observations.mean import CONSTANT_MEAN
 from xrlattice.observations.requirements import MIN_CELLS
@@ -40,7 +40,7 @@ OVERVIEW_CELLS = 2**20
 # near to the rim of their window. Two or three cells carry both a value and a slope.
 _EDGE, _DEPTH, _RIM = 1.5, 2.0, 3
 # The edges only anchor a coarse solution, so they need not be exact.
-_EDGE_TOLERANCE = 1e-2
+_EDGE_ACCURACY = Accuracy(misfit=1e-2)
 _WITH_EDGES = "with_edges"
 
 
@@ -174,7 +174,7 @@ class Overview(WindowJob):
         )
         model, origin = models.at(middle)
         part, periods = frame.window(layers, cells, origin), (None,) * values.ndim
-        system = Kriging(part.values[0], part.regressors, model, periods, _EDGE_TOLERANCE)
+        system = Kriging(part.values[0], part.regressors, model, periods, _EDGE_ACCURACY)
         system.require_covariates(system.observed)
         return np.where(edge, frame.flip(system.solution.prediction), values)
 

@@ -39,6 +39,14 @@ def _codes() -> Array:
     return np.random.PCG64(0).random_raw(_MAX_OFFSETS)
 
 
+def number_distinct(keys: Array) -> tuple[Array, Array]:
+    """A label for each key, which equal keys share, and the first place of each label."""
+    slots = np.full(1 << (2 * len(keys)).bit_length(), -1, np.int32)
+    labels, first = np.empty((2, len(keys)), np.int32)
+    count = compiled.vecchia_search.number_distinct(keys, slots, labels, first)
+    return labels, first[:count].copy()
+
+
 class Subgrid:
     """The cells of one subgrid with their patterns. Arrays have a first axis of separate windows.
 
@@ -108,9 +116,7 @@ class Subgrid:
             search.fingerprints(rank, self.cells[part], self.steps, _codes(), self.most, keys[part])
 
         thread_map(scan, spans(count, 50_000))
-        slots = np.full(1 << (2 * count).bit_length(), -1, np.int32)
-        self.labels, first = np.empty(count, np.int32), np.empty(count, np.int32)
-        self.first = first[: search.number_distinct(keys, slots, self.labels, first)].copy()
+        self.labels, self.first = number_distinct(keys)
         self.keys = keys[self.first]
 
     def neighbours(self, patterns: Array) -> tuple[Array, Array]:

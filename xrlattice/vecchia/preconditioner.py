@@ -11,12 +11,23 @@ from xrlattice.core.exceptions import SingularModelError
 from xrlattice.core.threads import spans, thread_map
 from xrlattice.core.types import Array
 from xrlattice.covariance.grid import GridCovariance
+from xrlattice.covariance.steepness import log_steepness
+from xrlattice.families.density import Spectrum
 from xrlattice.vecchia.ordering import Geometry, Subgrid, subgrids_of
 
 # Some milliseconds of work each, which outweighs handing it to a thread.
 _PATTERNS_PER_TASK = 10_000
 # Likewise, for applying the factor.
 _CELLS_PER_TASK = 150_000
+# Under scattered gaps each cell has weights of its own, and this many take 1.2 GB.
+_MAX_WEIGHTS = 10**8
+
+
+def neighbours_for(spectrum: Spectrum, cells: int = 1) -> int:
+    """Under a steep spectrum near cells screen far ones less, so a factor needs more of them."""
+    steepness = log_steepness(spectrum) / math.log(10)
+    wanted = 24 if steepness < 3 else 48 if steepness < 4 else 72
+    return max(min(wanted, _MAX_WEIGHTS // cells), 24)
 
 
 class _SubgridFilter:
@@ -79,7 +90,10 @@ class VecchiaFactor:
     def __init__(self, covariance: GridCovariance, observed: Array, neighbours: int) -> None:
         variance = covariance.variance
         if covariance.spectrum.intrinsic:
-            variance = 100 * covariance.gamma.max()  # any large variance keeps W invertible
+            variance = (
+                100
+                * covariance.gamma_at([np.array([1 - n, 0, n - 1]) for n in observed.shape]).max()
+            )  # any large variance keeps W invertible
         subgrids = subgrids_of(observed[None], covariance.wraps, neighbours)
         self._filters = [
             _SubgridFilter(subgrid, covariance, variance)
