@@ -4,13 +4,15 @@ import os
 import platform
 import sys
 
-from benchmarks import accuracy, gap_filling, scenes, speed
+from benchmarks import accuracy, gap_filling, imagery, scenes, speed
 from benchmarks.fields import MissingDataError
 from benchmarks.timing import PeerError
 
 BENCHMARKS = {
     function.__name__: function
     for function in [
+        imagery.mosaic, imagery.resampled, imagery.small_slices, imagery.hard_fits,
+        imagery.pooled_tiles, imagery.resampled_cubes,
         speed.plane_fit, speed.torus_fit, speed.tile_fit, speed.kriging, speed.aggregation,
         speed.spectra, speed.simulation, speed.regions, speed.start_up, scenes.scaling,
         gap_filling.twelve_cases, gap_filling.heaton, gap_filling.block_means, accuracy.efficiency,

@@ -14,14 +14,18 @@ import dask.array
 import distributed
 import numpy as np
 import psutil
+import rasterio.fill
 import rioxarray
 import xarray as xr
 
 import xrlattice as xl
-from benchmarks.fields import GRASS, SMOOTH, gaps, hide, raster
+from benchmarks.fields import GRASS, SMOOTH, hide, raster
+from benchmarks.imagery import load
 from benchmarks.timing import ROOT
 
 SCENE_SIDE = 10_980
+# Sentinel-2 stores reflectance times this.
+_DIGITS = 10_000
 
 
 def measured(function, *arguments):
@@ -51,22 +55,32 @@ def _timed(work):
     return time.perf_counter() - start
 
 
-def krige_file(path):
-    data = raster(np.load(path))
-    data[:99, :99].lattice.krige(GRASS)
-    return _timed(lambda: data.lattice.krige(GRASS))
+def _pieced(name, side):
+    """The mosaic's `truth` or `train`, mirrored over and over so that it has no seams. Lazy."""
+    values = dask.array.from_array(load("scenes/s2_mosaic")[name].values)
+    count = -(-side // len(values))
+    rows = [[values[:: (-1) ** i, :: (-1) ** j] for j in range(count)] for i in range(count)]
+    return dask.array.block(rows)[:side, :side]
+
+
+def krige_pieces(side, path):
+    data, fit = raster(_pieced("train", int(side)).compute()), _saved_fit(path)
+    data[:200, :200].lattice.krige(fit)
+    return _timed(lambda: data.lattice.krige(fit))
+
+
+def _saved_fit(path):
+    return xl.Fit.from_dataset(xr.load_dataset(path))
 
 
 def scaling():
-    """`krige` with a model and 20% cloud, at ten times the cells."""
+    """`krige` with a fit on the mosaic with 20% cloud, and on ten times the cells."""
     found = []
     with tempfile.TemporaryDirectory() as folder:
+        path = Path(folder, "fit.nc")
+        raster(_pieced("train", 1024).compute()).lattice.fit().to_dataset().to_netcdf(path)
         for side in (648, 2048):
-            np.save(
-                Path(folder, "a.npy"),
-                hide(GRASS.simulate((side, side), seed=0), gaps("cloud", (side, side), 0.2)),
-            )
-            found.append(measured(krige_file, Path(folder, "a.npy")))
+            found.append(measured(krige_pieces, side, path))
             yield f"{side}²: {found[-1][0]:.2f} s, peak {found[-1][1]:.2f} GB"
     yield "time grows {:.1f} times, memory {:.1f} times".format(*np.divide(found[1], found[0]))
 
@@ -113,21 +127,8 @@ def graph_size():
 
 
 def _write_scene(path, side):
-    """uint16 with 20% cloud, made of independent patches."""
-
-    def patch(block_info=None):
-        shape = block_info[None]["chunk-shape"]
-        seed = int(np.ravel_multi_index(block_info[None]["chunk-location"], (99, 99)))
-        values = 5000 + 100 * GRASS.simulate(shape, seed=seed).values
-        return np.where(gaps("cloud", shape, 0.2, seed), 0, values).astype("u2")
-
-    scene = raster(
-        dask.array.map_blocks(
-            patch,
-            chunks=dask.array.empty((side, side), chunks=2048).chunks,
-            meta=np.empty((0, 0), "u2"),
-        )
-    )
+    """Reflectance as uint16, with 20% cloud."""
+    scene = raster(dask.array.nan_to_num(_DIGITS * _pieced("train", side)).round().astype("u2"))
     scene = scene.assign_coords(y=5e6 - 10 * scene.y, x=4e5 + 10 * scene.x)
     scene.rio.write_crs(32632).rio.write_nodata(0).rio.to_raster(
         path, tiled=True, lock=threading.Lock()
@@ -140,7 +141,7 @@ def _load_kernels():
 
 def _lazy_fit(folder, rows):
     scene = rioxarray.open_rasterio(Path(folder, "scene.tif"), chunks=1024)[:, : int(rows)]
-    return scene.lattice.fit(GRASS.family, tiles=256)
+    return scene.lattice.fit(tiles=256)
 
 
 def fit_scene(folder, workers, rows):
@@ -160,14 +161,33 @@ def fit_on_threads(folder, threads, rows):
     return _timed(lambda: maps.compute(scheduler="threads", num_workers=int(threads)))
 
 
-def fill_scene(folder):
-    scene = rioxarray.open_rasterio(Path(folder, "scene.tif"), chunks=1024)
-    filled = scene.lattice.interpolate(
-        xl.Fit.from_dataset(xr.load_dataset(Path(folder, "maps.nc")))
-    )
-    return _timed(
-        lambda: filled.rio.to_raster(Path(folder, "filled.tif"), tiled=True, lock=threading.Lock())
-    )
+def fit_and_fill(folder):
+    def work():
+        scene = rioxarray.open_rasterio(Path(folder, "scene.tif"), chunks=1024)
+        filled = scene.lattice.interpolate(scene.lattice.fit(tiles=256).compute())
+        filled.rio.to_raster(Path(folder, "ours.tif"), tiled=True, lock=threading.Lock())
+
+    _load_kernels()
+    return _timed(work)
+
+
+def fill_by_gdal(folder):
+    def work():
+        with rasterio.open(Path(folder, "scene.tif")) as source:
+            values, profile = source.read(1), source.profile
+        filled = rasterio.fill.fillnodata(values.astype("f4"), mask=values > 0)
+        with rasterio.open(Path(folder, "gdal.tif"), "w", **profile | {"dtype": "f4"}) as target:
+            target.write(filled, 1)
+
+    return _timed(work)
+
+
+def _scene_rmse(path):
+    """Over the hidden cells. A cell left unfilled makes it NaN."""
+    truth, train = (_pieced(name, SCENE_SIDE) for name in ("truth", "train"))
+    test = np.isnan(train) & np.isfinite(truth)
+    errors = rioxarray.open_rasterio(path, chunks=1024).data[0] / _DIGITS - truth
+    return np.sqrt(np.where(test, errors**2, 0).sum(dtype=float) / test.sum()).compute()
 
 
 def two_workers():
@@ -180,25 +200,14 @@ def two_workers():
 
 
 def whole_scene():
-    """A Sentinel-2-sized GeoTIFF, from file to file, with RSD(2, 2) on tiles of 256²."""
+    """A Sentinel-2-sized GeoTIFF of real imagery, from file to file: a tiled fit, and the fill."""
     os.environ["GDAL_CACHEMAX"] = "64"  # MB; by default GDAL takes 5% of the machine's memory
     with tempfile.TemporaryDirectory() as folder:
         _write_scene(Path(folder, "scene.tif"), SCENE_SIDE)
-        seconds, peak = measured(fit_scene, folder, 2, SCENE_SIDE)
-        status = xr.load_dataset(Path(folder, "maps.nc")).status
-        yield (
-            f"tiled fit of {SCENE_SIDE}², two workers: {seconds:.0f} s, peak {peak:.2f} GB; "
-            f"{(status == 0).sum().item()} of {status.size} tiles ok"
-        )
-        seconds, peak = measured(fill_scene, folder)
-        left = (
-            rioxarray.open_rasterio(Path(folder, "filled.tif"), chunks=1024)
-            .isnull()
-            .sum()
-            .compute()
-            .item()
-        )
-        yield (
-            f"fill from that fit, on threads: {seconds:.0f} s, peak {peak:.2f} GB; {left} cells "
-            "left unfilled"
-        )
+        times = {}
+        for name, work in {"gdal": fill_by_gdal, "ours": fit_and_fill}.items():
+            times[name], peak = measured(work, folder)
+            yield (
+                f"{name}: {times[name]:.1f} s, {times[name] / times['gdal']:.1f} units, peak "
+                f"{peak:.2f} GB, RMSE {_scene_rmse(Path(folder, f'{name}.tif')):.5f}"
+            )

@@ -40,7 +40,7 @@ def expected(data, maps):
     return data.lattice.krige(maps)
 
 
-def test_each_tile_is_the_fit_of_its_window(data, maps):
+def test_each_tile_is_as_good_as_the_fit_of_its_window(data, maps):
     assert maps.status.values.tolist() == [[2, 0, 0], [3, 0, 0], [0, 0, 0]]
     overlapping = data.lattice.fit(FAMILY, tiles={"y": 60, "x": 70}, overlap=5, trend="linear")
     for tile, window in [
@@ -49,15 +49,11 @@ def test_each_tile_is_the_fit_of_its_window(data, maps):
         (overlapping.isel(y=0, x=1), data[:65, 65:145]),
     ]:
         alone = window.lattice.fit(FAMILY, trend="linear")
-        for name in (
-            "params",
-            "std_errors",
-            "bic",
-            "n_obs",
-            "correlation_length",
-            "anisotropy_angle",
-        ):
-            np.testing.assert_allclose(getattr(tile, name), getattr(alone, name), rtol=1e-6)
+        assert tile.n_obs == alone.n_obs
+        assert -0.1 < tile.bic - alone.bic < 0.2 * alone.params.size
+        assert (abs(tile.params - alone.params) < alone.std_errors).all()
+        np.testing.assert_allclose(tile.std_errors, alone.std_errors, rtol=0.1)
+        np.testing.assert_allclose(tile.correlation_length, alone.correlation_length, rtol=0.1)
 
 
 def test_maps_are_georeferenced_and_survive_files(data, maps, tmp_path):

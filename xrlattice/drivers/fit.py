@@ -15,7 +15,9 @@ from xrlattice.core.resources import require_memory
 from xrlattice.core.types import Index
 from xrlattice.drivers.slices import map_slices
 from xrlattice.estimators.lattice import Estimator
+from xrlattice.families.density import Density
 from xrlattice.families.family import Family
+from xrlattice.fitting import pooled
 from xrlattice.fitting.estimate import Estimate
 from xrlattice.fitting.problem import Problem
 from xrlattice.fitting.shortlist import best_family
@@ -37,8 +39,48 @@ from xrlattice.tiling.run import map_units, run_job
 from xrlattice.tiling.subsample import MAX_FIT_CELLS, window_shape
 from xrlattice.tiling.tiles import Tiling
 
-# Choosing fits every family, and the summed BIC of so many slices is decisive.
-_MAX_SLICES_TO_CHOOSE = 32
+# So many slices are looked at, to choose a family and to find a start.
+_MAX_SLICES_TO_READ = 32
+# Choosing fits every family. The summed BIC of so many cells, and so many slices, is decisive.
+_CELLS_TO_CHOOSE, _SLICES_TO_CHOOSE = 30_000, 3
+
+
+def _prepare(stack: RasterStack, problems: dict[Index, Problem], most: int) -> None:
+    """Add the problems of up to `most` slices, spread over the stack."""
+
+    def prepare(index: Index) -> None:
+        with contextlib.suppress(DataError):  # it is met again, and reported, when it is fitted
+            problems[index] = problems.get(index) or stack.problem(index)
+
+    raster = stack.raster
+    some = list(raster.indices())[:: -(-raster.n_slices // most)]
+    map_units(prepare, some, window_shape(raster.grid.shape, MAX_FIT_CELLS), "fit", False)
+
+
+def _typical(problems: dict[Index, Problem]) -> list[Problem]:
+    """Enough slices to choose by, spread evenly over the better observed ones."""
+    ordered = [problems[index] for index in sorted(problems)]
+    if len(ordered) < pooled.MIN_UNITS:
+        return ordered
+    median = np.median([problem.n_obs for problem in ordered])
+    good = [problem for problem in ordered if 2 * problem.n_obs >= median]
+    count = min(max(math.ceil(_CELLS_TO_CHOOSE / median), _SLICES_TO_CHOOSE), len(good))
+    return [good[(2 * k + 1) * len(good) // (2 * count)] for k in range(count)]
+
+
+def _pooled_start(
+    stack: RasterStack, estimator: Estimator, problems: dict[Index, Problem]
+) -> Density | None:
+    shape = stack.raster.grid.shape
+    if stack.raster.n_slices < pooled.MIN_UNITS or estimator.method != "ml":
+        return None
+    if not problems:
+        _prepare(stack, problems, pooled.MIN_UNITS)
+    sides = window_shape(shape, pooled.PATCH_CELLS)
+    with one_blas_thread():
+        return pooled.pooled_start(
+            [problems[index] for index in sorted(problems)], estimator.family, sides, shape
+        )
 
 
 def _chosen(
@@ -57,17 +99,11 @@ def _chosen(
     require_boundary(families[first], stack.spec)
     if len(families) == 1:
         return estimators[0]
-
-    def prepare(index: Index) -> None:
-        with contextlib.suppress(DataError):  # it is met again, and reported, when it is fitted
-            problems[index] = problems.get(index) or stack.problem(index)
-
-    some = list(raster.indices())[:: -(-raster.n_slices // _MAX_SLICES_TO_CHOOSE)]
-    map_units(prepare, some, window_shape(raster.grid.shape, MAX_FIT_CELLS), "fit", False)
+    _prepare(stack, problems, _MAX_SLICES_TO_READ)
     if not problems:
         return estimators[first]
     with one_blas_thread(), progress_bar(progress, len(families), "choose a family") as advance:
-        best = best_family([problems[index] for index in sorted(problems)], families, advance)
+        best = best_family(_typical(problems), families, advance)
     return estimators[families.index(best)]
 
 
@@ -82,9 +118,12 @@ def fit_slices(
     stack = stack.for_families([estimator.family for estimator in estimators])
     problems: dict[Index, Problem] = {}
     estimator = _chosen(stack, estimators, problems, progress)
+    start = _pooled_start(stack, estimator, problems)
     results = map_slices(
         stack.raster,
-        lambda index: estimator(problems.pop(index) if index in problems else stack.problem(index)),
+        lambda index: estimator(
+            problems.pop(index) if index in problems else stack.problem(index), start
+        ),
         progress,
         "fit",
         None if quiet else "which have a status and no model",
@@ -159,7 +198,11 @@ def fit_tiles(
 
     fits = TileFits(stack.frame, estimator, Tiling.of_blocks(grid.shape, tile, margins))
     chunks = _result_chunks(fits.tiling)
-    columns = dict(run_job(fits, stack.layers, lazy=raster.lazy, chunks=chunks, progress=progress))
+    layers, lazy = stack.layers, raster.lazy
+    starts = fits.contexts(layers, lazy=lazy)
+    columns = dict(
+        run_job(fits, layers, lazy=lazy, contexts=starts, chunks=chunks, progress=progress)
+    )
     middles = {
         "trend_origin": [
             np.array([(sum(extent.window) - 1) / 2 for extent in axis])

@@ -11,10 +11,12 @@ from xrlattice.core.exceptions import DataError, Status
 from xrlattice.core.linalg import scaled_inverse
 from xrlattice.core.types import Array
 from xrlattice.estimators.neighbour_sums import neighbour_sums, surrounded
+from xrlattice.families.density import Density
 from xrlattice.families.family import Family
 from xrlattice.families.rational import CAR
 from xrlattice.families.rational_density import RationalDensity
 from xrlattice.families.stencil import Layout, Stencil
+from xrlattice.fitting import pooled
 from xrlattice.fitting.estimate import Estimate, describe
 from xrlattice.fitting.optimise import Optimum, Point
 from xrlattice.fitting.problem import Problem
@@ -78,19 +80,25 @@ class Estimator:
                 f"families, not {self.family!r}. Pass one such as xl.CAR(2), or use method='ml'."
             )
 
-    def __call__(self, problem: Problem) -> Estimate:
+    def __call__(
+        self, problem: Problem, start: Density | None = None, slack: float = 0.0
+    ) -> Estimate:
+        """A pooled `start` may save the search, and leave `slack` of deviance to gain."""
         try:
             problem.require_support(self.family)
-            return self._estimate(problem)
+            return self._estimate(problem, start, slack)
         except DataError as error:
             error.n_obs = problem.n_obs
             raise
 
-    def _estimate(self, problem: Problem) -> Estimate:
+    def _estimate(self, problem: Problem, start: Density | None, slack: float) -> Estimate:
         try:
-            if self.method == "ml":
-                return describe(problem, self.family, problem.search.fit(self.family))
-            return self._by_moments(problem)
+            if self.method != "ml":
+                return self._by_moments(problem)
+            search, family = problem.search, self.family
+            if start and pooled.serves(problem):
+                return describe(problem, family, search.fit_from(family, start, slack))
+            return describe(problem, family, search.fit(family))
         except (ArithmeticError, ValueError) as error:
             if getattr(error, "status", Status.failed) != Status.failed:
                 raise

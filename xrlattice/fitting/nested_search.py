@@ -6,6 +6,8 @@ import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
+import numpy as np
+
 from xrlattice.core.exceptions import SingularModelError
 from xrlattice.core.threads import thread_map
 from xrlattice.core.types import Array
@@ -30,6 +32,7 @@ class Stage(NamedTuple):
     tolerance: float
     max_steps: int = 150
     confirms: bool = False
+    stall: float = 0.01
 
 
 class NestedSearch:
@@ -52,6 +55,25 @@ class NestedSearch:
                 self._refine(family, stage) if stage else self._search(family)
             )
         return self._fits[family, stage]
+
+    def fit_from(self, family: Family, start: Density, slack: float) -> Optimum:
+        """Descend from a start nearby, until less than `slack` of deviance is left to gain.
+
+        If that fails, or the search has been made already, it gives the search's fit.
+        """
+        if self.reached(family) > 0:
+            return self.fit(family)
+        density, found = start.moved(np.zeros(start.chart().shape[1]), self.limits), None
+        # The first stage is too crude to improve on the start.
+        stages = {stage.likelihood: stage for stage in self.stages[min(1, self.last) :]}
+        for likelihood, tolerance, max_steps, _, stall in stages.values():
+            if (point := Point.at(likelihood, density)) is None:
+                return self.fit(family)
+            found = minimise(
+                likelihood, point, self.limits, max(tolerance, slack), max_steps, stall
+            )
+            density = found.density
+        return found if found and found.converged else self.fit(family)
 
     def hessian(self, density: Density) -> Array:
         """The expected Hessian of the reported deviance, from the cheapest stage that equals it."""
@@ -85,9 +107,11 @@ class NestedSearch:
         return self._starts[family, stage]
 
     def _minimise(self, start: Point | Density | None, stage: int) -> Optimum | None:
-        likelihood, tolerance, max_steps, _ = self.stages[stage]
+        likelihood, tolerance, max_steps, _, stall = self.stages[stage]
         point = Point.at(likelihood, start) if isinstance(start, Density) else start
-        return minimise(likelihood, point, self.limits, tolerance, max_steps) if point else None
+        return (
+            minimise(likelihood, point, self.limits, tolerance, max_steps, stall) if point else None
+        )
 
     def _minimise_all(
         self, first: Point | None, family: Family, stage: int

@@ -189,9 +189,17 @@ def _gained(history: list[float], steps: int) -> float:
 
 
 def minimise(
-    likelihood: Likelihood, point: Point, limits: Limits, tolerance: float, max_steps: int
+    likelihood: Likelihood,
+    point: Point,
+    limits: Limits,
+    tolerance: float,
+    max_steps: int,
+    stall: float = 0.01,
 ) -> Optimum:
-    """Descend until less than `tolerance` of deviance is left to gain. It never ends higher."""
+    """Descend until less than `tolerance` of deviance is left to gain. It never ends higher.
+
+    On a ridge it ends when several steps together gain less than `stall`.
+    """
     slopes = point.slopes()
     secant, damping = _Secant(len(slopes[0]) if slopes else 0), 1e-4
     history = [point.profile.deviance]
@@ -217,7 +225,7 @@ def minimise(
         # A step that did as predicted and gained little leaves far less behind.
         if (
             predicted / 2 < gain < min(1.3 * predicted, 3 * tolerance) and damping < 1e-3
-        ) or _gained(history, _PATIENCE) < max(4 * tolerance, 0.01):
+        ) or _gained(history, _PATIENCE) < max(4 * tolerance, stall):
             return Optimum(point, True)
         change = 0.1 if gain > 0.7 * predicted else 1 if gain > 0.25 * predicted else 4
         damping = max(damping * change, _MIN_DAMPING)

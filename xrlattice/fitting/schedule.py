@@ -49,7 +49,8 @@ def likelihood_stages(
     if constant:
         columns = np.insert(columns, 1, 1.0, axis=1)
     exact = dense.Dense(columns, np.argwhere(observed), vecchia, contrasts=contrasts)
-    return [*stages, Stage(exact, 1e-6 if count <= 1000 else 1e-2)]  # a step costs count³
+    # A step costs count³, so with many cells it does not crawl along a ridge for less than chance.
+    return [*stages, Stage(exact, 1e-6) if count <= 1000 else Stage(exact, 1e-2, stall=1.0)]
 
 
 def _samples(vecchia: Vecchia) -> list[Stage]:

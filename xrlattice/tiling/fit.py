@@ -1,22 +1,34 @@
-"""One fit per tile."""
+"""One fit per tile, each from the same pooled start."""
 
 from __future__ import annotations
 
+import contextlib
 import dataclasses
-from collections.abc import Mapping
+import functools
+import math
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
 
+from xrlattice.core.blas import one_blas_thread
 from xrlattice.core.exceptions import DataError, Status
-from xrlattice.core.types import Index
+from xrlattice.core.threads import serial
+from xrlattice.core.types import Array, Index
 from xrlattice.estimators.lattice import Estimator
+from xrlattice.families.density import Density
+from xrlattice.fitting import pooled
 from xrlattice.fitting.estimate import Estimate
 from xrlattice.fitting.problem import Problem
-from xrlattice.tiling import intervals
+from xrlattice.tiling import dask_graphs, intervals
 from xrlattice.tiling.frame import VALUES, Frame
-from xrlattice.tiling.run import Layers, WindowJob
+from xrlattice.tiling.intervals import Span
+from xrlattice.tiling.run import Input, Layers, WindowJob
+from xrlattice.tiling.subsample import window_shape
 from xrlattice.tiling.tiles import Tile, Tiling
+
+# Deviance left to gain, for each parameter. Chance alone lowers the deviance by 1 for each.
+_SLACK = 0.1
 
 
 @dataclasses.dataclass(frozen=True)
@@ -41,9 +53,9 @@ class TileFits(WindowJob):
     def outputs(self) -> Mapping[str, tuple[int, ...]]:
         return {k: np.shape(v) for k, v in vars(self._missing(Status.failed, 0)).items()}
 
-    def solve(self, index: Index, tile: Tile, layers: Layers, context: None) -> Layers:
+    def _problem(self, window: Sequence[Span], layers: Layers) -> Problem:
         frame, shape = self.frame, layers[VALUES].shape
-        cells = intervals.cells_of(tile.window)
+        cells = intervals.cells_of(window)
         origin = np.array([axis.mean() for axis in frame.positions(cells)])
         # A longitude wraps only if the tile goes all the way round.
         each = zip(frame.spec.boundary, frame.cyclic, shape, frame.shape, strict=True)
@@ -52,10 +64,49 @@ class TileFits(WindowJob):
         )
         spec = dataclasses.replace(frame.spec, boundary=boundary)
         part = frame.window(layers, cells, origin)._replace(wraps=spec.torus)
-        n_obs = int(np.count_nonzero(np.isfinite(part.values)))
-        return self._as_cell(self.estimator(Problem([part], shape, n_obs, spec)))
+        return Problem([part], shape, int(np.count_nonzero(np.isfinite(part.values))), spec)
 
-    def unsolved(self, tile: Tile, layers: Layers, context: None, error: DataError) -> Layers:
+    def _pooled_start(
+        self, decoders: Mapping[str, Any], windows: Sequence[Sequence[Span]], *stored: Array
+    ) -> Density | None:
+        """`stored` has every layer of the first window, then of the next."""
+        arrays, problems = iter(stored), []
+        with serial(), one_blas_thread():
+            for window in windows:
+                layers = {name: decode(next(arrays)) for name, decode in decoders.items()}
+                with contextlib.suppress(DataError):  # its tile meets that again, and reports it
+                    problems.append(self._problem(window, layers))
+            sides = self.tiling.sides
+            return pooled.pooled_start(problems, self.estimator.family, sides, sides)
+
+    def contexts(self, inputs: Mapping[str, Input], *, lazy: bool) -> list[Any] | None:
+        """For every slice the same pooled start, which is a task if the run is lazy."""
+        tiling = self.tiling
+        stack_shape = inputs[VALUES].stored.shape[: -tiling.ndim]
+        grid = (*stack_shape, *map(len, tiling.extents))
+        if math.prod(grid) < pooled.MIN_UNITS or self.estimator.method != "ml":
+            return None
+        windows, stored, sides = [], [], window_shape(tiling.sides, pooled.PATCH_CELLS)
+        for number in pooled.candidates(math.prod(grid)):
+            place = tuple(map(int, np.unravel_index(number, grid)))
+            each = zip(tiling.extents, place[len(stack_shape) :], sides, strict=True)
+            windows.append([intervals.middle(axis[i].window, side) for axis, i, side in each])
+            index, cells = place[: len(stack_shape)], [slice(*span) for span in windows[-1]]
+            stored += [
+                source.slice_at(index).data[*cells] if lazy else source.stored_window(index, cells)
+                for source in inputs.values()
+            ]
+        decoders = {name: source.decode for name, source in inputs.items()}
+        find = functools.partial(self._pooled_start, decoders, windows)
+        start = dask_graphs.delayed(find, *stored) if lazy else find(*stored)
+        return [start] * math.prod(stack_shape)
+
+    def solve(self, index: Index, tile: Tile, layers: Layers, context: Density | None) -> Layers:
+        problem = self._problem(tile.window, layers)
+        slack = _SLACK * problem.n_params(self.estimator.family)
+        return self._as_cell(self.estimator(problem, context, slack))
+
+    def unsolved(self, tile: Tile, layers: Layers, context: Any, error: DataError) -> Layers:
         n_obs = int(np.count_nonzero(np.isfinite(layers[VALUES])))
         return self._as_cell(self._missing(error.status, n_obs))
 

@@ -89,3 +89,9 @@ def pieces_of(
         (tuple(o.within_source for o in part), tuple(o.within_target for o in part))
         for part in itertools.product(*(overlaps([(0, n)], [s], p)[0] for s, n, p in each))
     ]
+
+
+def middle(span: Span, length: int) -> Span:
+    """The central part of a span, of at most this length."""
+    start = span[0] + max(span[1] - span[0] - length, 0) // 2
+    return start, min(start + length, span[1])

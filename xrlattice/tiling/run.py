@@ -46,6 +46,9 @@ class Input(Protocol):
     @property
     def decode(self) -> Callable[[Array], Array]: ...
 
+    def slice_at(self, index: Index) -> Any:
+        """One slice, like `stored`."""
+
     def stored_window(self, index: Index, window: Sequence[slice]) -> Array: ...
 
 
