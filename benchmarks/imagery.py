@@ -127,7 +127,9 @@ def _resample(cube, order, factor):
 
     def one(values):
         hidden = np.isnan(values)
-        nearest = scipy.ndimage.distance_transform_edt(hidden, False, False, True)
+        nearest = scipy.ndimage.distance_transform_edt(
+            hidden, return_distances=False, return_indices=True
+        )
         values, hidden = (
             scipy.ndimage.map_coordinates(field, cells, order=k, mode="nearest")
             for field, k in [(values[*nearest], order), (hidden, 0)]
@@ -138,28 +140,32 @@ def _resample(cube, order, factor):
     return xr.DataArray([one(each) for each in slices], dims=("slice", "y", "x"))
 
 
+def fill_costs(name, kind, factor):
+    """The microseconds per cell of each slice's fill, and how many fills gave a warning."""
+    cube = _resample(load(f"cubes/{name}").train.values, RESAMPLINGS[kind], factor)
+    fit, costs = cube.lattice.fit(dims=("y", "x")), []
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        for k, data in enumerate(cube):
+            own, start = fit.isel(slice=k), time.perf_counter()
+            filled = data.lattice.interpolate(own)
+            costs.append(1e6 * (time.perf_counter() - start) / data.size)
+            if filled.isnull().any():
+                raise RuntimeError(f"Slice {k} of {name}, {kind} × {factor}, was not filled")
+    return costs, len(caught)
+
+
 def resampled_cubes():
     """`interpolate` with a fit, on every band and date of two cubes, resampled in nine ways."""
-    found, troubles = {}, 0
-    for name, kind, factor in itertools.product(
-        ("s2_monthly", "hls_cropland"), RESAMPLINGS, (1, 2, 3)
-    ):
-        cube = _resample(load(f"cubes/{name}").train.values, RESAMPLINGS[kind], factor)
-        fit, costs = cube.lattice.fit(dims=("y", "x")), []
-        with warnings.catch_warnings(record=True) as caught:
-            warnings.simplefilter("always")
-            for k, data in enumerate(cube):
-                own, start = fit.isel(slice=k), time.perf_counter()
-                data.lattice.interpolate(own)
-                costs.append(1e6 * (time.perf_counter() - start) / data.size)
-        failed = sum("converge" in str(each.message) for each in caught)
-        found[name, kind, factor], troubles = costs, troubles + failed
-        yield (
-            f"{name}, {kind} × {factor}: median {np.median(costs):.1f} µs per cell, worst "
-            f"{max(costs):.1f}; {failed} of {len(costs)} did not converge"
+    found, warned = [], 0
+    for case in itertools.product(("s2_monthly", "hls_cropland"), RESAMPLINGS, (1, 2, 3)):
+        costs, count = fill_costs(*case)
+        found, warned = found + costs, warned + count
+        yield "{}, {} × {}: ".format(*case) + (
+            f"median {np.median(costs):.1f} µs per cell, worst {max(costs):.1f}; {count} warnings"
         )
-    costs = np.concatenate(list(found.values()))
+    relative = np.array(found) / np.median(found)
     yield (
-        f"{troubles} of {len(costs)} did not converge; {np.mean(costs > 3 * np.median(costs)):.1%} "
-        f"took over 3 times the median, and the worst {costs.max() / np.median(costs):.1f} times"
+        f"{warned} warnings in {len(found)} fills; {np.mean(relative > 3):.1%} took over 3 times "
+        f"the median, and the worst {relative.max():.1f} times"
     )

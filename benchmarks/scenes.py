@@ -176,7 +176,9 @@ def fill_by_gdal(folder):
         with rasterio.open(Path(folder, "scene.tif")) as source:
             values, profile = source.read(1), source.profile
         filled = rasterio.fill.fillnodata(values.astype("f4"), mask=values > 0)
-        with rasterio.open(Path(folder, "gdal.tif"), "w", **profile | {"dtype": "f4"}) as target:
+        with rasterio.open(
+            Path(folder, "gdal.tif"), "w", **profile | {"dtype": "float32"}
+        ) as target:
             target.write(filled, 1)
 
     return _timed(work)
