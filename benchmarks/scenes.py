@@ -86,26 +86,27 @@ def scaling():
 
 
 def wide_gaps():
-    """The worst difference of a lazy fill from one in memory, on 2560², in standard errors."""
+    """How far default fills of 2560² lie from the exact one, in standard errors."""
     long = xl.Model(SMOOTH.family, alpha={(1, 0): 0.25, (0, 1): 0.24999})
     for name, model in {"grass": GRASS, "power 2 with a long range": long}.items():
         truth = model.simulate((2560, 2560), seed=0)
         narrow, wide = np.zeros((2, *truth.shape), bool)
         narrow[1008:1040, 100:2400] = narrow[100:2400, 1008:1040] = True
         wide[800:2200, 900:2300] = True
-        worst = []
-        for hidden in (narrow, wide):
+        for width, hidden in {32: narrow, 1400: wide}.items():
             data = hide(truth, hidden)
+            exact = data.lattice.interpolate(model, tolerance=1e-3)
             whole = data.lattice.krige(model, adaptive=False)
-            worst.append(
-                (
-                    abs(data.chunk(512).lattice.interpolate(model) - whole.prediction).values[
-                        hidden
-                    ]
-                    / whole.std_error.values[hidden]
-                ).max()
-            )
-        yield f"{name}: {worst[0]:.4f} in gaps 32 wide, {worst[1]:.3f} in one 1,400 wide"
+            fills = {
+                "in memory": whole.prediction,
+                "lazy": data.chunk(512).lattice.interpolate(model),
+            }
+            for kind, filled in fills.items():
+                errors = abs(filled - exact).values[hidden] / whole.std_error.values[hidden]
+                yield (
+                    f"{name}, {width} wide, {kind}: {np.sqrt(np.mean(errors**2)):.3f} in root mean "
+                    f"square, {errors.max():.3f} at worst"
+                )
 
 
 def graph_size():

@@ -69,3 +69,34 @@ def test_tiles_are_fitted_even_if_no_patch_has_data(stack, alone, searched, monk
         fit = scene.lattice.fit(FAMILY, tiles=64)
     assert len(searched) == 8
     np.testing.assert_allclose(fit.deviance[0, 1:], alone[1:])
+
+
+@pytest.mark.parametrize(
+    ("family", "options"),
+    [
+        (xl.Noise(), {}),
+        (xl.Intrinsic(1), {}),
+        (xl.CAR(1) + xl.Noise(), {"trend": "linear"}),
+        (xl.CAR(2), {"boundary": {"x": "torus"}}),
+        (xl.CAR(1), {"boundary": "torus", "trend": None}),
+        (xl.CAR(1), {"boundary": "neumann"}),
+    ],
+    ids=str,
+)
+def test_any_family_mean_and_boundary(family, options):
+    stack = NEAR_LIMIT.simulate((56, 56), n=8, seed=0)
+    fit = stack.lattice.fit(family, **options)
+    for k in (0, 7):
+        alone = stack[k].lattice.fit(family, **options)
+        assert abs(fit.deviance[k] - alone.deviance) < 0.2
+
+
+def test_lazy_tiles_of_a_stack_with_a_covariate_equal_those_in_memory():
+    height = SMOOTH.simulate((110, 110), seed=1)
+    stack = NEAR_LIMIT.simulate((110, 110), n=2, seed=0) + 2 * height
+    eager, lazy = (
+        data.lattice.fit(xl.CAR(1), tiles=55, covariates={"height": height}).compute()
+        for data in (stack, stack.chunk(draw=1, y=40))
+    )
+    np.testing.assert_allclose(lazy.params, eager.params, rtol=1e-7, atol=1e-9)
+    np.testing.assert_allclose(eager.params.sel(parameter="covariate.height"), 2, atol=0.1)

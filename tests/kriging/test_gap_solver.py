@@ -38,7 +38,8 @@ SHAPE = (150, 170)
 
 @pytest.fixture
 def solved(monkeypatch):
-    """The shapes of the tori that the gap solver has been run on."""
+    """The shapes of the tori that the gap solver has been run on, whatever the mean's error."""
+    monkeypatch.setattr(GapKriging, "tolerates", lambda *_: True)
     shapes, solve = [], GapSolver.solve
     monkeypatch.setattr(
         GapSolver, "solve", lambda s, f, t: shapes.append(f.shape[1:]) or solve(s, f, t)
@@ -225,3 +226,12 @@ def test_imagery_with_no_power_at_the_nyquist_lines_converges(solved, monkeypatc
 def test_a_bad_tolerance_is_refused(tolerance):
     with pytest.raises(ValueError, match=r"tolerance=.* is not valid"):
         field(kind="cloud").lattice.interpolate(GRASS, tolerance=tolerance)
+
+
+def test_a_gap_whose_fill_is_mostly_an_uncertain_mean_gets_the_exact_one():
+    model = xl.Model(SMOOTH.family, alpha={(1, 0): 0.25, (0, 1): 0.2496})
+    data = model.simulate((300, 300), seed=1)
+    data[70:250, 80:260] = np.nan
+    exact = data.lattice.krige(model, adaptive=False, tolerance=1e-3)
+    errors = (data.lattice.interpolate(model) - exact.prediction) / exact.std_error
+    assert rms(errors.values[exact.filled]) < 0.005

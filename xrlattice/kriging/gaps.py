@@ -13,6 +13,8 @@ from xrlattice.vecchia.gap_factor import GapFactor
 
 # The data that is cropped away, and the margin, leave errors of about a tenth of this.
 MIN_TOLERANCE = 0.005
+# Under a long range the rough mean was off by twice its own rough standard error, or more.
+_MEAN_ERRORS = 4
 
 
 class GapKriging:
@@ -29,7 +31,8 @@ class GapKriging:
         self._observed, self._tolerance, self._torus = observed, tolerance, torus
         self._factor = GapFactor(covariance, ~torus.placed(observed), torus.depth)
         precision = precision_on_torus(covariance.spectrum, torus.shape)
-        self._solver = GapSolver(precision, [self._factor], torus.placed(wanted)[None])
+        self._wanted = torus.placed(wanted)
+        self._solver = GapSolver(precision, [self._factor], self._wanted[None])
         # Strides that do not close round a wrapped dim leave errors 13% off in gaps on its seam.
         self.has_variance = not any(
             wraps and size % self._factor.top and not observed.take([0, -1], axis).all()
@@ -64,13 +67,22 @@ class GapKriging:
         (field,), converged = self._solver.solve(self._torus.placed(data)[None], self._tolerance)
         return self._in_window(field, data), converged
 
+    def _from_mean(self, uncertainty: Array) -> Array:
+        """The variance at the gap cells that the (term, cell) fields of the mean's error add."""
+        factor, variances = self._factor, np.zeros(len(self._factor.cells))
+        for term in uncertainty:
+            field = self._torus.placed(term.reshape(self._observed.shape))
+            variances += (field.take(factor.cells) - factor.fill(field)[1:]) ** 2
+        return variances
+
+    def tolerates(self, uncertainty: Array) -> bool:
+        """Whether a rough mean with this `uncertainty` keeps the gaps within the tolerance."""
+        wanted = self._wanted.take(self._factor.cells)
+        shares = self._from_mean(uncertainty) / self._factor.rough_errors()[1:] ** 2
+        return bool(shares[wanted].sum() <= (self._tolerance / _MEAN_ERRORS) ** 2 * wanted.sum())
+
     def variance(self, uncertainty: Array) -> Array:
         """0 at observed cells. `uncertainty` has the (term, cell) fields of the mean's error."""
-        factor, torus, shape = self._factor, self._torus, self._observed.shape
-        variances = factor.variances()[1:]
-        for term in uncertainty:
-            field = torus.placed(term.reshape(shape))
-            variances += (field.take(factor.cells) - factor.fill(field)[1:]) ** 2
-        field = np.zeros(torus.shape)
-        field.reshape(-1)[factor.cells] = variances
-        return self._in_window(field, np.zeros(shape))
+        factor, field = self._factor, np.zeros(self._torus.shape)
+        field.reshape(-1)[factor.cells] = factor.variances()[1:] + self._from_mean(uncertainty)
+        return self._in_window(field, np.zeros(self._observed.shape))

@@ -187,20 +187,31 @@ class Kriging:
         solution = self.solve(self.values - self._offset)
         return solution._replace(prediction=solution.prediction + self._offset)
 
+    @cached_property
+    def _exact(self) -> Kriging:
+        return Kriging(self.values, self.regressors, self.model, self.periods)
+
+    @cached_property
+    def _rough_mean_serves(self) -> bool:
+        """The gap solver takes its mean from `factor`, and deep in a gap the fill is that mean."""
+        free, _, inverse = self._free
+        return self.gaps is not None and self.gaps.tolerates(square_root(inverse) @ free)
+
     def predict(self, data: Array) -> Array:
         """The prediction of `solve`, by the gap solver where that suits."""
         if self.gaps is None:
             return self.solve(data).prediction
         mean: Array | float = 0.0
         if self.model.free_constant or self.model.known is None:
+            if not self._rough_mean_serves:
+                return self._exact.solve(data).prediction
             free, pulled, inverse = self._free
             coefficients = inverse @ (pulled @ np.where(self.observed, data, 0).ravel())
             mean = (coefficients @ free).reshape(data.shape)
         prediction, converged = self.gaps.predict(data - mean)
         if converged:
             return prediction + mean
-        exact = Kriging(self.values, self.regressors, self.model, self.periods)
-        solution, trouble = exact._iterate(data)
+        solution, trouble = self._exact._iterate(data)
         if trouble is None:
             return solution.prediction
         warn(
