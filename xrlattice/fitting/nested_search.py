@@ -65,13 +65,10 @@ class NestedSearch:
             return self.fit(family)
         density, found = start.moved(np.zeros(start.chart().shape[1]), self.limits), None
         # The first stage is too crude to improve on the start.
-        stages = {stage.likelihood: stage for stage in self.stages[min(1, self.last) :]}
-        for likelihood, tolerance, max_steps, _, stall in stages.values():
-            if (point := Point.at(likelihood, density)) is None:
-                return self.fit(family)
-            found = minimise(
-                likelihood, point, self.limits, max(tolerance, slack), max_steps, stall
-            )
+        last_of = {self.stages[k].likelihood: k for k in range(min(1, self.last), self.last + 1)}
+        for stage in last_of.values():
+            if (found := self._minimise(density, stage, slack)) is None:
+                break
             density = found.density
         return found if found and found.converged else self.fit(family)
 
@@ -106,8 +103,11 @@ class NestedSearch:
             self._starts[family, stage] = before if same else Point.at(likelihood, before.density)
         return self._starts[family, stage]
 
-    def _minimise(self, start: Point | Density | None, stage: int) -> Optimum | None:
+    def _minimise(
+        self, start: Point | Density | None, stage: int, slack: float = 0.0
+    ) -> Optimum | None:
         likelihood, tolerance, max_steps, _, stall = self.stages[stage]
+        tolerance = max(tolerance, slack)
         point = Point.at(likelihood, start) if isinstance(start, Density) else start
         return (
             minimise(likelihood, point, self.limits, tolerance, max_steps, stall) if point else None

@@ -194,7 +194,7 @@ def minimise(
     limits: Limits,
     tolerance: float,
     max_steps: int,
-    stall: float = 0.01,
+    stall: float,
 ) -> Optimum:
     """Descend until less than `tolerance` of deviance is left to gain. It never ends higher.
 

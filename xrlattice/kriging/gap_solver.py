@@ -77,7 +77,7 @@ class GapSolver:
         )
         spread = self._unit * max(factor.deviations.max() for factor in factors) ** 2
         self._step_dtype = np.float32 if spread < _SINGLE_SPREAD else np.float64
-        errors = np.concatenate([factor.rough_errors() for factor in factors])
+        errors = np.concatenate([factor.rough_errors for factor in factors])
         judged = wanted.ravel()[self._cells] & (errors > 0)
         self._weights = judged / np.where(judged, errors, 1) / math.sqrt(max(judged.sum(), 1))
 

@@ -78,7 +78,7 @@ class GapKriging:
     def tolerates(self, uncertainty: Array) -> bool:
         """Whether a rough mean with this `uncertainty` keeps the gaps within the tolerance."""
         wanted = self._wanted.take(self._factor.cells)
-        shares = self._from_mean(uncertainty) / self._factor.rough_errors()[1:] ** 2
+        shares = self._from_mean(uncertainty) / self._factor.rough_errors[1:] ** 2
         return bool(shares[wanted].sum() <= (self._tolerance / _MEAN_ERRORS) ** 2 * wanted.sum())
 
     def variance(self, uncertainty: Array) -> Array:

@@ -28,7 +28,7 @@ from xrlattice.vecchia.preconditioner import VecchiaFactor, neighbours_for
 MAX_ITERATIONS = 500
 # This keeps every prediction within 0.001 standard errors.
 MISFIT = 1e-4
-# A whitened residual has unit variance with any number, and so does a mean gain little from more.
+# A whitened residual has unit variance with any number. The mean from so few is only rough.
 _WHITENING_NEIGHBOURS = 12
 
 
@@ -72,9 +72,10 @@ class Kriging:
         self.observed = np.isfinite(values)
         self.n_obs = int(np.count_nonzero(self.observed))
 
-    def with_values(self, values: Array) -> Kriging:
-        """The same model with other values and gaps."""
-        other = Kriging(values, self.regressors, self.model, self.periods, self._accuracy)
+    def with_values(self, values: Array, accuracy: Accuracy | None = None) -> Kriging:
+        """The same model with other values and gaps, and perhaps to another accuracy."""
+        accuracy = accuracy or self._accuracy
+        other = Kriging(values, self.regressors, self.model, self.periods, accuracy)
         other.covariance = self.covariance
         return other
 
@@ -93,18 +94,14 @@ class Kriging:
         return GapKriging.if_suited(self.covariance, self.observed, wanted, tolerance)
 
     @cached_property
-    def _preconditioner(self) -> VecchiaFactor:
+    def factor(self) -> VecchiaFactor:
+        """What whitens the observed cells, and preconditions the data solver."""
+        if self.gaps is not None:
+            return VecchiaFactor(self.covariance, self.observed, _WHITENING_NEIGHBOURS)
         require_cells(self.n_obs, 1)
         _ = self.covariance.gamma  # the data solver needs every lag, so its factor looks them up
         neighbours = neighbours_for(self.model.spectrum, self.n_obs)
         return VecchiaFactor(self.covariance, self.observed, neighbours)
-
-    @cached_property
-    def factor(self) -> VecchiaFactor:
-        """What whitens the observed cells."""
-        if self.gaps is None:
-            return self._preconditioner
-        return VecchiaFactor(self.covariance, self.observed, _WHITENING_NEIGHBOURS)
 
     def _flat(self, columns: Sequence[Array], constant: bool) -> Array:
         out = np.ones((constant + len(columns), *self.values.shape))
@@ -189,7 +186,7 @@ class Kriging:
 
     @cached_property
     def _exact(self) -> Kriging:
-        return Kriging(self.values, self.regressors, self.model, self.periods)
+        return self.with_values(self.values, EXACT)
 
     @cached_property
     def _rough_mean_serves(self) -> bool:

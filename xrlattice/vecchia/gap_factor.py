@@ -16,6 +16,7 @@ from typing import NamedTuple
 import numpy as np
 
 from xrlattice import compiled
+from xrlattice.core.caching import cached_property
 from xrlattice.core.exceptions import SingularModelError
 from xrlattice.core.geometry import UNIT_BALL, element_strides, nearest_offsets, offset_bounds
 from xrlattice.core.threads import spans, thread_map, thread_sum
@@ -213,6 +214,7 @@ class GapFactor:
         size = max(np.linalg.norm(noise[s.part]) / math.sqrt(len(s.labels)) for s in self._subgrids)
         return self._forward(noise * self.deviations), float(size)
 
+    @cached_property
     def rough_errors(self) -> Array:
         """Standard errors to within a half or so, by interpolating the variances as if values."""
         own = self.deviations**2
