@@ -40,6 +40,17 @@ def pykrige(values):
     return work
 
 
+def pydineof(values):
+    """It takes logs, and leaves out values of 0 or less."""
+    import pydineof
+    import xarray as xr
+
+    days = np.datetime64("2000-01-01", "ns") + np.timedelta64(16, "D") * np.arange(len(values))
+    cells = {d: np.arange(n) for d, n in zip(("lat", "lon"), values.shape[1:], strict=True)}
+    data = xr.DataArray(values, {"time": days, **cells})
+    return lambda: pydineof.run_2D(data, nev=10, ncv=16, seed=0).transpose(*data.dims).values
+
+
 def gstools(values):
     import gstools as gs
 

@@ -29,10 +29,10 @@ _DIGITS = 10_000
 
 
 def measured(function, *arguments):
-    """Run a function of this module in a new process: its seconds, and the peak GB in all."""
+    """Run a function in a new process: its seconds, and the peak GB in all."""
     code = (
-        "from benchmarks import scenes; "
-        f"print(scenes.{function.__name__}(*{[str(a) for a in arguments]}))"
+        f"from {function.__module__} import {function.__name__} as work; "
+        f"print(work(*{[str(a) for a in arguments]}))"
     )
     child = psutil.Popen([sys.executable, "-c", code], stdout=subprocess.PIPE, cwd=ROOT)
     peak = 0
@@ -49,7 +49,7 @@ def measured(function, *arguments):
     return json.loads(child.stdout.read().splitlines()[-1]), peak / 1e9
 
 
-def _timed(work):
+def timed(work):
     start = time.perf_counter()
     work()
     return time.perf_counter() - start
@@ -66,7 +66,7 @@ def _pieced(name, side):
 def krige_pieces(side, path):
     data, fit = raster(_pieced("train", int(side)).compute()), _saved_fit(path)
     data[:200, :200].lattice.krige(fit)
-    return _timed(lambda: data.lattice.krige(fit))
+    return timed(lambda: data.lattice.krige(fit))
 
 
 def _saved_fit(path):
@@ -153,13 +153,13 @@ def fit_scene(folder, workers, rows):
         distributed.Client(cluster) as client,
     ):
         client.run(_load_kernels)
-        return _timed(lambda: maps.compute().to_dataset().to_netcdf(Path(folder, "maps.nc")))
+        return timed(lambda: maps.compute().to_dataset().to_netcdf(Path(folder, "maps.nc")))
 
 
 def fit_on_threads(folder, threads, rows):
     maps = _lazy_fit(folder, rows).to_dataset()
     _load_kernels()
-    return _timed(lambda: maps.compute(scheduler="threads", num_workers=int(threads)))
+    return timed(lambda: maps.compute(scheduler="threads", num_workers=int(threads)))
 
 
 def fit_and_fill(folder):
@@ -169,7 +169,7 @@ def fit_and_fill(folder):
         filled.rio.to_raster(Path(folder, "ours.tif"), tiled=True, lock=threading.Lock())
 
     _load_kernels()
-    return _timed(work)
+    return timed(work)
 
 
 def fill_by_gdal(folder):
@@ -182,7 +182,7 @@ def fill_by_gdal(folder):
         ) as target:
             target.write(filled, 1)
 
-    return _timed(work)
+    return timed(work)
 
 
 def _scene_rmse(path):

@@ -13,6 +13,7 @@ import numpy as np
 PEERS = [
     "debiased-spatial-whittle==2.2.0",
     "gstools==1.7.0",
+    "pydineof==0.1.1",
     "pykrige==1.7.3",
     "spreg==1.9.0",
     "xrft==1.0.1",

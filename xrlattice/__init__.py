@@ -18,6 +18,7 @@ from xrlattice.families.intrinsic import Intrinsic
 from xrlattice.families.rational import CAR, DC, RSD, SAR, Noise, PowerRSD
 from xrlattice.families.separable import Separable
 from xrlattice.results.fit import Fit
+from xrlattice.results.joint_fit import JointFit
 from xrlattice.results.model import Model
 
 __version__ = "0.1.0"
@@ -33,6 +34,7 @@ __all__ = [
     "Diagnostics",
     "Fit",
     "Intrinsic",
+    "JointFit",
     "Model",
     "Noise",
     "PowerRSD",

@@ -8,18 +8,16 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from xrlattice.drivers.fill import require_memory_for, run
-from xrlattice.drivers.resolve_model import ModelLike, ResolvedModel, resolve
-from xrlattice.families.family import Family
+from xrlattice.drivers.plan import AnyModel, plan_for
 from xrlattice.inputs import options
-from xrlattice.inputs.masks import has_gaps, read_masks, read_zones
+from xrlattice.inputs.joint import Joint
+from xrlattice.inputs.masks import read_zones
 from xrlattice.inputs.options import DEFAULT_TREND, Covariates, Sizes
-from xrlattice.inputs.stack import RasterStack
 from xrlattice.kriging.tasks import Totals
 from xrlattice.raster import coarse, label
 from xrlattice.raster.dims import Dims
 from xrlattice.raster.grid import Boundary
-from xrlattice.raster.read import Raster, read_raster
+from xrlattice.raster.read import Raster
 from xrlattice.tiling import reduce
 from xrlattice.tiling.frame import ZONES
 
@@ -27,13 +25,14 @@ from xrlattice.tiling.frame import ZONES
 def aggregate(
     data: xr.DataArray,
     block: Sizes | None = None,
-    model: ModelLike = None,
+    model: AnyModel = None,
     *,
     zones: Any = None,
     how: str = "mean",
     where: Any = None,
     adaptive: bool = True,
     tolerance: float | None = None,
+    joint: Joint = None,
     dims: Dims = None,
     trend: str | None = DEFAULT_TREND,
     covariates: Covariates = None,
@@ -47,7 +46,7 @@ def aggregate(
     data : DataArray
     block : int, or a sequence or mapping with one per dim
         In cells. Blocks start at the first stored cell, and the last may be partial.
-    model : None, Family, Model or Fit
+    model : None, Family, Model, Fit or JointFit
         As for `interpolate`. A raster with no gap to fill needs none, and is not fitted.
     zones : raster of labels, optional
         Instead of `block`. A cell whose label is missing belongs to no zone.
@@ -56,6 +55,8 @@ def aggregate(
         Gaps where it is false are not filled, and do not count toward their block or zone.
     adaptive, tolerance
         As for `krige`.
+    joint
+        As for `interpolate`.
     dims, trend, covariates, boundary, progress
         As for `fit`.
 
@@ -74,24 +75,19 @@ def aggregate(
     [[10, 16], [16, 16]]
     """
     options.one_of("how", how, ["mean", "sum"])
-    raster = read_raster(data, dims, boundary)
+    plan = plan_for(data, model, joint, dims, trend, covariates, boundary, progress)
+    raster = plan.raster
     grid = raster.grid
     if (block is None) == (zones is None):
         raise ValueError(
             "Give either block= or zones=, and not both. With zones, pass the model as model=."
         )
     sizes = None if block is None else options.per_dim("block", block, grid.dims)
-    masks, tolerance = read_masks(raster, where), options.tolerance_for(raster, tolerance)
-    require_memory_for(raster, model, 6, "Aggregating")
+    limits = plan.limits(where, None, tolerance)
     if zones is not None:
-        masks[ZONES], zone_values, labels = read_zones(raster, zones)
-    if isinstance(model, Family | None) and not has_gaps(raster, masks):
-        resolved = ResolvedModel(RasterStack.of(raster, trend, covariates), None)
-    else:
-        resolved = resolve(raster, model, trend, covariates, progress, fills=True)
-    terms = len(resolved.stack.spec.mean.names) + 2
-    task = Totals(terms, sizes, bool(adaptive))
-    outputs = run(resolved, task, "aggregate", progress, masks, None, tolerance)
+        layer, zone_values, labels = read_zones(raster, zones)
+        limits = limits._replace(masks={**(limits.masks or {}), ZONES: layer})
+    outputs = plan.run(Totals(sizes, bool(adaptive)), "aggregate", "Aggregating", limits)
 
     own: tuple[Hashable, ...]
     if sizes is not None:

@@ -2,38 +2,20 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Hashable, Sequence
-from numbers import Real
 from typing import Any
 
 import xarray as xr
 
-from xrlattice.drivers.fill import require_memory_for, run
-from xrlattice.drivers.resolve_model import ModelLike, ResolvedModel, resolve
-from xrlattice.fitting.shortlist import default_families, noisy_families
+from xrlattice.drivers.plan import AnyModel, plan_for
 from xrlattice.inputs import options
-from xrlattice.inputs.masks import read_masks
+from xrlattice.inputs.joint import Joint
 from xrlattice.inputs.options import DEFAULT_TREND, Covariates, Seed
 from xrlattice.kriging.tasks import Draws, Fill, Krige
 from xrlattice.raster import label
 from xrlattice.raster.dims import Dims
 from xrlattice.raster.grid import Boundary
-from xrlattice.raster.read import Layer, Raster, read_raster
-
-
-def _limits(
-    raster: Raster, where: Any, max_distance: Any, tolerance: Any
-) -> tuple[dict[str, Layer], float | None, float]:
-    """The masks, the distance and the tolerance of a fill, checked before any fit is begun."""
-    if max_distance is not None and not (
-        isinstance(max_distance, Real) and float(max_distance) >= 0
-    ):
-        raise ValueError(
-            f"max_distance={max_distance!r} is not valid. Pass a number of cells, 0 or more."
-        )
-    distance = None if max_distance in (None, math.inf) else float(max_distance)
-    return read_masks(raster, where), distance, options.tolerance_for(raster, tolerance)
+from xrlattice.raster.read import Raster
 
 
 def _filled(raster: Raster, values: Any, name: Hashable, lead: Sequence[str] = ()) -> xr.DataArray:
@@ -45,11 +27,12 @@ def _filled(raster: Raster, values: Any, name: Hashable, lead: Sequence[str] = (
 
 def interpolate(
     data: xr.DataArray,
-    model: ModelLike = None,
+    model: AnyModel = None,
     *,
     where: Any = None,
     max_distance: float | None = None,
     tolerance: float | None = None,
+    joint: Joint = None,
     dims: Dims = None,
     trend: str | None = DEFAULT_TREND,
     covariates: Covariates = None,
@@ -61,16 +44,19 @@ def interpolate(
     Parameters
     ----------
     data : DataArray
-    model : None, Family, Model or Fit
+    model : None, Family, Model, Fit or JointFit
         None calls `fit`, and a family is fitted. A `Model` is used as it is, with the mean
-        estimated. A `Fit` brings its model and its mean.
+        estimated. A `Fit` brings its model and its mean, and a `JointFit` its `joint`.
     where : boolean raster, optional
         Fill only where it is true.
     max_distance : float, optional
         Fill only within this many cells of an observed one.
     tolerance : float, optional
         The solver's root mean square error in the gaps, in standard errors. By default 0.05, but
-        0.001 for a raster of up to 128² cells.
+        0.001 for a raster of up to 128² cells without `joint`.
+    joint : str, sequence of str or True, optional
+        Stack dims, such as ``"time"``, whose slices are modelled together, so that each gap is
+        also filled from the other dates or bands. True takes them all.
     dims, trend, covariates, boundary, progress
         As for `fit`.
 
@@ -87,34 +73,26 @@ def interpolate(
     >>> series.lattice.interpolate(model, trend=None).values.round(6)
     array([1., 2., 4.])
     """
-    raster = read_raster(data, dims, boundary)
-    limits = _limits(raster, where, max_distance, tolerance)
-    require_memory_for(raster, model, 1, "Filling")
-    resolved = resolve(raster, model, trend, covariates, progress, fills=True)
+    plan = plan_for(data, model, joint, dims, trend, covariates, boundary, progress)
+    raster = plan.raster
+    limits = plan.limits(where, max_distance, tolerance)
     return _filled(
         raster,
-        run(resolved, Fill(), "interpolate", progress, *limits)["prediction"],
+        plan.run(Fill(), "interpolate", "Filling", limits)["prediction"],
         data.name,
     )
 
 
-def _require_noise(resolved: ResolvedModel) -> None:
-    if resolved.source is not None and not (family := resolved.source.family)._has_noise():
-        raise ValueError(
-            f"denoise=True removes the Noise() term, and {family!r} has none. Fit "
-            f"{family!r} + Noise(), or pass no model."
-        )
-
-
 def krige(
     data: xr.DataArray,
-    model: ModelLike = None,
+    model: AnyModel = None,
     *,
     where: Any = None,
     max_distance: float | None = None,
     tolerance: float | None = None,
     adaptive: bool = True,
     denoise: bool = False,
+    joint: Joint = None,
     dims: Dims = None,
     trend: str | None = DEFAULT_TREND,
     covariates: Covariates = None,
@@ -126,7 +104,7 @@ def krige(
     Parameters
     ----------
     data : DataArray
-    model, where, max_distance, tolerance
+    model, where, max_distance, tolerance, joint
         As for `interpolate`.
     adaptive : bool
         Scale the errors by the roughness of the data nearby. False gives the plain kriging error
@@ -151,24 +129,10 @@ def krige(
     >>> round(field.lattice.krige(model, adaptive=False).std_error[20, 20].item(), 3)
     2.0
     """
-    raster = read_raster(data, dims, boundary)
-    limits = _limits(raster, where, max_distance, tolerance)
-    require_memory_for(raster, model, 3, "Kriging")
-    resolved = resolve(
-        raster,
-        model,
-        trend,
-        covariates,
-        progress,
-        noisy_families if denoise else default_families,
-        fills=True,
-    )
-    if denoise:
-        _require_noise(resolved)
-    task = Krige(bool(adaptive), bool(denoise))
-    if denoise:  # that needs the weight of every observed cell, which only the exact solver gives
-        limits = (*limits[:2], 0.0)
-    outputs = run(resolved, task, "krige", progress, *limits)
+    plan = plan_for(data, model, joint, dims, trend, covariates, boundary, progress)
+    raster = plan.raster
+    limits = plan.limits(where, max_distance, tolerance)
+    outputs = plan.run(Krige(bool(adaptive), bool(denoise)), "krige", "Kriging", limits)
     if denoise:
         attrs = label.inherited_attrs(raster.source)
         prediction = label.on_grid(
@@ -185,13 +149,14 @@ def krige(
 
 def simulate(
     data: xr.DataArray,
-    model: ModelLike = None,
+    model: AnyModel = None,
     *,
     n: int = 1,
     seed: Seed = None,
     where: Any = None,
     max_distance: float | None = None,
     tolerance: float | None = None,
+    joint: Joint = None,
     dims: Dims = None,
     trend: str | None = DEFAULT_TREND,
     covariates: Covariates = None,
@@ -203,7 +168,7 @@ def simulate(
     Parameters
     ----------
     data : DataArray
-    model, where, max_distance, tolerance
+    model, where, max_distance, tolerance, joint
         As for `interpolate`.
     n : int
         The number of draws.
@@ -225,17 +190,16 @@ def simulate(
     >>> field.where(field < 1).lattice.simulate(model, n=3, seed=1).shape
     (3, 20, 20)
     """
-    raster = read_raster(data, dims, boundary)
+    plan = plan_for(data, model, joint, dims, trend, covariates, boundary, progress)
+    raster = plan.raster
     if "draw" in data.dims:
         raise ValueError("The data already has a dim 'draw', which the result needs. Rename it.")
     count = options.whole_number("n", n, most=options.MAX_DRAWS)
-    limits = _limits(raster, where, max_distance, tolerance)
-    require_memory_for(raster, model, count + 1, f"Drawing n={count:,} times on")
+    limits = plan.limits(where, max_distance, tolerance)
     task = Draws(count, tuple(options.seed_sequence(seed).generate_state(4).tolist()))
-    resolved = resolve(raster, model, trend, covariates, progress, fills=True)
     return _filled(
         raster,
-        run(resolved, task, "simulate", progress, *limits)["draws"],
+        plan.run(task, "simulate", f"Drawing n={count:,} times on", limits)["draws"],
         data.name,
         ["draw"],
     )

@@ -2,21 +2,57 @@
 
 from __future__ import annotations
 
+from typing import overload
+
 import xarray as xr
 
 from xrlattice.drivers.fit import fit_slices, fit_tiles
+from xrlattice.drivers.joint import fit_jointly
 from xrlattice.estimators.lattice import METHODS, Estimator
 from xrlattice.families.family import Family
 from xrlattice.fitting.shortlist import default_families, general_family
 from xrlattice.inputs import options
+from xrlattice.inputs.joint import Joint, is_joint, read_joint, refuse
 from xrlattice.inputs.options import Covariates, Sizes
 from xrlattice.inputs.stack import RasterStack
 from xrlattice.raster.dims import Dims
 from xrlattice.raster.grid import Boundary
 from xrlattice.raster.read import read_raster
 from xrlattice.results.fit import Fit
+from xrlattice.results.joint_fit import JointFit
 from xrlattice.spectra.estimate import Smoothing
 from xrlattice.spectra.periodogram import Taper
+
+
+@overload
+def fit(  # type: ignore[overload-overlap]
+    data: xr.DataArray,
+    family: Family | None = ...,
+    *,
+    method: str = ...,
+    tiles: Sizes | None = ...,
+    overlap: Sizes = ...,
+    window: str = ...,
+    width: Sizes | None = ...,
+    taper: Taper = ...,
+    joint: None = ...,
+    dims: Dims = ...,
+    trend: str | None = ...,
+    covariates: Covariates = ...,
+    boundary: Boundary = ...,
+    progress: bool | None = ...,
+) -> Fit: ...
+
+
+@overload
+def fit(
+    data: xr.DataArray,
+    *,
+    joint: Joint,
+    dims: Dims = ...,
+    boundary: Boundary = ...,
+    progress: bool | None = ...,
+) -> JointFit: ...
 
 
 def fit(
@@ -29,12 +65,13 @@ def fit(
     window: str = "daniell",
     width: Sizes | None = None,
     taper: Taper = None,
+    joint: Joint = None,
     dims: Dims = None,
     trend: str | None = "constant",
     covariates: Covariates = None,
     boundary: Boundary = None,
     progress: bool | None = None,
-) -> Fit:
+) -> Fit | JointFit:
     """Fit a lattice model to a raster, gaps and edges included.
 
     Parameters
@@ -53,6 +90,9 @@ def fit(
         Each tile's fit also sees this many cells beyond it on every side.
     window, width, taper
         As for `spectrum`, with ``method="spectral"``.
+    joint : str, sequence of str or True, optional
+        Stack dims whose slices are modelled together, by their coherence at each scale. True takes
+        them all. It takes no `family`, `method`, `tiles`, `trend` or `covariates`.
     dims : str or sequence of str, optional
         The 1 to 3 lattice dims, by default the raster's (y, x). Each slice along the other dims
         is fitted by itself.
@@ -68,7 +108,7 @@ def fit(
 
     Returns
     -------
-    Fit
+    Fit, or with `joint` a JointFit
         A slice of a stack, or a tile, that cannot be fitted gets a status. A single raster
         raises an error instead.
 
@@ -80,6 +120,13 @@ def fit(
     CAR(1)
     """
     options.one_of("method", method, METHODS)
+    if is_joint(joint):
+        refuse(
+            family=family is not None, method=method != "ml", tiles=tiles is not None,
+            overlap=overlap != 0, window=window != "daniell", width=width is not None,
+            taper=taper is not None, trend=trend != "constant", covariates=covariates is not None,
+        )  # fmt: skip
+        return fit_jointly(read_joint(data, joint, dims, boundary), progress)
     stack = RasterStack.of(read_raster(data, dims, boundary), trend, covariates)
     smoothing = options.smoothing(stack.raster.grid, window, width, taper)
     if method != "spectral" and smoothing != Smoothing():

@@ -6,21 +6,21 @@ from numbers import Real
 
 import xarray as xr
 
-from xrlattice.drivers.fill import require_memory_for, run
-from xrlattice.drivers.resolve_model import ModelLike, resolve
+from xrlattice.drivers.plan import AnyModel, Limits, plan_for
+from xrlattice.inputs.joint import Joint
 from xrlattice.inputs.options import DEFAULT_TREND, Covariates
 from xrlattice.kriging.tasks import OutlierTests, Residuals
 from xrlattice.raster import label
 from xrlattice.raster.dims import Dims
 from xrlattice.raster.grid import Boundary
-from xrlattice.raster.read import read_raster
 from xrlattice.tiling import reduce
 
 
 def residuals(
     data: xr.DataArray,
-    model: ModelLike = None,
+    model: AnyModel = None,
     *,
+    joint: Joint = None,
     dims: Dims = None,
     trend: str | None = DEFAULT_TREND,
     covariates: Covariates = None,
@@ -32,7 +32,9 @@ def residuals(
     Parameters
     ----------
     data : DataArray
-    model : None, Family, Model or Fit
+    model : None, Family, Model, Fit or JointFit
+        As for `interpolate`.
+    joint
         As for `interpolate`.
     dims, trend, covariates, boundary, progress
         As for `fit`.
@@ -52,10 +54,9 @@ def residuals(
     >>> round(series.lattice.residuals(model, trend=None).eta[1].item(), 6)
     1.0
     """
-    raster = read_raster(data, dims, boundary)
-    require_memory_for(raster, model, 4, "Finding the residuals of")
-    resolved = resolve(raster, model, trend, covariates, progress)
-    outputs = run(resolved, Residuals(), "residuals", progress)
+    plan = plan_for(data, model, joint, dims, trend, covariates, boundary, progress)
+    raster = plan.raster
+    outputs = plan.run(Residuals(), "residuals", "Finding the residuals of", Limits())
     units = label.units_of(data)
     fields = {
         "eta": label.described("value minus its prediction from all other cells", units),
@@ -70,9 +71,10 @@ def residuals(
 
 def outliers(
     data: xr.DataArray,
-    model: ModelLike = None,
+    model: AnyModel = None,
     *,
     level: float = 0.01,
+    joint: Joint = None,
     dims: Dims = None,
     trend: str | None = DEFAULT_TREND,
     covariates: Covariates = None,
@@ -82,15 +84,18 @@ def outliers(
     """Flag the cells that are too far from their prediction from the others.
 
     The worst cell of each neighbourhood is set aside before the rest are judged, so a spike does
-    not get its neighbours flagged.
+    not get its neighbours flagged. With `joint`, each date is also compared with its prediction
+    from the others, which shows smooth patches such as a missed cloud.
 
     Parameters
     ----------
     data : DataArray
-    model : None, Family, Model or Fit
+    model : None, Family, Model, Fit or JointFit
         As for `interpolate`.
     level : float
         The share of false discoveries to allow in each slice, if the model holds.
+    joint
+        As for `interpolate`.
     dims, trend, covariates, boundary, progress
         As for `fit`.
 
@@ -111,10 +116,9 @@ def outliers(
         raise ValueError(
             f"level={level!r} is not valid: it must lie between 0 and 1, such as 0.01."
         )
-    raster = read_raster(data, dims, boundary)
-    require_memory_for(raster, model, 2, "Testing")
-    resolved = resolve(raster, model, trend, covariates, progress)
-    p_values = run(resolved, OutlierTests(level), "outliers", progress)["p_value"]
+    plan = plan_for(data, model, joint, dims, trend, covariates, boundary, progress)
+    raster = plan.raster
+    p_values = plan.run(OutlierTests(level), "outliers", "Testing", Limits())["p_value"]
     flags = reduce.discoveries(p_values, len(raster.grid.dims), level)
     return label.on_grid(
         raster, flags, "outlier", label.described("whether the cell is an outlier")

@@ -17,6 +17,9 @@ from xrlattice.tiling.run import run_job
 
 # The overview of a larger slice would keep under one cell in 500 along each dim.
 MAX_LAZY_CELLS = 2**38
+# A result in float64, with two copies of it on the way.
+RESULT_BYTES = 24
+USE_CHUNKS = "Open the raster with chunks=, or call .chunk(), so that it is done in parts."
 
 
 def require_memory_for(raster: Raster, model: ModelLike, layers: int, what: str) -> None:
@@ -29,14 +32,10 @@ def require_memory_for(raster: Raster, model: ModelLike, layers: int, what: str)
     ndim = len(raster.grid.shape)
     in_parts = raster.lazy or is_tiled(model)
     cells = min(raster.n_cells, MAX_SOLVE_CELLS) if in_parts else raster.n_cells
-    size = GridCovariance.bytes_per_cell(ndim) * cells + 24 * layers * (
+    size = GridCovariance.bytes_per_cell(ndim) * cells + RESULT_BYTES * layers * (
         cells if raster.lazy else raster.source.size
     )
-    remedy = (
-        "Ask for fewer at a time."
-        if raster.lazy
-        else "Open the raster with chunks=, or call .chunk(), so that it is done in parts."
-    )
+    remedy = "Ask for fewer at a time." if raster.lazy else USE_CHUNKS
     require_memory(size, f"{what} {raster.source.size:,} cells", remedy)
 
 

@@ -2,21 +2,18 @@
 
 from __future__ import annotations
 
-import collections
 import dataclasses
 import functools
-import itertools
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
-import pandas as pd
-import xarray as xr
 
 from xrlattice.core.caching import cached_property
 from xrlattice.core.exceptions import ConstantError, NoModelError, Status
 from xrlattice.core.types import Array, Index
 from xrlattice.drivers.fit import fit_slices
+from xrlattice.drivers.matching import positions, require_same_cells
 from xrlattice.estimators.lattice import Estimator
 from xrlattice.families.family import Family
 from xrlattice.fitting.shortlist import default_families
@@ -117,44 +114,6 @@ class ResolvedModel:
         return models.at((0,) * len(self.stack.origin))
 
 
-def _require_same_cells(fit: Fit, raster: Raster) -> None:
-    grid = raster.grid
-    if len(fit._dims) != len(grid.dims):
-        raise ValueError(
-            f"The Fit has the lattice dims {fit._dims}, but the data has {grid.dims}. They match "
-            "by position, so pass dims= to name as many."
-        )
-    if fit._dims != grid.names and set(fit._dims) == set(grid.names):
-        raise ValueError(
-            f"The Fit has the lattice dims {fit._dims}, but here they are {grid.names}. They match "
-            f"by position, so pass dims={fit._dims}."
-        )
-    for axis, ours, theirs in zip(grid.axes, grid.cell_size, fit._info.cell_size, strict=True):
-        # Rounded coordinates blur the step of a short axis.
-        if axis.size > 1 and abs(ours / theirs - 1) > min(0.01 + 0.5 / axis.size, 0.1):
-            raise ValueError(
-                f"The Fit is for a cell size of {theirs:.6g} along {axis.dim!r}, but the data's is "
-                f"{ours:.6g}. Fit this raster, derive a model with fit.model.aggregate(), or pass "
-                "fit.model to insist."
-            )
-
-
-def _positions(labels: Any, wanted: xr.DataArray, dim: Hashable) -> list[int] | None:
-    """Where each wanted label stands among the Fit's, if all do. Repeats match in their order."""
-    places = collections.defaultdict(list)
-    for place, name in enumerate(labels):
-        places[name].append(place)
-    names = list(pd.Index(wanted.values.reshape(-1)))
-    for name, count in collections.Counter(names).items():
-        if len(places[name]) not in (0, 1, count):
-            raise ValueError(
-                f"The Fit has {len(places[name])} fits for {dim}={name}, and the data has {count} "
-                "such slices, so they cannot be matched. Pick the fits with fit.isel()."
-            )
-    turns = {name: itertools.cycle(found) for name, found in places.items()}
-    return [next(turns[name]) for name in names] if all(places[name] for name in names) else None
-
-
 def _along_stack(fit: Fit, raster: Raster) -> Fit:
     """The fits in the order of the raster's slices."""
     data = raster.source
@@ -164,7 +123,7 @@ def _along_stack(fit: Fit, raster: Raster) -> Fit:
         if dim in data.coords and dim in fit._table.indexes and dim not in raster.grid.dims:
             if data[dim].ndim and fit._table.indexes[dim].equals(data.indexes[dim]):
                 continue
-            if (found := _positions(fit._table.indexes[dim], data[dim], dim)) is not None:
+            if (found := positions(fit._table.indexes[dim], data[dim].values, dim)) is not None:
                 fit = fit.isel({dim: found if data[dim].ndim else found[0]})
                 continue
         elif dim in raster.stack_dims and data.sizes[dim] == size:
@@ -216,7 +175,7 @@ def resolve(
     A call that `fills` needs no model for a constant raster.
     """
     if isinstance(model, Fit):
-        _require_same_cells(model, raster)
+        require_same_cells("Fit", model._dims, model._info.cell_size, raster.grid)
         stack, fit = _stack_for(model, raster, trend, covariates), _along_stack(model, raster)
         return ResolvedModel(stack, fit if raster.lazy else fit.compute())
     if not isinstance(model, Family | Model | None):

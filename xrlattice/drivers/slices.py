@@ -12,7 +12,7 @@ from xrlattice.core.failures import Failures
 from xrlattice.core.resources import require_memory
 from xrlattice.core.types import Array, Index
 from xrlattice.raster.read import Raster
-from xrlattice.tiling.run import map_units
+from xrlattice.tiling.run import kriging_bytes, map_units
 from xrlattice.tiling.subsample import MAX_FIT_CELLS, window_shape
 
 R = TypeVar("R")
@@ -31,13 +31,14 @@ def map_slices(
 ) -> list[R | DataError]:
     """The result for each slice, or why it has none, in the order of `Raster.indices`."""
     failures = Failures(title, outcome, raster.stack_dims, raster.n_slices)
+    shape = window_shape(raster.grid.shape, MAX_FIT_CELLS)
     results = map_units(
         lambda index: failures.attempt(index, lambda: function(index)),
         list(raster.indices()),
-        window_shape(raster.grid.shape, MAX_FIT_CELLS),
+        shape,
         title,
         progress,
-        extra_bytes,
+        kriging_bytes(shape) + extra_bytes,
     )
     failures.report()
     return results

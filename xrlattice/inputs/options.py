@@ -88,10 +88,9 @@ def per_dim(
     return tuple(whole_number(name, item, least) for item in values)
 
 
-def tolerance_for(raster: Raster, tolerance: Any) -> float:
-    """The solver's tolerance, where 0 is as exact as it goes."""
+def tolerance_of(tolerance: Any) -> float | None:
     if tolerance is None:
-        return 0.0 if raster.n_cells <= EXACT_CELLS else DEFAULT_TOLERANCE
+        return None
     if (
         isinstance(tolerance, bool)
         or not isinstance(tolerance, Real)

@@ -20,13 +20,18 @@ _UPDATE_RADIUS = 8
 _SUSPECT_SHARE = 0.05
 
 
+def suspect_threshold(level: float) -> float:
+    """In standard deviations."""
+    return float(-scipy.special.ndtri(level * _SUSPECT_SHARE / 2))
+
+
 def suspect_p_values(system: Kriging, level: float) -> Array:
     """Two-sided p-values of the suspects, each given all the cells that are not; 1 elsewhere.
 
     A spike also inflates the residuals around it. So only the worst cell of a neighbourhood is set
     aside, and the rest are judged again without it.
     """
-    threshold = -scipy.special.ndtri(level * _SUSPECT_SHARE / 2)
+    threshold = suspect_threshold(level)
     modes = filter_modes(system.covariance.wraps)
     rest = system
     precision = leave_one_out_precision(system, system.observed)

@@ -7,6 +7,7 @@ overlapping windows add up. What is not linear in them waits for `finalise`, aft
 from __future__ import annotations
 
 import dataclasses
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
 from typing import Any, ClassVar, NamedTuple
@@ -78,6 +79,11 @@ class Task(ABC):
     def outputs(self) -> Mapping[str, tuple[int, ...]]:
         """The names that `with_data` returns, each with its shape at one cell."""
         return dict.fromkeys(self.solved, ())
+
+    @property
+    def rows(self) -> int:
+        """How many numbers the outputs hold for each cell."""
+        return sum(map(math.prod, self.outputs.values()))
 
     @property
     def coarse(self) -> Task:
@@ -200,9 +206,9 @@ class Totals(Task):
     observed cells, and `n_cells` all that have a value. The zones are the job's, or else blocks.
     """
 
-    terms: int
     block: tuple[int, ...] | None
     adaptive: bool
+    terms: int = 1
     solved = ("prediction", "variance", "shared")
     summed = True
 
@@ -214,7 +220,8 @@ class Totals(Task):
     def coarse(self) -> Task:
         return Krige()
 
-    def _zones(self, request: Request) -> Array:
+    def zones(self, request: Request) -> Array:
+        """A label for each cell of the window."""
         if self.block is None:
             assert request.zones is not None
             return request.zones
@@ -227,7 +234,7 @@ class Totals(Task):
         )
 
     def solve(self, system: Kriging, request: Request) -> Arrays:
-        anchored, labels = _anchored(system, request.anchors), self._zones(request)
+        anchored, labels = _anchored(system, request.anchors), self.zones(request)
         share = np.broadcast_to(request.share, labels.shape)
         wanted = (
             request.targets

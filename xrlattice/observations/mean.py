@@ -51,6 +51,14 @@ class MeanModel:
 CONSTANT_MEAN = MeanModel(True, (), ("mean",))
 
 
+def require_moderate(largest: float) -> None:
+    if largest > _MAX_MAGNITUDE:
+        raise DataError(
+            f"The value {largest:.3g} is too large: its square overflows. Declare it as "
+            "nodata if it is a sentinel, or rescale the data."
+        )
+
+
 def thinned(array: Array, most: int = 100_000) -> Array:
     """An even sample of the entries along the last axis."""
     return array[..., :: (array.shape[-1] // most) | 1]
@@ -67,12 +75,7 @@ class Scaling:
     @classmethod
     def of(cls, columns: Array, constant: bool, *, centred: bool = False) -> Scaling:
         """From (column, cell) values at observed cells."""
-        largest = np.abs(columns).max()
-        if largest > _MAX_MAGNITUDE:
-            raise DataError(
-                f"The value {largest:.3g} is too large: its square overflows. Declare it as "
-                "nodata if it is a sentinel, or rescale the data."
-            )
+        require_moderate(np.abs(columns).max())
         centres = np.median(columns[:, :: (columns.shape[1] // 1000) | 1], axis=1) * (
             constant or centred
         )

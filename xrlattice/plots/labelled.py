@@ -20,6 +20,8 @@ _USUAL_MAPS = (
     "anisotropy_angle",
     "mean",
 )
+# Each takes a row of panels.
+_MOST_STACKS = 12
 
 
 def caption(values: xr.DataArray) -> str:
@@ -121,3 +123,29 @@ def maps(ax: Any, table: xr.Dataset, names: str | Sequence[str] | None) -> Any:
         for name in names
     }
     return pictures.maps(ax, scales(like), shown)
+
+
+def coherence_panels(ax: Any, coherence: xr.DataArray) -> Any:
+    """Three of its wavelengths, for each position along the dims before those."""
+    lead, count = coherence.dims[:-3], coherence.sizes["wavelength"]
+    if (rows := int(np.prod(coherence.shape[:-3]))) > _MOST_STACKS:
+        raise ValueError(
+            f"This JointFit has {rows} separate stacks along {lead}, and a picture shows up to "
+            f"{_MOST_STACKS}. Plot a selection of its coherence instead."
+        )
+    rings = np.unique(np.linspace(0, max(count - 2, min(count - 1, 2)), 3).round().astype(int))
+    labels = coherence.indexes["layer"]
+    names = [" ".join(map(_short, name if isinstance(name, tuple) else [name])) for name in labels]
+    matrices = {}
+    for index in np.ndindex(*coherence.shape[:-3]):
+        place = "".join(
+            f"\n{d}={_short(coherence[d].values[i])}" for d, i in zip(lead, index, strict=True)
+        )
+        for ring in rings:
+            title = f"Wavelength of {coherence['wavelength'].values[ring]:.0f} cells{place}"
+            matrices[title] = coherence.values[*index, ring]
+    return pictures.matrices(ax, names, matrices, "coherence")
+
+
+def _short(name: Any) -> str:
+    return str(name).removesuffix(" 00:00:00")[:16]

@@ -12,6 +12,8 @@ from xrlattice.plots.canvas import Scale, image, panels
 
 # The two-sided 5% point of the normal distribution.
 _SIGNIFICANT = 1.96
+# More names would run into each other.
+_MOST_TICKS = 8
 
 
 def spectra(ax: Any, scales: Sequence[Scale], curves: Mapping[str, Array], label: str) -> Any:
@@ -99,4 +101,17 @@ def maps(ax: Any, scales: Sequence[Scale], fields: Mapping[str, tuple[Array, str
             image(ax, scales, values, title, label, cmap="twilight", vmin=0, vmax=180)
         else:
             image(ax, scales, values, title, label)
+    return axes
+
+
+def matrices(ax: Any, names: Sequence[str], values: Mapping[str, Array], label: str) -> Any:
+    """One panel per matrix of correlations, whose rows and columns have these names."""
+    axes, scale = panels(ax, len(values)), Scale(np.arange(len(names)), "")
+    ticks = np.unique(np.linspace(0, len(names) - 1, _MOST_TICKS).round().astype(int))
+    shown = [names[k] for k in ticks]
+    for ax, (title, matrix) in zip(axes, values.items(), strict=True):
+        image(ax, [scale, scale], matrix, title, label, vmin=-1, vmax=1, cmap="RdBu_r")
+        ax.set_xticks(ticks, shown, rotation=90, fontsize="small")
+        ax.set_yticks(ticks, shown, fontsize="small")
+        ax.invert_yaxis()
     return axes

@@ -1,5 +1,6 @@
-"""What users get back: `model.Model` and `fit.Fit`.
+"""What users get back: `model.Model`, `fit.Fit` and `joint_fit.JointFit`.
 
-A fit wraps the Dataset of `table`, which is also its saved form, and `summary` prints it. `saved`
-has the format version, and what saving and pickling share between the two classes.
+A fit wraps the Dataset of `table`, which is also its saved form, and `summary` prints it. A
+joint fit wraps that of `joint_table`. `saved` has the format version, and what saving and pickling
+share between the classes.
 """

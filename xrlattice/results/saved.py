@@ -42,9 +42,13 @@ def pickled(kind: str, dataset: xr.Dataset) -> tuple[Any, ...]:
     return _ByName(f"xrlattice:{kind}.from_dataset"), (dataset,)
 
 
+def version() -> dict[str, Any]:
+    return {_VERSION_ATTR: FORMAT_VERSION}
+
+
 def header(family: Family, dims: Sequence[str]) -> dict[str, Any]:
     return {
-        _VERSION_ATTR: FORMAT_VERSION,
+        **version(),
         "family": json.dumps(to_tree(family)),
         "lattice_dims": json.dumps(list(dims)),
     }
@@ -66,6 +70,9 @@ def require_version(dataset: Any, what: str) -> None:
             f"This Dataset is not a saved {what}: it lacks the attribute {_VERSION_ATTR!r}. "
             "Pass what to_dataset() returned, with its attributes."
         )
+    if ("joint_dims" in dataset.attrs) != (what == "JointFit"):
+        kind = "Fit or Model" if what == "JointFit" else "JointFit"
+        raise ValueError(f"This Dataset is a saved {kind}. Read it with that class's from_dataset.")
     version = dataset.attrs[_VERSION_ATTR]
     with reading(what):
         if not isinstance(version, Integral) or int(version) < 1:

@@ -65,12 +65,15 @@ class TiledFill(WindowJob):
         """A tile's own model is a guess beyond its edge anyway, so its halo is half a region's."""
         return HALO[len(self.bounds)] // (2 if self.tiled else 1)
 
+    @property
+    def _most_blend(self) -> int:
+        """Only tiles' models, and random draws, differ enough between windows to show a seam."""
+        return self._halo // 3 if self.task.fills and (self.tiled or self.task.random) else 0
+
     @cached_property
     def _blends(self) -> list[int]:
-        """Only tiles' models, and random draws, differ enough between windows to show a seam."""
-        most = self._halo // 3 if self.task.fills and (self.tiled or self.task.random) else 0
         return [
-            min(most, int(np.diff(bounds).max()) // 2) if len(bounds) > 2 else 0
+            min(self._most_blend, int(np.diff(bounds).max()) // 2) if len(bounds) > 2 else 0
             for bounds in self.bounds
         ]
 
@@ -94,6 +97,10 @@ class TiledFill(WindowJob):
 
     @cached_property
     def tiling(self) -> Tiling:  # type: ignore[override]
+        return self._regions
+
+    @cached_property
+    def _regions(self) -> Tiling:
         return Tiling(
             [
                 [self._extent(k, c) for c in intervals.spans_of(b)]
@@ -131,18 +138,23 @@ class TiledFill(WindowJob):
         ramps = map(intervals.ramp, cells, tile.core, blends, self.frame.shape, self._wraps)
         return functools.reduce(np.multiply.outer, ramps)
 
-    def _cells(self, tile: Tile, layers: Layers, context: OverviewSolution) -> Cells:
+    def _distances(self, tile: Tile, observed: Array, context: Any) -> Array:
+        """To the nearest observed cell, as far as `max_distance` needs them."""
+        assert self.max_distance is not None
+        distance = distance_to_data(observed, self._torus, self.max_distance)
+        if self.max_distance <= self._halo:
+            return distance
+        coarse = context.distances(self.frame.oriented(self._indices(tile)))
+        return np.where(distance > self._halo, np.minimum(distance, coarse), distance)
+
+    def _cells(self, tile: Tile, layers: Layers, context: Any) -> Cells:
         values = np.ascontiguousarray(self.frame.flip(layers[VALUES]))
         gaps = np.ascontiguousarray(self.frame.flip(fillable(layers)))
         if self.max_distance is not None and gaps.any():
-            distance = distance_to_data(~np.isnan(values), self._torus, self.max_distance)
-            if self.max_distance > self._halo:
-                coarse = context.distances(self.frame.oriented(self._indices(tile)))
-                distance = np.where(distance > self._halo, np.minimum(distance, coarse), distance)
-            gaps &= distance <= self.max_distance
+            gaps &= self._distances(tile, ~np.isnan(values), context) <= self.max_distance
         return Cells(values, gaps, self._shares(tile, [0] * len(self.bounds)) > 0)
 
-    def solve(self, index: Index, tile: Tile, layers: Layers, context: OverviewSolution) -> Layers:
+    def solve(self, index: Index, tile: Tile, layers: Layers, context: Any) -> Layers:
         frame, task = self.frame, self.task
         cells, share = self._cells(tile, layers, context), self._shares(tile, self._blends)
         targets = task.targets(cells)
@@ -184,9 +196,7 @@ class TiledFill(WindowJob):
             context.models,
         )
 
-    def unsolved(
-        self, tile: Tile, layers: Layers, context: OverviewSolution, error: DataError
-    ) -> Layers:
+    def unsolved(self, tile: Tile, layers: Layers, context: Any, error: DataError) -> Layers:
         return self._on_support(tile, self._cells(tile, layers, context), {})
 
     def _on_support(self, tile: Tile, cells: Cells, solved: Layers) -> Layers:

@@ -52,6 +52,10 @@ class Input(Protocol):
     def stored_window(self, index: Index, window: Sequence[slice]) -> Array: ...
 
 
+def kriging_bytes(shape: Sequence[int]) -> float:
+    return GridCovariance.bytes_per_cell(len(shape)) * math.prod(shape)
+
+
 class WindowJob(ABC):
     """What to compute on each tile. Its layers are in stored order, and decoded."""
 
@@ -64,6 +68,11 @@ class WindowJob(ABC):
     def unit(self) -> str:
         """What the user knows a tile as."""
         return "tile"
+
+    @property
+    def window_bytes(self) -> float:
+        """Roughly, the peak memory of solving one tile."""
+        return kriging_bytes(self.tiling.sides)
 
     @property
     @abstractmethod
@@ -89,7 +98,7 @@ def map_units(
     shape: Sequence[int],
     title: str,
     progress: bool | None,
-    extra_bytes: float = 0,
+    unit_bytes: float | None = None,
 ) -> list[R]:
     """The result for each slice or window of about this `shape`, now.
 
@@ -103,7 +112,7 @@ def map_units(
         return result
 
     cells = math.prod(shape)
-    size = workers() * (GridCovariance.bytes_per_cell(len(shape)) * cells + extra_bytes)
+    size = workers() * (unit_bytes or kriging_bytes(shape))
     # Half of the memory is left for the data and the results.
     together = (cells <= _SMALL_UNIT or len(units) >= workers()) and fits_in_memory(2 * size)
     with one_blas_thread(), progress_bar(progress, len(units), title) as advance:
@@ -180,7 +189,9 @@ def _eager(
         stored = [_read(each, index, tiling.group(group).window, tiling) for each in inputs]
         return solver(index, group, stored, contexts and contexts[number])
 
-    parts = map_units(solve, units, tiling.sides, solver.job.title, progress)
+    parts = map_units(
+        solve, units, tiling.sides, solver.job.title, progress, solver.job.window_bytes
+    )
     solver.failures.report()
     shape = [axis[-1].core[1] for axis in tiling.groups]
     if len(parts) == 1 and not any(tiling.periods):

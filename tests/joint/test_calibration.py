@@ -1,0 +1,55 @@
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+from tests.helpers import gaps
+from tests.joint.stacks import clouded, series
+from xrlattice.joint import estimate
+from xrlattice.joint.calibration import calibrated
+from xrlattice.joint.layout import Layout
+from xrlattice.joint.time_lags import TimeKriging
+from xrlattice.observations.holdout import like_gaps
+
+
+def test_calibration_recovers_a_known_law():
+    random = np.random.default_rng(0)
+    features, law = random.normal(size=(3, 50_000)), np.array([0.4, 0.1, 0.5, -0.2])
+    scores = random.normal(size=50_000) * np.exp(law[0] + law[1:] @ features)
+    assert calibrated(scores, features).coefficients == pytest.approx(law, abs=0.02)
+
+
+def test_the_model_that_is_calibrated_has_not_seen_the_hidden_cells(monkeypatch):
+    data, found = clouded(series()), []
+    calibration = estimate._Learner.calibration
+
+    def spy(learner, hidden):
+        found.append((hidden, learner.model))
+        return calibration(learner, hidden)
+
+    monkeypatch.setattr(estimate._Learner, "calibration", spy)
+    honest = data.lattice.fit(joint=True).to_dataset()
+    hidden, model = found[0]
+    noisy = data + 50 * hidden * np.random.default_rng(0).normal(size=data.shape)
+    changed = noisy.lattice.fit(joint=True).to_dataset()
+    assert np.array_equal(found[1][1].spectrum.covariances, model.spectrum.covariances)
+    assert np.array_equal(found[1][1].means, model.means)
+    assert changed.calibration[0, 0] > honest.calibration[0, 0] + 1
+
+
+@given(st.floats(0, 0.9), st.sampled_from(["cloud", "scatter"]), st.integers(0, 99))
+def test_hidden_cells_are_observed_and_leave_most_of_each_layer(share, kind, seed):
+    observed = ~np.array([gaps(kind, (40, 50), share, k // 2) for k in range(8)])
+    hidden = like_gaps(observed, np.arange(8) // 2, 0.1, np.random.default_rng(seed))
+    assert not (hidden & ~observed).any()
+    assert hidden.sum() < 0.3 * observed.sum()
+    assert np.array_equal(hidden[::2], hidden[1::2])
+
+
+def test_a_random_walk_is_interpolated_linearly():
+    times, learnt = np.array([0.0, 1, 3, 4, 8, 9, 11, 12, 14]), np.arange(9) != 3
+    walk = np.minimum.outer(times, times)[np.ix_(learnt, learnt)] + 1
+    kriging = TimeKriging(Layout(np.arange(9), np.zeros(9, int), times), learnt, walk[None])
+    weights, rest = kriging.regression(walk)
+    assert weights[3] == pytest.approx([0, 0, 0.8, 0.2, 0, 0, 0, 0], abs=0.06)
+    assert rest[3, 3] == pytest.approx(0.8, rel=0.2)

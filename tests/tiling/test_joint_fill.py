@@ -1,0 +1,95 @@
+"""Joint fills in several regions, in memory and on dask."""
+
+import dask
+import numpy as np
+import pytest
+import xarray as xr
+
+from tests.helpers import never_compute
+from tests.joint.stacks import clouded, rms, series
+from xrlattice.joint import variance
+from xrlattice.tiling import joint_fill
+
+TRUTH = series(4, (100, 110))
+DATA = clouded(TRUTH)
+
+
+@pytest.fixture(scope="module")
+def whole():
+    return DATA.lattice.krige(joint=True)
+
+
+@pytest.fixture(scope="module")
+def regions(whole):
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(joint_fill, "_PIXEL_RANGE", (60**2, 60**2))
+        patch.setattr(variance, "_DRAWN_CELLS", 0)
+        assert joint_fill.region_bounds(DATA.shape[1:], 4) == ((0, 50, 100), (0, 55, 110))
+        yield DATA.lattice.krige(joint=True)
+
+
+def test_regions_leave_no_seam(whole, regions):
+    assert rms(regions.prediction - TRUTH) < 1.05 * rms(whole.prediction - TRUTH)
+    assert np.array_equal(regions.prediction.where(DATA.notnull()), DATA, equal_nan=True)
+    steps = (regions.prediction - whole.prediction).diff("x").where(DATA.isnull()[..., 1:])
+    assert rms(steps[..., 52:57]) < 1.5 * rms(steps)
+    assert rms(regions.std_error) == pytest.approx(rms(whole.std_error), rel=0.15)
+
+
+@pytest.mark.parametrize(
+    ("chunks", "scheduler"),
+    [({"time": 1}, "threads"), ({"time": 3, "y": 37, "x": 64}, "sync"), (-1, "processes")],
+)
+def test_lazy_fills_are_the_same_for_any_chunks(regions, chunks, scheduler):
+    data = DATA.chunk(chunks)
+    with dask.config.set(scheduler=never_compute):
+        lazy = data.lattice.interpolate(joint="time")
+    assert lazy.chunks == data.chunks
+    assert abs(lazy.compute(scheduler=scheduler) - regions.prediction).max() < 1e-12
+
+
+def test_a_cluster_gives_the_same(regions):
+    distributed = pytest.importorskip("distributed")
+    with distributed.Client(processes=False, n_workers=1, dashboard_address=None):
+        found = DATA.chunk(time=1).lattice.krige(joint=True).compute()
+    xr.testing.assert_allclose(found, regions, rtol=0, atol=1e-12)
+
+
+@pytest.mark.parametrize(
+    ("method", "options"),
+    [
+        ("simulate", {"n": 2, "seed": 0, "where": TRUTH[0, :64].drop_vars("time") > 0}),
+        ("aggregate", {"block": 40}),
+        ("residuals", {}),
+        ("outliers", {}),
+    ],
+)
+def test_every_task_is_lazy_with_a_fit(regions, method, options):
+    data = DATA[:, :64].expand_dims(band=1)
+    fit = data.lattice.fit(joint="time")
+    with dask.config.set(scheduler=never_compute):
+        lazy = getattr(data.chunk(time=1).lattice, method)(model=fit, **options)
+    xr.testing.assert_allclose(lazy.compute(), getattr(data.lattice, method)(model=fit, **options))
+
+
+def test_a_fit_of_a_large_stack_reads_a_sample(whole, regions):
+    fit = DATA.chunk(time=1).lattice.fit(joint=True)
+    assert fit.to_dataset().n_used.sum() < DATA.count() / 2
+    assert rms(DATA.lattice.interpolate(fit) - TRUTH) < 1.1 * rms(whole.prediction - TRUTH)
+
+
+def test_regions_reach_round_a_dim_that_wraps(regions):
+    data = DATA.roll(x=55)
+    found = data.lattice.interpolate(joint=True, boundary={"x": "torus"})
+    assert rms((found.roll(x=55) - TRUTH)[..., 50:60]) < 1.3 * rms(
+        (regions.prediction - TRUTH)[..., 50:60]
+    )
+
+
+def test_a_region_with_no_data_is_left_with_a_warning(regions):
+    data = DATA.copy()
+    data[:, :85, :90] = np.nan
+    with pytest.warns(UserWarning, match="1 of 4 regions"):
+        found = data.lattice.interpolate(joint=True)
+    assert found[:, :30, :30].isnull().all()
+    assert found[:, 70:].notnull().all()

@@ -1,0 +1,174 @@
+"""One way for the functions that krige to run a task, layer by layer or jointly."""
+
+from __future__ import annotations
+
+import dataclasses
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Mapping
+from numbers import Real
+from typing import Any, NamedTuple
+
+import xarray as xr
+
+from xrlattice.core.resources import require_memory
+from xrlattice.drivers import fill
+from xrlattice.drivers.joint import matched_periods, read_for
+from xrlattice.drivers.resolve_model import ModelLike, ResolvedModel, resolve
+from xrlattice.families.family import Family
+from xrlattice.fitting.shortlist import default_families, noisy_families
+from xrlattice.inputs import options
+from xrlattice.inputs.joint import Joint, JointRaster, is_joint, read_joint, refuse
+from xrlattice.inputs.masks import has_gaps, read_masks
+from xrlattice.inputs.options import Covariates
+from xrlattice.inputs.stack import RasterStack
+from xrlattice.kriging.tasks import Krige, Task, Totals
+from xrlattice.raster.dims import Dims
+from xrlattice.raster.grid import Boundary
+from xrlattice.raster.read import Layer, Raster, read_raster
+from xrlattice.results.fit import Fit
+from xrlattice.results.joint_fit import JointFit
+from xrlattice.results.model import Model
+from xrlattice.tiling import dask_graphs, joint_fill
+from xrlattice.tiling.joint_fill import JointFill
+from xrlattice.tiling.run import run_job
+
+AnyModel = Family | Model | Fit | JointFit | None
+
+
+class Limits(NamedTuple):
+    """Which gaps to fill, and how closely."""
+
+    masks: dict[str, Layer] | None = None
+    max_distance: float | None = None
+    tolerance: float | None = None
+
+
+class Plan(ABC):
+    """A raster with the options of its model. Nothing has been fitted yet."""
+
+    raster: Raster
+
+    def limits(self, where: Any, max_distance: Any, tolerance: Any) -> Limits:
+        if max_distance is not None and not (
+            isinstance(max_distance, Real) and float(max_distance) >= 0
+        ):
+            raise ValueError(
+                f"max_distance={max_distance!r} is not valid. Pass a number of cells, 0 or more."
+            )
+        distance = None if max_distance in (None, math.inf) else float(max_distance)
+        return Limits(read_masks(self.raster, where), distance, options.tolerance_of(tolerance))
+
+    @abstractmethod
+    def run(self, task: Task, title: str, what: str, limits: Limits) -> Mapping[str, Any]:
+        """The results, each over (*its own dims, *stack, *lattice). `what` begins a refusal."""
+
+
+def _require_noise(resolved: ResolvedModel) -> None:
+    if resolved.source is not None and not (family := resolved.source.family)._has_noise():
+        raise ValueError(
+            f"denoise=True removes the Noise() term, and {family!r} has none. Fit "
+            f"{family!r} + Noise(), or pass no model."
+        )
+
+
+@dataclasses.dataclass
+class _SeparatePlan(Plan):
+    raster: Raster
+    model: ModelLike
+    trend: str | None
+    covariates: Covariates
+    progress: bool | None
+
+    def _resolved(self, task: Task, masks: dict[str, Layer], denoise: bool) -> ResolvedModel:
+        raster, model = self.raster, self.model
+        if task.summed and isinstance(model, Family | None) and not has_gaps(raster, masks):
+            return ResolvedModel(RasterStack.of(raster, self.trend, self.covariates), None)
+        families = noisy_families if denoise else default_families
+        return resolve(
+            raster, model, self.trend, self.covariates, self.progress, families, fills=task.fills
+        )
+
+    def run(self, task: Task, title: str, what: str, limits: Limits) -> Mapping[str, Any]:
+        (masks, max_distance, tolerance), raster = limits, self.raster
+        fill.require_memory_for(raster, self.model, task.rows, what)
+        denoise = isinstance(task, Krige) and task.denoise
+        resolved = self._resolved(task, masks or {}, denoise)
+        if denoise:
+            _require_noise(resolved)
+        if isinstance(task, Totals):  # one for each term of the mean, the constant and the anchors
+            task = dataclasses.replace(task, terms=len(resolved.stack.spec.mean.names) + 2)
+        if denoise or not task.fills:  # only the exact solver weighs every observed cell
+            tolerance = 0.0
+        elif tolerance is None:
+            tolerance = 0.0 if raster.n_cells <= options.EXACT_CELLS else options.DEFAULT_TOLERANCE
+        return fill.run(resolved, task, title, self.progress, masks, max_distance, tolerance)
+
+
+@dataclasses.dataclass
+class _JointPlan(Plan):
+    raster: Raster
+    stack: JointRaster
+    fit: JointFit | None
+    progress: bool | None
+
+    def _require_memory(self, job: JointFill, what: str) -> None:
+        raster, layers = self.raster, len(self.stack.order.stored)
+        remedy = "Take fewer layers, or fewer draws, at a time."
+        require_memory(job.window_bytes, f"{what} one region of {layers:,} layers", remedy)
+        if not raster.lazy:
+            size = job.window_bytes + fill.RESULT_BYTES * job.task.rows * raster.source.size
+            require_memory(size, f"{what} {raster.source.size:,} cells", fill.USE_CHUNKS)
+
+    def run(self, task: Task, title: str, what: str, limits: Limits) -> Mapping[str, Any]:
+        refuse(denoise=isinstance(task, Krige) and task.denoise)
+        stack, raster = self.stack, self.raster
+        values = RasterStack.of(raster, "constant", None)
+        bounds = joint_fill.region_bounds(raster.grid.shape, len(stack.order.stored))
+        # With one window to solve, the bar counts its steps.
+        alone = (
+            not raster.lazy
+            and math.prod([*stack.separate_shape, *(len(b) - 1 for b in bounds)]) == 1
+        )
+        job = JointFill(
+            title, values.frame, task, bounds, False, limits.max_distance,
+            limits.tolerance or options.DEFAULT_TOLERANCE, order=stack.order,
+            progress=self.progress if alone else False,
+        )  # fmt: skip
+        self._require_memory(job, what)
+        periods = [] if self.fit is None else matched_periods(self.fit, stack)
+        chunks = None if task.summed else raster.values.stored.chunks
+        return run_job(
+            job,
+            {**values.layers, **(limits.masks or {})},
+            lazy=raster.lazy,
+            contexts=(list(map(dask_graphs.as_task, periods)) if raster.lazy else periods) or None,
+            chunks=chunks and chunks[len(stack.separate_dims) :],
+            dtype=raster.dtype if task.narrow else float,
+            progress=False if alone else self.progress,
+        )
+
+
+def plan_for(
+    data: xr.DataArray,
+    model: AnyModel,
+    joint: Joint,
+    dims: Dims,
+    trend: str | None,
+    covariates: Covariates,
+    boundary: Boundary,
+    progress: bool | None,
+) -> Plan:
+    if not isinstance(model, JointFit) and not is_joint(joint):
+        return _SeparatePlan(read_raster(data, dims, boundary), model, trend, covariates, progress)
+    refuse(trend=trend != "constant", covariates=covariates is not None)
+    if model is None:
+        stack = read_joint(data, joint, dims, boundary)
+    elif isinstance(model, JointFit):
+        stack = read_for(model, data, joint, dims, boundary)
+    else:
+        raise TypeError(
+            f"model= is a {type(model).__name__}, and with joint= it must be None or a JointFit. "
+            "Leave it out, or pass the result of fit(joint=...)."
+        )
+    return _JointPlan(stack.raster, stack, model, progress)

@@ -1,0 +1,131 @@
+"""`joint=`: which stack dims are modelled together, and the date and variable of each layer."""
+
+from __future__ import annotations
+
+import dataclasses
+import math
+from collections.abc import Hashable, Iterable, Sequence
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from xrlattice.core.types import Array
+from xrlattice.inputs import options
+from xrlattice.joint.layout import Layout
+from xrlattice.raster.dims import Dims, lattice_dims, role_of
+from xrlattice.raster.grid import Boundary, numeric
+from xrlattice.raster.read import Layer, Raster, read_raster
+from xrlattice.tiling.joint_fill import LayerOrder
+
+Joint = Hashable | Sequence[Hashable] | None
+
+# A dim of one of these names is time even if its labels are plain numbers, or it has none.
+_TIME_NAMES = {"time", "t", "date", "datetime", "year", "month", "week", "day", "hour", "step"}
+# Days in a year, by calendar.
+_YEARS = {"360_day": 360.0, "noleap": 365.0, "all_leap": 366.0}
+_GREGORIAN_YEAR = 365.2425
+
+
+def is_joint(joint: Joint) -> bool:
+    return joint is not None and joint is not False
+
+
+def joint_names(joint: Joint) -> tuple[Hashable, ...]:
+    return tuple(joint) if isinstance(joint, Iterable) and not isinstance(joint, str) else (joint,)
+
+
+def _times_along(data: xr.DataArray, dim: Hashable) -> tuple[Array, tuple[float, ...]] | None:
+    """The time of each position, and the lengths of a day and a year if it is a date."""
+    own = [c for _, c in sorted(data.coords.items(), key=lambda c: c[0] != dim) if c.dims == (dim,)]
+    for coordinate in own:
+        if coordinate.dtype.kind in "OMm" and (days := numeric(coordinate)) is not None:
+            calendar = getattr(coordinate.values[0], "calendar", None)
+            return days, (1.0, _YEARS.get(str(calendar), _GREGORIAN_YEAR))
+    if str(dim).lower() not in _TIME_NAMES and data[dim].attrs.get("axis") != "T":
+        return None
+    labels = numeric(data[dim])
+    return (np.arange(data.sizes[dim], dtype=float) if labels is None else labels), ()
+
+
+def _order(data: xr.DataArray, dims: Sequence[Hashable]) -> tuple[tuple[Hashable, ...], LayerOrder]:
+    """The dims with time, or else the longest, first. The user's order of dims plays no part."""
+    timed = {dim: found for dim in dims if (found := _times_along(data, dim))}
+    dims = sorted(
+        dims, key=lambda d: (d not in timed, not timed.get(d, (0, ()))[1], -data.sizes[d], str(d))
+    )
+    sizes = tuple(data.sizes[dim] for dim in dims)
+    stored = np.arange(math.prod(sizes))
+    dates, variables = np.divmod(stored, math.prod(sizes[1:]))
+    if not timed:
+        return tuple(dims), LayerOrder(sizes, stored, Layout(dates, stored))
+    times, cycles = timed[dims[0]]
+    if count := int(np.count_nonzero(~np.isfinite(times))):
+        raise ValueError(
+            f"{count} of the times along {dims[0]!r} are missing, and joint= needs the time of "
+            "every layer. Drop those layers, or give them their times."
+        )
+    stored = np.argsort(times[dates], kind="stable")
+    layout = Layout(dates, variables, times[dates[stored]], cycles)
+    return tuple(dims), LayerOrder(sizes, stored, layout)
+
+
+@dataclasses.dataclass(frozen=True)
+class JointRaster:
+    """A raster whose stack dims end with the joint `dims`."""
+
+    raster: Raster
+    dims: tuple[Hashable, ...]
+    order: LayerOrder
+
+    @property
+    def separate_dims(self) -> tuple[Hashable, ...]:
+        return tuple(dim for dim in self.raster.stack_dims if dim not in self.dims)
+
+    @property
+    def separate_shape(self) -> tuple[int, ...]:
+        return self.raster.stack_shape[: len(self.separate_dims)]
+
+    @classmethod
+    def of(cls, raster: Raster, dims: Sequence[Hashable]) -> JointRaster:
+        options.require_stationary_boundary(raster.grid)
+        dims, order = _order(raster.source, dims)
+        stack_dims = (*(dim for dim in raster.stack_dims if dim not in dims), *dims)
+        values = Layer.of(raster.stored, raster.values.decoder, raster.grid, stack_dims)
+        return cls(dataclasses.replace(raster, stack_dims=stack_dims, values=values), dims, order)
+
+
+def read_joint(data: xr.DataArray, joint: Joint, dims: Dims, boundary: Boundary) -> JointRaster:
+    if joint is True or not isinstance(data, xr.DataArray):
+        raster = read_raster(data, dims, boundary)
+        if not raster.stack_dims:
+            raise ValueError(
+                f"joint=True needs a stack dim, and all the dims {data.dims} are the lattice's. "
+                "Stack several dates or bands with xarray.concat, or leave joint= out."
+            )
+        return JointRaster.of(raster, raster.stack_dims)
+    names = joint_names(joint)
+    lattice = [d for d in data.dims if role_of(data, d)] if dims is None else joint_names(dims)
+    stack = [dim for dim in data.dims if dim not in lattice]
+    if not names or any(name not in stack for name in names) or len(set(names)) < len(names):
+        raise ValueError(
+            f"joint={joint!r} is not valid: it names stack dims, each once, and those of the data "
+            f"are {tuple(stack)}. Name some of them, or pass True for all."
+        )
+    if len(names) == data.ndim:
+        raise ValueError(f"joint={joint!r} leaves no dim for the lattice. Name fewer.")
+    layer = data.isel(dict.fromkeys(names, slice(1))).squeeze(names) if data.size else data
+    return JointRaster.of(read_raster(data, lattice_dims(layer, dims), boundary), names)
+
+
+def refuse(**given: Any) -> None:
+    """Refuse the options, by name, that are true: those which were set and joint= cannot honour."""
+    remedies = {
+        "trend": "each layer has a free constant mean, and takes its trend from the others",
+        "covariates": "add a covariate to the stack as one more layer instead",
+        "tiles": "a fill with no model learns one for each region by itself",
+    }
+    for name, is_set in given.items():
+        if is_set:
+            remedy = remedies.get(name, "that is for the model of a single layer")
+            raise ValueError(f"{name}= cannot be used with joint=: {remedy}. Leave {name}= out.")

@@ -1,0 +1,202 @@
+"""Learn a stack's cross-spectrum by stochastic EM: estimate it, redraw the gaps, and repeat."""
+
+from __future__ import annotations
+
+import dataclasses
+from collections.abc import Callable, Sequence
+
+import numpy as np
+import scipy
+
+from xrlattice.core.exceptions import DataError, Status
+from xrlattice.core.resources import require_memory
+from xrlattice.core.types import Array
+from xrlattice.joint import periodogram
+from xrlattice.joint.calibration import COVERAGE, UNCALIBRATED, Calibration, calibrated
+from xrlattice.joint.cross_spectrum import CrossSpectrum, TorusSpectrum
+from xrlattice.joint.first_guess import first_guess
+from xrlattice.joint.layout import Layout
+from xrlattice.joint.model import PeriodModel
+from xrlattice.joint.prediction import StackKriging
+from xrlattice.joint.solver import Cokriging, depths_of
+from xrlattice.joint.time_lags import TimeKriging
+from xrlattice.joint.torus import Torus, ring_count
+from xrlattice.joint.variance import Variances
+from xrlattice.observations.holdout import like_gaps
+from xrlattice.observations.mean import require_moderate
+
+# A layer needs so many observed cells, and this share of the pixels, to have its own covariances.
+LEAST_CELLS, _LEAST_SHARE = 30, 0.02
+# Rounds without the hidden cells, and then with them. Twice as many gained under 1%.
+_ROUNDS = (3, 3)
+STEPS = sum(_ROUNDS)
+# Each draw starts from the last, so a few iterations do. Fifteen gained nothing.
+_ITERATIONS = 6
+# The share of the observed cells that are hidden, to calibrate the errors on.
+_HIDDEN_SHARE = 0.1
+# Calibration pools many cells, so it needs fewer draws and less accuracy than a fill.
+_CALIBRATION_DRAWS, _CALIBRATION_TOLERANCE = 4, 0.05
+# For each pair of layers: about five matrices for each of twenty bands of frequencies.
+MATRIX_BYTES = 800
+
+
+def constant_layers(values: Array) -> Array:
+    """The value of each layer that has only one, in enough cells to tell; NaN for the others."""
+    flat = values.reshape(len(values), -1)
+    low, high = np.fmin.reduce(flat, axis=1), np.fmax.reduce(flat, axis=1)
+    return np.where((low == high) & ((~np.isnan(flat)).sum(axis=1) >= LEAST_CELLS), low, np.nan)
+
+
+def informative_layers(values: Array) -> Array:
+    """Those whose covariances with the others can be learnt."""
+    observed = ~np.isnan(values).reshape(len(values), -1)
+    counts, least = (
+        observed.sum(axis=1),
+        max(LEAST_CELLS, _LEAST_SHARE * observed.any(axis=0).sum()),
+    )
+    if counts.max() < LEAST_CELLS:
+        raise DataError(
+            f"There are too few cells for joint=: the fullest layer has {counts.max()} observed, "
+            f"and at least one needs {LEAST_CELLS}. Use a larger window, or leave joint= out.",
+            Status.too_few_cells,
+        )
+    return (counts >= min(least, counts.max())) & np.isnan(constant_layers(values))
+
+
+class _Learner:
+    """The state of the EM, for informative layers: the spectrum, and a draw of all the cells.
+
+    Only the cells that are `kept` set the scale of the data.
+    """
+
+    def __init__(self, values: Array, kept: Array, layout: Layout, wraps: Sequence[bool]) -> None:
+        require_moderate(float(np.nanmax(np.abs(values))))
+        self._values, self._layout, self._wraps = values, layout, wraps
+        self._torus = torus = Torus(values.shape[1:], wraps, ring_count(values.shape[1:]))
+        self._centres = values.mean(torus.axes, where=kept)
+        # The dates of a variable share a scale, so that they can be interpolated in time.
+        variances, members = (
+            values.var(torus.axes, where=kept),
+            np.equal.outer(*[layout.variables] * 2),
+        )
+        self._scales = np.sqrt(members @ variances / members.sum(axis=1))
+        self._random = np.random.default_rng(0)
+        self._spectrum = periodogram.flat_spectrum(
+            len(values), ring_count(torus.window), torus.ndim
+        )
+        self._fields: Array | None = None
+
+    def learn(self, observed: Array, rounds: int, advance: Callable[[], object]) -> None:
+        """From the `observed` cells alone."""
+        torus, dates = self._torus, self._layout.dates
+        data = (self._values - torus.spread(self._centres)) / torus.spread(self._scales)
+        data, observed = torus.placed(np.where(observed, data, 0)), torus.placed(observed)
+        weights, depths = observed.mean(axis=0), depths_of(observed)
+        if self._fields is None:
+            fields = first_guess(data, observed, self._layout.variables, torus)
+            self._spectrum = periodogram.updated(self._spectrum, fields, weights, dates, torus)
+            moving = periodogram.with_motion(self._spectrum, fields, weights, self._layout, torus)
+            self._spectrum = periodogram.updated(moving, fields, weights, dates, torus)
+        else:
+            fields = np.where(observed, data, self._fields)
+        for _ in range(rounds):
+            solver = Cokriging(TorusSpectrum(self._spectrum, torus), observed, depths)
+            noise = self._random.standard_normal(fields.shape, np.float32)
+            fields = solver.solve(fields, _CALIBRATION_TOLERANCE, noise, _ITERATIONS).fields
+            self._spectrum = periodogram.updated(self._spectrum, fields, weights, dates, torus)
+            advance()
+        self._fields = fields
+
+    @property
+    def model(self) -> PeriodModel:
+        assert self._fields is not None
+        count, torus = len(self._values), self._torus
+        somewhere = ~np.isnan(self._values).all(axis=0)
+        means = self._centres + self._scales * torus.cropped(self._fields)[:, somewhere].mean(
+            axis=1
+        )
+        return PeriodModel(
+            np.arange(count), np.ones(count, bool), means, self._scales, np.zeros((count, count)),
+            self._spectrum,
+        )  # fmt: skip
+
+    def sample_covariances(self) -> Array:
+        assert self._fields is not None
+        weights = self._torus.placed(~np.isnan(self._values)).mean(axis=0)
+        return periodogram.sample_covariances(self._spectrum, self._fields, weights, self._torus)
+
+    def calibration(self, hidden: Array) -> Calibration:
+        rest, variables = np.where(hidden, np.nan, self._values), self._layout.variables
+        system = StackKriging(rest, variables, self.model, self._wraps, _CALIBRATION_TOLERANCE)
+        variances = Variances(system, _CALIBRATION_DRAWS)
+        errors = ((self._values - system.prediction) / system.scales)[hidden]
+        return calibrated(errors / variances.of_gaps[hidden] ** 0.5, variances.features[:, hidden])
+
+
+def _extended(learner: _Learner, layout: Layout, learnt: Array) -> PeriodModel:
+    """The model of the `learnt` layers, with those of the others whose variable has two dates."""
+    model = learner.model
+    counts = np.bincount(layout.variables[learnt], minlength=layout.variables.max() + 1)
+    dated = (counts[layout.variables] > 1) & (layout.times is not None)
+    if not (dated & ~learnt).any():
+        return dataclasses.replace(model, layers=np.flatnonzero(learnt))
+    layers = np.flatnonzero(learnt | dated)
+    require_memory(
+        MATRIX_BYTES * len(layers) ** 2,
+        f"Predicting {np.count_nonzero(~learnt):,} empty layers between the same few dates",
+        "Add fewer dates at a time.",
+    )
+    rows, columns = dated[layers], dated[learnt]
+    of_dated = model.spectrum.of_layers(columns).covariances
+    kriging = TimeKriging(layout.of_layers(dated), learnt[dated], of_dated)
+
+    def regression(covariance: Array) -> tuple[Array, Array]:
+        weights, rest = np.eye(len(layers))[:, learnt[layers]], np.zeros((len(layers),) * 2)
+        weights[np.ix_(rows, columns)], rest[np.ix_(rows, rows)] = kriging.regression(
+            covariance[np.ix_(columns, columns)]
+        )
+        return weights, rest
+
+    covariances = []
+    for covariance, sample in zip(
+        model.spectrum.covariances, learner.sample_covariances(), strict=True
+    ):
+        weights, rest = regression(sample)
+        covariances.append(weights @ covariance @ weights.T + rest)
+    same_variable = np.equal.outer(layout.variables[layers], layout.variables[learnt])
+    shares = same_variable / same_variable.sum(axis=1, keepdims=True)
+    scales, levels = shares @ model.scales, shares @ model.means
+    changes = (model.means - levels[learnt[layers]]) / model.scales
+    weights, rest = regression(np.outer(changes, changes))
+    # The means are a single short series, so their variance is itself uncertain.
+    point = (1 + COVERAGE) / 2
+    rest *= (
+        scipy.special.stdtrit(kriging.degrees_of_freedom, point) / scipy.special.ndtri(point)
+    ) ** 2
+    shifts = regression(model.spectrum.shifts @ model.spectrum.shifts.T)[0] @ model.spectrum.shifts
+    spectrum = CrossSpectrum(model.spectrum.log_envelope, np.array(covariances), shifts)
+    means = levels + scales * (weights @ changes)
+    return PeriodModel(layers, np.ones(len(layers), bool), means, scales, rest, spectrum)
+
+
+def fit_period(
+    values: Array,
+    layout: Layout,
+    informative: Array,
+    wraps: Sequence[bool],
+    calibrate: bool,
+    advance: Callable[[], object],
+) -> PeriodModel:
+    """The model of every layer that can have one. The spectrum does not depend on `calibrate`."""
+    learnt, observed = layout.of_layers(informative), ~np.isnan(values[informative])
+    # Bands alone are one date, whose gaps must move together.
+    dates = learnt.dates * (layout.times is not None)
+    hidden = like_gaps(observed, dates, _HIDDEN_SHARE, np.random.default_rng(1))
+    # A layer must still vary without its hidden cells.
+    rest = np.where(hidden, np.nan, values[informative]).reshape(len(hidden), -1)
+    hidden[~(np.fmin.reduce(rest, axis=1) < np.fmax.reduce(rest, axis=1))] = False
+    learner = _Learner(values[informative], observed & ~hidden, learnt, wraps)
+    learner.learn(observed & ~hidden, _ROUNDS[0], advance)
+    calibration = learner.calibration(hidden) if calibrate and hidden.any() else UNCALIBRATED
+    learner.learn(observed, _ROUNDS[1], advance)
+    return dataclasses.replace(_extended(learner, layout, informative), calibration=calibration)

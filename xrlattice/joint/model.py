@@ -1,0 +1,41 @@
+"""The fitted model of the layers of one period, as plain arrays."""
+
+from __future__ import annotations
+
+import dataclasses
+
+import numpy as np
+
+from xrlattice.core.types import Array
+from xrlattice.joint.calibration import UNCALIBRATED, Calibration
+from xrlattice.joint.cross_spectrum import CrossSpectrum
+
+
+@dataclasses.dataclass(frozen=True)
+class PeriodModel:
+    """Its `layers` are numbers in the stack, and it fills those that it has `owned`.
+
+    The `spectrum` is that of the data less its `means`, over its `scales`. A layer's mean is free
+    wherever it has an observed cell. Elsewhere it is uncertain by the `mean_covariance`, in scales.
+    """
+
+    layers: Array
+    owned: Array
+    means: Array
+    scales: Array
+    mean_covariance: Array
+    spectrum: CrossSpectrum
+    calibration: Calibration = UNCALIBRATED
+
+    def renumbered(self, numbers: Array) -> PeriodModel:
+        """For a stack in which each layer has this number, or −1 if it is not there."""
+        kept = np.flatnonzero(numbers[self.layers] >= 0)
+        return PeriodModel(
+            numbers[self.layers[kept]],
+            self.owned[kept],
+            self.means[kept],
+            self.scales[kept],
+            self.mean_covariance[np.ix_(kept, kept)],
+            self.spectrum.of_layers(kept),
+            self.calibration,
+        )

@@ -1,0 +1,86 @@
+"""Cells that the rest of a stack does not explain: spikes, and patches such as a missed cloud.
+
+Inside a smooth patch each cell agrees with its neighbours, so η shows only the rim. So each date is
+also compared with its prediction from the other dates alone.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+
+import numpy as np
+import scipy
+
+from xrlattice.core.types import Array
+from xrlattice.joint.prediction import StackKriging
+from xrlattice.joint.variance import Variances
+from xrlattice.kriging.outliers import suspect_threshold
+
+# Each costs a fill, and clears what a worse fault at the same place had hidden.
+_ROUNDS = 3
+# In cells: a patch is set aside with this rim, where it fades into the ground.
+_RIM = 2
+# The median absolute deviation of a unit normal variable.
+_NORMAL_DEVIATION = 0.6745
+# A layer keeps at least this share of its cells, by which the others are judged.
+_KEPT_SHARE = 0.5
+
+
+def _from_other_dates(system: StackKriging, dates: Array) -> Array:
+    """Each seen cell less its prediction from other dates, in its layer's robust deviations."""
+    spectrum, torus = system.solver.spectrum, system.torus
+    own = np.linalg.inv(spectrum.precisions * np.equal.outer(dates, dates))
+    rest = spectrum.filtered(system.completed, own @ spectrum.precisions, np.ones(()))
+    rest = np.where(system.observed[system.seen], torus.cropped(rest), np.nan)
+    rest = np.abs(rest - np.nanmedian(rest, torus.axes, keepdims=True))
+    spread = np.nanmedian(rest, torus.axes, keepdims=True) / _NORMAL_DEVIATION
+    return np.nan_to_num(rest / (spread + 1e-12))
+
+
+def _suspects(system: StackKriging, dates: Array, threshold: float) -> Array:
+    """A fault also disturbs its neighbours and the other dates, so only the worst is suspected."""
+    seen, ndim = system.seen, system.torus.ndim
+    observed, dates = system.observed[seen], dates[seen]
+    modes = ["constant", *system.torus.filter_modes]
+
+    def around(field: Array) -> Array:
+        return scipy.ndimage.maximum_filter(field, (1, *[2 * _RIM + 1] * ndim), mode=modes)
+
+    spikes = np.abs(Variances(system).rough_scores) * observed
+    found = (spikes > threshold) & (spikes == around(spikes).max(axis=0))
+    if len(set(dates)) > 1:
+        patches = _from_other_dates(system, dates)
+        worst = (patches > threshold) & (around(patches) == around(patches).max(axis=0))
+        for date in np.unique(dates):  # a cloud covers every band
+            found[dates == date] |= around(worst[dates == date]).any(axis=0)
+    suspects = np.zeros_like(system.observed)
+    suspects[seen] = found & observed
+    return suspects
+
+
+def suspect_p_values(
+    system: StackKriging,
+    dates: Array,
+    level: float,
+    without: Callable[[Array], StackKriging],
+) -> Array:
+    """Two-sided p-values of the suspects, each given all the cells that are not; 1 elsewhere.
+
+    `without` gives the system for values from which suspects have been taken out.
+    """
+    rest, axes = system, system.torus.axes
+    for _ in range(_ROUNDS):
+        suspects = _suspects(rest, dates, suspect_threshold(level))
+        left = (rest.observed & ~suspects).sum(axes)
+        suspects[left < _KEPT_SHARE * system.observed.sum(axes)] = False
+        if not suspects.any():
+            break
+        rest = without(np.where(suspects, np.nan, rest.values))
+    aside, p_values = system.observed & ~rest.observed, np.ones(system.values.shape)
+    if aside.any():
+        variances = Variances(rest)
+        # Each layer's errors are held to its own roughness, as real ground is far from uniform.
+        deviations = rest.scales * np.sqrt(variances.of_gaps) * variances.factors(adaptive=True)
+        scores = (system.values - rest.prediction)[aside] / deviations[aside]
+        p_values[aside] = 2 * scipy.special.ndtr(-np.abs(scores))
+    return p_values

@@ -1,0 +1,165 @@
+"""A better cross-spectrum from the cross-periodogram of a completed stack."""
+
+from __future__ import annotations
+
+import dataclasses
+import math
+
+import numpy as np
+
+from xrlattice.core.types import Array
+from xrlattice.families.stencil import contract
+from xrlattice.joint.cross_spectrum import (
+    KNOTS,
+    CrossSpectrum,
+    envelope_on,
+    knot_weights,
+    phases_on,
+)
+from xrlattice.joint.layout import Layout
+from xrlattice.joint.torus import Torus, squared_radii
+
+# A ring is drawn toward the next finer one as if by this many frequencies for each layer.
+_FINER_WEIGHT = 3
+# A share of each layer's variance that no other explains, so that copies do no harm.
+_RIDGE = 1e-3
+# The envelope keeps its last value at a knot as if by this many frequencies.
+_KNOT_WEIGHT = 4
+# The envelope stays within this factor of its median over the power law, as the solver must cope.
+_ENVELOPE_RANGE = math.log(300)
+# In 1 / cells²: shifts that the data hardly determine stay near 0.
+_SHIFT_PRECISION = 10.0
+# In cells. Finer detail of what drifts seldom lasts from one date to the next.
+_MOTION_BLUR = 5.0
+# Over so many pairs of dates or more, a drift must match better than none by so many errors.
+_LEAST_PAIRS, _MOTION_SIGNIFICANCE = 4, 4.0
+
+
+def flat_spectrum(layers: int, rings: int, ndim: int) -> CrossSpectrum:
+    covariances = np.broadcast_to(np.eye(layers), (rings, layers, layers))
+    return CrossSpectrum(np.zeros((len(KNOTS),) * ndim), covariances, np.zeros((layers, ndim)))
+
+
+def _ring_sums(waves: Array, torus: Torus) -> tuple[Array, Array]:
+    """The cross-products over each ring, and the number of frequencies in it."""
+    counts = torus.counts.copy()
+    counts[torus.band[torus.origin]] -= 1
+    # Each octave has more frequencies than the last, which would draw a ring toward the finer.
+    radii = np.bincount(torus.band, torus.squared_radius) / np.maximum(counts, 1)
+    rings = squared_radii(torus.ring_shares.shape[1])
+    density = (np.clip(radii, rings[-1], rings[0]) / rings[:, None]) ** (torus.ndim / 2)
+    shares = torus.ring_shares.T / density
+    return np.tensordot(shares, torus.cross_products(waves), 1), shares @ counts
+
+
+def _ring_covariances(waves: Array, torus: Torus, share: float) -> Array:
+    """From prewhitened waves, of which this `share` counts as independent."""
+    sums, counts = _ring_sums(waves, torus)
+    prior, layers = _FINER_WEIGHT * len(waves) / (2 * share), np.eye(len(waves))
+    found: list[Array] = []
+    for total, count in zip(sums, counts, strict=True):
+        if count < 1:  # a short dim that wraps has no such waves
+            found.append(found[-1])
+            continue
+        variances = np.diag(total) / count + 1e-30
+        if found:
+            target, weight = found[-1] * np.mean(variances / np.diag(found[-1])), prior
+        else:  # only a raster with hardly more cells than layers notices this
+            target, weight = np.diag(variances), prior**2 / (prior + count) / 10
+        found.append((total + weight * target) / (count + weight))
+    return np.array(found) * (1 + _RIDGE * layers)
+
+
+def _envelope_change(ratios: Array, torus: Torus, layers: int) -> Array:
+    """The log of the mean of the ratios near each knot."""
+    tables = [weights.T for weights in knot_weights(torus)]
+    counted = np.arange(len(ratios)) != torus.origin
+    sums = contract(torus.by_axis(np.array([ratios * counted, counted])), tables)
+    sums += np.roll(np.flip(sums, torus.axes), 1, torus.axes)  # the frequencies −λ
+    total, count = sums + _KNOT_WEIGHT / layers
+    return np.log(total / count)
+
+
+def _shift_change(waves: Array, covariances: Array, torus: Torus, dates: Array) -> Array:
+    """A scoring step for the shifts, which the layers of one date share."""
+    precisions, frequencies = np.linalg.inv(covariances), torus.frequencies
+    gradient = 2 * (waves.conj() * torus.mixed(precisions, waves)).imag @ frequencies.T
+    moments = np.array([[np.bincount(torus.band, a * b) for a in frequencies] for b in frequencies])
+    members = np.equal.outer(dates, np.unique(dates)).astype(float)
+    coupling = members.T @ (precisions * covariances - np.eye(len(waves))) @ members
+    size = members.shape[1] * torus.ndim
+    information = 2 * np.tensordot(moments, coupling, 1).transpose(2, 0, 3, 1).reshape(size, size)
+    step = np.linalg.solve(
+        information + _SHIFT_PRECISION * np.eye(size), (members.T @ gradient).ravel()
+    )
+    return members @ step.reshape(-1, torus.ndim)
+
+
+def _prewhitened(spectrum: CrossSpectrum, fields: Array, weights: Array, torus: Torus) -> Array:
+    """Aligned waves. Pixels are weighted after the filter, so no power leaks from long waves."""
+    waves = torus.waves(fields.astype(np.float32))
+    waves *= (envelope_on(torus, spectrum.log_envelope) ** -0.5).astype(np.float32)
+    waves[:, torus.origin] = 0
+    taper = np.sqrt(weights / weights.mean()).astype(np.float32)
+    waves = torus.waves(torus.fields(waves) * taper)
+    waves[:, torus.origin] = 0
+    waves *= phases_on(torus, -spectrum.shifts)
+    return waves
+
+
+def sample_covariances(
+    spectrum: CrossSpectrum, fields: Array, weights: Array, torus: Torus
+) -> Array:
+    """Those of the rings, with next to no shrinkage. They serve a model with few parameters."""
+    sums, counts = _ring_sums(_prewhitened(spectrum, fields, weights, torus), torus)
+    return (sums + spectrum.covariances) / (counts + 1)[:, None, None]
+
+
+def with_motion(
+    spectrum: CrossSpectrum, fields: Array, weights: Array, layout: Layout, torus: Torus
+) -> CrossSpectrum:
+    """With the shifts of a pattern that drifts, as rain does, too far for scoring to follow."""
+    if layout.times is None:
+        return spectrum
+    times, firsts = np.unique(layout.times, return_index=True)
+    if len(times) <= _LEAST_PAIRS:
+        return spectrum
+    step = np.quantile(np.diff(times), 0.5, method="lower")
+    pairs = np.flatnonzero(np.isclose(np.diff(times), step, rtol=0.1, atol=0))
+    if len(pairs) < _LEAST_PAIRS:
+        return spectrum
+    waves = _prewhitened(spectrum, fields, weights, torus)[firsts]
+    waves *= np.exp(-(_MOTION_BLUR**2) / 2 * torus.squared_radius).astype(np.float32)
+    waves /= np.linalg.norm(waves, axis=1, keepdims=True) + 1e-30
+    correlations = torus.fields(waves[pairs + 1] * waves[pairs].conj()).reshape(len(pairs), -1)
+    best = correlations.mean(axis=0).argmax()
+    gains = correlations[:, best] - correlations[:, 0]
+    if not gains.mean() > _MOTION_SIGNIFICANCE * gains.std(ddof=1) / math.sqrt(len(pairs)):
+        return spectrum
+    half = np.floor_divide(torus.shape, 2)
+    motion = (np.unravel_index(best, torus.shape) + half) % torus.shape - half
+    path = np.outer((layout.times - times.mean()) / step, motion)
+    return dataclasses.replace(spectrum, shifts=spectrum.shifts - path)
+
+
+def updated(
+    spectrum: CrossSpectrum, fields: Array, weights: Array, dates: Array, torus: Torus
+) -> CrossSpectrum:
+    """Each pixel counts by its weight, which is 0 in the margin."""
+    envelope = envelope_on(torus, spectrum.log_envelope)
+    waves = _prewhitened(spectrum, fields, weights, torus)
+    share = float(weights.mean() ** 2 / np.mean(weights**2))
+
+    covariances = _ring_covariances(waves, torus, share)
+    # The envelope takes over what the rings have in common, so that they can be interpolated.
+    sizes = np.exp(np.linalg.slogdet(covariances)[1] / len(waves))
+    banded = np.tensordot(torus.ring_shares, covariances * (sizes[0] / sizes)[:, None, None], 1)
+    ratios = (waves.conj() * torus.mixed(np.linalg.inv(banded), waves)).real.mean(axis=0)
+    table = spectrum.log_envelope + _envelope_change(ratios, torus, len(waves))
+    table = np.clip(table - np.median(table), -_ENVELOPE_RANGE, _ENVELOPE_RANGE)
+    waves *= np.sqrt(envelope / envelope_on(torus, table)).astype(np.float32)
+
+    banded = np.tensordot(torus.ring_shares, _ring_covariances(waves, torus, share), 1)
+    change = _shift_change(waves, banded, torus, dates)
+    waves *= phases_on(torus, -change)
+    return CrossSpectrum(table, _ring_covariances(waves, torus, share), spectrum.shifts + change)

@@ -1,0 +1,166 @@
+"""The predictions of one period of a stack, and draws of their errors.
+
+Layers with an observed cell are solved for. The others follow from them by a regression at each
+frequency. Fields on the torus are standardised.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+import numpy as np
+
+from xrlattice.core.caching import cached_property
+from xrlattice.core.exceptions import warn
+from xrlattice.core.linalg import square_root
+from xrlattice.core.threads import spans, thread_map, workers
+from xrlattice.core.types import Array
+from xrlattice.joint.cross_spectrum import TorusSpectrum
+from xrlattice.joint.first_guess import first_guess
+from xrlattice.joint.model import PeriodModel
+from xrlattice.joint.solver import Cokriging, depths_of
+from xrlattice.joint.torus import Torus
+
+# Draws of a small stack are solved together, up to about this many cells.
+_BATCH_CELLS = 100_000
+# Draws that only serve to find a variance need less accuracy than a result.
+_DRAW_TOLERANCES = 3
+
+
+class StackKriging:
+    """For `values` over (the model's layer, *lattice). Each part is computed when first needed."""
+
+    def __init__(
+        self,
+        values: Array,
+        variables: Array,
+        model: PeriodModel,
+        wraps: Sequence[bool],
+        tolerance: float,
+    ) -> None:
+        self.values, self.model, self.tolerance = values, model, tolerance
+        self.draw_tolerance = _DRAW_TOLERANCES * tolerance
+        self._variables, self._wraps = variables, wraps
+        self.observed = ~np.isnan(values)
+        self.seen = np.array([layer.any() for layer in self.observed])
+        self.torus = Torus(values.shape[1:], wraps, len(model.spectrum.covariances))
+        self.scales = self.torus.spread(model.scales)
+
+    def with_values(self, values: Array, model: PeriodModel | None = None) -> StackKriging:
+        model = model or self.model
+        return StackKriging(values, self._variables, model, self._wraps, self.tolerance)
+
+    @cached_property
+    def solver(self) -> Cokriging:
+        observed = self.torus.placed(self.observed[self.seen])
+        spectrum = TorusSpectrum(self.model.spectrum.of_layers(self.seen), self.torus)
+        return Cokriging(spectrum, observed, depths_of(observed))
+
+    def _solved(self, start: Array, tolerance: float, noise: Array | None = None) -> Array:
+        fields, converged = self.solver.solve(start, tolerance, noise)
+        if not converged:
+            warn(
+                "The joint fill did not converge: the stack is too smooth for the width of its "
+                "gaps. The filled values may be off by a few tenths of their standard error. Raise "
+                "tolerance=, or coarsen the stack.",
+                RuntimeWarning,
+            )
+        return fields
+
+    @cached_property
+    def completed(self) -> Array:
+        """The seen layers on the torus, with the conditional mean in their gaps."""
+        torus, observed = self.torus, self.solver.observed
+        data = ((self.values - torus.spread(self.model.means)) / self.scales)[self.seen]
+        data = torus.placed(np.where(self.observed[self.seen], data, 0))
+        start = first_guess(data, observed, self._variables[self.seen], torus)
+        return self._solved(start, self.tolerance)
+
+    @cached_property
+    def _unseen(self) -> tuple[TorusSpectrum, Array, Array]:
+        """Their spectrum; and for each band, their weights on the seen layers and what is left."""
+        whole = np.tensordot(self.torus.ring_shares, self.model.spectrum.covariances, 1)
+        own = TorusSpectrum(self.model.spectrum.of_layers(~self.seen), self.torus)
+        cross = whole[:, ~self.seen][:, :, self.seen]
+        weights = cross @ self.solver.spectrum.precisions
+        return own, weights, own.covariances - weights @ cross.swapaxes(1, 2)
+
+    def in_window(self, fields: Array) -> Array:
+        """From the seen layers on the torus to all layers in the window."""
+        torus = self.torus
+        lattice: Any = [slice(None)] * torus.ndim
+        out = np.empty((*fields.shape[: -1 - torus.ndim], *self.values.shape), fields.dtype)
+        out[..., self.seen, *lattice] = torus.cropped(fields)
+        if not self.seen.all():
+            spectrum, weights, _ = self._unseen
+            waves = torus.mixed(weights, self.solver.spectrum.aligned(fields))
+            out[..., ~self.seen, *lattice] = torus.cropped(spectrum.shifted(waves))
+        return out
+
+    @cached_property
+    def prediction(self) -> Array:
+        return self.torus.spread(self.model.means) + self.scales * self.in_window(self.completed)
+
+    def noise(self, seeds: Sequence[np.random.SeedSequence]) -> Array:
+        shape = self.solver.gaps.shape
+        return np.array([np.random.default_rng(s).standard_normal(shape, "f4") for s in seeds])
+
+    def seen_errors(
+        self, seeds: Sequence[np.random.SeedSequence], given: Array | None = None
+    ) -> Array:
+        """Draws over (draw, seen layer, *torus). At observed cells they are `given`, or else 0."""
+        noise = self.noise(seeds)
+        start = np.zeros(noise.shape, np.float32)
+        if given is not None:
+            self.torus.cropped(start)[...] = np.where(self.observed, given, 0)[:, self.seen]
+        return self._solved(start, self.draw_tolerance, noise)
+
+    def batches(self, count: int) -> Iterator[list[slice]]:
+        """The draws to solve together, in groups with one for each thread."""
+        size = max(_BATCH_CELLS // (len(self.values) * self.torus.size), 1)
+        parts = [slice(*span) for span in spans(count, size)]
+        _ = self.solver.rough_variances  # before the threads ask for it
+        return (parts[k : k + workers()] for k in range(0, len(parts), workers()))
+
+    @cached_property
+    def mean_variances(self) -> Array:
+        return np.where(self.seen, 0, np.maximum(np.diag(self.model.mean_covariance), 0))
+
+    @cached_property
+    def innovation_variances(self) -> Array:
+        """Of each unseen layer, were all the seen ones complete."""
+        out = np.zeros(len(self.seen))
+        if not self.seen.all():
+            spectrum, _, rest = self._unseen
+            out[~self.seen] = np.diag(spectrum.at_one_cell(rest, spectrum.envelope))
+        return out
+
+    def _innovations(self, seed: np.random.SeedSequence, of_means: bool) -> Array:
+        (spectrum, _, rest), unseen = self._unseen, ~self.seen
+        random = np.random.default_rng([*seed.generate_state(4), 1])
+        noise = random.standard_normal((unseen.sum(), *self.torus.shape), np.float32)
+        roots = np.array([square_root(matrix).T for matrix in rest])
+        fields = self.torus.cropped(spectrum.filtered(noise, roots, np.sqrt(spectrum.envelope)))
+        root = square_root(self.model.mean_covariance[np.ix_(unseen, unseen)])
+        return fields + of_means * self.torus.spread(random.standard_normal(len(root)) @ root)
+
+    def errors(
+        self,
+        seeds: Sequence[np.random.SeedSequence],
+        given: Array | None = None,
+        *,
+        of_means: bool = True,
+    ) -> Iterator[Array]:
+        """A draw for each seed, in the window and in the data's units, as are those `given`."""
+
+        def draw(part: slice) -> Array:
+            known = None if given is None else given[part] / self.scales
+            errors = self.in_window(self.seen_errors(seeds[part], known))
+            if not self.seen.all():
+                errors[:, ~self.seen] += [self._innovations(s, of_means) for s in seeds[part]]
+            return errors
+
+        for group in self.batches(len(seeds)):
+            for errors in thread_map(draw, group):
+                yield from errors * self.scales

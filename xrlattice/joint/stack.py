@@ -1,0 +1,80 @@
+"""One window of a stack, with the model of each of its periods: given, or learnt from it."""
+
+from __future__ import annotations
+
+import dataclasses
+from collections.abc import Callable, Iterator, Sequence
+
+import numpy as np
+
+from xrlattice.core.caching import cached_property
+from xrlattice.core.types import Array
+from xrlattice.joint import estimate
+from xrlattice.joint.layout import Layout
+from xrlattice.joint.model import PeriodModel
+from xrlattice.joint.prediction import StackKriging
+
+
+@dataclasses.dataclass(frozen=True)
+class Stack:
+    """`values` over (layer, *lattice), in the order of the `layout`."""
+
+    values: Array
+    layout: Layout
+    wraps: Sequence[bool]
+    given: Sequence[PeriodModel] | None = None
+
+    @cached_property
+    def constants(self) -> Array:
+        return estimate.constant_layers(self.values)
+
+    @cached_property
+    def _informative(self) -> Array:
+        return estimate.informative_layers(self.values)
+
+    @cached_property
+    def _periods(self) -> list[tuple[Array, Array]]:
+        if not self._informative.any():
+            return []
+        cells = int(np.count_nonzero(~np.isnan(self.values).all(axis=0)))
+        varying = np.isnan(self.constants)
+        periods = self.layout.periods(self._informative, cells)
+        return [(np.flatnonzero(layers & varying), owned) for layers, owned in periods]
+
+    @property
+    def steps(self) -> int:
+        """How often `models` and `systems` call `advance`."""
+        return len(self._periods) * (estimate.STEPS + 1) if self.given is None else len(self.given)
+
+    def models(
+        self, wanted: Array, calibrate: bool, advance: Callable[[], object]
+    ) -> Iterator[PeriodModel]:
+        """Those of the periods that own a `wanted` layer."""
+        for model in self.given or ():
+            if wanted[model.layers[model.owned]].any():
+                yield model
+            advance()
+        for layers, owned in self._periods if self.given is None else ():
+            if (wanted & owned).any():
+                model = estimate.fit_period(
+                    self.values[layers], self.layout.of_layers(layers), self._informative[layers],
+                    self.wraps, calibrate, advance,
+                )  # fmt: skip
+                layers = layers[model.layers]
+                yield dataclasses.replace(model, layers=layers, owned=owned[layers])
+            advance()
+
+    def refitted(self, model: PeriodModel) -> PeriodModel:
+        """The model of these layers as one period; the given `model` if some would have none."""
+        found = estimate.fit_period(
+            self.values, self.layout, self._informative, self.wraps, False, lambda: None
+        )
+        return found if len(found.layers) == len(model.layers) else model
+
+    def systems(
+        self, wanted: Array, calibrate: bool, tolerance: float, advance: Callable[[], object]
+    ) -> Iterator[StackKriging]:
+        for model in self.models(wanted, calibrate, advance):
+            values, variables = self.values[model.layers], self.layout.variables[model.layers]
+            if not np.isnan(values).all():
+                yield StackKriging(values, variables, model, self.wraps, tolerance)

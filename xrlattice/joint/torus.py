@@ -1,0 +1,141 @@
+"""The torus that holds a window of a stack, with its frequencies sorted into rings of one scale.
+
+Fields are over (..., layer, *torus), and waves over (..., layer, frequency).
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import scipy
+
+from xrlattice.core.geometry import filter_modes
+from xrlattice.core.threads import workers
+from xrlattice.core.types import Array
+from xrlattice.covariance.quadrature import fourier_nodes
+
+# By number of dims. These gap cells keep opposite edges apart; 28 were no better on real stacks.
+_LEAST_MARGIN = {1: 128, 2: 16, 3: 8}
+# Larger windows have deeper gaps on their edges, so their margin is this share of their side.
+_MARGIN_SHARE = 1 / 10
+# Steps in which a ring's matrix changes into the next one's. One step cost 1% of the RMSE.
+_STEPS_PER_RING = 3
+# The finest ring's squared radius, as 2 Σ (1 − cos λ). Each next ring has half the radius.
+_FINEST = 4.0
+# A broader mean takes over where under this share of a cell's neighbours count.
+_BROADER_WEIGHT = 0.02
+
+
+def ring_count(shape: Sequence[int]) -> int:
+    """Octaves down to about the longest wave of a window."""
+    return max(int(math.log2(max(shape) / math.pi)), 0) + 1
+
+
+def squared_radii(count: int) -> Array:
+    return _FINEST / 4.0 ** np.arange(count)
+
+
+def wavelengths(count: int) -> Array:
+    """Of each ring, in cells along an axis."""
+    return np.pi / np.arcsin(np.sqrt(squared_radii(count)) / 2)
+
+
+class Torus:
+    """A window of this `shape` lies in its corner. A dim that `wraps` needs no margin.
+
+    Each band of frequencies has one matrix, which mixes those of two rings by the `ring_shares`.
+    """
+
+    def __init__(self, shape: Sequence[int], wraps: Sequence[bool], rings: int) -> None:
+        self.window, least = tuple(shape), _LEAST_MARGIN[len(shape)]
+        self.shape = tuple(
+            n if wrap else scipy.fft.next_fast_len(n + max(least, int(n * _MARGIN_SHARE)), True)
+            for n, wrap in zip(shape, wraps, strict=True)
+        )
+        self.filter_modes = filter_modes(wraps)
+        self.ndim, self.size = len(shape), math.prod(self.shape)
+        self.axes = tuple(range(-self.ndim, 0))
+        self.nodes = [
+            fourier_nodes(n, half=k == self.ndim - 1)[0] for k, n in enumerate(self.shape)
+        ]
+        self._squared_radius = np.asarray(sum(np.ix_(*(2 - 2 * np.cos(a) for a in self.nodes))))
+        octave = np.log2(_FINEST / np.maximum(self._squared_radius, 1e-30)).ravel() / 2
+        step = np.round(_STEPS_PER_RING * np.clip(octave, 0, rings - 1))
+        self._order = np.argsort(step, kind="stable")
+        self._places = np.argsort(self._order)
+        steps, self.band, self.counts = np.unique(
+            step[self._order], return_inverse=True, return_counts=True
+        )
+        self.ring_shares = np.maximum(
+            1 - np.abs(steps[:, None] / _STEPS_PER_RING - np.arange(rings)), 0
+        )
+        stops = 2 * np.cumsum(self.counts)  # of real and imaginary parts
+        self._bands = list(map(slice, stops - 2 * self.counts, stops))
+        self.origin = int(self._places[0])
+        self.squared_radius = self.by_ring(self._squared_radius)
+        # A real field cannot be shifted along its Nyquist frequency.
+        odd = [np.where(np.isclose(np.abs(axis), np.pi), 0, axis) for axis in self.nodes]
+        self.frequencies = self.by_ring(np.stack(np.meshgrid(*odd, indexing="ij")))
+
+    def placed(self, fields: Array) -> Array:
+        """Fields of the window on the torus, with zeros in the margin."""
+        out = np.zeros((*fields.shape[: -self.ndim], *self.shape), fields.dtype)
+        self.cropped(out)[...] = fields
+        return out
+
+    def cropped(self, fields: Array) -> Array:
+        corner: Any = (..., *map(slice, self.window))
+        return np.asarray(fields[corner])
+
+    def spread(self, values: Array) -> Array:
+        """One number for each layer, so that it broadcasts to their fields."""
+        return values[..., *[None] * self.ndim]
+
+    def by_ring(self, values: Array) -> Array:
+        """From the frequencies of `rfftn` to ours."""
+        return values.reshape(*values.shape[: -self.ndim], -1).take(self._order, -1)
+
+    def by_axis(self, values: Array) -> Array:
+        return values.take(self._places, -1).reshape(*values.shape[:-1], *map(len, self.nodes))
+
+    def _forward(self, fields: Array) -> Array:
+        return scipy.fft.rfftn(fields, axes=self.axes, norm="ortho", workers=workers())
+
+    def _backward(self, waves: Array) -> Array:
+        return scipy.fft.irfftn(waves, self.shape, self.axes, "ortho", True, workers())
+
+    def waves(self, fields: Array) -> Array:
+        return self.by_ring(self._forward(fields))
+
+    def fields(self, waves: Array) -> Array:
+        return self._backward(self.by_axis(waves))
+
+    def mixed(self, matrices: Array, waves: Array) -> Array:
+        """Each frequency's waves times the real matrix of its band."""
+        parts = waves.view(waves.real.dtype)
+        out = np.empty((*parts.shape[:-2], matrices.shape[1], parts.shape[-1]), parts.dtype)
+        for matrix, band in zip(matrices.astype(parts.dtype), self._bands, strict=True):
+            np.matmul(matrix, parts[..., band], out=out[..., band])
+        return out.view(waves.dtype)
+
+    def cross_products(self, waves: Array) -> Array:
+        """The real part of Σ w wᴴ over each band."""
+        parts = waves.view(waves.real.dtype)
+        return np.array([parts[:, band] @ parts[:, band].T for band in self._bands], float)
+
+    def convolved(self, fields: Array, kernel: Array) -> Array:
+        return self._backward(self._forward(fields) * self._forward(kernel)) * self.size**0.5
+
+    def local_mean(
+        self, values: Array, weights: Array, scales: Sequence[float], prior: Array | float = 0.0
+    ) -> Array:
+        """Under Gaussian kernels from broad to fine. Where weights lack, the broader counts."""
+        waves = self._forward(np.array([values * weights, weights], np.float32))
+        for scale in scales:
+            gain = np.exp(-(scale**2) / 2 * self._squared_radius).astype(np.float32)
+            total, mass = self._backward(waves * gain)
+            prior = (total + _BROADER_WEIGHT * prior) / (mass + _BROADER_WEIGHT)
+        return np.asarray(prior)

@@ -1,0 +1,167 @@
+"""Run a kriging task over a stack whose layers are modelled together, region by region.
+
+A window holds all the layers. The regions are the same in memory and on dask, so results are too.
+"""
+
+from __future__ import annotations
+
+import dataclasses
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from xrlattice.core.caching import cached_property
+from xrlattice.core.exceptions import DataError, warn
+from xrlattice.core.failures import IncompleteWarning
+from xrlattice.core.geometry import distance_to_data
+from xrlattice.core.progress import progress_bar
+from xrlattice.core.types import Array, Index
+from xrlattice.joint.estimate import LEAST_CELLS, MATRIX_BYTES
+from xrlattice.joint.layout import MOST_LAYERS, Layout
+from xrlattice.joint.model import PeriodModel
+from xrlattice.joint.stack import Stack
+from xrlattice.joint.tasks import solve_stack
+from xrlattice.kriging.tasks import Request
+from xrlattice.tiling import intervals
+from xrlattice.tiling.fill import TiledFill
+from xrlattice.tiling.frame import ZONES
+from xrlattice.tiling.run import Layers
+from xrlattice.tiling.tiles import Extent, Tile, Tiling
+
+# By number of dims: regions fade into each other over ± so many cells, and see as many beyond.
+BLEND = {1: 256, 2: 16, 3: 6}
+# The cells of a region, over the layers of a period and over all of them. Each takes under 1 GB.
+_PERIOD_CELLS, _STACK_CELLS = 4_000_000, 12_000_000
+# With fewer pixels a region would be mostly halo, and with more its model would not be local.
+_PIXEL_RANGE = (64**2, 512**2)
+# A raster up to this many regions' size is taken whole, which saves their overlaps.
+_WHOLE_REGIONS = 1.6
+# A fit to a larger raster reads so many strips along each dim, a little over a region in all.
+_STRIPS = 3
+# Measured peaks for each cell of a window: of a period, and of all the layers for each output.
+_PERIOD_BYTES, _OUTPUT_BYTES = 150, 32
+
+
+def region_bounds(shape: Sequence[int], layers: int) -> tuple[tuple[int, ...], ...]:
+    """Regions of about equal size."""
+    pixels = min(_PERIOD_CELLS / min(layers, MOST_LAYERS), _STACK_CELLS / layers)
+    pixels, counts = np.clip(pixels, *_PIXEL_RANGE), np.ones(len(shape), int)
+    if math.prod(shape) > _WHOLE_REGIONS * pixels:
+        while np.prod(shape / counts) > pixels:
+            counts[np.argmax(shape / counts)] += 1
+    return tuple(
+        tuple(np.linspace(0, n, count + 1).round().astype(int).tolist())
+        for n, count in zip(shape, counts, strict=True)
+    )
+
+
+def window_bytes(pixels: int, layout: Layout, rows: int) -> float:
+    """For results with so many `rows`."""
+    layers, period = len(layout.dates), layout.most_in_period
+    return (
+        pixels * (_PERIOD_BYTES * period + _OUTPUT_BYTES * (rows + 1) * layers)
+        + MATRIX_BYTES * period**2
+    )
+
+
+def sample_cells(shape: Sequence[int], layers: int) -> list[Array]:
+    """Along each dim the cells that a fit reads, in strips, with −1 for a gap between them."""
+    found = []
+    for size, bounds in zip(shape, region_bounds(shape, layers), strict=True):
+        if len(bounds) == 2:
+            found.append(np.arange(size))
+            continue
+        length, gap = bounds[1] * 5 // (4 * _STRIPS), np.full(BLEND[len(shape)], -1)
+        centres = (2 * np.arange(_STRIPS) + 1) * size // (2 * _STRIPS)
+        strips = [np.append(gap, centre - length // 2 + np.arange(length)) for centre in centres]
+        found.append(np.concatenate(strips)[len(gap) :])
+    return found
+
+
+@dataclasses.dataclass(frozen=True)
+class LayerOrder:
+    """The `sizes` of the joint dims, and the stored number of each layer of the `layout`."""
+
+    sizes: tuple[int, ...]
+    stored: Array
+    layout: Layout
+
+    def to_layers(self, array: Array) -> Array:
+        """From (*joint dims, *lattice)."""
+        return array.reshape(-1, *array.shape[len(self.sizes) :])[self.stored]
+
+    def to_stored(self, array: Array, ndim: int) -> Array:
+        """From (..., layer, *lattice)."""
+        array = array.take(np.argsort(self.stored), -1 - ndim)
+        return array.reshape(*array.shape[: -1 - ndim], *self.sizes, *array.shape[-ndim:])
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class JointFill(TiledFill):
+    """A slice's context is the models of its periods. With none, each region learns its own."""
+
+    order: LayerOrder
+    progress: bool | None = False
+
+    @property
+    def _halo(self) -> int:
+        reach = math.ceil(min(self.max_distance or 0, max(self.frame.shape)))
+        return max(BLEND[len(self.bounds)], reach)
+
+    @property
+    def _most_blend(self) -> int:
+        return BLEND[len(self.bounds)] * self.task.fills
+
+    @cached_property
+    def tiling(self) -> Tiling:  # type: ignore[override]
+        return self._regions.across(*self.order.sizes)
+
+    def _extent(self, axis: int, core: intervals.Span) -> Extent:
+        size, blend, wraps = self.frame.shape[axis], self._blends[axis], self._wraps[axis]
+        margins = (max(blend, BLEND[len(self.bounds)]) + self._halo, blend)
+        window, support = (intervals.widened(core, m, size, wraps) for m in margins)
+        return Extent(window, support, core)
+
+    @property
+    def window_bytes(self) -> float:
+        sides = (max(intervals.lengths([e.window for e in axis])) for axis in self._regions.extents)
+        return window_bytes(math.prod(sides), self.order.layout, self.task.rows)
+
+    def _distances(self, tile: Tile, observed: Array, context: Any) -> Array:
+        shape = observed.shape[len(self.order.sizes) :]
+        each = [distance_to_data(a, self._torus, self._halo) for a in observed.reshape(-1, *shape)]
+        return np.reshape(each, observed.shape)
+
+    def _on_lattice(self, tile: Tile) -> Tile:
+        return Tile._make(part[len(self.order.sizes) :] for part in tile)
+
+    def solve(
+        self, index: Index, tile: Tile, layers: Layers, context: Sequence[PeriodModel] | None
+    ) -> Layers:
+        tile, frame, order, ndim = self._on_lattice(tile), self.frame, self.order, len(self.bounds)
+        cells, share = self._cells(tile, layers, context), self._shares(tile, self._blends)
+        targets = order.to_layers(self.task.targets(cells))
+        if not (targets & (share > 0)).any():
+            return self._on_support(tile, cells, {})
+        stack = Stack(order.to_layers(cells.values), order.layout, self._torus, context)
+        zones = frame.flip(layers[ZONES]).reshape(targets.shape[1:]) if ZONES in layers else None
+        positions = frame.oriented(self._indices(tile))
+        request = Request(targets, share, (*index, *tile.place), positions, zones)
+        with progress_bar(self.progress, stack.steps, self.title) as advance:
+            solved = solve_stack(self.task, stack, request, self.tolerance, advance)
+        left = targets & (share > 0) & np.isnan(solved[self.task.solved[0]])
+        if count := int(left.reshape(len(left), -1).any(axis=1).sum()):
+            warn(
+                f"{self.title} has no model for {count} of {len(left)} layers, {self.outcome}. A "
+                f"layer needs about {LEAST_CELLS} observed cells that vary, or else a time "
+                "coordinate and two other dates of its variable that have them.",
+                IncompleteWarning,
+            )
+        return self._on_support(
+            tile, cells, {k: order.to_stored(a, ndim) for k, a in solved.items()}
+        )
+
+    def unsolved(self, tile: Tile, layers: Layers, context: Any, error: DataError) -> Layers:
+        return super().unsolved(self._on_lattice(tile), layers, context, error)
