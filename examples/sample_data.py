@@ -1,4 +1,4 @@
-"""What the examples share: a raster that needs no download, clouds, and a way to show maps."""
+"""What the examples share: data that needs no download, clouds, and a way to show maps."""
 
 from pathlib import Path
 
@@ -32,6 +32,20 @@ def clouds(raster, share, seed=0):
     """True under blobs that cover `share` of the raster."""
     noise = scipy.ndimage.gaussian_filter(np.random.default_rng(seed).normal(size=raster.shape), 6)
     return xr.DataArray(noise > np.quantile(noise, 1 - share), raster.coords, raster.dims)
+
+
+def seasons(dates=8):
+    """A simulated stack: a green-up that comes later uphill, on real terrain, with some weather."""
+    height = elevation()[:160, :200]
+    random, days = np.random.default_rng(0), 14 * np.arange(dates)
+    onset = 20 + 60 * (height.values - height.values.min()) / np.ptp(height.values)
+    soil, *weather = scipy.ndimage.gaussian_filter(
+        random.normal(size=(dates + 1, *height.shape)), (0, 1.5, 1.5)
+    )
+    green = 0.2 + (0.5 + 0.4 * soil) / (1 + np.exp((onset - days[:, None, None]) / 15))
+    stack = height.expand_dims(time=np.datetime64("2024-04-01", "ns") + days.astype("m8[D]"))
+    stack = stack.copy(data=(green + 0.03 * np.array(weather)).astype("f4"))
+    return stack.assign_attrs(long_name="simulated NDVI", units="")
 
 
 def output(name):

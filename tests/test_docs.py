@@ -11,6 +11,7 @@ import xarray as xr
 
 import xrlattice as xl
 from tests.helpers import SMOOTH, field, georeferenced
+from tests.joint.stacks import clouded, series
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -26,6 +27,9 @@ EXAMPLES = {
 
 def write_scene(folder):
     georeferenced(500 + field(SMOOTH, (64, 72), "cloud", 0.1)).rio.to_raster(folder / "scene.tif")
+    clouded(georeferenced(0.5 + series(4, (24, 28)) / 200)).rename("ndvi").to_netcdf(
+        folder / "ndvi.nc"
+    )
 
 
 def blocks(page):
@@ -52,7 +56,9 @@ def test_links_lead_somewhere(page):
 def test_the_reference_names_everything_public():
     text = (ROOT / "docs" / "api.md").read_text(encoding="utf-8")
     members = [
-        name for kind in (xl.Model, xl.Fit, type(xr.DataArray([0]).lattice)) for name in vars(kind)
+        name
+        for kind in (xl.Model, xl.Fit, xl.JointFit, type(xr.DataArray([0]).lattice))
+        for name in vars(kind)
     ]
     assert [
         name for name in [*xl.__all__, *members] if name[0] != "_" and f"`{name}" not in text

@@ -137,4 +137,5 @@ def test_the_fit_recovers_a_coherence_that_changes_with_scale():
     found = data.lattice.fit(joint="band").coherence[:4]
     expected = coherence(2 * np.sin(np.pi / found.wavelength.values))
     assert found.sel(layer=0, layer_other=1).values == pytest.approx(expected, abs=0.07)
-    assert found.sel(layer=0, layer_other=2).values == pytest.approx(0, abs=0.12)
+    frequencies = 96**2 / 2 / 4 ** np.arange(4)
+    assert (abs(found.sel(layer=0, layer_other=2)) < 3 / np.sqrt(frequencies)).all()

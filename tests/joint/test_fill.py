@@ -233,7 +233,7 @@ def test_outliers_find_a_missed_cloud_that_one_date_cannot_show():
 
 def test_eager_work_shows_progress(capsys):
     DATA.lattice.interpolate(joint=True, progress=True)
-    assert "7/7" in capsys.readouterr().err
+    assert "11/11" in capsys.readouterr().err
 
 
 @pytest.mark.parametrize(

@@ -181,24 +181,6 @@ def test_adaptive_errors_agree_with_those_of_the_exact_solver():
     assert abs(result.std_error / exact.std_error.where(exact.filled) - 1).quantile(0.95) < 0.1
 
 
-def test_the_operator_holds_several_layers():
-    """Two correlated layers with gaps of their own, against dense cokriging on a torus."""
-    shape, coherence = (20, 24), np.array([[1, 0.8], [0.8, 1]])
-    hidden = np.array([gaps("cloud", shape, 0.3, seed) for seed in (0, 1)])
-    covariance = np.kron(coherence, covariance_matrix(NEAR_LIMIT, shape, True))
-    truth = np.linalg.cholesky(covariance) @ np.random.default_rng(0).normal(size=hidden.size)
-    values = np.where(hidden, np.nan, truth.reshape(hidden.shape))
-    expected, errors = dense_kriging(covariance, values, np.zeros((hidden.size, 0)))
-    precision = np.linalg.inv(coherence)[:, :, None, None] * precision_on_torus(
-        NEAR_LIMIT._density, shape
-    )
-    grid = GridCovariance(NEAR_LIMIT._density, shape, shape)
-    factors = [GapFactor(grid, each, 8) for each in hidden]
-    filled, converged = GapSolver(precision, factors, hidden).solve(np.nan_to_num(values), 0.005)
-    assert converged
-    assert rms((filled - expected)[hidden] / np.sqrt(np.diag(errors)[hidden.ravel()])) < 0.01
-
-
 def test_where_it_does_not_converge_the_exact_solver_takes_over(monkeypatch):
     data = field(LONG, (130, 130), "scatter")
     exact = data.lattice.krige(LONG, tolerance=1e-3)

@@ -72,9 +72,10 @@ def test_every_task_is_lazy_with_a_fit(regions, method, options):
     xr.testing.assert_allclose(lazy.compute(), getattr(data.lattice, method)(model=fit, **options))
 
 
-def test_a_fit_of_a_large_stack_reads_a_sample(whole, regions):
+def test_a_fit_of_a_large_stack_reads_a_sample(whole, regions, monkeypatch):
+    monkeypatch.setattr(joint_fill, "_LEAST_STRIP", 36)
     fit = DATA.chunk(time=1).lattice.fit(joint=True)
-    assert fit.to_dataset().n_used.sum() < DATA.count() / 2
+    assert fit.to_dataset().n_used.sum() <= 4 * 76**2
     assert rms(DATA.lattice.interpolate(fit) - TRUTH) < 1.1 * rms(whole.prediction - TRUTH)
 
 

@@ -18,7 +18,7 @@ from xrlattice.joint.first_guess import first_guess
 from xrlattice.joint.layout import Layout
 from xrlattice.joint.model import PeriodModel
 from xrlattice.joint.prediction import StackKriging
-from xrlattice.joint.solver import Cokriging, depths_of
+from xrlattice.joint.solver import Cokriging, Gaps
 from xrlattice.joint.time_lags import TimeKriging
 from xrlattice.joint.torus import Torus, ring_count
 from xrlattice.joint.variance import Variances
@@ -27,15 +27,19 @@ from xrlattice.observations.mean import require_moderate
 
 # A layer needs so many observed cells, and this share of the pixels, to have its own covariances.
 LEAST_CELLS, _LEAST_SHARE = 30, 0.02
-# Rounds without the hidden cells, and then with them. Twice as many gained under 1%.
-_ROUNDS = (3, 3)
+# At most so many rounds without the hidden cells, and then with them.
+_ROUNDS = (5, 5)
+# A round that changes the spectrum by less, in deviance per cell, leaves little RMSE to gain.
+_SETTLED = 0.006
 STEPS = sum(_ROUNDS)
-# Each draw starts from the last, so a few iterations do. Fifteen gained nothing.
-_ITERATIONS = 6
+# Each draw starts from the last, so a few iterations do. Fifteen gained under 1%.
+_ITERATIONS = 4
 # The share of the observed cells that are hidden, to calibrate the errors on.
 _HIDDEN_SHARE = 0.1
-# Calibration pools many cells, so it needs fewer draws and less accuracy than a fill.
-_CALIBRATION_DRAWS, _CALIBRATION_TOLERANCE = 4, 0.05
+# Calibration pools many cells, so it needs fewer draws than a fill.
+_CALIBRATION_DRAWS = 4
+# That of a fill, since draws that are less exact would make the errors look too small.
+_TOLERANCE = 0.05
 # For each pair of layers: about five matrices for each of twenty bands of frequencies.
 MATRIX_BYTES = 800
 
@@ -91,19 +95,25 @@ class _Learner:
         torus, dates = self._torus, self._layout.dates
         data = (self._values - torus.spread(self._centres)) / torus.spread(self._scales)
         data, observed = torus.placed(np.where(observed, data, 0)), torus.placed(observed)
-        weights, depths = observed.mean(axis=0), depths_of(observed)
+        weights, gaps = observed.mean(axis=0), Gaps(observed, torus)
         if self._fields is None:
             fields = first_guess(data, observed, self._layout.variables, torus)
             self._spectrum = periodogram.updated(self._spectrum, fields, weights, dates, torus)
             moving = periodogram.with_motion(self._spectrum, fields, weights, self._layout, torus)
-            self._spectrum = periodogram.updated(moving, fields, weights, dates, torus)
+            if moving is not self._spectrum:
+                self._spectrum = periodogram.updated(moving, fields, weights, dates, torus)
         else:
             fields = np.where(observed, data, self._fields)
+        spectrum, settled = TorusSpectrum(self._spectrum, torus), False
         for _ in range(rounds):
-            solver = Cokriging(TorusSpectrum(self._spectrum, torus), observed, depths)
-            noise = self._random.standard_normal(fields.shape, np.float32)
-            fields = solver.solve(fields, _CALIBRATION_TOLERANCE, noise, _ITERATIONS).fields
-            self._spectrum = periodogram.updated(self._spectrum, fields, weights, dates, torus)
+            if not settled:
+                noise = self._random.standard_normal(fields.shape, np.float32)
+                fields = (
+                    Cokriging(spectrum, gaps).solve(fields, _TOLERANCE, noise, _ITERATIONS).fields
+                )
+                self._spectrum = periodogram.updated(self._spectrum, fields, weights, dates, torus)
+                before, spectrum = spectrum, TorusSpectrum(self._spectrum, torus)
+                settled = spectrum.divergence(before) < _SETTLED
             advance()
         self._fields = fields
 
@@ -127,7 +137,7 @@ class _Learner:
 
     def calibration(self, hidden: Array) -> Calibration:
         rest, variables = np.where(hidden, np.nan, self._values), self._layout.variables
-        system = StackKriging(rest, variables, self.model, self._wraps, _CALIBRATION_TOLERANCE)
+        system = StackKriging(rest, variables, self.model, self._wraps, _TOLERANCE)
         variances = Variances(system, _CALIBRATION_DRAWS)
         errors = ((self._values - system.prediction) / system.scales)[hidden]
         return calibrated(errors / variances.of_gaps[hidden] ** 0.5, variances.features[:, hidden])

@@ -20,6 +20,8 @@ from xrlattice.kriging.outliers import suspect_threshold
 _ROUNDS = 3
 # In cells: a patch is set aside with this rim, where it fades into the ground.
 _RIM = 2
+# A patch extends as far as it stays above this share of the threshold.
+_FRINGE = 0.4
 # The median absolute deviation of a unit normal variable.
 _NORMAL_DEVIATION = 0.6745
 # A layer keeps at least this share of its cells, by which the others are judged.
@@ -37,7 +39,7 @@ def _from_other_dates(system: StackKriging, dates: Array) -> Array:
     return np.nan_to_num(rest / (spread + 1e-12))
 
 
-def _suspects(system: StackKriging, dates: Array, threshold: float) -> Array:
+def _suspects(system: StackKriging, dates: Array, level: float) -> Array:
     """A fault also disturbs its neighbours and the other dates, so only the worst is suspected."""
     seen, ndim = system.seen, system.torus.ndim
     observed, dates = system.observed[seen], dates[seen]
@@ -47,10 +49,15 @@ def _suspects(system: StackKriging, dates: Array, threshold: float) -> Array:
         return scipy.ndimage.maximum_filter(field, (1, *[2 * _RIM + 1] * ndim), mode=modes)
 
     spikes = np.abs(Variances(system).rough_scores) * observed
-    found = (spikes > threshold) & (spikes == around(spikes).max(axis=0))
+    found = (spikes > suspect_threshold(level)) & (spikes == around(spikes).max(axis=0))
     if len(set(dates)) > 1:
         patches = _from_other_dates(system, dates)
+        # A patch brings many cells with it, so its peak must be rare in the whole period.
+        threshold = suspect_threshold(level / observed.sum())
         worst = (patches > threshold) & (around(patches) == around(patches).max(axis=0))
+        in_layer = scipy.ndimage.generate_binary_structure(ndim + 1, 1)
+        in_layer[[0, 2]] = False
+        worst = scipy.ndimage.binary_propagation(worst, in_layer, patches > _FRINGE * threshold)
         for date in np.unique(dates):  # a cloud covers every band
             found[dates == date] |= around(worst[dates == date]).any(axis=0)
     suspects = np.zeros_like(system.observed)
@@ -70,7 +77,7 @@ def suspect_p_values(
     """
     rest, axes = system, system.torus.axes
     for _ in range(_ROUNDS):
-        suspects = _suspects(rest, dates, suspect_threshold(level))
+        suspects = _suspects(rest, dates, level)
         left = (rest.observed & ~suspects).sum(axes)
         suspects[left < _KEPT_SHARE * system.observed.sum(axes)] = False
         if not suspects.any():

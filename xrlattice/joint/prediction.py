@@ -19,7 +19,7 @@ from xrlattice.core.types import Array
 from xrlattice.joint.cross_spectrum import TorusSpectrum
 from xrlattice.joint.first_guess import first_guess
 from xrlattice.joint.model import PeriodModel
-from xrlattice.joint.solver import Cokriging, depths_of
+from xrlattice.joint.solver import Cokriging, Gaps
 from xrlattice.joint.torus import Torus
 
 # Draws of a small stack are solved together, up to about this many cells.
@@ -55,7 +55,7 @@ class StackKriging:
     def solver(self) -> Cokriging:
         observed = self.torus.placed(self.observed[self.seen])
         spectrum = TorusSpectrum(self.model.spectrum.of_layers(self.seen), self.torus)
-        return Cokriging(spectrum, observed, depths_of(observed))
+        return Cokriging(spectrum, Gaps(observed, self.torus))
 
     def _solved(self, start: Array, tolerance: float, noise: Array | None = None) -> Array:
         fields, converged = self.solver.solve(start, tolerance, noise)
@@ -71,7 +71,7 @@ class StackKriging:
     @cached_property
     def completed(self) -> Array:
         """The seen layers on the torus, with the conditional mean in their gaps."""
-        torus, observed = self.torus, self.solver.observed
+        torus, observed = self.torus, self.solver.gaps.observed
         data = ((self.values - torus.spread(self.model.means)) / self.scales)[self.seen]
         data = torus.placed(np.where(self.observed[self.seen], data, 0))
         start = first_guess(data, observed, self._variables[self.seen], torus)
@@ -103,7 +103,7 @@ class StackKriging:
         return self.torus.spread(self.model.means) + self.scales * self.in_window(self.completed)
 
     def noise(self, seeds: Sequence[np.random.SeedSequence]) -> Array:
-        shape = self.solver.gaps.shape
+        shape = self.solver.gaps.missing.shape
         return np.array([np.random.default_rng(s).standard_normal(shape, "f4") for s in seeds])
 
     def seen_errors(

@@ -19,13 +19,15 @@ from xrlattice.core.linalg import conjugate_gradients
 from xrlattice.core.threads import thread_map
 from xrlattice.core.types import Array
 from xrlattice.joint.cross_spectrum import TorusSpectrum
+from xrlattice.joint.torus import Torus
 from xrlattice.kriging.gap_solver import Filled
 
 # Ten to twenty are usual, and sixty for rain.
 MAX_ITERATIONS = 400
-# For each scale: the depth in cells at which its taper is full, and the squared radius of the
-# longest waves that it amplifies. The finest alone needed two to four times the iterations.
-_SCALES = [(1, 0.5), (5, 0.04), (16, 0.003), (52, 0.00025)]
+# For each scale: the depth in cells at which its taper is full, the squared radius of the longest
+# waves that it amplifies, and its highest frequency. The finest alone needed two to four times the
+# iterations.
+_SCALES = [(1, 0.5, np.inf), (5, 0.04, 1.0), (16, 0.003, 0.35), (52, 0.00025, 0.1)]
 # A scale is worth its transforms if this share of the gap cells is that deep.
 _LEAST_DEEP_SHARE = 0.005
 # The error left is about the change over this many steps, or less.
@@ -34,74 +36,97 @@ _STEPS_JUDGED = 3
 _SINGLE_TOLERANCE = 0.01
 
 
+class Gaps:
+    """Those of the layers of a torus, with what the solver needs of their shapes."""
+
+    def __init__(self, observed: Array, torus: Torus) -> None:
+        self.observed, self.missing, self._torus = observed, ~observed, torus
+        self._tapers: dict[float, tuple[Array, Array]] = {}
+        masks = {mask.tobytes(): mask for mask in observed}  # bands often share their gaps
+        wraps, reach = [True] * torus.ndim, _SCALES[2][0]
+        found = thread_map(lambda mask: distance_to_data(mask, wraps, reach), masks.values())
+        depths = dict(zip(masks, found, strict=True))
+        self._depths = np.array([depths[mask.tobytes()] for mask in observed], np.float32)
+
+    def reach(self, depth: float) -> bool:
+        """Whether enough of the window's gap cells are nearly this far from their layer's data."""
+        inside = self._torus.cropped(self._depths)
+        return bool(np.sum(inside > 0.7 * depth) > _LEAST_DEEP_SHARE * np.count_nonzero(inside))
+
+    def taper(self, depth: float) -> tuple[Array, Array]:
+        """One that is full at this depth, and how far those of any two layers coincide."""
+        if depth not in self._tapers:
+            taper = np.sin(np.float32(np.pi / 2) * np.minimum(self._depths / depth, 1)) ** 2
+            flat = self._torus.cropped(taper).reshape(len(taper), -1)
+            shared = (flat @ flat.T).astype(float) + np.eye(len(flat))
+            self._tapers[depth] = taper, shared / np.sqrt(np.outer(*[np.diag(shared)] * 2))
+        return self._tapers[depth]
+
+
+def _sizes(spectrum: TorusSpectrum) -> Array:
+    """How large the precision matrix is at each frequency, so that bands can be compared."""
+    logs = np.log(np.einsum("bkk->bk", spectrum.precisions))
+    return np.exp(logs.mean(axis=1))[spectrum.torus.band]
+
+
 class _Scale(NamedTuple):
-    taper: Array
+    spectrum: TorusSpectrum
     matrices: Array
     gains: Array
+    taper: Array
 
 
 class Cokriging:
-    """For the cells that are `observed`, over (layer, *torus). Fields may have a dim in front."""
+    """Fields are over (layer, *torus), and may have a dim of draws in front."""
 
-    def __init__(self, spectrum: TorusSpectrum, observed: Array, depths: Array) -> None:
-        self.spectrum, self.observed, self.depths = spectrum, observed, depths
-        self.torus, self.gaps = spectrum.torus, ~observed
+    def __init__(self, spectrum: TorusSpectrum, gaps: Gaps) -> None:
+        self.spectrum, self.torus, self.gaps = spectrum, spectrum.torus, gaps
 
     @cached_property
     def _scales(self) -> list[_Scale]:
         spectrum, torus = self.spectrum, self.torus
-        inside = torus.cropped(self.depths)
-        least = _LEAST_DEEP_SHARE * np.count_nonzero(inside)
         # The margin alone is as deep as the second scale.
-        scales = _SCALES[:2] + [s for s in _SCALES[2:] if np.sum(inside > 0.7 * s[0]) > least]
-        # How large each band's precision matrix is, so that it can be compared across bands.
-        sizes = np.exp(np.log(np.einsum("bkk->bk", spectrum.precisions)).mean(axis=1))[torus.band]
-        stiffness = sizes * spectrum.reciprocal
+        scales = _SCALES[:2] + [scale for scale in _SCALES[2:] if self.gaps.reach(scale[0])]
         radii, typical = (
             np.bincount(torus.band, values)[::-1] / torus.counts[::-1]
-            for values in (torus.squared_radius, stiffness)
+            for values in (torus.squared_radius, _sizes(spectrum) * spectrum.reciprocal)
         )
-        floors = np.interp([radius for _, radius in scales], radii, np.maximum.accumulate(typical))
-        capped = sizes / (stiffness + np.maximum(floors, 1e-12 * typical.max())[:, None])
+        typical = np.maximum(np.maximum.accumulate(typical), 1e-12 * typical.max())
+        floors = [np.inf, *np.interp([radius for _, radius, _ in scales], radii, typical)]
         found = []
-        for (depth, _), gains in zip(scales, np.diff(capped, axis=0, prepend=0), strict=True):
-            taper = np.sin(np.float32(np.pi / 2) * np.minimum(self.depths / depth, 1)) ** 2
-            flat = torus.cropped(taper).reshape(len(taper), -1)
-            shared = (flat @ flat.T).astype(float) + np.eye(len(flat))
-            shared /= np.sqrt(np.outer(np.diag(shared), np.diag(shared)))
-            found.append(_Scale(taper, np.linalg.inv(spectrum.precisions * shared), gains))
+        for (depth, _, cutoff), pair in zip(scales, itertools.pairwise(floors), strict=True):
+            own = spectrum.below(cutoff)
+            sizes = _sizes(own)
+            finer, capped = (sizes / (sizes * own.reciprocal + floor) for floor in pair)
+            taper, shared = self.gaps.taper(depth)
+            found.append(_Scale(own, np.linalg.inv(own.precisions * shared), capped - finer, taper))
         return found
 
     def _precondition(self, residual: Array) -> Array:
-        def term(scale: _Scale) -> Array:
-            out = self.spectrum.filtered(residual * scale.taper, scale.matrices, scale.gains)
-            out *= scale.taper
-            return out
-
-        first, *rest = map(term, self._scales)
+        first, *rest = (own.filtered(residual, *scale) for own, *scale in self._scales)
         for other in rest:
             first += other
         return first
 
     def _times_precision(self, fields: Array) -> Array:
         out = self.spectrum.times_precision(fields)
-        out *= self.gaps
+        out *= self.gaps.missing
         return out
 
     @cached_property
     def rough_variances(self) -> Array:
         """The preconditioner's diagonal, which grows into a gap as the error variance does."""
-        total = np.zeros(self.gaps.shape, np.float32)
-        for taper, matrices, gains in self._scales:
-            own = np.diag(self.spectrum.at_one_cell(matrices, gains))
+        total = np.zeros(self.gaps.missing.shape, np.float32)
+        for spectrum, matrices, gains, taper in self._scales:
+            own = np.diag(spectrum.at_one_cell(matrices, gains))
             total += taper**2 * self.torus.spread(own).astype(np.float32)
         return total
 
     @cached_property
     def _weights(self) -> Array:
         """Those of a root mean square over the window's gaps, in rough standard errors."""
-        judged = self.torus.placed(self.torus.cropped(self.gaps))
-        judged = judged if judged.any() else self.gaps
+        judged = self.torus.placed(self.torus.cropped(self.gaps.missing))
+        judged = judged if judged.any() else self.gaps.missing
         variances = np.where(judged, self.rough_variances, np.inf)
         return (variances * max(int(np.count_nonzero(judged)), 1)) ** -0.5
 
@@ -120,12 +145,14 @@ class Cokriging:
         # Steps are small beside the data, so only the data needs float64.
         residual = -self._times_precision(start.astype(float)) if start.any() else start
         if noise is not None:
-            residual = residual + self.gaps * self.spectrum.with_precision_as_covariance(noise)
+            residual = residual + self.gaps.missing * self.spectrum.with_precision_as_covariance(
+                noise
+            )
         size = float(np.abs(residual).max())
         if not size:
             return Filled(start, True)
         residual = (residual / size).astype(dtype)
-        allowed = tolerance / size * (start.size / self.gaps.size) ** 0.5
+        allowed = tolerance / size * (start.size / self.gaps.missing.size) ** 0.5
         steps = conjugate_gradients(self._times_precision, self._precondition, residual)
         recent = collections.deque([np.zeros_like(residual)], _STEPS_JUDGED)
         change, converged = recent[0], True
@@ -136,12 +163,3 @@ class Cokriging:
                 return Filled(start + size * change, True)
             recent.append(weighted)
         return Filled(start + size * change, bool(converged))
-
-
-def depths_of(observed: Array) -> Array:
-    """In each layer of a torus, the distance to its nearest observed cell."""
-    masks = {mask.tobytes(): mask for mask in observed}  # bands often share their gaps
-    wraps = [True] * (observed.ndim - 1)
-    found = thread_map(lambda m: distance_to_data(m, wraps, _SCALES[2][0]), masks.values())
-    by_mask = dict(zip(masks, found, strict=True))
-    return np.array([by_mask[mask.tobytes()] for mask in observed], np.float32)

@@ -13,7 +13,7 @@ import numpy as np
 import scipy
 
 from xrlattice.core.geometry import filter_modes
-from xrlattice.core.threads import workers
+from xrlattice.core.threads import spans, thread_map
 from xrlattice.core.types import Array
 from xrlattice.covariance.quadrature import fourier_nodes
 
@@ -27,6 +27,8 @@ _STEPS_PER_RING = 3
 _FINEST = 4.0
 # A broader mean takes over where under this share of a cell's neighbours count.
 _BROADER_WEIGHT = 0.02
+# About half a millisecond of mixing.
+_SHARED_CELLS = 300_000
 
 
 def ring_count(shape: Sequence[int]) -> int:
@@ -47,10 +49,13 @@ class Torus:
     """A window of this `shape` lies in its corner. A dim that `wraps` needs no margin.
 
     Each band of frequencies has one matrix, which mixes those of two rings by the `ring_shares`.
+    Frequencies beyond the `cutoff` along any dim are left out, which makes transforms cheaper.
     """
 
-    def __init__(self, shape: Sequence[int], wraps: Sequence[bool], rings: int) -> None:
-        self.window, least = tuple(shape), _LEAST_MARGIN[len(shape)]
+    def __init__(
+        self, shape: Sequence[int], wraps: Sequence[bool], rings: int, cutoff: float = math.inf
+    ) -> None:
+        self.window, self._wraps, least = tuple(shape), wraps, _LEAST_MARGIN[len(shape)]
         self.shape = tuple(
             n if wrap else scipy.fft.next_fast_len(n + max(least, int(n * _MARGIN_SHARE)), True)
             for n, wrap in zip(shape, wraps, strict=True)
@@ -58,9 +63,10 @@ class Torus:
         self.filter_modes = filter_modes(wraps)
         self.ndim, self.size = len(shape), math.prod(self.shape)
         self.axes = tuple(range(-self.ndim, 0))
-        self.nodes = [
-            fourier_nodes(n, half=k == self.ndim - 1)[0] for k, n in enumerate(self.shape)
-        ]
+        nodes = [fourier_nodes(n, half=k == self.ndim - 1)[0] for k, n in enumerate(self.shape)]
+        self.all_frequencies = math.prod(map(len, nodes))
+        self._kept = [np.flatnonzero(np.abs(axis) <= cutoff) for axis in nodes]
+        self.nodes = [axis[kept] for axis, kept in zip(nodes, self._kept, strict=True)]
         self._squared_radius = np.asarray(sum(np.ix_(*(2 - 2 * np.cos(a) for a in self.nodes))))
         octave = np.log2(_FINEST / np.maximum(self._squared_radius, 1e-30)).ravel() / 2
         step = np.round(_STEPS_PER_RING * np.clip(octave, 0, rings - 1))
@@ -101,11 +107,27 @@ class Torus:
     def by_axis(self, values: Array) -> Array:
         return values.take(self._places, -1).reshape(*values.shape[:-1], *map(len, self.nodes))
 
+    def below(self, cutoff: float) -> Torus:
+        return Torus(self.window, self._wraps, self.ring_shares.shape[1], cutoff)
+
     def _forward(self, fields: Array) -> Array:
-        return scipy.fft.rfftn(fields, axes=self.axes, norm="ortho", workers=workers())
+        waves = scipy.fft.rfft(fields, norm="ortho")[..., : len(self.nodes[-1])]
+        for axis in self.axes[:-1]:
+            waves = scipy.fft.fft(waves, axis=axis, norm="ortho", overwrite_x=True)
+            if len(self._kept[axis]) < self.shape[axis]:
+                waves = waves.take(self._kept[axis], axis)
+        return waves
 
     def _backward(self, waves: Array) -> Array:
-        return scipy.fft.irfftn(waves, self.shape, self.axes, "ortho", True, workers())
+        """It overwrites the waves."""
+        for axis in self.axes[:-1]:
+            if len(self._kept[axis]) < self.shape[axis]:
+                kept, shape = waves, list(waves.shape)
+                shape[axis] = self.shape[axis]
+                waves = np.zeros(shape, waves.dtype)
+                np.moveaxis(waves, axis, 0)[self._kept[axis]] = np.moveaxis(kept, axis, 0)
+            waves = scipy.fft.ifft(waves, axis=axis, norm="ortho", overwrite_x=True)
+        return scipy.fft.irfft(waves, self.shape[-1], norm="ortho")
 
     def waves(self, fields: Array) -> Array:
         return self.by_ring(self._forward(fields))
@@ -117,8 +139,16 @@ class Torus:
         """Each frequency's waves times the real matrix of its band."""
         parts = waves.view(waves.real.dtype)
         out = np.empty((*parts.shape[:-2], matrices.shape[1], parts.shape[-1]), parts.dtype)
-        for matrix, band in zip(matrices.astype(parts.dtype), self._bands, strict=True):
-            np.matmul(matrix, parts[..., band], out=out[..., band])
+        matrices = matrices.astype(parts.dtype)
+
+        def multiply(span: tuple[int, int]) -> None:
+            for matrix, band in zip(matrices, self._bands, strict=True):
+                own = slice(max(band.start, span[0]), min(band.stop, span[1]))
+                np.matmul(matrix, parts[..., own], out=out[..., own])
+
+        # Two halves, whatever the number of threads, if that outweighs handing them over.
+        count = parts.shape[-1]
+        thread_map(multiply, spans(count, count // 2 + 1 if parts.size > _SHARED_CELLS else count))
         return out.view(waves.dtype)
 
     def cross_products(self, waves: Array) -> Array:

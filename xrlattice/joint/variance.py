@@ -127,7 +127,7 @@ class Variances:
             (sizes.mean(axis=1)[torus.band] * spectrum.reciprocal).astype(complex)
         )
         kernel = ((kernel / kernel.flat[0]) ** 2).astype(np.float32)
-        lost = torus.cropped(torus.convolved(self._solver.gaps.astype(np.float32), kernel))
+        lost = torus.cropped(torus.convolved(self._solver.gaps.missing.astype(np.float32), kernel))
         return self._diagonal * self._by_pixel * np.exp(-1.5 * lost)
 
     @cached_property

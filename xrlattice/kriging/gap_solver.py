@@ -40,7 +40,7 @@ class Filled(NamedTuple):
 
 
 def precision_on_torus(spectrum: Spectrum, shape: Sequence[int]) -> Array:
-    """1 / f at the frequencies of `rfftn`, as the matrix of a single layer. It is 0 at a pole."""
+    """1 / f at the frequencies of `rfftn`. It is 0 at a pole."""
     first, *rest = (
         quadrature.fourier_nodes(n, half=k == len(shape) - 1)[0] for k, n in enumerate(shape)
     )
@@ -51,88 +51,59 @@ def precision_on_torus(spectrum: Spectrum, shape: Sequence[int]) -> Array:
         np.divide(1, f, out=out[slice(*span)], where=f > 0)
 
     thread_map(fill, spans(len(first), max(_BLOCK * len(first) // out.size, 1)))
-    return out[None, None]
+    return out
 
 
 class GapSolver:
-    """Fills K layers on a torus, each with gaps of its own.
+    """Fills a field on a torus. Errors are judged at the cells that `wanted` marks.
 
-    `precision` is (K, K, *frequencies of `rfftn`), and there is a factor for each layer. Errors are
-    judged at the cells that `wanted`, over (K, *torus), marks.
+    Vectors are the factor's, with a spare 0 in front.
     """
 
-    def __init__(self, precision: Array, factors: Sequence[GapFactor], wanted: Array) -> None:
-        self._precision, self._factors, self._shape = precision, factors, wanted.shape
-        # Each factor's vector has a spare entry in front, which stays 0.
-        size, starts = wanted[0].size, np.cumsum([0, *(len(f.deviations) for f in factors)])
-        self._parts = [slice(*pair) for pair in itertools.pairwise(starts)]
-        self._cells = np.concatenate(
-            [np.append(0, k * size + f.cells) for k, f in enumerate(factors)]
-        )
-        self._spare = starts[:-1]
+    def __init__(self, precision: Array, factor: GapFactor, wanted: Array) -> None:
+        self._precision, self._factor, self._shape = precision, factor, wanted.shape
         # Steps are small beside the data, so float32 serves for them, in units that it can hold.
-        self._unit = np.abs(precision).max()
-        self._single = (precision / self._unit).astype(
-            np.result_type(precision.flat[0].item(), "f4")
-        )
-        spread = self._unit * max(factor.deviations.max() for factor in factors) ** 2
+        self._unit = precision.max()
+        self._single = (precision / self._unit).astype(np.float32)
+        spread = self._unit * factor.deviations.max() ** 2
         self._step_dtype = np.float32 if spread < _SINGLE_SPREAD else np.float64
-        errors = np.concatenate([factor.rough_errors for factor in factors])
-        judged = wanted.ravel()[self._cells] & (errors > 0)
+        errors = factor.rough_errors
+        judged = (self._at_gaps(wanted) > 0) & (errors > 0)
         self._weights = judged / np.where(judged, errors, 1) / math.sqrt(max(judged.sum(), 1))
 
-    def _times_precision(self, fields: Array) -> Array:
-        axes = range(1, fields.ndim)
-        waves = scipy.fft.rfftn(fields, axes=axes, workers=workers())
-        precision = self._precision if fields.dtype == np.float64 else self._single
-        if len(waves) == 1:
-            waves *= precision[0]
-        else:
-            waves = np.einsum("ij...,j...->i...", precision, waves)
-        return scipy.fft.irfftn(waves, self._shape[1:], axes, overwrite_x=True, workers=workers())
+    def _times_precision(self, field: Array) -> Array:
+        waves = scipy.fft.rfftn(field, workers=workers())
+        waves *= self._precision if field.dtype == np.float64 else self._single
+        return scipy.fft.irfftn(waves, self._shape, overwrite_x=True, workers=workers())
 
-    def _at_gaps(self, fields: Array) -> Array:
-        vector = fields.take(self._cells)
-        vector[self._spare] = 0
-        return vector
+    def _at_gaps(self, field: Array) -> Array:
+        return np.insert(field.take(self._factor.cells), 0, 0)
 
-    def _put(self, fields: Array, vector: Array) -> Array:
-        for part in self._parts:
-            own = slice(part.start + 1, part.stop)
-            fields.reshape(-1)[self._cells[own]] = vector[own]
-        return fields
+    def _put(self, field: Array, vector: Array) -> Array:
+        field.reshape(-1)[self._factor.cells] = vector[1:]
+        return field
 
     def _roughness(self, eta: Array) -> float:
         """The data's scale over the model's, from a sample of Qx."""
-        sample = np.abs(eta.reshape(len(eta), -1)[:, :: eta[0].size // 10_000 | 1]).mean(axis=1)
-        diagonal = np.einsum("ii...->i...", self._precision).real.reshape(len(eta), -1).mean(axis=1)
-        return float(np.mean(sample / np.sqrt(diagonal * 2 / np.pi)))
+        sample = np.abs(eta.ravel()[:: eta.size // 10_000 | 1]).mean()
+        return float(sample / np.sqrt(self._precision.mean() * 2 / np.pi))
 
-    def solve(self, fields: Array, tolerance: float) -> Filled:
-        """Fill zero-mean fields, which are 0 in their gaps, in place.
+    def solve(self, field: Array, tolerance: float) -> Filled:
+        """Fill a zero-mean field, which is 0 in its gaps, in place.
 
         The `tolerance` is the root mean square error, in standard errors.
         """
-        start = np.concatenate(
-            [f.fill(field) for f, field in zip(self._factors, fields, strict=True)]
-        )
-        eta = self._times_precision(self._put(fields, start))
+        start = self._factor.fill(field)
+        eta = self._times_precision(self._put(field, start))
         # Data that is smoother than the model says, or far rougher, is held to its own scale.
         roughness = self._roughness(eta)
         tolerance *= min(roughness, max(1, 1e-4 * roughness))
-        residual, scratch, largest = (
-            -self._at_gaps(eta),
-            np.zeros(self._shape, self._step_dtype),
-            [0.0],
-        )
+        residual, scratch = -self._at_gaps(eta), np.zeros(self._shape, self._step_dtype)
+        largest = [0.0]
 
         def precondition(vector: Array) -> Array:
-            each = zip(self._factors, self._parts, strict=True)
-            images, sizes = zip(
-                *(f.covariance_times(vector[part]) for f, part in each), strict=True
-            )
-            largest[0] = max(sizes)
-            return np.concatenate(images)
+            image, largest[0] = self._factor.covariance_times(vector)
+            return image
 
         def times_precision(vector: Array) -> Array:
             size = np.linalg.norm(vector) or 1.0
@@ -147,4 +118,4 @@ class GapSolver:
             if step <= _STEP_SHARE * tolerance and largest[0] <= _RESIDUAL_SHARE * tolerance:
                 break
         converged = step <= _STEP_SHARE * tolerance and largest[0] <= _RESIDUAL_SHARE * tolerance
-        return Filled(self._put(fields, start + change), converged)
+        return Filled(self._put(field, start + change), converged)

@@ -32,7 +32,7 @@ class GapKriging:
         self._factor = GapFactor(covariance, ~torus.placed(observed), torus.depth)
         precision = precision_on_torus(covariance.spectrum, torus.shape)
         self._wanted = torus.placed(wanted)
-        self._solver = GapSolver(precision, [self._factor], self._wanted[None])
+        self._solver = GapSolver(precision, self._factor, self._wanted)
         # Strides that do not close round a wrapped dim leave errors 13% off in gaps on its seam.
         self.has_variance = not any(
             wraps and size % self._factor.top and not observed.take([0, -1], axis).all()
@@ -64,7 +64,7 @@ class GapKriging:
     def predict(self, data: Array) -> tuple[Array, bool]:
         """The data with its gaps filled, and whether that is within the tolerance."""
         data = np.where(self._observed, data, 0)
-        (field,), converged = self._solver.solve(self._torus.placed(data)[None], self._tolerance)
+        field, converged = self._solver.solve(self._torus.placed(data), self._tolerance)
         return self._in_window(field, data), converged
 
     def _from_mean(self, uncertainty: Array) -> Array:

@@ -108,9 +108,10 @@ def matrices(ax: Any, names: Sequence[str], values: Mapping[str, Array], label: 
     """One panel per matrix of correlations, whose rows and columns have these names."""
     axes, scale = panels(ax, len(values)), Scale(np.arange(len(names)), "")
     ticks = np.unique(np.linspace(0, len(names) - 1, _MOST_TICKS).round().astype(int))
+    least = np.nanmin(list(values.values()), initial=0.99)
     shown = [names[k] for k in ticks]
     for ax, (title, matrix) in zip(axes, values.items(), strict=True):
-        image(ax, [scale, scale], matrix, title, label, vmin=-1, vmax=1, cmap="RdBu_r")
+        image(ax, [scale, scale], matrix, title, label, vmin=least, vmax=1)
         ax.set_xticks(ticks, shown, rotation=90, fontsize="small")
         ax.set_yticks(ticks, shown, fontsize="small")
         ax.invert_yaxis()

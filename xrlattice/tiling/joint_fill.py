@@ -38,16 +38,20 @@ _PERIOD_CELLS, _STACK_CELLS = 4_000_000, 12_000_000
 _PIXEL_RANGE = (64**2, 512**2)
 # A raster up to this many regions' size is taken whole, which saves their overlaps.
 _WHOLE_REGIONS = 1.6
-# A fit to a larger raster reads so many strips along each dim, a little over a region in all.
-_STRIPS = 3
+# A fit to a larger raster reads up to so many strips along each dim, each at least so wide.
+_STRIPS, _LEAST_STRIP = 3, 64
 # Measured peaks for each cell of a window: of a period, and of all the layers for each output.
 _PERIOD_BYTES, _OUTPUT_BYTES = 150, 32
 
 
+def _region_pixels(layers: int) -> float:
+    pixels = min(_PERIOD_CELLS / min(layers, MOST_LAYERS), _STACK_CELLS / layers)
+    return float(np.clip(pixels, *_PIXEL_RANGE))
+
+
 def region_bounds(shape: Sequence[int], layers: int) -> tuple[tuple[int, ...], ...]:
     """Regions of about equal size."""
-    pixels = min(_PERIOD_CELLS / min(layers, MOST_LAYERS), _STACK_CELLS / layers)
-    pixels, counts = np.clip(pixels, *_PIXEL_RANGE), np.ones(len(shape), int)
+    pixels, counts = _region_pixels(layers), np.ones(len(shape), int)
     if math.prod(shape) > _WHOLE_REGIONS * pixels:
         while np.prod(shape / counts) > pixels:
             counts[np.argmax(shape / counts)] += 1
@@ -68,13 +72,16 @@ def window_bytes(pixels: int, layout: Layout, rows: int) -> float:
 
 def sample_cells(shape: Sequence[int], layers: int) -> list[Array]:
     """Along each dim the cells that a fit reads, in strips, with −1 for a gap between them."""
-    found = []
-    for size, bounds in zip(shape, region_bounds(shape, layers), strict=True):
-        if len(bounds) == 2:
+    sides, found = np.array([bounds[1] for bounds in region_bounds(shape, layers)]), []
+    spare = _WHOLE_REGIONS * _region_pixels(layers) / sides.prod()
+    sides = sides * np.where(sides < shape, spare ** (1 / max(np.sum(sides < shape), 1)), 1)
+    for size, side in zip(shape, sides.astype(int), strict=True):
+        count, gap = np.clip(side // _LEAST_STRIP, 1, _STRIPS), np.full(BLEND[len(shape)], -1)
+        if side + (count - 1) * len(gap) >= size:
             found.append(np.arange(size))
             continue
-        length, gap = bounds[1] * 5 // (4 * _STRIPS), np.full(BLEND[len(shape)], -1)
-        centres = (2 * np.arange(_STRIPS) + 1) * size // (2 * _STRIPS)
+        length = side // count
+        centres = (2 * np.arange(count) + 1) * size // (2 * count)
         strips = [np.append(gap, centre - length // 2 + np.arange(length)) for centre in centres]
         found.append(np.concatenate(strips)[len(gap) :])
     return found
