@@ -19,11 +19,9 @@ from tests.helpers import (
     gaps,
     hide,
 )
-from xrlattice.covariance.grid import GridCovariance
 from xrlattice.kriging import solver
-from xrlattice.kriging.gap_solver import GapSolver, precision_on_torus
+from xrlattice.kriging.gap_solver import GapSolver
 from xrlattice.kriging.gaps import GapKriging
-from xrlattice.vecchia.gap_factor import GapFactor
 
 LONG = xl.Model(SMOOTH.family, alpha={(1, 0): 0.25, (0, 1): 0.24999})
 MODELS = {
@@ -42,7 +40,7 @@ def solved(monkeypatch):
     monkeypatch.setattr(GapKriging, "tolerates", lambda *_: True)
     shapes, solve = [], GapSolver.solve
     monkeypatch.setattr(
-        GapSolver, "solve", lambda s, f, t: shapes.append(f.shape[1:]) or solve(s, f, t)
+        GapSolver, "solve", lambda s, f, t: shapes.append(f.shape) or solve(s, f, t)
     )
     return shapes
 

@@ -35,14 +35,17 @@ def _sample(stack: JointRaster, index: Index) -> Stack:
     size = joint_fill.window_bytes(math.prod(map(len, cells)), order.layout, 1)
     require_memory(size, f"A joint fit of {len(order.stored):,} layers", "Fit fewer at a time.")
     taken = {
-        dim: np.maximum(own, 0) if (own < 0).any() else slice(None)
-        for dim, own in zip(raster.grid.dims, cells, strict=True)
+        dim: np.maximum(own, 0)
+        for dim, own, size in zip(raster.grid.dims, cells, raster.grid.shape, strict=True)
+        if len(own) < size
     }
     stored = np.asanyarray(raster.values.slice_at(index).isel(taken).compute().data)
     between = functools.reduce(np.logical_or.outer, [own < 0 for own in cells])
     values = order.to_layers(np.where(between, np.nan, raster.values.decode(stored)))
     frame = RasterStack.of(raster, "constant", None).frame
-    wraps = [torus and -1 not in own for torus, own in zip(frame.spec.torus, cells, strict=True)]
+    wraps = [
+        t and dim not in taken for t, dim in zip(frame.spec.torus, raster.grid.dims, strict=True)
+    ]
     return Stack(np.ascontiguousarray(frame.flip(values)), order.layout, wraps)
 
 

@@ -74,7 +74,7 @@ def sample_cells(shape: Sequence[int], layers: int) -> list[Array]:
     """Along each dim the cells that a fit reads, in strips, with −1 for a gap between them."""
     sides, found = np.array([bounds[1] for bounds in region_bounds(shape, layers)]), []
     spare = _WHOLE_REGIONS * _region_pixels(layers) / sides.prod()
-    sides = sides * np.where(sides < shape, spare ** (1 / max(np.sum(sides < shape), 1)), 1)
+    sides = sides * np.where(sides < shape, spare ** (1 / max(int(np.sum(sides < shape)), 1)), 1)
     for size, side in zip(shape, sides.astype(int), strict=True):
         count, gap = np.clip(side // _LEAST_STRIP, 1, _STRIPS), np.full(BLEND[len(shape)], -1)
         if side + (count - 1) * len(gap) >= size:
