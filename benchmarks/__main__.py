@@ -4,7 +4,7 @@ import os
 import platform
 import sys
 
-from benchmarks import accuracy, gap_filling, imagery, scenes, speed, stacks
+from benchmarks import accuracy, error_bars, gap_filling, imagery, scenes, speed, stacks
 from benchmarks.fields import MissingDataError
 from benchmarks.timing import PeerError
 
@@ -15,6 +15,8 @@ BENCHMARKS = {
         imagery.pooled_tiles, imagery.resampled_cubes,
         stacks.eight_cubes, stacks.published_masks, stacks.whole_dates, stacks.striped_bands,
         stacks.joint_speed, stacks.lazy_stack,
+        error_bars.skewed_scenes, error_bars.hard_coverage, error_bars.validation,
+        error_bars.extra_costs,
         speed.plane_fit, speed.torus_fit, speed.tile_fit, speed.kriging, speed.aggregation,
         speed.spectra, speed.simulation, speed.regions, speed.start_up, scenes.scaling,
         gap_filling.twelve_cases, gap_filling.heaton, gap_filling.block_means, accuracy.efficiency,

@@ -3,7 +3,6 @@
 import time
 
 import numpy as np
-import rasterio.fill
 import scipy.interpolate
 import scipy.sparse
 import scipy.sparse.linalg
@@ -11,14 +10,11 @@ import scipy.stats
 import xarray as xr
 
 from benchmarks.fields import data_path
+from xrlattice.scoring.baselines import gdal_fill
+from xrlattice.scoring.scores import of_distributions, summed
 
 RASTERS = ("dem", "coast", "fields", "grass")
 MASKS = ("cloud", "stripe", "scatter")
-
-
-def gdal_fill(values):
-    seen = np.isfinite(values)
-    return rasterio.fill.fillnodata(np.where(seen, values, 0).astype("f4"), mask=seen)
 
 
 def linear_fill(values):
@@ -44,20 +40,10 @@ def biharmonic_fill(values):
     return out.reshape(values.shape)
 
 
-def scores(truth, prediction, deviation):
-    """MAE, RMSE, Gaussian CRPS, and the score and coverage of 95% intervals."""
-    error = np.abs(truth - prediction)
-    z = error / deviation
-    normal = scipy.stats.norm
-    return {
-        "MAE": error.mean(),
-        "RMSE": np.sqrt((error**2).mean()),
-        "CRPS": (
-            deviation * (z * (2 * normal.cdf(z) - 1) + 2 * normal.pdf(z) - np.pi**-0.5)
-        ).mean(),
-        "interval score": (deviation * (2 * 1.96 + 40 * np.maximum(z - 1.96, 0))).mean(),
-        "coverage": (z <= 1.96).mean(),
-    }
+def scores(truth, result, test):
+    """Those of `validate`, for a result of `krige` at the test cells."""
+    arrays = (np.asarray(a, float)[test] for a in (truth, result.prediction, result.std_error))
+    return summed(of_distributions(*arrays))
 
 
 def cases(masks=MASKS):
@@ -74,18 +60,18 @@ def twelve_cases():
     for name, truth, values in cases():
         test = np.isnan(values) & np.isfinite(truth)
         result = xr.DataArray(values, dims=("y", "x")).lattice.krige()
-        ours = scores(truth[test], result.prediction.values[test], result.std_error.values[test])
+        ours = scores(truth, result, test)
         gdal, linear, biharmonic = (
             np.sqrt(np.mean((fill(values) - truth)[test] ** 2))
             for fill in (gdal_fill, linear_fill, biharmonic_fill)
         )
-        ratios.append(ours["RMSE"] / gdal)
+        ratios.append(ours["rmse"] / gdal)
         coverages.append(ours["coverage"])
         counts.append(test.sum())
         yield (
             f"{name:<15} krige {ratios[-1]:.3f}  linear {linear / gdal:.3f}  biharmonic "
             f"{biharmonic / gdal:.3f}  over the best "
-            f"{ours['RMSE'] / min(gdal, linear, biharmonic):.3f}  coverage {coverages[-1]:.3f}"
+            f"{ours['rmse'] / min(gdal, linear, biharmonic):.3f}  coverage {coverages[-1]:.3f}"
         )
     yield (
         f"geometric mean {scipy.stats.gmean(ratios):.3f}, overall coverage "
@@ -101,12 +87,10 @@ def heaton():
         result = scene.train.lattice.krige()
         seconds = time.perf_counter() - start
         test = scene.test.values
-        found = scores(
-            scene.truth.values[test], result.prediction.values[test], result.std_error.values[test]
-        )
+        found = scores(scene.truth, result, test)
         yield (
             f"{name}: "
-            + ", ".join(f"{key} {value:.3f}" for key, value in found.items())
+            + ", ".join(f"{key} {value:.3f}" for key, value in found.items() if key != "n")
             + f", {seconds:.1f} s"
         )
 

@@ -9,8 +9,8 @@ import scipy.ndimage
 import xarray as xr
 
 from benchmarks.fields import SMOOTH, data_path, gaps, hide, raster
-from benchmarks.gap_filling import gdal_fill
 from benchmarks.timing import best_time
+from xrlattice.scoring.baselines import gdal_fill
 
 # The order of the spline, for each kind of resampling.
 RESAMPLINGS = {"nearest": 0, "bilinear": 1, "cubic": 3}

@@ -13,6 +13,7 @@ from benchmarks.fields import data_path
 from benchmarks.imagery import load
 from benchmarks.scenes import measured, timed
 from benchmarks.timing import best_time, peer_time, versus
+from xrlattice.scoring import baselines
 
 # The RMSE of DINEOF, by an independent implementation with its rank chosen by cross-validation.
 DINEOF = {
@@ -28,14 +29,8 @@ DINEOF = {
 
 
 def linear_in_time(data):
-    """At each pixel, and constant beyond its first and last values."""
     times = data.time.values.astype("M8[s]").astype(float)
-
-    def one(values):
-        seen = ~np.isnan(values)
-        return np.interp(times, times[seen], values[seen]) if seen.any() else values
-
-    return data.copy(data=np.apply_along_axis(one, data.get_axis_num("time"), data.values))
+    return data.copy(data=baselines.linear_in_time(data.values, times, data.get_axis_num("time")))
 
 
 def rmse(filled, truth, test):

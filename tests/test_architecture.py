@@ -15,9 +15,9 @@ PACKAGE = Path(xl.__file__).parent
 TESTS = Path(__file__).parent
 # From the ground up. The architecture page must list them in this order.
 ORDER = [
-    "core", "families", "compiled", "observations", "covariance", "vecchia", "fitting/likelihoods",
-    "fitting", "kriging", "joint", "spectra", "estimators", "tiling", "raster", "plots", "inputs",
-    "results", "drivers", "api",
+    "core", "families", "compiled", "observations", "covariance", "scoring", "vecchia",
+    "fitting/likelihoods", "fitting", "kriging", "joint", "spectra", "estimators", "tiling",
+    "raster", "plots", "inputs", "results", "drivers", "api",
 ]  # fmt: skip
 ONLY_IN = {
     "xarray": {"raster", "plots", "inputs", "results", "drivers", "api", "."},

@@ -12,6 +12,7 @@ from xrlattice.api.plot import plot_correlation, plot_inverse_correlation, plot_
 from xrlattice.api.residuals import outliers, residuals
 from xrlattice.api.select import Selection, likelihood_ratio_test, select
 from xrlattice.api.spectra import correlation, periodogram, spectrum
+from xrlattice.api.validate import validate
 from xrlattice.families.arma import ARMA
 from xrlattice.families.genssar import GENSSAR
 from xrlattice.families.intrinsic import Intrinsic
@@ -20,6 +21,7 @@ from xrlattice.families.separable import Separable
 from xrlattice.results.fit import Fit
 from xrlattice.results.joint_fit import JointFit
 from xrlattice.results.model import Model
+from xrlattice.results.validation import Validation
 
 __version__ = "0.1.0"
 
@@ -40,6 +42,7 @@ __all__ = [
     "PowerRSD",
     "Selection",
     "Separable",
+    "Validation",
     "aggregate",
     "correlation",
     "determinism",
@@ -60,4 +63,5 @@ __all__ = [
     "select",
     "simulate",
     "spectrum",
+    "validate",
 ]

@@ -21,6 +21,7 @@ from xrlattice.api.plot import plot_correlation, plot_inverse_correlation, plot_
 from xrlattice.api.residuals import outliers, residuals
 from xrlattice.api.select import select
 from xrlattice.api.spectra import correlation, periodogram, spectrum
+from xrlattice.api.validate import validate
 
 P = ParamSpec("P")
 R = TypeVar("R")
@@ -49,6 +50,7 @@ class LatticeAccessor:
     interpolate = _method(interpolate)
     krige = _method(krige)
     simulate = _method(simulate)
+    validate = _method(validate)
     residuals = _method(residuals)
     outliers = _method(outliers)
     periodogram = _method(periodogram)

@@ -9,7 +9,7 @@ from xrlattice.joint import estimate
 from xrlattice.joint.calibration import calibrated
 from xrlattice.joint.layout import Layout
 from xrlattice.joint.time_lags import TimeKriging
-from xrlattice.observations.holdout import like_gaps
+from xrlattice.scoring.holdout import like_gaps
 
 
 def test_calibration_recovers_a_known_law():
@@ -40,7 +40,7 @@ def test_the_model_that_is_calibrated_has_not_seen_the_hidden_cells(monkeypatch)
 @given(st.floats(0, 0.9), st.sampled_from(["cloud", "scatter"]), st.integers(0, 99))
 def test_hidden_cells_are_observed_and_leave_most_of_each_layer(share, kind, seed):
     observed = ~np.array([gaps(kind, (40, 50), share, k // 2) for k in range(8)])
-    hidden = like_gaps(observed, np.arange(8) // 2, 0.1, np.random.default_rng(seed))
+    hidden = like_gaps(observed, ~observed, np.arange(8) // 2, 0.1, np.random.default_rng(seed))
     assert not (hidden & ~observed).any()
     assert hidden.sum() < 0.3 * observed.sum()
     assert np.array_equal(hidden[::2], hidden[1::2])

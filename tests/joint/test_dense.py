@@ -82,7 +82,9 @@ def test_standard_errors(case, tolerance, typical, worst):
 
 def test_draws_have_the_joint_distribution(case):
     count, cells = 1200, case.hidden.ravel()
-    errors = (case.call("simulate", n=count, seed=0).values - case.mean)[:, case.hidden]
+    errors = (case.call("simulate", n=count, seed=0, adaptive=False).values - case.mean)[
+        :, case.hidden
+    ]
     root = np.linalg.cholesky(case.errors[np.ix_(cells, cells)])
     white = scipy.linalg.solve_triangular(root, errors.T, lower=True)
     excess = (white @ white.T / count - np.eye(len(white))) * np.sqrt(count)

@@ -117,7 +117,7 @@ def test_added_dates_have_errors_that_grow_away_from_the_data():
     result = data.lattice.krige(joint=True, adaptive=False)
     errors = result.std_error.mean(["y", "x"]).values
     assert errors[9] < errors[12] < errors[15]
-    spread = data.lattice.simulate(joint=True, n=150, seed=0).std("draw")
+    spread = data.lattice.simulate(joint=True, n=150, seed=0, adaptive=False).std("draw")
     assert [rms(spread[k]) for k in (3, 15)] == pytest.approx(errors[[3, 15]], rel=0.15)
 
 

@@ -8,16 +8,19 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from xrlattice.drivers import data_units
 from xrlattice.drivers.plan import AnyModel, plan_for
 from xrlattice.inputs import options
 from xrlattice.inputs.joint import Joint
 from xrlattice.inputs.masks import read_zones
 from xrlattice.inputs.options import DEFAULT_TREND, Covariates, Sizes
+from xrlattice.inputs.transform import Bounds, level_of
 from xrlattice.kriging.tasks import Totals
 from xrlattice.raster import coarse, label
 from xrlattice.raster.dims import Dims
 from xrlattice.raster.grid import Boundary
 from xrlattice.raster.read import Raster
+from xrlattice.scoring.predictive import DEFAULT_LEVEL
 from xrlattice.tiling import reduce
 from xrlattice.tiling.frame import ZONES
 
@@ -32,6 +35,9 @@ def aggregate(
     where: Any = None,
     adaptive: bool = True,
     tolerance: float | None = None,
+    bounds: Bounds = None,
+    transform: str | None = None,
+    level: float | None = None,
     joint: Joint = None,
     dims: Dims = None,
     trend: str | None = DEFAULT_TREND,
@@ -53,7 +59,7 @@ def aggregate(
     how : {"mean", "sum"}
     where : boolean raster, optional
         Gaps where it is false are not filled, and do not count toward their block or zone.
-    adaptive, tolerance
+    adaptive, tolerance, bounds, transform, level
         As for `krige`.
     joint
         As for `interpolate`.
@@ -63,7 +69,8 @@ def aggregate(
     Returns
     -------
     Dataset
-        `value`, `std_error` and `n_obs`, on the coarse grid or over the dim `zone`.
+        `value`, `std_error` and `n_obs`, on the coarse grid or over the dim `zone`. With an
+        interval, also `lower` and `upper`.
 
     Examples
     --------
@@ -75,7 +82,10 @@ def aggregate(
     [[10, 16], [16, 16]]
     """
     options.one_of("how", how, ["mean", "sum"])
-    plan = plan_for(data, model, joint, dims, trend, covariates, boundary, progress)
+    level = level_of(level)
+    plan = plan_for(
+        data, model, joint, dims, trend, covariates, boundary, progress, bounds, transform
+    )
     raster = plan.raster
     grid = raster.grid
     if (block is None) == (zones is None):
@@ -87,7 +97,9 @@ def aggregate(
     if zones is not None:
         layer, zone_values, labels = read_zones(raster, zones)
         limits = limits._replace(masks={**(limits.masks or {}), ZONES: layer})
-    outputs = plan.run(Totals(sizes, bool(adaptive)), "aggregate", "Aggregating", limits)
+    task = Totals(sizes, bool(adaptive), raster.transform)
+    outputs = plan.run(task, "aggregate", "Aggregating", limits)
+    outputs = data_units.to_be_summed(outputs, raster.transform)
 
     own: tuple[Hashable, ...]
     if sizes is not None:
@@ -99,33 +111,34 @@ def aggregate(
         sums = {k: reduce.zone_sums(array, zone_values, labels) for k, array in outputs.items()}
         own = ("zone",)
         coords = {"zone": labels.astype(np.int64 if whole else float)}
-    return _label(raster, sums, how, own, coords)
+    return _label(raster, sums, how, level, own, coords)
 
 
 def _label(
-    raster: Raster, sums: Any, how: str, own: tuple[Hashable, ...], coords: dict[Hashable, Any]
+    raster: Raster,
+    sums: Any,
+    how: str,
+    level: float | None,
+    own: tuple[Hashable, ...],
+    coords: dict[Hashable, Any],
 ) -> xr.Dataset:
     """From the sums of the outputs of `Totals`."""
     source = raster.source
-    n_obs, count, total = sums["n_obs"], sums["n_cells"], sums["prediction"]
-    variance = sums["variance"] + (sums["shared"] ** 2).sum(axis=0)
-    divisor = np.where(count > 0, count if how == "mean" else 1, np.nan)
     about, units = source.attrs.get("long_name", source.name), label.units_of(source)
     name = f"{how} of {about}" if isinstance(about, str) else how
-    fields = {
-        "value": ((total / divisor).astype(raster.dtype), label.described(name, units)),
-        "std_error": (
-            (np.sqrt(np.maximum(variance, 0)) / divisor).astype(raster.dtype),
-            label.described(f"standard error of the {name}", units),
-        ),
-        "n_obs": (
-            n_obs.astype(np.int32 if raster.n_cells < 2**31 else np.int64),
-            label.described("number of observed cells"),
-        ),
+    attrs = {
+        "value": label.described(name, units),
+        "std_error": label.described(f"standard error of the {name}", units),
+        **label.interval_attrs(level or DEFAULT_LEVEL, units),
     }
+    found = data_units.of_totals(sums, raster.transform, level, how, raster.dtype)
+    fields = {key: (values, attrs[key]) for key, values in found.items()}
+    n_obs = sums["n_obs"].astype(np.int32 if raster.n_cells < 2**31 else np.int64)
+    fields["n_obs"] = n_obs, label.described("number of observed cells")
     result = xr.Dataset(
         {key: ((*raster.stack_dims, *own), *field) for key, field in fields.items()},
         label.coords_without(source, raster.grid.dims, mapped=False) | coords,
+        label.transform_attrs(raster),
     )
     return coarse.georeferenced(
         result.transpose(*(dim for dim in source.dims if dim in result.dims), ...), raster

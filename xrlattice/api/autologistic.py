@@ -137,7 +137,7 @@ class Autologistic:
         require_reach(
             CAR([lag for group in self._groups for lag in group]),
             raster.grid.shape,
-            options.spec_of(raster.grid, None, []),
+            options.spec_of(raster, None, []),
         )
         field = (
             self._fields.reshape(own.grid.shape)

@@ -7,15 +7,18 @@ from typing import Any
 
 import xarray as xr
 
+from xrlattice.drivers import data_units
 from xrlattice.drivers.plan import AnyModel, plan_for
 from xrlattice.inputs import options
 from xrlattice.inputs.joint import Joint
 from xrlattice.inputs.options import DEFAULT_TREND, Covariates, Seed
+from xrlattice.inputs.transform import Bounds, level_of
 from xrlattice.kriging.tasks import Draws, Fill, Krige
 from xrlattice.raster import label
 from xrlattice.raster.dims import Dims
 from xrlattice.raster.grid import Boundary
 from xrlattice.raster.read import Raster
+from xrlattice.scoring.predictive import DEFAULT_LEVEL
 
 
 def _filled(raster: Raster, values: Any, name: Hashable, lead: Sequence[str] = ()) -> xr.DataArray:
@@ -32,6 +35,8 @@ def interpolate(
     where: Any = None,
     max_distance: float | None = None,
     tolerance: float | None = None,
+    bounds: Bounds = None,
+    transform: str | None = None,
     joint: Joint = None,
     dims: Dims = None,
     trend: str | None = DEFAULT_TREND,
@@ -54,6 +59,11 @@ def interpolate(
     tolerance : float, optional
         The solver's root mean square error in the gaps, in standard errors. By default 0.05, but
         0.001 for a raster of up to 128² cells without `joint`.
+    bounds : (low, high), optional
+        Either may be None. No result leaves them, and data outside them is an error.
+    transform : {"sqrt", "log", "logit", "auto"}, optional
+        The scale on which skewed data is modelled. "logit" is between the bounds, and "auto"
+        chooses on hidden cells. Results are in the data's units. A fit brings both options along.
     joint : str, sequence of str or True, optional
         Stack dims, such as ``"time"``, whose slices are modelled together, so that each gap is
         also filled from the other dates or bands. True takes them all.
@@ -73,14 +83,17 @@ def interpolate(
     >>> series.lattice.interpolate(model, trend=None).values.round(6)
     array([1., 2., 4.])
     """
-    plan = plan_for(data, model, joint, dims, trend, covariates, boundary, progress)
+    plan = plan_for(
+        data, model, joint, dims, trend, covariates, boundary, progress, bounds, transform
+    )
     raster = plan.raster
     limits = plan.limits(where, max_distance, tolerance)
-    return _filled(
-        raster,
-        plan.run(Fill(), "interpolate", "Filling", limits)["prediction"],
-        data.name,
-    )
+    if raster.transform.is_identity:
+        outputs = plan.run(Fill(), "interpolate", "Filling", limits)
+    else:  # the mean in the data's units depends on the variance too
+        outputs = plan.run(Krige(adaptive=True), "interpolate", "Filling", limits)
+        outputs = data_units.of_cells(outputs, raster.transform, None, raster.dtype)
+    return _filled(raster, outputs["prediction"], data.name)
 
 
 def krige(
@@ -92,6 +105,9 @@ def krige(
     tolerance: float | None = None,
     adaptive: bool = True,
     denoise: bool = False,
+    level: float | None = None,
+    bounds: Bounds = None,
+    transform: str | None = None,
     joint: Joint = None,
     dims: Dims = None,
     trend: str | None = DEFAULT_TREND,
@@ -104,13 +120,16 @@ def krige(
     Parameters
     ----------
     data : DataArray
-    model, where, max_distance, tolerance, joint
+    model, where, max_distance, tolerance, bounds, transform, joint
         As for `interpolate`.
     adaptive : bool
-        Scale the errors by the roughness of the data nearby. False gives the plain kriging error
-        of the stationary model.
+        Scale the errors by the roughness of the data nearby, and calibrate them on hidden cells.
+        False gives the plain kriging error of the stationary model.
     denoise : bool
         Predict the field without its `Noise()` term, at observed cells too.
+    level : float, optional
+        Add a central interval with this probability. With `bounds` or `transform` there always is
+        one, at 0.95 by default.
     dims, trend, covariates, boundary, progress
         As for `fit`.
 
@@ -118,7 +137,8 @@ def krige(
     -------
     Dataset
         `prediction`, `std_error` (0 at observed cells, NaN in gaps that were left) and the
-        boolean `filled`.
+        boolean `filled`. The first two are the mean and the standard deviation of the predictive
+        distribution, and `lower` and `upper` its interval.
 
     Examples
     --------
@@ -129,22 +149,29 @@ def krige(
     >>> round(field.lattice.krige(model, adaptive=False).std_error[20, 20].item(), 3)
     2.0
     """
-    plan = plan_for(data, model, joint, dims, trend, covariates, boundary, progress)
+    level = level_of(level)
+    plan = plan_for(
+        data, model, joint, dims, trend, covariates, boundary, progress, bounds, transform
+    )
     raster = plan.raster
     limits = plan.limits(where, max_distance, tolerance)
     outputs = plan.run(Krige(bool(adaptive), bool(denoise)), "krige", "Kriging", limits)
-    if denoise:
-        attrs = label.inherited_attrs(raster.source)
-        prediction = label.on_grid(
-            raster, outputs["prediction"].astype(raster.dtype), "prediction", attrs
-        )
-    else:
-        prediction = _filled(raster, outputs["prediction"], "prediction")
-    about = label.described("standard error of the prediction", label.units_of(data))
-    error = label.on_grid(raster, outputs["std_error"].astype(raster.dtype), "std_error", about)
-    about = label.described("whether the cell was filled")
-    filled = label.on_grid(raster, outputs["filled"], "filled", about)
-    return xr.Dataset({"prediction": prediction, "std_error": error, "filled": filled})
+    found = data_units.of_cells(
+        outputs, raster.transform, level, raster.dtype, denoised=bool(denoise)
+    )
+    units, variables = label.units_of(data), {}
+    about = {
+        "prediction": label.inherited_attrs(data),
+        "std_error": label.described("standard error of the prediction", units),
+        **label.interval_attrs(level or DEFAULT_LEVEL, units),
+    }
+    for name, values in found.items():
+        variables[name] = label.on_grid(raster, values, name, about[name])
+        if name != "std_error" and not denoise:
+            variables[name] = label.with_observed(raster, variables[name])
+    flags = label.described("whether the cell was filled")
+    variables["filled"] = label.on_grid(raster, outputs["filled"], "filled", flags)
+    return xr.Dataset(variables, attrs=label.transform_attrs(raster))
 
 
 def simulate(
@@ -156,6 +183,9 @@ def simulate(
     where: Any = None,
     max_distance: float | None = None,
     tolerance: float | None = None,
+    adaptive: bool = True,
+    bounds: Bounds = None,
+    transform: str | None = None,
     joint: Joint = None,
     dims: Dims = None,
     trend: str | None = DEFAULT_TREND,
@@ -168,8 +198,10 @@ def simulate(
     Parameters
     ----------
     data : DataArray
-    model, where, max_distance, tolerance, joint
+    model, where, max_distance, tolerance, bounds, transform, joint
         As for `interpolate`.
+    adaptive : bool
+        As for `krige`.
     n : int
         The number of draws.
     seed : int, SeedSequence or Generator, optional
@@ -180,7 +212,7 @@ def simulate(
     -------
     DataArray
         With a first dim `draw`, and equal to the data where that is observed. The spread of the
-        draws is the standard error of ``krige(adaptive=False)``.
+        draws is the standard error of `krige`.
 
     Examples
     --------
@@ -190,16 +222,18 @@ def simulate(
     >>> field.where(field < 1).lattice.simulate(model, n=3, seed=1).shape
     (3, 20, 20)
     """
-    plan = plan_for(data, model, joint, dims, trend, covariates, boundary, progress)
+    plan = plan_for(
+        data, model, joint, dims, trend, covariates, boundary, progress, bounds, transform
+    )
     raster = plan.raster
     if "draw" in data.dims:
         raise ValueError("The data already has a dim 'draw', which the result needs. Rename it.")
     count = options.whole_number("n", n, most=options.MAX_DRAWS)
     limits = plan.limits(where, max_distance, tolerance)
-    task = Draws(count, tuple(options.seed_sequence(seed).generate_state(4).tolist()))
-    return _filled(
-        raster,
-        plan.run(task, "simulate", f"Drawing n={count:,} times on", limits)["draws"],
-        data.name,
-        ["draw"],
-    )
+    entropy, scale = tuple(options.seed_sequence(seed).generate_state(4).tolist()), raster.transform
+    task = Draws(count, entropy, bool(adaptive), marks_gaps=not scale.is_identity)
+    outputs = plan.run(task, "simulate", f"Drawing n={count:,} times on", limits)
+    draws = outputs["draws"]
+    if not scale.is_identity:
+        draws = data_units.of_values(draws, outputs["fillable"], scale, raster.dtype)
+    return _filled(raster, draws, data.name, ["draw"])

@@ -2,10 +2,12 @@
 
 from __future__ import annotations
 
+import dataclasses
 from typing import overload
 
 import xarray as xr
 
+from xrlattice.drivers.choose_transform import transform_for
 from xrlattice.drivers.fit import fit_slices, fit_tiles
 from xrlattice.drivers.joint import fit_jointly
 from xrlattice.estimators.lattice import METHODS, Estimator
@@ -15,6 +17,7 @@ from xrlattice.inputs import options
 from xrlattice.inputs.joint import Joint, is_joint, read_joint, refuse
 from xrlattice.inputs.options import Covariates, Sizes
 from xrlattice.inputs.stack import RasterStack
+from xrlattice.inputs.transform import Bounds
 from xrlattice.raster.dims import Dims
 from xrlattice.raster.grid import Boundary
 from xrlattice.raster.read import read_raster
@@ -35,6 +38,8 @@ def fit(  # type: ignore[overload-overlap]
     window: str = ...,
     width: Sizes | None = ...,
     taper: Taper = ...,
+    bounds: Bounds = ...,
+    transform: str | None = ...,
     joint: None = ...,
     dims: Dims = ...,
     trend: str | None = ...,
@@ -49,6 +54,8 @@ def fit(
     data: xr.DataArray,
     *,
     joint: Joint,
+    bounds: Bounds = ...,
+    transform: str | None = ...,
     dims: Dims = ...,
     boundary: Boundary = ...,
     progress: bool | None = ...,
@@ -65,6 +72,8 @@ def fit(
     window: str = "daniell",
     width: Sizes | None = None,
     taper: Taper = None,
+    bounds: Bounds = None,
+    transform: str | None = None,
     joint: Joint = None,
     dims: Dims = None,
     trend: str | None = "constant",
@@ -90,6 +99,9 @@ def fit(
         Each tile's fit also sees this many cells beyond it on every side.
     window, width, taper
         As for `spectrum`, with ``method="spectral"``.
+    bounds, transform
+        As for `interpolate`. The model is one of the transformed values, while the deviance is that
+        of the data in its own units, so that those of different transforms compare.
     joint : str, sequence of str or True, optional
         Stack dims whose slices are modelled together, by their coherence at each scale. True takes
         them all. It takes no `family`, `method`, `tiles`, `trend` or `covariates`.
@@ -126,8 +138,14 @@ def fit(
             overlap=overlap != 0, window=window != "daniell", width=width is not None,
             taper=taper is not None, trend=trend != "constant", covariates=covariates is not None,
         )  # fmt: skip
-        return fit_jointly(read_joint(data, joint, dims, boundary), progress)
-    stack = RasterStack.of(read_raster(data, dims, boundary), trend, covariates)
+        layers = read_joint(data, joint, dims, boundary)
+        scale = transform_for(layers.raster, bounds, transform, stay_lazy=False)
+        return fit_jointly(
+            dataclasses.replace(layers, raster=layers.raster.transformed(scale)), progress
+        )
+    raster = read_raster(data, dims, boundary)
+    scale = transform_for(raster, bounds, transform, stay_lazy=tiles is not None)
+    stack = RasterStack.of(raster.transformed(scale), trend, covariates)
     smoothing = options.smoothing(stack.raster.grid, window, width, taper)
     if method != "spectral" and smoothing != Smoothing():
         raise ValueError(

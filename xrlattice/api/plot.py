@@ -25,6 +25,11 @@ def _model_of(data: xr.DataArray, model: ModelLike, options: dict[str, Any]) -> 
         raster, model, options.get("trend", DEFAULT_TREND), covariates, progress
     ).source
     assert source is not None
+    if isinstance(source, Fit) and source.transform:
+        raise ValueError(
+            f"The Fit is of the {source.transform} of the data, and this picture is of the data "
+            "itself. Transform the data, and pass fit.model."
+        )
     found = source.model if isinstance(source, Fit) else source
     return Model._of(found.family, raster.grid.names, found._values)
 

@@ -4,8 +4,10 @@ from __future__ import annotations
 
 from numbers import Real
 
+import numpy as np
 import xarray as xr
 
+from xrlattice.drivers import data_units
 from xrlattice.drivers.plan import AnyModel, Limits, plan_for
 from xrlattice.inputs.joint import Joint
 from xrlattice.inputs.options import DEFAULT_TREND, Covariates
@@ -44,7 +46,8 @@ def residuals(
     Dataset
         `eta` (the value minus that prediction), `prediction`, `standardized` (`eta` over its
         standard deviation) and `whitened`. Under the model the last two have unit variance, but
-        only `whitened` is uncorrelated. All are NaN in gaps.
+        only `whitened` is uncorrelated. All are NaN in gaps. If a fit has a transform, those two
+        are on its scale, and the prediction is the median.
 
     Examples
     --------
@@ -57,6 +60,11 @@ def residuals(
     plan = plan_for(data, model, joint, dims, trend, covariates, boundary, progress)
     raster = plan.raster
     outputs = plan.run(Residuals(), "residuals", "Finding the residuals of", Limits())
+    if not raster.transform.is_identity:
+        outputs, scale = dict(outputs), raster.transform
+        both = outputs["prediction"], outputs["prediction"] + outputs["eta"]
+        back = [data_units.of_values(each, ~np.isnan(each), scale, raster.dtype) for each in both]
+        outputs |= {"prediction": back[0], "eta": back[1] - back[0]}
     units = label.units_of(data)
     fields = {
         "eta": label.described("value minus its prediction from all other cells", units),

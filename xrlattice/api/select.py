@@ -12,6 +12,7 @@ import xarray as xr
 
 from xrlattice.core.exceptions import DataError, Status, has_model
 from xrlattice.core.types import Index
+from xrlattice.drivers.choose_transform import transform_for
 from xrlattice.drivers.fit import label_estimates, or_missing
 from xrlattice.drivers.slices import map_slices
 from xrlattice.estimators.lattice import Estimator
@@ -22,6 +23,7 @@ from xrlattice.fitting.shortlist import default_families
 from xrlattice.inputs import options
 from xrlattice.inputs.options import Covariates
 from xrlattice.inputs.stack import RasterStack
+from xrlattice.inputs.transform import Bounds
 from xrlattice.raster import label
 from xrlattice.raster.dims import Dims
 from xrlattice.raster.grid import Boundary
@@ -111,6 +113,8 @@ def select(
     families: Iterable[Family] | None = None,
     *,
     criterion: str = "bic",
+    bounds: Bounds = None,
+    transform: str | None = None,
     dims: Dims = None,
     trend: str | None = "constant",
     covariates: Covariates = None,
@@ -127,7 +131,7 @@ def select(
         cells. One that fails is a row with a status. If any is `Intrinsic`, all are fitted on
         contrasts.
     criterion : {"bic", "aic"}
-    dims, trend, covariates, boundary, progress
+    bounds, transform, dims, trend, covariates, boundary, progress
         As for `fit`.
 
     Returns
@@ -142,7 +146,9 @@ def select(
     CAR(1)
     """
     options.one_of("criterion", criterion, ["bic", "aic"])
-    stack = RasterStack.of(read_raster(data, dims, boundary), trend, covariates)
+    raster = read_raster(data, dims, boundary)
+    scale = transform_for(raster, bounds, transform, stay_lazy=False)
+    stack = RasterStack.of(raster.transformed(scale), trend, covariates)
     if families is None:
         families = default_families(stack.spec)
     listed = [families] if isinstance(families, Family | str) else list(families)

@@ -6,14 +6,17 @@ from collections.abc import Mapping
 from typing import Any
 
 from xrlattice.core.resources import require_memory
+from xrlattice.core.types import Index
 from xrlattice.covariance.grid import GridCovariance
 from xrlattice.drivers.resolve_model import ModelLike, ResolvedModel, is_tiled
+from xrlattice.inputs.stack import RasterStack
 from xrlattice.kriging.tasks import Task
 from xrlattice.raster.read import Layer, Raster
 from xrlattice.tiling import dask_graphs
+from xrlattice.tiling.calibration import PATCH_CELLS, Calibrator
 from xrlattice.tiling.fill import MAX_SOLVE_CELLS, TiledFill, region_bounds
 from xrlattice.tiling.overview import OverviewSolution
-from xrlattice.tiling.run import run_job
+from xrlattice.tiling.run import map_units, run_job
 
 # The overview of a larger slice would keep under one cell in 500 along each dim.
 MAX_LAZY_CELLS = 2**38
@@ -37,6 +40,23 @@ def require_memory_for(raster: Raster, model: ModelLike, layers: int, what: str)
     )
     remedy = "Ask for fewer at a time." if raster.lazy else USE_CHUNKS
     require_memory(size, f"{what} {raster.source.size:,} cells", remedy)
+
+
+def _calibrated(stack: RasterStack, job: TiledFill, contexts: list[Any]) -> list[Any]:
+    raster, layers = stack.raster, stack.layers
+    decoders = {name: layer.decode_quietly for name, layer in layers.items()}
+    calibrator = Calibrator(stack.frame, job.bounds, job.tolerance, decoders)
+
+    def calibrate(unit: tuple[Index, Any]) -> Any:
+        arguments = unit[1], *calibrator.stored(layers, unit[0], lazy=raster.lazy)
+        if raster.lazy:
+            return dask_graphs.delayed(calibrator.calibrated_as_task, *arguments)
+        return calibrator.calibrated(*arguments)
+
+    units = list(zip(raster.indices(), contexts, strict=True))
+    if raster.lazy:
+        return list(map(calibrate, units))
+    return map_units(calibrate, units, [PATCH_CELLS], "calibrate", False)
 
 
 def _contexts(resolved: ResolvedModel, job: TiledFill) -> list[Any]:
@@ -73,11 +93,12 @@ def run(
     )
     job = TiledFill(title, stack.frame, task, bounds, tiled, max_distance, tolerance)
     chunks = None if task.summed else raster.values.stored.chunks
+    contexts = _contexts(resolved, job)
     return run_job(
         job,
-        {**stack.layers, **(masks or {})},
+        {**stack.raw_layers, **(masks or {})},
         lazy=raster.lazy,
-        contexts=_contexts(resolved, job),
+        contexts=_calibrated(stack, job, contexts) if task.adaptive else contexts,
         chunks=chunks and chunks[len(raster.stack_dims) :],
         dtype=raster.dtype if task.narrow else float,
         progress=progress,

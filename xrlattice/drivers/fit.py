@@ -148,7 +148,9 @@ def label_estimates(
         stack.origin, (*raster.stack_shape, len(stack.origin))
     )
     columns["tile_centre"] = columns["trend_origin"]
-    info = FitInfo(method, stack.spec.mean, raster.grid.boundary, raster.grid.cell_size)
+    info = FitInfo(
+        method, stack.spec.mean, raster.grid.boundary, raster.grid.cell_size, raster.transform
+    )
     return Fit(build_table(raster, family, info, columns))
 
 
@@ -215,7 +217,9 @@ def fit_tiles(
     for name, cells in middles.items():
         positions = np.stack(np.meshgrid(*fits.frame.positions(cells), indexing="ij"), -1)
         columns[name] = np.broadcast_to(positions, (*raster.stack_shape, *positions.shape))
-    info = FitInfo(estimator.method, stack.spec.mean, grid.boundary, grid.cell_size, tile)
+    info = FitInfo(
+        estimator.method, stack.spec.mean, grid.boundary, grid.cell_size, raster.transform, tile
+    )
     table = build_table(
         raster, estimator.family, info, columns, grid.dims, coarse.coarse_coords(raster, tile)
     )

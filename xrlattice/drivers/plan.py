@@ -13,6 +13,7 @@ import xarray as xr
 
 from xrlattice.core.resources import require_memory
 from xrlattice.drivers import fill
+from xrlattice.drivers.choose_transform import checked, transform_for
 from xrlattice.drivers.joint import matched_periods, read_for
 from xrlattice.drivers.resolve_model import ModelLike, ResolvedModel, resolve
 from xrlattice.families.family import Family
@@ -22,6 +23,7 @@ from xrlattice.inputs.joint import Joint, JointRaster, is_joint, read_joint, ref
 from xrlattice.inputs.masks import has_gaps, read_masks
 from xrlattice.inputs.options import Covariates
 from xrlattice.inputs.stack import RasterStack
+from xrlattice.inputs.transform import AUTO, Bounds, with_fitted
 from xrlattice.kriging.tasks import Krige, Task, Totals
 from xrlattice.raster.dims import Dims
 from xrlattice.raster.grid import Boundary
@@ -140,13 +142,47 @@ class _JointPlan(Plan):
         chunks = None if task.summed else raster.values.stored.chunks
         return run_job(
             job,
-            {**values.layers, **(limits.masks or {})},
+            {**values.raw_layers, **(limits.masks or {})},
             lazy=raster.lazy,
             contexts=(list(map(dask_graphs.as_task, periods)) if raster.lazy else periods) or None,
             chunks=chunks and chunks[len(stack.separate_dims) :],
-            dtype=raster.dtype if task.narrow else float,
+            dtype=raster.dtype if job.narrow else float,
             progress=False if alone else self.progress,
         )
+
+
+def _transformed(
+    raster: Raster, model: AnyModel, bounds: Bounds, name: str | None, *, stay_lazy: bool
+) -> Raster:
+    if isinstance(model, Model) and name == AUTO:
+        raise ValueError(
+            "transform='auto' cannot be used with a Model, which is for one scale. Name that "
+            "transform, or pass no model."
+        )
+    if not isinstance(model, Fit | JointFit):
+        return raster.transformed(transform_for(raster, bounds, name, stay_lazy=stay_lazy))
+    fitted = model._info.transform if isinstance(model, Fit) else model._transform
+    transform = with_fitted(fitted, bounds, name)
+    checked(raster, transform, stay_lazy=True)  # the fit's own offset holds
+    return raster.transformed(transform)
+
+
+def raster_for(
+    data: xr.DataArray, model: AnyModel, joint: Joint, dims: Dims, boundary: Boundary
+) -> tuple[Raster, JointRaster | None]:
+    """The raster, and its joint dims if it has any."""
+    if isinstance(model, JointFit):
+        stack = read_for(model, data, joint, dims, boundary)
+    elif not is_joint(joint):
+        return read_raster(data, dims, boundary), None
+    elif model is None:
+        stack = read_joint(data, joint, dims, boundary)
+    else:
+        raise TypeError(
+            f"model= is a {type(model).__name__}, and with joint= it must be None or a JointFit. "
+            "Leave it out, or pass the result of fit(joint=...)."
+        )
+    return stack.raster, stack
 
 
 def plan_for(
@@ -158,17 +194,15 @@ def plan_for(
     covariates: Covariates,
     boundary: Boundary,
     progress: bool | None,
+    bounds: Bounds = None,
+    transform: str | None = None,
 ) -> Plan:
-    if not isinstance(model, JointFit) and not is_joint(joint):
-        return _SeparatePlan(read_raster(data, dims, boundary), model, trend, covariates, progress)
-    refuse(trend=trend != "constant", covariates=covariates is not None)
-    if model is None:
-        stack = read_joint(data, joint, dims, boundary)
-    elif isinstance(model, JointFit):
-        stack = read_for(model, data, joint, dims, boundary)
-    else:
-        raise TypeError(
-            f"model= is a {type(model).__name__}, and with joint= it must be None or a JointFit. "
-            "Leave it out, or pass the result of fit(joint=...)."
-        )
-    return _JointPlan(stack.raster, stack, model, progress)
+    raster, stack = raster_for(data, model, joint, dims, boundary)
+    if stack is not None:
+        refuse(trend=trend != "constant", covariates=covariates is not None)
+    lazy_model = stack is not None or isinstance(model, Model)
+    raster = _transformed(raster, model, bounds, transform, stay_lazy=lazy_model)
+    if isinstance(model, JointFit | None) and stack is not None:
+        return _JointPlan(raster, dataclasses.replace(stack, raster=raster), model, progress)
+    assert not isinstance(model, JointFit)
+    return _SeparatePlan(raster, model, trend, covariates, progress)

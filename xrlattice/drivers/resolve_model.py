@@ -156,7 +156,7 @@ def _stack_for(fit: Fit, raster: Raster, trend: str | None, covariates: Covariat
             f"trend={trend!r} differs from the Fit's, whose mean has the terms {list(mean.names)}. "
             "Leave trend= out, or pass fit.model to estimate a new mean."
         )
-    spec = dataclasses.replace(options.spec_of(raster.grid, trend, needed), mean=mean)
+    spec = dataclasses.replace(options.spec_of(raster, trend, needed), mean=mean)
     return RasterStack(raster, {name: layers[name] for name in needed}, spec)
 
 
@@ -176,6 +176,8 @@ def resolve(
     """
     if isinstance(model, Fit):
         require_same_cells("Fit", model._dims, model._info.cell_size, raster.grid)
+        if raster.transform.is_identity:  # the caller has no options of its own for that
+            raster = raster.transformed(model._info.transform)
         stack, fit = _stack_for(model, raster, trend, covariates), _along_stack(model, raster)
         return ResolvedModel(stack, fit if raster.lazy else fit.compute())
     if not isinstance(model, Family | Model | None):

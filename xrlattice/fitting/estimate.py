@@ -90,7 +90,7 @@ def describe(
         n_params=problem.n_params(family),
         likelihood=likelihood.kind,
         at_limit=at_limit,
-        deviance=optimum.deviance + 2 * likelihood.n_used * math.log(unit),
+        deviance=optimum.deviance + likelihood.n_used * (2 * math.log(unit) + problem.jacobian),
         checksum=problem.checksum,
         **summarise(density, basis, problem.spec.cell_volume, at_limit=at_limit)._asdict(),
     )

@@ -48,6 +48,8 @@ class Problem:
         except DataError as error:
             error.n_obs = n_obs
             raise
+        self.jacobian = 2 * spec.transform.mean_log_slope(columns[0])
+        """What each cell adds to a deviance, to make it that of the data in its own units."""
         self.parts = [self._standardised(part) for part in parts]
         # Every value counts, but on a huge torus, where that would cost as much as the fit.
         self.checksum = zlib.crc32(

@@ -35,7 +35,7 @@ def joint_names(joint: Joint) -> tuple[Hashable, ...]:
     return tuple(joint) if isinstance(joint, Iterable) and not isinstance(joint, str) else (joint,)
 
 
-def _times_along(data: xr.DataArray, dim: Hashable) -> tuple[Array, tuple[float, ...]] | None:
+def times_along(data: xr.DataArray, dim: Hashable) -> tuple[Array, tuple[float, ...]] | None:
     """The time of each position, and the lengths of a day and a year if it is a date."""
     own = [c for _, c in sorted(data.coords.items(), key=lambda c: c[0] != dim) if c.dims == (dim,)]
     for coordinate in own:
@@ -50,7 +50,7 @@ def _times_along(data: xr.DataArray, dim: Hashable) -> tuple[Array, tuple[float,
 
 def _order(data: xr.DataArray, dims: Sequence[Hashable]) -> tuple[tuple[Hashable, ...], LayerOrder]:
     """The dims with time, or else the longest, first. The user's order of dims plays no part."""
-    timed = {dim: found for dim in dims if (found := _times_along(data, dim))}
+    timed = {dim: found for dim in dims if (found := times_along(data, dim))}
     dims = sorted(
         dims, key=lambda d: (d not in timed, not timed.get(d, (0, ()))[1], -data.sizes[d], str(d))
     )

@@ -167,9 +167,18 @@ def mean_model(grid: Grid, trend: str | None, covariates: Sequence[str]) -> Mean
     )
 
 
-def spec_of(grid: Grid, trend: str | None, covariates: Sequence[str]) -> ModelSpec:
+def trend_of(mean: MeanModel) -> str | None:
+    """The `trend=` that gives this mean."""
+    degree = max(map(sum, mean.exponents), default=0)
+    return list(_TREND_DEGREES)[degree] if degree or mean.shift_invariant else None
+
+
+def spec_of(raster: Raster, trend: str | None, covariates: Sequence[str]) -> ModelSpec:
+    grid = raster.grid
     mean = mean_model(grid, trend, covariates)
-    return ModelSpec(grid.names, grid.boundary, mean, grid.basis, grid.cell_volume)
+    return ModelSpec(
+        grid.names, grid.boundary, mean, grid.basis, grid.cell_volume, raster.transform
+    )
 
 
 def smoothing(grid: Grid, window: str, width: Sizes | None, taper: Taper) -> Smoothing:

@@ -16,6 +16,7 @@ from xrlattice.inputs.options import Covariates
 from xrlattice.observations.mean import MeanModel
 from xrlattice.observations.requirements import require_cells, require_covariates
 from xrlattice.observations.spec import ModelSpec
+from xrlattice.observations.transform import IDENTITY
 from xrlattice.observations.windows import Windows
 from xrlattice.raster.read import Layer, Raster
 from xrlattice.tiling import subsample
@@ -37,7 +38,7 @@ class RasterStack:
     @classmethod
     def of(cls, raster: Raster, trend: str | None, covariates: Covariates) -> RasterStack:
         layers = options.read_covariates(raster, covariates)
-        return cls(raster, layers, options.spec_of(raster.grid, trend, list(layers)))
+        return cls(raster, layers, options.spec_of(raster, trend, list(layers)))
 
     def for_families(self, families: Sequence[Family]) -> RasterStack:
         """On contrasts if any family is intrinsic, for only that likelihood serves them all."""
@@ -69,6 +70,22 @@ class RasterStack:
         named = zip(self.spec.mean.covariates, self.covariates.values(), strict=True)
         return {VALUES: self.raster.values, **dict(named)}
 
+    @property
+    def raw_layers(self) -> dict[str, Layer]:
+        """The same with the data in its own units, for a job that must return those bit for bit."""
+        return self.layers | {VALUES: self.raster.transformed(IDENTITY).values}
+
+    def telling_patches(self, cells: int, slices: int) -> list[Windows]:
+        """Of up to so many slices, spread over the stack, a patch each. The best come first."""
+        raster, found = self.raster, []
+        windows = subsample.candidate_windows(raster.grid.shape, cells)
+        for index in list(raster.indices())[:: -(-raster.n_slices // slices)]:
+            own = [
+                self._windows(index, Tier([tuple(slice(*s) for s in w)], 1, None)) for w in windows
+            ]
+            found.append(own[subsample.most_telling([patch.values for patch in own])[0]])
+        return [found[k] for k in subsample.most_telling([patch.values for patch in found])]
+
     def require_covariates(self) -> None:
         """Refuse a covariate that is missing at observed cells, before any tile is fitted."""
         (_, data), *covariates = self.layers.items()
@@ -95,7 +112,7 @@ class RasterStack:
         stored = [[slice(r.start, r.stop, r.step) for r in window] for window in cells]
         # The checks of nodata look at neighbouring cells.
         layers = {
-            name: (layer.decode if tier.stride == 1 else layer.decoder)(
+            name: (layer.decode if tier.stride == 1 else layer.decode_quietly)(
                 layer.stored_windows(index, stored)
             )
             for name, layer in self.layers.items()

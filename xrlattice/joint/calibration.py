@@ -11,9 +11,8 @@ from typing import NamedTuple
 import numpy as np
 
 from xrlattice.core.types import Array
+from xrlattice.scoring.predictive import DEFAULT_LEVEL, normal_point
 
-# The factor is set so that this share of the errors lie within so many standard errors.
-COVERAGE, _NORMAL_POINT = 0.95, 1.959964
 # With few hidden cells, the variance goes as the geometric mean of the two roughnesses.
 _PRIOR = np.array([0.0, 0.25, 0.25, 0.0])
 # Neighbouring errors are alike, so a prior as strong as this many cells is only a few clouds.
@@ -41,7 +40,7 @@ UNCALIBRATED = Calibration(_PRIOR, np.tile([-np.inf, np.inf], (3, 1)), 0)
 def calibrated(scores: Array, features: Array) -> Calibration:
     """From the hidden cells' errors over their standard errors, and their (feature, cell) array."""
     sizes = np.abs(scores)
-    if len(sizes) < _LEAST_CELLS or not np.quantile(sizes, COVERAGE) > 0:
+    if len(sizes) < _LEAST_CELLS or not np.quantile(sizes, DEFAULT_LEVEL) > 0:
         return UNCALIBRATED
     ranges = np.quantile(features, [0.002, 0.998], axis=1).T
     design = np.vstack([np.ones(len(sizes)), np.clip(features, *ranges.T[:, :, None])])
@@ -53,6 +52,6 @@ def calibrated(scores: Array, features: Array) -> Calibration:
         excess = np.minimum(sizes / np.exp(coefficients @ design), 10) - 1
         gradient = design @ excess - penalty @ (coefficients - _PRIOR)
         coefficients += 0.7 * np.linalg.solve(information, gradient)
-    point = np.quantile(sizes / np.exp(coefficients @ design), COVERAGE)
-    coefficients[0] += np.log(point / _NORMAL_POINT)
+    point = np.quantile(sizes / np.exp(coefficients @ design), DEFAULT_LEVEL)
+    coefficients[0] += np.log(point / normal_point(DEFAULT_LEVEL))
     return Calibration(coefficients, ranges, len(sizes))

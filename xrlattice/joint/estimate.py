@@ -12,7 +12,7 @@ from xrlattice.core.exceptions import DataError, Status
 from xrlattice.core.resources import require_memory
 from xrlattice.core.types import Array
 from xrlattice.joint import periodogram
-from xrlattice.joint.calibration import COVERAGE, UNCALIBRATED, Calibration, calibrated
+from xrlattice.joint.calibration import UNCALIBRATED, Calibration, calibrated
 from xrlattice.joint.cross_spectrum import CrossSpectrum, TorusSpectrum
 from xrlattice.joint.first_guess import first_guess
 from xrlattice.joint.layout import Layout
@@ -22,8 +22,9 @@ from xrlattice.joint.solver import Cokriging, Gaps
 from xrlattice.joint.time_lags import TimeKriging
 from xrlattice.joint.torus import Torus, ring_count
 from xrlattice.joint.variance import Variances
-from xrlattice.observations.holdout import like_gaps
 from xrlattice.observations.mean import require_moderate
+from xrlattice.scoring.holdout import like_gaps, seen_elsewhere
+from xrlattice.scoring.predictive import DEFAULT_LEVEL
 
 # A layer needs so many observed cells, and this share of the pixels, to have its own covariances.
 LEAST_CELLS, _LEAST_SHARE = 30, 0.02
@@ -94,7 +95,10 @@ class _Learner:
         """From the `observed` cells alone."""
         torus, dates = self._torus, self._layout.dates
         data = (self._values - torus.spread(self._centres)) / torus.spread(self._scales)
-        data, observed = torus.placed(np.where(observed, data, 0)), torus.placed(observed)
+        data, observed = (
+            torus.placed(np.where(observed, data, 0).astype("f4")),
+            torus.placed(observed),
+        )
         weights, gaps = observed.mean(axis=0), Gaps(observed, torus)
         if self._fields is None:
             fields = first_guess(data, observed, self._layout.variables, torus)
@@ -179,7 +183,7 @@ def _extended(learner: _Learner, layout: Layout, learnt: Array) -> PeriodModel:
     changes = (model.means - levels[learnt[layers]]) / model.scales
     weights, rest = regression(np.outer(changes, changes))
     # The means are a single short series, so their variance is itself uncertain.
-    point = (1 + COVERAGE) / 2
+    point = (1 + DEFAULT_LEVEL) / 2
     rest *= (
         scipy.special.stdtrit(kriging.degrees_of_freedom, point) / scipy.special.ndtri(point)
     ) ** 2
@@ -198,14 +202,17 @@ def fit_period(
     advance: Callable[[], object],
 ) -> PeriodModel:
     """The model of every layer that can have one. The spectrum does not depend on `calibrate`."""
-    learnt, observed = layout.of_layers(informative), ~np.isnan(values[informative])
+    values = values if informative.all() else values[informative]
+    learnt, observed = layout.of_layers(informative), ~np.isnan(values)
     # Bands alone are one date, whose gaps must move together.
     dates = learnt.dates * (layout.times is not None)
-    hidden = like_gaps(observed, dates, _HIDDEN_SHARE, np.random.default_rng(1))
+    hidden = like_gaps(
+        observed, seen_elsewhere(observed), dates, _HIDDEN_SHARE, np.random.default_rng(1)
+    )
     # A layer must still vary without its hidden cells.
-    rest = np.where(hidden, np.nan, values[informative]).reshape(len(hidden), -1)
-    hidden[~(np.fmin.reduce(rest, axis=1) < np.fmax.reduce(rest, axis=1))] = False
-    learner = _Learner(values[informative], observed & ~hidden, learnt, wraps)
+    for layer, own, seen in zip(values, hidden, observed, strict=True):
+        own &= np.ptp(layer[seen & ~own]) > 0 if (seen & ~own).any() else False
+    learner = _Learner(values, observed & ~hidden, learnt, wraps)
     learner.learn(observed & ~hidden, _ROUNDS[0], advance)
     calibration = learner.calibration(hidden) if calibrate and hidden.any() else UNCALIBRATED
     learner.learn(observed, _ROUNDS[1], advance)

@@ -142,8 +142,8 @@ class Cokriging:
         The `tolerance` is the root mean square error, in standard errors.
         """
         dtype = np.float32 if tolerance >= _SINGLE_TOLERANCE else np.float64
-        # Steps are small beside the data, so only the data needs float64.
-        residual = -self._times_precision(start.astype(float)) if start.any() else start
+        # Steps are small beside the data, so only the data may need float64.
+        residual = -self._times_precision(start) if start.any() else start
         if noise is not None:
             residual = residual + self.gaps.missing * self.spectrum.with_precision_as_covariance(
                 noise

@@ -68,7 +68,8 @@ def _draws(task: Draws, period: _Period) -> Arrays:
     linked = system.with_values(np.where(drawn, 0, system.values)) if drawn.any() else system
     linked.draw_tolerance = system.tolerance
     errors = linked.errors(seeds, np.where(drawn, given, 0) if drawn.any() else None)
-    return {"prediction": system.prediction, "errors": np.array(list(errors))}
+    factors = np.broadcast_to(Variances(system).factors(task.adaptive), system.values.shape)
+    return {"prediction": system.prediction, "errors": np.array(list(errors)), "factors": factors}
 
 
 @_solve.register
@@ -79,15 +80,19 @@ def _totals(task: Totals, period: _Period) -> Arrays:
     # Each layer has its own zones.
     zones = (labels + system.torus.spread(np.arange(len(wanted))) * (labels.max() + 1))[wanted]
     shares = np.broadcast_to(request.share, wanted.shape)[wanted]
-    factors = np.broadcast_to(Variances(system).factors(task.adaptive), wanted.shape)
+    variances, found = Variances(system), {"prediction": system.prediction}
+    factors = np.broadcast_to(variances.factors(task.adaptive), wanted.shape)
+    if not task.transform.is_identity:
+        found["cell_variance"] = variances.of_gaps * (system.scales * factors) ** 2
+        factors = factors * task.slopes(system.prediction, found["cell_variance"], wanted)
     seeds, products = draw_seeds(system, _LEAST_DRAWS), np.zeros(())
     for errors in system.errors(seeds, of_means=False):
         own = (errors * factors)[wanted]
         products = products + np.bincount(zones, shares * own) * np.bincount(zones, own)
     variance, shared = np.zeros(wanted.shape), np.zeros((task.terms, *wanted.shape))
     variance[wanted] = (products / len(seeds) / (np.bincount(zones, shares) + 1e-300))[zones]
-    shared[0] = system.scales * system.torus.spread(np.sqrt(system.mean_variances))
-    return {"prediction": system.prediction, "variance": variance, "shared": shared}
+    shared[0] = factors * system.scales * system.torus.spread(np.sqrt(system.mean_variances))
+    return found | {"variance": variance, "shared": shared}
 
 
 @_solve.register
@@ -139,12 +144,14 @@ def solve_stack(
     for name, values in _of_constants(task, constants).items():
         solved[name][...] = values
     wanted = np.array([layer.any() for layer in request.targets & (request.share > 0)])
-    calibrate = isinstance(task, Krige | Totals) and task.adaptive
-    for system in stack.systems(wanted, calibrate, tolerance, advance):
+    # Later periods need the earlier ones' draws as the model made them, so factors wait.
+    solved["factors"] = np.ones(shape if "errors" in solved else (shape[0], *[1] * len(lattice)))
+    for system in stack.systems(wanted, task.adaptive, tolerance, advance):
         owned = system.model.owned
         for name, values in _solve(task, _Period(system, stack, request, solved)).items():
             solved[name][..., system.model.layers[owned], *lattice] = values[..., owned, *lattice]
+    factors = solved.pop("factors")
     for name, values in solved.items():
         # Windows draw independently, so square roots of their shares keep the variance.
-        values *= np.sqrt(request.share) if name == "errors" else request.share
+        values *= factors * np.sqrt(request.share) if name == "errors" else request.share
     return solved

@@ -71,7 +71,8 @@ class Variances:
     def __init__(self, system: StackKriging, least: int = LEAST_DRAWS) -> None:
         self._system, self._solver, self._torus = system, system.solver, system.torus
         self._seeds = draw_seeds(system, least)
-        self._diagonal = self._torus.spread(np.diag(self._solver.spectrum.cell_precision))
+        diagonal = np.diag(self._solver.spectrum.cell_precision)
+        self._diagonal = self._torus.spread(diagonal.astype(np.float32))
 
     def _mean_square(self, function: Callable[[Array], Array]) -> Array:
         def squares(part: slice) -> Array:
@@ -100,7 +101,7 @@ class Variances:
     def of_gaps(self) -> Array:
         """Over all layers in the window; 0 at observed cells."""
         system, solver, torus = self._system, self._solver, self._torus
-        seen, diagonal = system.seen, self._diagonal.astype(np.float32)
+        seen, diagonal = system.seen, self._diagonal
 
         def explained(errors: Array) -> Array:
             """The part of each error that its neighbours' errors predict. The rest is known."""
@@ -109,9 +110,9 @@ class Variances:
             return out
 
         drawn = self._mean_square(explained)
-        known = torus.spread(system.innovation_variances + system.mean_variances)
+        known = torus.spread(system.innovation_variances + system.mean_variances).astype("f4")
         known[seen] = 1 / diagonal
-        rough = np.ones(drawn.shape)
+        rough = np.ones(drawn.shape, np.float32)
         rough[seen] = torus.cropped(solver.rough_variances) * self._by_pixel
         rough[system.observed] = 1
         noise = (2 / len(self._seeds)) ** 0.5
@@ -133,9 +134,10 @@ class Variances:
     @cached_property
     def weights(self) -> Array:
         """The seen layers' data times its precision: η over its variance."""
-        return self._torus.cropped(self._solver.spectrum.times_precision(self._system.completed))
+        weights = self._solver.spectrum.times_precision(self._system.completed)
+        return self._torus.cropped(weights).astype(np.float32)
 
-    @cached_property
+    @property
     def rough_scores(self) -> Array:
         """In the seen layers: η over its standard deviation, to within a fifth or so."""
         return self.weights / np.sqrt(self._rough_precisions)
@@ -154,7 +156,7 @@ class Variances:
             return (torus.cropped(np.array([whole - of_errors, of_errors])) ** 2).sum(axis=1)
 
         kept, lost = sum(thread_sum(squares, group) for group in system.batches(len(self._seeds)))
-        share, rough = kept / (kept + lost + 1e-300), self._rough_precisions
+        share, rough = kept / (kept + lost + 1e-30), self._rough_precisions
         noise = 2 * (1 - np.minimum(rough / self._diagonal, share)) / len(self._seeds) ** 0.5
         ratios = self._denoised(
             np.where(observed, self._diagonal * share / rough, 1), observed, noise
@@ -168,7 +170,7 @@ class Variances:
         observed, seen = torus.placed(system.observed[system.seen]), system.seen
         squares = torus.placed((self.rough_scores**2).astype(np.float32))
         squares *= observed
-        levels = squares.sum(torus.axes, keepdims=True) / observed.sum(torus.axes, keepdims=True)
+        levels = squares.mean(torus.axes, keepdims=True, where=observed)
         # A layer counts for another as far as their fine detail is alike.
         alike = (system.model.spectrum.correlations[:3] ** 2).mean(axis=0) + 0.01
         np.fill_diagonal(alike, 0)
@@ -180,7 +182,7 @@ class Variances:
         out[0] = torus.cropped(torus.local_mean(total / (mass + 1e-9), mass, _PIXEL_SCALES, 1.0))
         out[1, seen] = torus.cropped(torus.local_mean(squares, observed, _NEARBY_SCALES, levels))
         out[2, seen] = self.of_gaps[seen] * self._diagonal
-        return np.log(np.maximum(out, 0) + _LEAST_ROUGHNESS)
+        return np.log(np.maximum(out, 0, out=out) + _LEAST_ROUGHNESS, out=out)
 
     def factors(self, adaptive: bool) -> Array:
         """Of the model's standard errors."""

@@ -2,6 +2,7 @@
 
 A task solves a window for named arrays, already weighted by the window's share, so that those of
 overlapping windows add up. What is not linear in them waits for `finalise`, after the blend.
+What is solved is on the model's scale, while observed cells keep the data's own values.
 """
 
 from __future__ import annotations
@@ -10,17 +11,19 @@ import dataclasses
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from xrlattice.core.types import Array
 from xrlattice.covariance.simulate import Simulator, child_seeds
-from xrlattice.kriging.adaptive import roughness
+from xrlattice.kriging.calibration import error_factors
 from xrlattice.kriging.outliers import suspect_p_values
 from xrlattice.kriging.solver import Kriging
 from xrlattice.kriging.variance import kriging_variance, leave_one_out_precision
 from xrlattice.kriging.zone_variance import aligned_blocks, zone_variances
+from xrlattice.observations.transform import IDENTITY, Transform
+from xrlattice.scoring.predictive import moments
 
 Arrays = Mapping[str, Array]
 
@@ -45,11 +48,16 @@ class Request(NamedTuple):
     positions: Sequence[Array]
     zones: Array | None = None
     anchors: Anchors | None = None
+    log_factors: Array | None = None
 
 
 class Cells(NamedTuple):
-    """The data of a window. Of overlapping windows, just one owns each cell."""
+    """The `data` of a window, and its `values` on the model's scale.
 
+    Of overlapping windows, just one owns each cell.
+    """
+
+    data: Array
     values: Array
     fillable: Array
     own: Array
@@ -60,20 +68,25 @@ class Cells(NamedTuple):
 
     def or_observed(self, filled: Array | float) -> Array:
         """`filled` in gaps, and the data elsewhere. Adding −0 changes no bit of it."""
-        return np.where(self.observed, np.where(self.own, self.values, -0.0), filled)
+        return np.where(self.observed, np.where(self.own, self.data, -0.0), filled)
 
 
 class Task(ABC):
-    solved: ClassVar[tuple[str, ...]]
-    """The names that `solve` may return."""
     fills = True
     """Whether it works on gaps, rather than on observed cells."""
     random = False
     """Whether neighbouring windows differ by chance, and so must be blended."""
+    adaptive = False
+    """Whether its errors are scaled by the roughness nearby, and calibrated."""
     summed = False
     """Whether its outputs are summed over blocks or zones, and so need no particular chunks."""
     narrow = False
     """Whether its outputs are in the data's units, and so fit the data's dtype."""
+
+    @property
+    @abstractmethod
+    def solved(self) -> tuple[str, ...]:
+        """The names that `solve` may return."""
 
     @property
     def outputs(self) -> Mapping[str, tuple[int, ...]]:
@@ -121,8 +134,8 @@ def _gap_variance(system: Kriging, wanted: Array, anchors: Anchors | None) -> Ar
     return local if anchors is None else np.minimum(local, anchors.variance)
 
 
-def _roughness(system: Kriging, adaptive: bool) -> Array:
-    return roughness(system) if adaptive and system.n_obs > 1 else np.ones(())
+def _factors(task: Task, system: Kriging, request: Request) -> Array:
+    return error_factors(system, request.log_factors) if task.adaptive else np.ones(())
 
 
 @dataclasses.dataclass(frozen=True)
@@ -172,7 +185,7 @@ class Krige(Task):
             variance = np.maximum(
                 np.where(seen, nugget - nugget**2 * precision, variance - nugget), 0
             )
-        variance = np.where(wanted, variance, 0) * _roughness(system, self.adaptive)
+        variance = np.where(wanted, variance, 0) * _factors(self, system, request) ** 2
         return {"prediction": request.share * prediction, "variance": request.share * variance}
 
     def with_data(self, solved: Arrays, cells: Cells) -> Arrays:
@@ -194,6 +207,7 @@ class Krige(Task):
             "prediction": prediction,
             "std_error": np.sqrt(blended["variance"]),
             "filled": (blended["fillable"] > 0) & ~lacking,
+            "denoised": ~lacking,
         }
 
 
@@ -204,13 +218,31 @@ class Totals(Task):
     They are the `prediction`, the zone's error `variance` spread over its gaps, and `terms` errors
     that are `shared` throughout, and so are summed before they are squared. `n_obs` counts the
     observed cells, and `n_cells` all that have a value. The zones are the job's, or else blocks.
+    With a `transform`, the errors are those of the part of each cell that is linear in its normal
+    variable, and each `cell_variance` is added.
     """
 
     block: tuple[int, ...] | None
-    adaptive: bool
+    adaptive: bool = False
+    transform: Transform = IDENTITY
     terms: int = 1
-    solved = ("prediction", "variance", "shared")
     summed = True
+
+    @property
+    def solved(self) -> tuple[str, ...]:
+        return (
+            "prediction",
+            "variance",
+            "shared",
+            *["cell_variance"] * (not self.transform.is_identity),
+        )
+
+    def slopes(self, prediction: Array, variance: Array, wanted: Array) -> Array:
+        """The mean slope of the way back at each wanted cell."""
+        slopes, scale = np.zeros(wanted.shape), np.sqrt(variance[wanted])
+        linear = moments(self.transform, prediction[wanted], scale).linear
+        slopes[wanted] = linear / np.where(scale > 0, scale, 1)
+        return slopes
 
     @property
     def outputs(self) -> Mapping[str, tuple[int, ...]]:
@@ -243,7 +275,15 @@ class Totals(Task):
         )
         zones = np.zeros(labels.shape, np.int64)
         zones[wanted] = np.unique(labels[wanted], return_inverse=True)[1]
-        deviation = np.broadcast_to(np.sqrt(_roughness(system, self.adaptive)), labels.shape)
+        deviation = np.broadcast_to(_factors(self, system, request), labels.shape)
+        found = {"prediction": share * anchored.prediction}
+        if not self.transform.is_identity:
+            gaps = request.targets & (wanted | (share > 0))
+            variance = (
+                np.where(gaps, _gap_variance(system, gaps, request.anchors), 0) * deviation**2
+            )
+            found["cell_variance"] = share * variance
+            deviation = deviation * self.slopes(anchored.prediction, variance, gaps)
         numbers = aligned_blocks(request.positions, self.block) if self.block else None
         variances, of_mean = zone_variances(
             anchored, wanted, zones, share * deviation, deviation, numbers
@@ -255,8 +295,7 @@ class Totals(Task):
             own = wanted & (share > 0)
             beyond = _gap_variance(system, own, request.anchors) - kriging_variance(anchored, own)
             shared[-1] = share * deviation * np.sqrt(np.where(own, np.maximum(beyond, 0), 0))
-        return {
-            "prediction": share * anchored.prediction,
+        return found | {
             "variance": share * (variances / np.bincount(zones[wanted], share[wanted]))[zones],
             "shared": shared,
         }
@@ -303,18 +342,25 @@ class OutlierTests(Task):
 
 @dataclasses.dataclass(frozen=True)
 class Draws(Task):
-    """`count` `draws`, each the prediction plus a draw of its error."""
+    """`count` `draws`, each the prediction plus a draw of its error. It may mark the `fillable`."""
 
     count: int
     entropy: tuple[int, ...]
+    adaptive: bool = False
+    marks_gaps: bool = False
     solved = ("prediction", "errors")
     random = narrow = True
 
     @property
     def outputs(self) -> Mapping[str, tuple[int, ...]]:
-        return {"draws": (self.count,)}
+        return {"draws": (self.count,), **dict.fromkeys(["fillable"] * self.marks_gaps, ())}
+
+    @property
+    def coarse(self) -> Task:
+        return dataclasses.replace(self, adaptive=False)
 
     def solve(self, system: Kriging, request: Request) -> Arrays:
+        factors = _factors(self, system, request)
         system, shape = _anchored(system, request.anchors), system.values.shape
         prediction, drawn = system.prediction, np.empty((self.count, *shape))
         simulator = Simulator(system.model.spectrum, shape, system.periods)
@@ -329,7 +375,9 @@ class Draws(Task):
             if request.anchors is not None:
                 at_anchors = np.nan_to_num(request.anchors.solved["errors"][k])
                 drawn[k] += request.share * system.predict(at_anchors)
+        drawn *= factors
         return {"prediction": request.share * prediction, "errors": drawn}
 
     def with_data(self, solved: Arrays, cells: Cells) -> Arrays:
-        return {"draws": cells.or_observed(solved["prediction"] + solved["errors"])}
+        draws = cells.or_observed(solved["prediction"] + solved["errors"])
+        return {"draws": draws, "fillable": cells.own & cells.fillable}

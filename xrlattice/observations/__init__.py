@@ -2,5 +2,5 @@
 
 `windows` holds the values and regressors. `mean` describes the regressors and standardises them,
 `spec` joins that to the grid's boundary and geometry, and `requirements` refuses data that a family
-cannot be fitted to. `holdout` picks observed cells to hide, so that a fill can be scored.
+cannot be fitted to. `transform` has the bounds of the data, and the scale on which it is modelled.
 """

@@ -6,6 +6,7 @@ import dataclasses
 
 from xrlattice.core.geometry import wraps_of
 from xrlattice.observations.mean import MeanModel
+from xrlattice.observations.transform import IDENTITY, Transform
 
 FINITE_BOUNDARIES = ("dirichlet", "neumann")
 
@@ -19,6 +20,8 @@ class ModelSpec:
     mean: MeanModel
     basis: tuple[tuple[float, ...], ...]
     cell_volume: float
+    transform: Transform = IDENTITY
+    """What has been applied to the values."""
 
     @property
     def finite(self) -> bool:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import json
 from collections.abc import Hashable, Sequence
 from typing import Any
 
@@ -149,3 +150,24 @@ def coherence_panels(ax: Any, coherence: xr.DataArray) -> Any:
 
 def _short(name: Any) -> str:
     return str(name).removesuffix(" 00:00:00")[:16]
+
+
+def validation_panels(ax: Any, results: xr.Dataset) -> Any:
+    axes, errors = canvas.panels(ax, 3), results["error"]
+    finite = results.isel(distance=np.isfinite(results["distance"].values))
+    units, distances = errors.attrs.get("units"), scales(finite["distance"])[0]
+    lines = {
+        str(m): finite["rmse_by_distance"].sel(fill=m).values for m in finite["fill"].values
+    }
+    name = f"RMSE [{units}]" if units else "RMSE"
+    pictures.by_distance(axes[0], distances, lines, "Error", name)
+    lines = {"xrlattice": finite["coverage_by_distance"].sel(fill="xrlattice").values}
+    level = results.attrs["level"]
+    pictures.by_distance(
+        axes[1], distances, lines, f"{100 * level:g}% intervals", "coverage", level
+    )
+    lattice = json.loads(results.attrs["lattice_dims"])[-2:]
+    squares = (errors**2).mean([dim for dim in errors.dims if str(dim) not in lattice])
+    plane = squares.transpose(*sorted(squares.dims, key=lambda dim: lattice.index(str(dim))))
+    pictures.maps(axes[2], scales(plane), {"Error at hidden cells": (np.sqrt(plane.values), name)})
+    return axes

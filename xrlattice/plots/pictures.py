@@ -116,3 +116,21 @@ def matrices(ax: Any, names: Sequence[str], values: Mapping[str, Array], label: 
         ax.set_yticks(ticks, shown, fontsize="small")
         ax.invert_yaxis()
     return axes
+
+
+def by_distance(
+    ax: Any,
+    scale: Scale,
+    lines: Mapping[str, Array],
+    title: str,
+    label: str,
+    goal: float | None = None,
+) -> None:
+    for name, values in lines.items():
+        ax.plot(scale.values, values, "o-", label=name)
+    if goal is not None:
+        ax.axhline(goal, color="grey", linestyle="--", label="promised")
+    ax.set_xscale("log", base=2)
+    ax.xaxis.set_major_formatter("{x:g}")
+    ax.set(title=title, xlabel="distance into the gap [cells]", ylabel=label)
+    ax.legend()

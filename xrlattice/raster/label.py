@@ -55,6 +55,18 @@ def described(long_name: str, units: str = "") -> dict[Hashable, Any]:
     return {"long_name": long_name, "units": units} if units else {"long_name": long_name}
 
 
+def interval_attrs(level: float, units: str) -> dict[str, dict[Hashable, Any]]:
+    return {
+        end: described(f"{end} end of the {100 * level:g}% interval", units) | {"level": level}
+        for end in ("lower", "upper")
+    }
+
+
+def transform_attrs(raster: Raster) -> dict[Hashable, Any]:
+    """What "auto" chose, for a result that has no fit to say so."""
+    return {"chosen_transform": raster.transform.name or "none"} if raster.transform.chosen else {}
+
+
 def squared(units: str) -> str:
     return units and (f"{units}2" if units.isalpha() else f"({units})2")
 

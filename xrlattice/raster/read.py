@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
+import functools
 import math
 from collections.abc import Callable, Hashable, Iterator, Sequence
 from typing import Any
@@ -11,9 +12,14 @@ import numpy as np
 import xarray as xr
 
 from xrlattice.core.types import Array, Index
+from xrlattice.observations.transform import IDENTITY, Transform
 from xrlattice.raster.decode import Decoder, Meaning, read_values
 from xrlattice.raster.dims import Dims
 from xrlattice.raster.grid import Boundary, Grid, numeric, read_grid
+
+
+def _decoded(decode: Callable[[Array], Array], transform: Transform, stored: Array) -> Array:
+    return transform.forward(decode(stored))
 
 
 @dataclasses.dataclass(frozen=True)
@@ -25,6 +31,7 @@ class Layer:
 
     stored: xr.Variable
     decoder: Decoder
+    transform: Transform = IDENTITY
 
     @classmethod
     def of(
@@ -35,7 +42,12 @@ class Layer:
 
     @property
     def decode(self) -> Callable[[Array], Array]:
-        return self.decoder.checked
+        """To the model's scale, with a warning for nodata that may be wrong."""
+        return functools.partial(_decoded, self.decoder.checked, self.transform)
+
+    @property
+    def decode_quietly(self) -> Callable[[Array], Array]:
+        return functools.partial(_decoded, self.decoder, self.transform)
 
     def slice_at(self, index: Index) -> xr.Variable:
         return self.stored[
@@ -93,6 +105,16 @@ class Raster:
     def dtype(self) -> np.dtype[Any]:
         """That of results on the grid."""
         return self.values.decoder.result_dtype
+
+    @property
+    def transform(self) -> Transform:
+        return self.values.transform
+
+    def transformed(self, transform: Transform) -> Raster:
+        """The same raster, whose `values` decode to the scale of this transform."""
+        return dataclasses.replace(
+            self, values=dataclasses.replace(self.values, transform=transform)
+        )
 
     def indices(self) -> Iterator[Index]:
         return np.ndindex(*self.stack_shape)

@@ -1,4 +1,4 @@
-"""What users get back: `model.Model`, `fit.Fit` and `joint_fit.JointFit`.
+"""What users get back: `model.Model`, `fit.Fit`, `joint_fit.JointFit` and `validation.Validation`.
 
 A fit wraps the Dataset of `table`, which is also its saved form, and `summary` prints it. A
 joint fit wraps that of `joint_table`. `saved` has the format version, and what saving and pickling

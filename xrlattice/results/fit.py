@@ -67,6 +67,16 @@ class Fit:
         return self._family
 
     @property
+    def transform(self) -> str | None:
+        """The name of the transform. The model is one of the transformed values."""
+        return self._info.transform.name
+
+    @property
+    def bounds(self) -> tuple[float | None, float | None] | None:
+        """The bounds that fills with this fit keep within."""
+        return self._info.transform.bounds
+
+    @property
     def _sizes(self) -> Mapping[Hashable, int]:
         return self._table["status"].sizes
 
@@ -249,4 +259,4 @@ class Fit:
                 "This Dataset is a saved Model, not a saved fit. Use Model.from_dataset."
             )
         with saved.reading("fit"):
-            return cls(check_table(dataset))
+            return cls(check_table(saved.migrated(dataset)))

@@ -11,6 +11,7 @@ import xarray as xr
 
 from xrlattice.core.resources import require_memory
 from xrlattice.joint.torus import wavelengths
+from xrlattice.observations.transform import Transform
 from xrlattice.plots import labelled
 from xrlattice.raster import label
 from xrlattice.results import saved
@@ -38,11 +39,22 @@ class JointFit:
             tuple(json.loads(table.attrs[name]))
             for name in ("lattice_dims", "separate_dims", "joint_dims", "cell_size")
         )
+        self._transform = Transform.from_json(table.attrs["transform"])
         names = {f"dim_{k}": d for k, d in enumerate(self._separate_dims + self._joint_dims)}
         self._n_used = table["n_used"].transpose(*names).rename(names)
 
     def __reduce__(self) -> tuple[Any, ...]:
         return saved.pickled("JointFit", self._table)
+
+    @property
+    def transform(self) -> str | None:
+        """The name of the transform. The model is one of the transformed values."""
+        return self._transform.name
+
+    @property
+    def bounds(self) -> tuple[float | None, float | None] | None:
+        """The bounds that fills with this fit keep within."""
+        return self._transform.bounds
 
     @property
     def _layer_count(self) -> int:
@@ -92,6 +104,8 @@ class JointFit:
             ("cells", f"{int(self._n_used.sum()):,} used"),
             ("errors", f"calibrated on {hidden:,} hidden cells" if hidden else "not calibrated"),
         ]
+        if self._transform.chosen or not self._transform.is_identity:
+            facts.append(("transform", str(self._transform)))
         if len(models) > 1:
             apart = "".join(f"; {dim} is kept separate" for dim in self._separate_dims)
             facts.append(("periods", f"{len(models):,}{apart}"))
@@ -180,4 +194,4 @@ class JointFit:
         """
         saved.require_version(dataset, "JointFit")
         with saved.reading("JointFit"):
-            return cls(dataset.compute().copy(deep=True))
+            return cls(saved.migrated(dataset).compute().copy(deep=True))

@@ -84,7 +84,7 @@ def table_of(
         "cell_size": list(map(float, grid.cell_size)),
     }
     attrs = saved.version() | {name: json.dumps(value) for name, value in attrs.items()}
-    return xr.Dataset(variables, coords, attrs)
+    return xr.Dataset(variables, coords, attrs | {"transform": stack.raster.transform.to_json()})
 
 
 def periods_of(table: xr.Dataset) -> list[tuple[int, PeriodModel]]:

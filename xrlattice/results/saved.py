@@ -14,9 +14,10 @@ import xarray as xr
 
 from xrlattice.families.family import Family
 from xrlattice.families.serialise import from_tree, to_tree
+from xrlattice.observations.transform import IDENTITY
 
 # See "Changing the saved form" in docs/architecture.md.
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 _VERSION_ATTR = "xrlattice_format"
 
 
@@ -94,6 +95,13 @@ def reading(what: str) -> Iterator[None]:
     except (KeyError, TypeError, ValueError, IndexError, AttributeError, RecursionError) as error:
         reason = f"it lacks {error}" if isinstance(error, KeyError) else str(error).rstrip(".")
         raise DamagedError(f"The saved {what} is damaged: {reason}. Save it again.") from error
+
+
+def migrated(dataset: xr.Dataset) -> xr.Dataset:
+    """A saved fit in today's format. Version 1 had no transform."""
+    if dataset.attrs[_VERSION_ATTR] == 1:
+        return dataset.assign_attrs(version(), transform=IDENTITY.to_json())
+    return dataset
 
 
 def read_header(dataset: xr.Dataset) -> tuple[Family, tuple[str, ...]]:

@@ -102,6 +102,8 @@ def report(table: xr.Dataset, family: Family, dims: Sequence[str], info: FitInfo
         ("lattice", ", ".join(f"{dim} (step {step:.6g}, {kind})" for dim, step, kind in lattice)),
         ("method", _METHODS.get(info.method, info.method)),
     ]
+    if info.transform.chosen or not info.transform.is_identity:
+        facts.append(("transform", str(info.transform)))
     if sizes := table["status"].sizes:
         facts.insert(0, ("fits", " × ".join(f"{size} along {dim}" for dim, size in sizes.items())))
     title = f"xrlattice.Fit: {family!r}"

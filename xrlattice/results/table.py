@@ -20,6 +20,7 @@ from xrlattice.fitting.criteria import LONG_NAMES, criteria
 from xrlattice.fitting.estimate import Estimate
 from xrlattice.fitting.likelihoods.base import Kind
 from xrlattice.observations.mean import MeanModel
+from xrlattice.observations.transform import Transform
 from xrlattice.raster import label
 from xrlattice.raster.georeference import grid_mapping_name
 from xrlattice.raster.read import Raster
@@ -70,10 +71,11 @@ class FitInfo:
     mean_model: MeanModel
     boundary: tuple[str, ...]
     cell_size: tuple[float, ...]
+    transform: Transform
     tiles: tuple[int, ...] = ()
 
     def to_attrs(self) -> dict[str, str]:
-        fields = dataclasses.asdict(self)
+        fields = dataclasses.asdict(self) | {"transform": self.transform.to_json()}
         return {
             key: value if isinstance(value, str) else json.dumps(value)
             for key, value in fields.items()
@@ -93,6 +95,7 @@ class FitInfo:
             ),
             tuple(map(str, json.loads(attrs["boundary"]))),
             tuple(map(float, json.loads(attrs["cell_size"]))),
+            Transform.from_json(attrs["transform"]),
             tuple(map(int, json.loads(attrs["tiles"]))),
         )
 
@@ -129,7 +132,9 @@ def build_table(
         "likelihood": _flags(Kind),
     }
     units = {
-        "interpolation_variance": label.squared(label.units_of(raster.source)),
+        "interpolation_variance": ""
+        if info.transform.name
+        else label.squared(label.units_of(raster.source)),
         "correlation_length": lengths.pop() if len(lengths) == 1 else "",
         "anisotropy_angle": "degrees",
     }

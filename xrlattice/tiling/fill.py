@@ -148,11 +148,12 @@ class TiledFill(WindowJob):
         return np.where(distance > self._halo, np.minimum(distance, coarse), distance)
 
     def _cells(self, tile: Tile, layers: Layers, context: Any) -> Cells:
-        values = np.ascontiguousarray(self.frame.flip(layers[VALUES]))
+        data = np.ascontiguousarray(self.frame.flip(layers[VALUES]))
+        values = self.frame.spec.transform.forward(data)
         gaps = np.ascontiguousarray(self.frame.flip(fillable(layers)))
         if self.max_distance is not None and gaps.any():
             gaps &= self._distances(tile, ~np.isnan(values), context) <= self.max_distance
-        return Cells(values, gaps, self._shares(tile, [0] * len(self.bounds)) > 0)
+        return Cells(data, values, gaps, self._shares(tile, [0] * len(self.bounds)) > 0)
 
     def solve(self, index: Index, tile: Tile, layers: Layers, context: Any) -> Layers:
         frame, task = self.frame, self.task
@@ -180,7 +181,9 @@ class TiledFill(WindowJob):
         rims = list(map(from_cuts, unwrapped, frame.shape, self._wraps))
         anchors = context.anchors(positions, rims, system.observed)
         zones = frame.flip(layers[ZONES]) if ZONES in layers else None
-        job = Request(targets, share, (*index, *tile.place), positions, zones, anchors)
+        job = Request(
+            targets, share, (*index, *tile.place), positions, zones, anchors, context.log_factors
+        )
         return self._on_support(tile, cells, task.solve(system, job))
 
     def _constant(self, cells: Cells, context: OverviewSolution) -> float:

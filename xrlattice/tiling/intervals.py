@@ -95,3 +95,11 @@ def middle(span: Span, length: int) -> Span:
     """The central part of a span, of at most this length."""
     start = span[0] + max(span[1] - span[0] - length, 0) // 2
     return start, min(start + length, span[1])
+
+
+def holding_middle(window: Sequence[Span], bounds: Sequence[Sequence[int]]) -> tuple[int, ...]:
+    """The place of the tile that holds the middle of a window."""
+    return tuple(
+        int(np.searchsorted(own, (start + stop) // 2, "right")) - 1
+        for own, (start, stop) in zip(bounds, window, strict=True)
+    )

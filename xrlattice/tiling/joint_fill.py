@@ -7,7 +7,7 @@ from __future__ import annotations
 
 import dataclasses
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -23,17 +23,17 @@ from xrlattice.joint.layout import MOST_LAYERS, Layout
 from xrlattice.joint.model import PeriodModel
 from xrlattice.joint.stack import Stack
 from xrlattice.joint.tasks import solve_stack
-from xrlattice.kriging.tasks import Request
+from xrlattice.kriging.tasks import Krige, Request
 from xrlattice.tiling import intervals
 from xrlattice.tiling.fill import TiledFill
 from xrlattice.tiling.frame import ZONES
 from xrlattice.tiling.run import Layers
 from xrlattice.tiling.tiles import Extent, Tile, Tiling
 
-# By number of dims: regions fade into each other over ± so many cells, and see as many beyond.
+# By number of dims: regions fade into each other over ± so many cells, and see half as many beyond.
 BLEND = {1: 256, 2: 16, 3: 6}
 # The cells of a region, over the layers of a period and over all of them. Each takes under 1 GB.
-_PERIOD_CELLS, _STACK_CELLS = 4_000_000, 12_000_000
+_PERIOD_CELLS, _STACK_CELLS = 1_600_000, 6_000_000
 # With fewer pixels a region would be mostly halo, and with more its model would not be local.
 _PIXEL_RANGE = (64**2, 512**2)
 # A raster up to this many regions' size is taken whole, which saves their overlaps.
@@ -41,7 +41,7 @@ _WHOLE_REGIONS = 1.6
 # A fit to a larger raster reads up to so many strips along each dim, each at least so wide.
 _STRIPS, _LEAST_STRIP = 3, 64
 # Measured peaks for each cell of a window: of a period, and of all the layers for each output.
-_PERIOD_BYTES, _OUTPUT_BYTES = 150, 32
+_PERIOD_BYTES, _OUTPUT_BYTES = 220, 24
 
 
 def _region_pixels(layers: int) -> float:
@@ -115,7 +115,7 @@ class JointFill(TiledFill):
     @property
     def _halo(self) -> int:
         reach = math.ceil(min(self.max_distance or 0, max(self.frame.shape)))
-        return max(BLEND[len(self.bounds)], reach)
+        return max(BLEND[len(self.bounds)] // 2, reach)
 
     @property
     def _most_blend(self) -> int:
@@ -135,6 +135,20 @@ class JointFill(TiledFill):
     def window_bytes(self) -> float:
         sides = (max(intervals.lengths([e.window for e in axis])) for axis in self._regions.extents)
         return window_bytes(math.prod(sides), self.order.layout, self.task.rows)
+
+    @property
+    def _blends_deviations(self) -> bool:
+        """Unlike variances they fit the data's dtype, and all regions may wait for one chunk."""
+        return isinstance(self.task, Krige)
+
+    @property
+    def narrow(self) -> bool:
+        return self.task.narrow or self._blends_deviations
+
+    def finalise(self, blended: Mapping[str, Any]) -> Mapping[str, Any]:
+        if self._blends_deviations:
+            blended = {**blended, "variance": blended["variance"].astype(float) ** 2}
+        return super().finalise(blended)
 
     def _distances(self, tile: Tile, observed: Array, context: Any) -> Array:
         shape = observed.shape[len(self.order.sizes) :]
@@ -158,6 +172,8 @@ class JointFill(TiledFill):
         request = Request(targets, share, (*index, *tile.place), positions, zones)
         with progress_bar(self.progress, stack.steps, self.title) as advance:
             solved = solve_stack(self.task, stack, request, self.tolerance, advance)
+        if self._blends_deviations:
+            solved = {**solved, "variance": np.sqrt(share * solved["variance"])}
         left = targets & (share > 0) & np.isnan(solved[self.task.solved[0]])
         if count := int(left.reshape(len(left), -1).any(axis=1).sum()):
             warn(

@@ -28,7 +28,7 @@ from xrlattice.kriging.tasks import Anchors, Request, Task
 from xrlattice.observations.mean import CONSTANT_MEAN
 from xrlattice.observations.requirements import MIN_CELLS
 from xrlattice.tiling.frame import VALUES, Frame
-from xrlattice.tiling.intervals import Span, cells_of, lengths
+from xrlattice.tiling.intervals import Span, cells_of, holding_middle, lengths
 from xrlattice.tiling.run import Layers, WindowJob
 from xrlattice.tiling.subsample import overview_stride
 from xrlattice.tiling.tile_models import TileModels
@@ -56,6 +56,8 @@ class OverviewSolution:
     strides: tuple[int, ...] = ()
     distance: Array | None = None
     solved: Layers | None = None
+    log_factors: Array | None = None
+    """Those of `kriging.calibration`, if the errors are to be adaptive."""
 
     def _interpolated(self, coarse: Array, cells: Sequence[Array]) -> Array:
         for axis, (own, stride) in enumerate(zip(cells, self.strides, strict=True)):
@@ -168,11 +170,7 @@ class Overview(WindowJob):
         edge = (distance > 0) & (distance <= depth)
         for name in frame.spec.mean.covariates:
             edge &= ~np.isnan(layers[name])
-        middle = tuple(
-            int(np.searchsorted(b, (start + stop) // 2, "right")) - 1
-            for b, (start, stop) in zip(self.bounds, tile.window, strict=True)
-        )
-        model, origin = models.at(middle)
+        model, origin = models.at(holding_middle(tile.window, self.bounds))
         part, periods = frame.window(layers, cells, origin), (None,) * values.ndim
         system = Kriging(part.values[0], part.regressors, model, periods, _EDGE_ACCURACY)
         system.require_covariates(system.observed)

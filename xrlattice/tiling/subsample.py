@@ -7,6 +7,7 @@ It depends on the shape and the mask alone, never on chunks.
 from __future__ import annotations
 
 import dataclasses
+import itertools
 import math
 from collections.abc import Iterator, Mapping, Sequence
 from typing import NamedTuple
@@ -15,6 +16,7 @@ import numpy as np
 
 from xrlattice.core.types import Array, Index
 from xrlattice.tiling.frame import VALUES, fillable
+from xrlattice.tiling.intervals import Span
 from xrlattice.tiling.run import Layers, WindowJob
 from xrlattice.tiling.tiles import Tile, Tiling
 
@@ -36,6 +38,8 @@ _WINDOW_CELLS = 2**16
 _WINDOWS = 16
 # A window serves strides up to this, beyond which it has too few cells.
 _TIER_RATIO = 8
+# A patch with this share of gaps has all the shapes that a trial needs.
+_AMPLE_GAPS = 0.15
 
 
 class Tier(NamedTuple):
@@ -74,6 +78,24 @@ def spread_windows(
         tuple(slice(int(a), int(a) + n, stride) for a, n in zip(start, spans, strict=True))
         for start in starts
     ]
+
+
+def candidate_windows(shape: Sequence[int], cells: int) -> list[tuple[Span, ...]]:
+    """Windows of about so many cells, at up to three places along each dim."""
+    places = []
+    for size, side in zip(shape, window_shape(shape, cells), strict=True):
+        count = min(-(-size // side), 3)
+        centres = (2 * np.arange(count) + 1) * size // (2 * count)
+        places.append(
+            [(int(a), int(a) + side) for a in np.clip(centres - side // 2, 0, size - side)]
+        )
+    return list(itertools.product(*places))
+
+
+def most_telling(patches: Sequence[Array]) -> list[int]:
+    """Their order, from that with most observed cells to hide under the shapes of its own gaps."""
+    gaps = np.array([np.isnan(patch).mean() for patch in patches])
+    return np.argsort(-(1 - gaps) * (np.minimum(gaps, _AMPLE_GAPS) + 1e-3), kind="stable").tolist()
 
 
 def overview_stride(shape: Sequence[int], cells: int, growth: float) -> int:

@@ -1,0 +1,168 @@
+"""`validate`: how well a fill does on the user's own data."""
+
+from __future__ import annotations
+
+import dataclasses
+import json
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from xrlattice.api.fit import fit
+from xrlattice.drivers import validate as steps
+from xrlattice.drivers.choose_transform import checked
+from xrlattice.drivers.plan import AnyModel, plan_for, raster_for
+from xrlattice.inputs import options
+from xrlattice.inputs.joint import Joint
+from xrlattice.inputs.masks import read_masks
+from xrlattice.inputs.options import DEFAULT_TREND, Covariates, Seed
+from xrlattice.inputs.transform import AUTO, Bounds, level_of, with_fitted
+from xrlattice.kriging.tasks import Krige
+from xrlattice.raster import label
+from xrlattice.raster.dims import Dims
+from xrlattice.raster.grid import Boundary
+from xrlattice.raster.read import Layer
+from xrlattice.results.fit import Fit
+from xrlattice.results.joint_fit import JointFit
+from xrlattice.results.validation import Validation
+from xrlattice.scoring.predictive import DEFAULT_LEVEL
+from xrlattice.tiling.frame import WHERE
+
+
+def _refitted(
+    model: AnyModel, rest: xr.DataArray, joint: Joint, shared: dict[str, Any]
+) -> tuple[AnyModel, Joint, dict[str, Any]]:
+    """A fit has seen the hidden cells, so only its choices carry over."""
+    if not isinstance(model, Fit | JointFit):
+        return model, joint, shared
+    fitted = model._info.transform if isinstance(model, Fit) else model._transform
+    scale = with_fitted(fitted, shared["bounds"], shared["transform"])
+    shared = shared | {"bounds": scale.bounds, "transform": AUTO if scale.chosen else scale.name}
+    if isinstance(model, JointFit):
+        return None, [dim for dim in rest.dims if str(dim) in model._joint_dims], shared
+    info = model._info
+    if shared["trend"] is DEFAULT_TREND:
+        shared["trend"] = options.trend_of(info.mean_model)
+    again = fit(rest, model.family, method=info.method, tiles=info.tiles or None, **shared)
+    return again, None, shared
+
+
+def validate(
+    data: xr.DataArray,
+    model: AnyModel = None,
+    *,
+    hide: Any = 0.1,
+    seed: Seed = 0,
+    where: Any = None,
+    max_distance: float | None = None,
+    tolerance: float | None = None,
+    adaptive: bool = True,
+    level: float | None = None,
+    bounds: Bounds = None,
+    transform: str | None = None,
+    joint: Joint = None,
+    dims: Dims = None,
+    trend: str | None = DEFAULT_TREND,
+    covariates: Covariates = None,
+    boundary: Boundary = None,
+    progress: bool | None = None,
+) -> Validation:
+    """Hide some observed cells, fit and fill without them, and score that beside the usual fills.
+
+    A raster of over two million cells is validated on one window of it, and the result says so.
+
+    Parameters
+    ----------
+    data : DataArray
+    model : None, Family, Model, Fit or JointFit
+        As for `interpolate`, but a fit is made again, in the same way, without the hidden cells.
+    hide : float or boolean raster
+        The share of the observed cells to hide, in shapes like the raster's own gaps, or like
+        clouds if it has none. Or the very cells to hide.
+    seed : int, SeedSequence or Generator
+        For where those shapes fall.
+    where, max_distance, tolerance, adaptive, level, bounds, transform, joint
+        As for `krige`.
+    dims, trend, covariates, boundary, progress
+        As for `fit`.
+
+    Returns
+    -------
+    Validation
+        It prints as a table with a verdict.
+
+    Examples
+    --------
+    >>> import xrlattice as xl
+    >>> model = xl.Model(xl.PowerRSD(1, power=2), alpha={(1, 0): 0.25, (0, 1): 0.24})
+    >>> rmse = model.simulate((60, 60), seed=0).lattice.validate(model).table.rmse
+    >>> bool(rmse["xrlattice"] < rmse["gdal"])
+    True
+    """
+    level, random = level_of(level) or DEFAULT_LEVEL, options.seed_sequence(seed)
+    raster, stack = raster_for(data, model, joint, dims, boundary)
+    hiding, masks = steps.read_hide(raster, hide), read_masks(raster, where)
+    window = steps.sample_window(raster, hiding)
+    whole = {d: slice(n) for d, n in zip(raster.grid.dims, raster.grid.shape, strict=True)}
+    coords = label.coords_without(data.isel(whole).isel(window), (), mapped=True)
+
+    def labelled(values: Any, attrs: Any = None) -> xr.DataArray:
+        shape = np.broadcast_shapes(values.shape, (*raster.stack_shape, *[1] * len(whole)))
+        return xr.DataArray(
+            np.broadcast_to(values, shape), coords, raster.values.stored.dims, attrs=attrs
+        )
+
+    truth = steps.read(raster.values, window)
+    fillable = steps.is_set(steps.read(masks[WHERE], window)) if masks else np.ones((), bool)
+    if isinstance(hiding, Layer):
+        hidden = steps.is_set(steps.read(hiding, window)) & ~np.isnan(truth)
+    else:
+        hidden = steps.hidden_like_gaps(raster, truth, fillable, hiding, random)
+    if not hidden.any():
+        raise ValueError(
+            f"There is nothing to score: hide= covers none of the {np.isfinite(truth).sum():,} "
+            "observed cells. Hide more, or check the mask and the data."
+        )
+
+    rest = labelled(np.where(hidden, np.nan, truth).astype(raster.dtype))
+    regressors = options.read_covariates(raster, covariates)
+    shared: dict[str, Any] = {
+        "dims": raster.grid.dims,
+        "trend": trend,
+        "covariates": {k: labelled(steps.read(a, window)) for k, a in regressors.items()} or None,
+        "boundary": steps.boundary_in(raster, window),
+        "progress": progress,
+        "bounds": bounds,
+        "transform": transform,
+    }
+    model, joint, shared = _refitted(model, rest, stack and stack.dims, shared)
+    plan = plan_for(rest, model, joint, **shared)
+    checked(raster, dataclasses.replace(plan.raster.transform, name=None), stay_lazy=True)
+    limits = plan.limits(labelled(fillable) if masks else None, max_distance, tolerance)
+    outputs = plan.run(Krige(bool(adaptive)), "validate", "Validating", limits)
+    cells = steps.scored(plan.raster, truth, hidden, outputs, level)
+
+    errors = np.full(truth.shape, np.nan)
+    errors[hidden] = cells.methods["xrlattice"]["error"]
+    if np.isnan(errors).all():
+        raise ValueError(
+            f"There is nothing to score: none of the {hidden.sum():,} hidden cells was filled. "
+            "Check where= and max_distance=."
+        )
+    maps = {
+        "hidden": labelled(hidden, label.described("whether the cell was hidden")),
+        "error": labelled(errors, label.described("prediction less value", label.units_of(data))),
+    }
+    attrs: dict[Any, Any] = {
+        "level": level,
+        "n_obs": int(np.isfinite(truth).sum()),
+        "lattice_dims": json.dumps(raster.grid.names),
+    }
+    if window:
+        place = ", ".join(f"{dim} {part.start:,} to {part.stop:,}" for dim, part in window.items())
+        attrs["sample"] = f"{truth.size / data.size:.1%} of the raster: the cells {place}"
+    results = steps.tables(cells).assign(
+        {k: v.transpose(*data.dims).copy() for k, v in maps.items()}
+    )
+    return Validation(results.assign_attrs(attrs | label.transform_attrs(plan.raster)))

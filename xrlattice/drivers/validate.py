@@ -1,0 +1,139 @@
+"""Hide observed cells, fill them without their values, and score that beside the usual fills."""
+
+from __future__ import annotations
+
+from collections.abc import Hashable, Mapping
+from numbers import Real
+from typing import Any, NamedTuple
+
+import numpy as np
+import xarray as xr
+
+from xrlattice.core.geometry import distance_to_data, wraps_of
+from xrlattice.core.types import Array
+from xrlattice.inputs.joint import times_along
+from xrlattice.raster.decode import Meaning
+from xrlattice.raster.read import Layer, Raster
+from xrlattice.scoring import baselines, holdout, scores
+from xrlattice.tiling import subsample
+
+# Over all its slices, a larger raster is validated on a window. Filling this takes seconds.
+MOST_CELLS = 2_000_000
+# A window has at least so many pixels, and so room for several clouds.
+_LEAST_PIXELS = 128**2
+
+
+class Cells(NamedTuple):
+    """At each hidden cell: its distance from its layer's data, and each method's scores."""
+
+    distances: Array
+    methods: Mapping[str, Mapping[str, Array]]
+
+
+def read_hide(raster: Raster, hide: Any) -> float | Layer:
+    if np.ndim(hide):
+        return raster.align(hide, "hide=", Meaning.mask)
+    if isinstance(hide, bool) or not isinstance(hide, Real) or not 0 < float(hide) <= 0.5:
+        raise ValueError(
+            f"hide={hide!r} is not valid: it is a share of the observed cells, above 0 and up to "
+            "0.5, or a boolean raster. Pass one such as 0.1."
+        )
+    return float(hide)
+
+
+def sample_window(raster: Raster, hide: float | Layer) -> dict[Hashable, slice]:
+    """Of a huge raster the window with most to tell, in stored cells; else nothing."""
+    pixels = max(MOST_CELLS // raster.n_slices, _LEAST_PIXELS)
+    if raster.n_cells <= pixels:
+        return {}
+    windows = [
+        {dim: slice(*span) for dim, span in zip(raster.grid.dims, window, strict=True)}
+        for window in subsample.candidate_windows(raster.grid.shape, pixels)
+    ]
+    patches = [read(raster.values, window) for window in windows]
+    if isinstance(hide, float):
+        return windows[subsample.most_telling(patches)[0]]
+    each = zip(windows, patches, strict=True)
+    counts = [np.count_nonzero(is_set(read(hide, window)) & ~np.isnan(own)) for window, own in each]
+    return windows[int(np.argmax(counts))]
+
+
+def read(layer: Layer, window: Mapping[Hashable, slice]) -> Array:
+    """In the data's own units."""
+    return layer.decoder(np.asanyarray(layer.stored.isel(window).compute().data))
+
+
+def boundary_in(raster: Raster, window: Mapping[Hashable, slice]) -> dict[Hashable, str]:
+    """A dim that the window cuts wraps no longer."""
+    sizes = {dim: part.stop - part.start for dim, part in window.items()}
+    return {
+        axis.dim: axis.boundary if sizes.get(axis.dim, axis.size) == axis.size else "plane"
+        for axis in raster.grid.axes
+    }
+
+
+def is_set(mask: Array) -> Array:
+    return np.nan_to_num(mask) != 0
+
+
+def _time(raster: Raster) -> tuple[int, Array] | None:
+    """The axis of the stack that is time, and its times."""
+    for axis, dim in enumerate(raster.stack_dims):
+        if raster.stack_shape[axis] > 1 and (found := times_along(raster.source, dim)):
+            return axis, found[0]
+    return None
+
+
+def hidden_like_gaps(
+    raster: Raster, truth: Array, fillable: Array | bool, share: float, seed: np.random.SeedSequence
+) -> Array:
+    """Gaps that would not be filled, such as land, lend no shapes."""
+    shape = (-1, *truth.shape[len(raster.stack_dims) :])
+    observed, time = ~np.isnan(truth).reshape(shape), _time(raster)
+    fillable = np.broadcast_to(fillable, truth.shape).reshape(shape)
+    dates = np.indices(raster.stack_shape)[time[0]].ravel() if time else np.zeros(len(observed))
+    gaps = holdout.seen_elsewhere(observed) & fillable
+    hidden = holdout.like_gaps(observed, gaps, dates, share, np.random.default_rng(seed))
+    return (hidden & fillable).reshape(truth.shape)
+
+
+def scored(
+    raster: Raster,
+    truth: Array,
+    hidden: Array,
+    outputs: Mapping[str, Array],
+    level: float,
+) -> Cells:
+    """From the `outputs` of `Krige` on the raster, which has the rest of the `truth`."""
+    rest, ndim, transform = np.where(hidden, np.nan, truth), len(raster.grid.dims), raster.transform
+    centre, scale = (outputs[name][hidden].astype(float) for name in ("prediction", "std_error"))
+    methods = {"xrlattice": scores.of_distributions(truth[hidden], centre, scale, transform, level)}
+    fills = {"gdal": baselines.gdal_fill(rest)} if ndim == 2 else {}
+    if time := _time(raster):
+        fills["linear_time"] = baselines.linear_in_time(rest, time[1], time[0])
+    # Cells that `where` or `max_distance` left out count for no method.
+    left_out = np.where(np.isnan(centre), np.nan, 0)
+    methods |= {k: scores.of_values(truth[hidden], a[hidden] + left_out) for k, a in fills.items()}
+    planes, wraps = rest.reshape(-1, *rest.shape[-ndim:]), wraps_of(raster.grid.boundary)
+    distances = np.reshape([distance_to_data(~np.isnan(p), wraps) for p in planes], rest.shape)
+    return Cells(distances[hidden], methods)
+
+
+def tables(cells: Cells) -> xr.Dataset:
+    """The scores of each method: in all, and by octaves of the distance into the gap."""
+    # A layer that was hidden whole has no distances.
+    octaves = np.ceil(np.log2(cells.distances))
+    ends = np.unique(octaves)
+    variables: dict[str, Any] = {}
+    overall = [scores.summed(own) for own in cells.methods.values()]
+    apart = [[scores.summed(own, octaves == end) for end in ends] for own in cells.methods.values()]
+    for name in scores.COLUMNS:
+        variables[name] = "fill", [row[name] for row in overall]
+        values = [[each[name] for each in row] for row in apart]
+        variables[f"{name}_by_distance"] = ("fill", "distance"), values
+    ours = cells.methods["xrlattice"]
+    shared = [scores.summed(ours, np.isfinite(own["error"])) for own in cells.methods.values()]
+    variables["xrlattice_rmse"] = "fill", [row["rmse"] for row in shared]
+    about = {"long_name": "greatest distance from the data", "units": "cells"}
+    methods = np.array(list(cells.methods), object)
+    return xr.Dataset(variables, {"fill": methods, "distance": ("distance", 2**ends, about)})

@@ -1,0 +1,125 @@
+"""`Validation`: how a fill did on cells that were hidden from it."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from xrlattice.plots import labelled
+from xrlattice.results.summary import Report, as_html, as_text
+from xrlattice.scoring.scores import COLUMNS
+
+_NOTES = {"sample": "sample", "transform": "chosen_transform"}
+_PEERS = {"gdal": "GDAL's fill", "linear_time": "linear interpolation in time"}
+# RMSEs closer than this share differ by the luck of the mask.
+_ALIKE = 0.03
+# Intervals hold if their misses are within these factors of the promised share.
+_MISSES = (0.4, 1.7)
+# Fewer cells are only a few gaps.
+_FEW_CELLS = 300
+
+
+class Validation:
+    """The scores of a fill on hidden cells, beside the usual fills'. It comes from `validate`.
+
+    Examples
+    --------
+    >>> import xrlattice as xl
+    >>> model = xl.Model(xl.CAR(1), alpha={(1, 0): 0.25, (0, 1): 0.24})
+    >>> model.simulate((50, 50), seed=0).lattice.validate(model).table.index.tolist()
+    ['xrlattice', 'gdal']
+    """
+
+    def __init__(self, results: xr.Dataset) -> None:
+        self._results = results
+
+    @property
+    def table(self) -> pd.DataFrame:
+        """A row for each method. One without errors has its MAE for a CRPS, and no intervals."""
+        return self._results[list(COLUMNS)].reset_coords(drop=True).to_dataframe()
+
+    @property
+    def by_distance(self) -> pd.DataFrame:
+        """Our scores up to each distance into the gap from the one before, and the others' RMSE."""
+        names = {f"{name}_by_distance": name for name in COLUMNS}
+        scores = self._results[list(names)].rename(names).reset_coords(drop=True)
+        frame = scores.sel(fill="xrlattice", drop=True).to_dataframe()
+        for method in scores["fill"].values[1:]:
+            frame[f"{method}_rmse"] = scores["rmse"].sel(fill=method).values
+        return frame
+
+    def _verdict(self) -> list[tuple[str, str]]:
+        table, level, facts = self.table, self._results.attrs["level"], []
+        for method, ours in self._results["xrlattice_rmse"].to_series().iloc[1:].items():
+            theirs, peer = table["rmse"][method], _PEERS[method]
+            if np.isnan(theirs):
+                continue
+            if abs(ours - theirs) <= _ALIKE * theirs:
+                text = f"About as accurate as {peer}."
+            elif ours < theirs:
+                text = f"Better than {peer}: {1 - ours / theirs:.0%} less error."
+            else:
+                text = f"Worse than {peer}: an RMSE of {ours:.4g} against {theirs:.4g}."
+            facts.append(text)
+        coverage = table["coverage"].iloc[0]
+        low, high = 1 - (1 - level) * np.array(_MISSES[::-1])
+        state = "are too narrow" if coverage < low else "are wide" if coverage > high else "hold"
+        facts.append(f"The {100 * level:g}% intervals {state}: they cover {coverage:.1%}.")
+        if table["n"].iloc[0] < _FEW_CELLS:
+            facts.append("With so few hidden cells, that is only a rough guide.")
+        return [("" if k else "verdict", text) for k, text in enumerate(facts)]
+
+    def _report(self) -> Report:
+        attrs, table = self._results.attrs, self.table
+        facts = [("hidden", f"{table['n'].iloc[0]:,} of {attrs['n_obs']:,} observed cells")]
+        facts += [(name, attrs[key]) for name, key in _NOTES.items() if key in attrs]
+        rows = [
+            [
+                str(method),
+                *("-" if np.isnan(x) else f"{x:.4g}" for x in row[:-1]),
+                f"{row[-1]:,.0f}",
+            ]
+            for method, row in zip(table.index, table.to_numpy(), strict=True)
+        ]
+        return Report("xrlattice.Validation", facts + self._verdict(), [["", *COLUMNS], *rows])
+
+    def __repr__(self) -> str:
+        return as_text(self._report())
+
+    def _repr_html_(self) -> str:
+        return as_html(self._report())
+
+    def plot(self, *, ax: Any = None) -> Any:
+        """Draw the error and the coverage against the distance into the gap, and a map of errors.
+
+        Parameters
+        ----------
+        ax : matplotlib Axes, or three of them, optional
+
+        Returns
+        -------
+        array of Axes
+
+        Examples
+        --------
+        >>> import xrlattice as xl
+        >>> model = xl.Model(xl.CAR(1), alpha={(1, 0): 0.25, (0, 1): 0.24})
+        >>> len(model.simulate((50, 50), seed=0).lattice.validate(model).plot())
+        3
+        """
+        return labelled.validation_panels(ax, self._results)
+
+    def to_dataset(self) -> xr.Dataset:
+        """The scores, in all and by distance, and the maps `hidden` and `error`.
+
+        Examples
+        --------
+        >>> import xrlattice as xl
+        >>> model = xl.Model(xl.CAR(1), alpha={(1, 0): 0.25, (0, 1): 0.24})
+        >>> model.simulate((50, 50), seed=0).lattice.validate(model).to_dataset().error.shape
+        (50, 50)
+        """
+        return self._results.copy(deep=True)

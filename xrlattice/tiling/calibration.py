@@ -1,0 +1,102 @@
+"""Calibrate a slice's standard errors once, on a few patches of it, for all its windows."""
+
+from __future__ import annotations
+
+import contextlib
+import dataclasses
+import math
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from xrlattice.core.exceptions import DataError
+from xrlattice.core.geometry import periods_of
+from xrlattice.core.threads import serial
+from xrlattice.core.types import Array, Index
+from xrlattice.kriging import calibration
+from xrlattice.kriging.solver import Kriging
+from xrlattice.observations.requirements import MIN_CELLS
+from xrlattice.tiling import intervals, subsample
+from xrlattice.tiling.frame import VALUES, Frame
+from xrlattice.tiling.intervals import Span
+from xrlattice.tiling.overview import OverviewSolution
+from xrlattice.tiling.run import Input
+from xrlattice.tiling.tile_models import TileModels
+
+# Room for some dozen clouds, at a tenth of the cost of kriging a million cells.
+PATCH_CELLS = 300**2
+# A slice has a patch for every so many of its cells, up to so many patches.
+_CELLS_PER_PATCH, _MOST_PATCHES = 2**20, 3
+# The solver's own error must not count against the model, but need not be that of a tiny raster.
+_LEAST_TOLERANCE = 0.02
+
+
+@dataclasses.dataclass(frozen=True)
+class Calibrator:
+    """For a fill to this `tolerance`, whose tiles have these `bounds`."""
+
+    frame: Frame
+    bounds: Sequence[Sequence[int]]
+    tolerance: float
+    decoders: Mapping[str, Callable[[Array], Array]]
+
+    @property
+    def _windows(self) -> list[list[Span]]:
+        """In stored cells, placed by the oriented grid so that a flip changes nothing."""
+        return [
+            [
+                (n - stop, n - start) if step < 0 else (start, stop)
+                for (start, stop), n, step in zip(
+                    window, self.frame.shape, self.frame.steps, strict=True
+                )
+            ]
+            for window in subsample.candidate_windows(self.frame.shape, PATCH_CELLS)
+        ]
+
+    def stored(self, inputs: Mapping[str, Input], index: Index, *, lazy: bool) -> list[Any]:
+        """Every layer of the first patch, then of the next. They are dask arrays if `lazy`."""
+        boxes = [[slice(*span) for span in window] for window in self._windows]
+        return [
+            source.slice_at(index).data[*box] if lazy else source.stored_window(index, box)
+            for box in boxes
+            for source in inputs.values()
+        ]
+
+    def _system(
+        self, window: Sequence[Span], layers: Mapping[str, Array], models: TileModels
+    ) -> Kriging:
+        frame = self.frame
+        model, origin = models.at(intervals.holding_middle(window, self.bounds))
+        part = frame.window(layers, intervals.cells_of(window), origin)
+        shape = part.values.shape[1:]
+        wraps = [
+            t and n == whole
+            for t, n, whole in zip(frame.spec.torus, shape, frame.shape, strict=True)
+        ]
+        system = Kriging(part.values[0], part.regressors, model, periods_of(shape, wraps))
+        system.require_covariates(system.observed)
+        return system
+
+    def calibrated(self, context: OverviewSolution, *stored: Array) -> OverviewSolution:
+        if not isinstance(context.models, TileModels):
+            return context
+        arrays, trials, windows = iter(stored), [], self._windows
+        patches = [
+            {k: decode(next(arrays)) for k, decode in self.decoders.items()} for _ in windows
+        ]
+        count = int(np.clip(math.prod(self.frame.shape) // _CELLS_PER_PATCH, 1, _MOST_PATCHES))
+        for k in subsample.most_telling([patch[VALUES] for patch in patches])[:count]:
+            with contextlib.suppress(DataError):  # the windows meet that again, and report it
+                system = self._system(windows[k], patches[k], context.models)
+                for hidden in calibration.hidden_cells(system.observed):
+                    tolerance = max(self.tolerance, _LEAST_TOLERANCE)
+                    trials.append(calibration.trial(system, hidden, tolerance))
+        if not trials:
+            return context
+        logs = calibration.log_factors(trials, self.frame.spec.transform, len(self.frame.shape))
+        return dataclasses.replace(context, log_factors=logs)
+
+    def calibrated_as_task(self, context: OverviewSolution, *stored: Array) -> OverviewSolution:
+        with serial():
+            return self.calibrated(context, *stored)
