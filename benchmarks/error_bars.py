@@ -66,11 +66,14 @@ def _hard_rasters():
 
 
 def hard_coverage():
-    """The coverage of bare `krige()` under 20% cloud and 20% scattered gaps, over three masks."""
+    """The coverage of bare `krige()` under 20% cloud and 20% scattered gaps, over several masks."""
     for name, truth in _hard_rasters():
         found = []
         for kind in ("cloud", "scatter"):
-            masks = [gaps(kind, truth.shape, 0.2, seed) & np.isfinite(truth) for seed in range(3)]
+            masks = [
+                gaps(kind, truth.shape, 0.2, seed) & np.isfinite(truth)
+                for seed in range(3 if truth.size > 128**2 else 10)
+            ]
             each = [
                 scores(truth, hide(raster(truth), m).lattice.krige(), m)["coverage"] for m in masks
             ]

@@ -15,10 +15,12 @@ def coverage(result, truth, cells):
 
 @pytest.mark.parametrize("factors", [[1, 1, 1, 1], [1, 1.3, 1.7, 2.2], [0.2, 0.3, 0.5, 0.7]])
 def test_the_factors_are_found_by_distance(factors):
-    distance = np.repeat(DISTANCES[:4], 200_000)
+    distance = np.repeat(DISTANCES[2:6], 200_000)
     truth = np.random.default_rng(0).normal(size=len(distance)) * np.repeat(factors, 200_000)
-    found = log_factors([Trial(truth, 0 * truth, 1 + 0 * truth, distance)], IDENTITY, 2)
-    assert np.exp(found[:4]) == pytest.approx(factors, rel=0.03)
+    found = log_factors(
+        [Trial(truth, 0 * truth, 1 + 0 * truth, distance, np.arange(len(truth)))], IDENTITY, 2
+    )
+    assert np.exp(found[2:6]) == pytest.approx(factors, rel=0.03)
 
 
 @pytest.mark.parametrize("chunks", [None, 64])

@@ -164,7 +164,7 @@ def test_units_change_nothing(scale, shift, model):
 def test_draws_and_block_means_go_through_it(solved):
     data = field(SMOOTH, SHAPE, "cloud")
     exact = data.lattice.krige(SMOOTH, adaptive=False, tolerance=1e-3)
-    draws = data.lattice.simulate(SMOOTH, n=6, seed=0)
+    draws = data.lattice.simulate(SMOOTH, n=6, seed=0, adaptive=False)
     assert len(solved) == 7
     assert (
         (draws - exact.prediction) / exact.std_error.where(exact.filled)

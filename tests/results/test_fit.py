@@ -108,6 +108,22 @@ def test_a_fit_saved_in_format_1_opens_whole():
     assert data.lattice.interpolate(old.sel(band=2), covariates={"height": height}).notnull().all()
 
 
+def test_format_1_is_migrated_and_format_2_opens_with_its_transform():
+    old, new = (
+        xl.Fit.from_dataset(xr.load_dataset(Path(__file__).parents[1] / "fixtures" / name))
+        for name in ("fit_format_1.nc", "fit_format_2.nc")
+    )
+    assert (old.transform, old.bounds, old.to_dataset().xrlattice_format) == (None, None, 2)
+    assert (new.transform, new.bounds) == ("log", (0, 100))
+    data = georeferenced(field(shape=(20, 40), kind="scatter").clip(0) ** 2)
+    assert data.lattice.krige(new).lower.min() == 0
+    with pytest.raises(ValueError, match="damaged: its transform is"):
+        table = new.to_dataset()
+        xl.Fit.from_dataset(
+            table.assign_attrs(transform=table.attrs["transform"].replace("log", "exp"))
+        )
+
+
 @pytest.mark.parametrize("chunks", [None, {}], ids=["loaded", "lazy"])
 @pytest.mark.parametrize(
     "name", ["mean_covariance", "params", "tile_centre", "trend_origin", "n_obs"]

@@ -118,12 +118,9 @@ def test_tiles_follow_a_raster_made_of_two_fields():
     expected = [SMOOTH.interpolation_variance] * 2 + [144] * 2
     np.testing.assert_allclose(maps.interpolation_variance, [expected] * 2, rtol=0.15)
     found = [data.lattice.krige(fit) for fit in (maps, data.lattice.fit(family))]
-    tiled, single = (
-        scores(truth.values[hidden], r.prediction.values[hidden], r.std_error.values[hidden])
-        for r in found
-    )
-    assert tiled["RMSE"] < single["RMSE"]
-    assert tiled["interval score"] < single["interval score"]
+    tiled, single = (scores(truth, result, hidden) for result in found)
+    assert tiled["rmse"] < single["rmse"]
+    assert tiled["interval_score"] < single["interval_score"]
 
 
 def test_a_fill_across_tiles_has_no_seam_and_serves_another_window():

@@ -62,7 +62,9 @@ def _chosen(raster: Raster, candidates: Sequence[Transform]) -> Transform:
     for patch in stack.telling_patches(PATCH_CELLS, _SLICES_READ)[:_SLICES]:
         for hidden in calibration.hidden_cells(~np.isnan(patch.values[0])):
             with one_blas_thread(), contextlib.suppress(DataError, ArithmeticError):
-                rows.append(thread_map(functools.partial(_losses, stack, patch, hidden), candidates))
+                rows.append(
+                    thread_map(functools.partial(_losses, stack, patch, hidden), candidates)
+                )
     # Each patch counts alike, whatever its units.
     relative = [np.array(row) / row[0].mean() for row in rows if len(row[0]) and row[0].any()]
     if sum(row.shape[1] for row in relative) < _GROUPS:

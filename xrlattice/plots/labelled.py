@@ -156,9 +156,7 @@ def validation_panels(ax: Any, results: xr.Dataset) -> Any:
     axes, errors = canvas.panels(ax, 3), results["error"]
     finite = results.isel(distance=np.isfinite(results["distance"].values))
     units, distances = errors.attrs.get("units"), scales(finite["distance"])[0]
-    lines = {
-        str(m): finite["rmse_by_distance"].sel(fill=m).values for m in finite["fill"].values
-    }
+    lines = {str(m): finite["rmse_by_distance"].sel(fill=m).values for m in finite["fill"].values}
     name = f"RMSE [{units}]" if units else "RMSE"
     pictures.by_distance(axes[0], distances, lines, "Error", name)
     lines = {"xrlattice": finite["coverage_by_distance"].sel(fill="xrlattice").values}

@@ -16,7 +16,6 @@ from xrlattice.core.threads import serial
 from xrlattice.core.types import Array, Index
 from xrlattice.kriging import calibration
 from xrlattice.kriging.solver import Kriging
-from xrlattice.observations.requirements import MIN_CELLS
 from xrlattice.tiling import intervals, subsample
 from xrlattice.tiling.frame import VALUES, Frame
 from xrlattice.tiling.intervals import Span
