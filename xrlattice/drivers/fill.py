@@ -2,21 +2,21 @@
 
 from __future__ import annotations
 
+import functools
 from collections.abc import Mapping
 from typing import Any
 
 from xrlattice.core.resources import require_memory
-from xrlattice.core.types import Index
 from xrlattice.covariance.grid import GridCovariance
 from xrlattice.drivers.resolve_model import ModelLike, ResolvedModel, is_tiled
 from xrlattice.inputs.stack import RasterStack
 from xrlattice.kriging.tasks import Task
 from xrlattice.raster.read import Layer, Raster
 from xrlattice.tiling import dask_graphs
-from xrlattice.tiling.calibration import PATCH_CELLS, Calibrator
+from xrlattice.tiling.calibration import Calibrator
 from xrlattice.tiling.fill import MAX_SOLVE_CELLS, TiledFill, region_bounds
 from xrlattice.tiling.overview import OverviewSolution
-from xrlattice.tiling.run import map_units, run_job
+from xrlattice.tiling.run import run_job
 
 # The overview of a larger slice would keep under one cell in 500 along each dim.
 MAX_LAZY_CELLS = 2**38
@@ -47,16 +47,13 @@ def _calibrated(stack: RasterStack, job: TiledFill, contexts: list[Any]) -> list
     decoders = {name: layer.decode_quietly for name, layer in layers.items()}
     calibrator = Calibrator(stack.frame, job.bounds, job.tolerance, decoders)
 
-    def calibrate(unit: tuple[Index, Any]) -> Any:
-        arguments = unit[1], *calibrator.stored(layers, unit[0], lazy=raster.lazy)
-        if raster.lazy:
-            return dask_graphs.delayed(calibrator.calibrated_as_task, *arguments)
-        return calibrator.calibrated(*arguments)
-
-    units = list(zip(raster.indices(), contexts, strict=True))
+    call: Any = calibrator.on_demand
     if raster.lazy:
-        return list(map(calibrate, units))
-    return map_units(calibrate, units, [PATCH_CELLS], "calibrate", False)
+        call = functools.partial(dask_graphs.delayed, calibrator.at_once)
+    return [
+        call(context, *calibrator.stored(layers, index, lazy=raster.lazy))
+        for index, context in zip(raster.indices(), contexts, strict=True)
+    ]
 
 
 def _contexts(resolved: ResolvedModel, job: TiledFill) -> list[Any]:

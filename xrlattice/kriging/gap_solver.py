@@ -77,7 +77,9 @@ class GapSolver:
         return scipy.fft.irfftn(waves, self._shape, overwrite_x=True, workers=workers())
 
     def _at_gaps(self, field: Array) -> Array:
-        return np.insert(field.take(self._factor.cells), 0, 0)
+        vector = np.zeros(len(self._factor.cells) + 1, field.dtype)
+        field.take(self._factor.cells, out=vector[1:], mode="clip")
+        return vector
 
     def _put(self, field: Array, vector: Array) -> Array:
         field.reshape(-1)[self._factor.cells] = vector[1:]

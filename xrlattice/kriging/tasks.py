@@ -8,13 +8,15 @@ What is solved is on the model's scale, while observed cells keep the data's own
 from __future__ import annotations
 
 import dataclasses
+import functools
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from xrlattice.core.threads import thread_map
 from xrlattice.core.types import Array
 from xrlattice.covariance.simulate import Simulator, child_seeds
 from xrlattice.kriging.calibration import error_factors
@@ -26,6 +28,7 @@ from xrlattice.observations.transform import IDENTITY, Transform
 from xrlattice.scoring.predictive import moments
 
 Arrays = Mapping[str, Array]
+LogFactors = Callable[[], Array | None] | None
 
 
 class Anchors(NamedTuple):
@@ -48,7 +51,7 @@ class Request(NamedTuple):
     positions: Sequence[Array]
     zones: Array | None = None
     anchors: Anchors | None = None
-    log_factors: Array | None = None
+    log_factors: LogFactors = None
 
 
 class Cells(NamedTuple):
@@ -135,7 +138,9 @@ def _gap_variance(system: Kriging, wanted: Array, anchors: Anchors | None) -> Ar
 
 
 def _factors(task: Task, system: Kriging, request: Request) -> Array:
-    return error_factors(system, request.log_factors) if task.adaptive else np.ones(())
+    if not task.adaptive:
+        return np.ones(())
+    return error_factors(system, request.log_factors() if request.log_factors else None)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -172,6 +177,18 @@ class Krige(Task):
         return cells.fillable | cells.observed if self.denoise else cells.fillable
 
     def solve(self, system: Kriging, request: Request) -> Arrays:
+        steps: list[Any] = [self._stationary, functools.partial(_factors, self)]
+        # The gap solver's sweeps keep only one core busy, so the factors can have another.
+        together = self.adaptive and system.gaps is not None
+        (prediction, variance), factors = (thread_map if together else map)(
+            lambda step: step(system, request), steps
+        )
+        return {
+            "prediction": request.share * prediction,
+            "variance": request.share * variance * factors**2,
+        }
+
+    def _stationary(self, system: Kriging, request: Request) -> tuple[Array, Array]:
         anchored = _anchored(system, request.anchors)
         prediction = anchored.solution.prediction if self.denoise else anchored.prediction
         seen, wanted = system.observed, request.targets & (request.share > 0)
@@ -185,8 +202,7 @@ class Krige(Task):
             variance = np.maximum(
                 np.where(seen, nugget - nugget**2 * precision, variance - nugget), 0
             )
-        variance = np.where(wanted, variance, 0) * _factors(self, system, request) ** 2
-        return {"prediction": request.share * prediction, "variance": request.share * variance}
+        return prediction, np.where(wanted, variance, 0)
 
     def with_data(self, solved: Arrays, cells: Cells) -> Arrays:
         fillable = cells.own & cells.fillable

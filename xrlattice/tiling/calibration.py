@@ -3,14 +3,16 @@
 from __future__ import annotations
 
 import contextlib
+import copy
 import dataclasses
+import functools
 import math
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 
-from xrlattice.core.exceptions import DataError
+from xrlattice.core.exceptions import DataError, Status
 from xrlattice.core.geometry import periods_of
 from xrlattice.core.threads import serial
 from xrlattice.core.types import Array, Index
@@ -77,9 +79,9 @@ class Calibrator:
         system.require_covariates(system.observed)
         return system
 
-    def calibrated(self, context: OverviewSolution, *stored: Array) -> OverviewSolution:
-        if not isinstance(context.models, TileModels):
-            return context
+    def _log_factors(self, models: TileModels | Status, stored: Sequence[Array]) -> Array | None:
+        if not isinstance(models, TileModels):
+            return None
         arrays, trials, windows = iter(stored), [], self._windows
         patches = [
             {k: decode(next(arrays)) for k, decode in self.decoders.items()} for _ in windows
@@ -87,15 +89,21 @@ class Calibrator:
         count = int(np.clip(math.prod(self.frame.shape) // _CELLS_PER_PATCH, 1, _MOST_PATCHES))
         for k in subsample.most_telling([patch[VALUES] for patch in patches])[:count]:
             with contextlib.suppress(DataError):  # the windows meet that again, and report it
-                system = self._system(windows[k], patches[k], context.models)
+                system = self._system(windows[k], patches[k], models)
                 for hidden in calibration.hidden_cells(system.observed):
                     tolerance = max(self.tolerance, _LEAST_TOLERANCE)
                     trials.append(calibration.trial(system, hidden, tolerance))
         if not trials:
-            return context
-        logs = calibration.log_factors(trials, self.frame.spec.transform, len(self.frame.shape))
-        return dataclasses.replace(context, log_factors=logs)
+            return None
+        return calibration.log_factors(trials, self.frame.spec.transform, len(self.frame.shape))
 
-    def calibrated_as_task(self, context: OverviewSolution, *stored: Array) -> OverviewSolution:
+    def on_demand(self, context: OverviewSolution, *stored: Array) -> OverviewSolution:
+        """The first window that has gaps finds the factors, beside its own solve."""
+        find = functools.partial(self._log_factors, context.models, stored)
+        return dataclasses.replace(context, log_factors=functools.cache(find))
+
+    def at_once(self, context: OverviewSolution, *stored: Array) -> OverviewSolution:
+        """As a dask task, whose result goes to other processes."""
         with serial():
-            return self.calibrated(context, *stored)
+            found = self._log_factors(context.models, stored)
+        return dataclasses.replace(context, log_factors=functools.partial(copy.copy, found))

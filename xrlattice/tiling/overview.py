@@ -24,7 +24,7 @@ from xrlattice.families.density import Density
 from xrlattice.families.derived import DerivedDensity
 from xrlattice.kriging.field_model import FieldModel
 from xrlattice.kriging.solver import Accuracy, Kriging
-from xrlattice.kriging.tasks import Anchors, Request, Task
+from xrlattice.kriging.tasks import Anchors, LogFactors, Request, Task
 from xrlattice.observations.mean import CONSTANT_MEAN
 from xrlattice.observations.requirements import MIN_CELLS
 from xrlattice.tiling.frame import VALUES, Frame
@@ -56,7 +56,7 @@ class OverviewSolution:
     strides: tuple[int, ...] = ()
     distance: Array | None = None
     solved: Layers | None = None
-    log_factors: Array | None = None
+    log_factors: LogFactors = None
     """Those of `kriging.calibration`, if the errors are to be adaptive."""
 
     def _interpolated(self, coarse: Array, cells: Sequence[Array]) -> Array:
