@@ -4,7 +4,7 @@ import os
 import platform
 import sys
 
-from benchmarks import accuracy, error_bars, gap_filling, imagery, scenes, speed, stacks
+from benchmarks import accuracy, error_bars, gap_filling, imagery, scenes, series, speed, stacks
 from benchmarks.fields import MissingDataError
 from benchmarks.timing import PeerError
 
@@ -20,9 +20,9 @@ BENCHMARKS = {
         speed.plane_fit, speed.torus_fit, speed.tile_fit, speed.kriging, speed.aggregation,
         speed.spectra, speed.simulation, speed.regions, speed.start_up, scenes.scaling,
         gap_filling.twelve_cases, gap_filling.heaton, gap_filling.block_means, accuracy.efficiency,
-        accuracy.inverse_correlations, accuracy.diagnostics, accuracy.outliers,
+        accuracy.inverse_correlations, accuracy.diagnostics, accuracy.outliers, series.varma,
         scenes.wide_gaps, scenes.graph_size, scenes.two_workers,
-        scenes.whole_scene,
+        scenes.parcels, scenes.whole_scene,
     ]
 }  # fmt: skip
 

@@ -21,7 +21,7 @@ import xarray as xr
 import xrlattice as xl
 from benchmarks.fields import GRASS, SMOOTH, hide, raster
 from benchmarks.imagery import load
-from benchmarks.timing import ROOT
+from benchmarks.timing import ROOT, best_time
 
 SCENE_SIDE = 10_980
 # Sentinel-2 stores reflectance times this.
@@ -83,6 +83,23 @@ def scaling():
             found.append(measured(krige_pieces, side, path))
             yield f"{side}²: {found[-1][0]:.2f} s, peak {found[-1][1]:.2f} GB"
     yield "time grows {:.1f} times, memory {:.1f} times".format(*np.divide(found[1], found[0]))
+
+
+def parcels():
+    """Means over 10,000 parcels that tile 2048² of the mosaic, beside `krige`, with a fit."""
+    import geopandas
+    import shapely
+
+    data = raster(_pieced("train", 2048).compute())
+    points = shapely.multipoints(np.random.default_rng(0).uniform(0, 2048, (10_000, 2)))
+    zones = geopandas.GeoSeries(shapely.voronoi_polygons(points).geoms).clip_by_rect(
+        0, 0, 2048, 2048
+    )
+    fit = data[:1024, :1024].lattice.fit()
+    unit = best_time(lambda: data.lattice.krige(fit))[0]
+    for name, options in {"parcels": {"zones": zones}, "8 × 8 blocks": {"block": 8}}.items():
+        seconds = best_time(lambda o=options: data.lattice.aggregate(model=fit, **o))[0]
+        yield f"{name}: {seconds:.1f} s, {seconds / unit:.2f} times krige's {unit:.1f} s"
 
 
 def wide_gaps():

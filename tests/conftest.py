@@ -21,3 +21,9 @@ def data_dir():
     if not folder or not Path(folder).is_dir():
         pytest.skip("needs the public data: set XRLATTICE_DATA to its folder")
     return Path(folder)
+
+
+@pytest.fixture
+def few_draws(monkeypatch):
+    """Joint variances from as few draws as a large stack gets."""
+    monkeypatch.setattr("xrlattice.joint.variance._DRAWN_CELLS", 0)

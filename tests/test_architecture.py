@@ -17,10 +17,10 @@ TESTS = Path(__file__).parent
 ORDER = [
     "core", "families", "compiled", "observations", "covariance", "scoring", "vecchia",
     "fitting/likelihoods", "fitting", "kriging", "joint", "spectra", "estimators", "tiling",
-    "raster", "plots", "inputs", "results", "drivers", "api",
+    "raster", "plots", "inputs", "results", "drivers", "api", "cli",
 ]  # fmt: skip
 ONLY_IN = {
-    "xarray": {"raster", "plots", "inputs", "results", "drivers", "api", "."},
+    "xarray": {"raster", "plots", "inputs", "results", "drivers", "api", "cli", "."},
     "rioxarray": {"raster"},
     "dask": {"tiling"},
     "matplotlib": {"plots"},

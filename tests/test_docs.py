@@ -6,13 +6,16 @@ import subprocess
 import sys
 from pathlib import Path
 
+import geopandas
 import pytest
+import shapely
 import xarray as xr
 
 import xrlattice as xl
 from tests.helpers import SMOOTH, field, georeferenced
 from tests.joint.stacks import clouded, series
 
+pytestmark = pytest.mark.usefixtures("few_draws")
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 EXAMPLES = {
@@ -27,9 +30,17 @@ EXAMPLES = {
 
 def write_scene(folder):
     georeferenced(500 + field(SMOOTH, (64, 72), "cloud", 0.1)).rio.to_raster(folder / "scene.tif")
-    clouded(georeferenced(0.5 + series(4, (24, 28)) / 200)).rename("ndvi").to_netcdf(
-        folder / "ndvi.nc"
-    )
+    truth = georeferenced(0.5 + series(4, (24, 28)) / 200).rename("ndvi")
+    cube = clouded(truth)
+    cube.to_netcdf(folder / "ndvi.nc")
+    (folder / "dates").mkdir()
+    for date, cloud in zip(truth, cube.isnull().astype("u1"), strict=True):
+        day = str(date.time.values)[:10]
+        date.where(cloud == 0, 0.02).rio.to_raster(folder / "dates" / f"{day}_ndvi.tif")
+        cloud.rio.to_raster(folder / "dates" / f"{day}_cloud.tif")
+    fields = [shapely.Point(400_300 + 200 * k, 4_999_650).buffer(150) for k in range(2)]
+    parcels = geopandas.GeoDataFrame({"name": ["west", "east"]}, geometry=fields, crs=32632)
+    parcels.to_crs(4326).to_file(folder / "parcels.gpkg")
 
 
 def blocks(page):
@@ -45,6 +56,20 @@ def test_code_blocks_run(page, tmp_path, monkeypatch):
     names = {}
     exec(compile("\n".join(blocks(page)), page.name, "exec"), names)
     assert names["xl"] is xl
+
+
+@pytest.mark.parametrize("page", ["recipes.md", "command-line.md"])
+def test_commands_run(page, tmp_path):
+    write_scene(tmp_path)
+    lines = re.findall(r"^xrlattice (.*)", (ROOT / "docs" / page).read_text("utf-8"), re.MULTILINE)
+    assert len(lines) > 2
+    for line in lines:
+        words = [
+            w
+            for word in line.split()
+            for w in (sorted(tmp_path.glob(word)) if "*" in word else [word])
+        ]
+        subprocess.run([sys.executable, "-m", "xrlattice", *words], cwd=tmp_path, check=True)
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)

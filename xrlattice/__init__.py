@@ -1,4 +1,4 @@
-"""Statistical lattice models for xarray rasters. Importing it registers ``DataArray.lattice``."""
+"""Statistical lattice models for xarray rasters. Importing it registers ``.lattice``."""
 
 from xrlattice import accessor as _accessor  # noqa: F401
 from xrlattice.api.aggregate import aggregate
@@ -13,6 +13,7 @@ from xrlattice.api.residuals import outliers, residuals
 from xrlattice.api.select import Selection, likelihood_ratio_test, select
 from xrlattice.api.spectra import correlation, periodogram, spectrum
 from xrlattice.api.validate import validate
+from xrlattice.api.varma import varma_orders
 from xrlattice.families.arma import ARMA
 from xrlattice.families.genssar import GENSSAR
 from xrlattice.families.intrinsic import Intrinsic
@@ -64,4 +65,5 @@ __all__ = [
     "simulate",
     "spectrum",
     "validate",
+    "varma_orders",
 ]

@@ -6,7 +6,7 @@ import functools
 import inspect
 import re
 from collections.abc import Callable
-from typing import Concatenate, ParamSpec, TypeVar
+from typing import Any, Concatenate, ParamSpec, TypeVar
 
 import xarray as xr
 
@@ -22,15 +22,16 @@ from xrlattice.api.residuals import outliers, residuals
 from xrlattice.api.select import select
 from xrlattice.api.spectra import correlation, periodogram, spectrum
 from xrlattice.api.validate import validate
+from xrlattice.api.varma import varma_orders
 
 P = ParamSpec("P")
 R = TypeVar("R")
 
 
 def _method(
-    function: Callable[Concatenate[xr.DataArray, P], R],
-) -> Callable[Concatenate[LatticeAccessor, P], R]:
-    def method(self: LatticeAccessor, /, *args: P.args, **kwargs: P.kwargs) -> R:
+    function: Callable[Concatenate[Any, P], R],
+) -> Callable[Concatenate[Any, P], R]:
+    def method(self: Any, /, *args: P.args, **kwargs: P.kwargs) -> R:
         return function(self._data, *args, **kwargs)
 
     functools.update_wrapper(method, function, assigned=("__name__",))
@@ -58,6 +59,7 @@ class LatticeAccessor:
     correlation = _method(correlation)
     inverse_correlation = _method(inverse_correlation)
     determinism = _method(determinism)
+    varma_orders = _method(varma_orders)
     select = _method(select)
     diagnose = _method(diagnose)
     plot_spectrum = _method(plot_spectrum)
@@ -66,3 +68,16 @@ class LatticeAccessor:
     aggregate = _method(aggregate)
     fit_regions = _method(fit_regions)
     fit_autologistic = _method(fit_autologistic)
+
+
+@xr.register_dataset_accessor("lattice")
+class DatasetAccessor:
+    """Fills of each raster of a Dataset. ``ds.lattice.krige()`` is ``xrlattice.krige(ds)``."""
+
+    def __init__(self, data: xr.Dataset) -> None:
+        self._data = data
+
+    interpolate = _method(interpolate)
+    krige = _method(krige)
+    aggregate = _method(aggregate)
+    validate = _method(validate)

@@ -14,15 +14,9 @@ import xrlattice as xl
 from benchmarks.stacks import linear_in_time
 from tests.helpers import SMOOTH, gaps, georeferenced
 from tests.joint.stacks import clouded, dated, rms, series
-from xrlattice.joint import layout, variance
+from xrlattice.joint import layout
 
-
-@pytest.fixture(autouse=True)
-def few_draws(monkeypatch):
-    """As many as a large stack gets."""
-    monkeypatch.setattr(variance, "_DRAWN_CELLS", 0)
-
-
+pytestmark = pytest.mark.usefixtures("few_draws")
 TRUTH = series()
 DATA = clouded(TRUTH)
 GAPS = DATA.isnull().values

@@ -3,7 +3,7 @@
 Each checks its arguments with `inputs`, hands the work to `drivers`, and labels what comes back.
 The modules `fit` and `select` estimate models, which `diagnose` and `residuals` (with `outliers`)
 check. `fill` has `interpolate`, `krige` and `simulate`, and `aggregate` their means over areas.
-`validate` scores a fill on hidden cells.
-`spectra` and `inverse_correlation` need no model, `autologistic` and `areal` have models of their
-own, and `plot` draws. `xrlattice.accessor` makes each function a method.
+`validate` scores a fill on hidden cells, and `datasets` lets four of those take a Dataset.
+`spectra`, `inverse_correlation` and `varma` need no model, `autologistic` and `areal` have models
+of their own, and `plot` draws. `xrlattice.accessor` makes each function a method.
 """

@@ -8,23 +8,27 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from xrlattice.api.datasets import also_on_datasets
 from xrlattice.drivers import data_units
 from xrlattice.drivers.plan import AnyModel, plan_for
 from xrlattice.inputs import options
 from xrlattice.inputs.joint import Joint
-from xrlattice.inputs.masks import read_zones
 from xrlattice.inputs.options import DEFAULT_TREND, Covariates, Sizes
 from xrlattice.inputs.transform import Bounds, level_of
-from xrlattice.kriging.tasks import Totals
+from xrlattice.inputs.weights import read_weights, warn_of_unequal_areas
+from xrlattice.inputs.zones import on_lattice, read_zones
+from xrlattice.kriging.totals import Totals
+from xrlattice.observations.areas import CellAreas
 from xrlattice.raster import coarse, label
 from xrlattice.raster.dims import Dims
 from xrlattice.raster.grid import Boundary
-from xrlattice.raster.read import Raster
+from xrlattice.raster.read import Layer, Raster
 from xrlattice.scoring.predictive import DEFAULT_LEVEL
 from xrlattice.tiling import reduce
-from xrlattice.tiling.frame import ZONES
+from xrlattice.tiling.frame import WEIGHTS, ZONES
 
 
+@also_on_datasets(on_grid=False)
 def aggregate(
     data: xr.DataArray,
     block: Sizes | None = None,
@@ -32,6 +36,7 @@ def aggregate(
     *,
     zones: Any = None,
     how: str = "mean",
+    weights: Any = None,
     where: Any = None,
     adaptive: bool = True,
     tolerance: float | None = None,
@@ -49,14 +54,20 @@ def aggregate(
 
     Parameters
     ----------
-    data : DataArray
+    data : DataArray or Dataset
+        Of a Dataset, each variable that is a raster of a quantity. See the manual for the names of
+        the results.
     block : int, or a sequence or mapping with one per dim
         In cells. Blocks start at the first stored cell, and the last may be partial.
     model : None, Family, Model, Fit or JointFit
         As for `interpolate`. A raster with no gap to fill needs none, and is not fitted.
-    zones : raster of labels, optional
-        Instead of `block`. A cell whose label is missing belongs to no zone.
+    zones : raster of labels, (zone, y, x) array, GeoDataFrame or GeoSeries, optional
+        Instead of `block`. A cell whose label is missing belongs to no zone. The array holds
+        booleans or fractions. Polygons may be in any CRS, count each cell by its exact cover, and
+        are labelled by their index. Those two kinds may overlap.
     how : {"mean", "sum"}
+    weights : raster or "area", optional
+        Each cell's weight in a mean, or its factor in a sum. "area" is its true area in m².
     where : boolean raster, optional
         Gaps where it is false are not filled, and do not count toward their block or zone.
     adaptive, tolerance, bounds, transform, level
@@ -94,37 +105,52 @@ def aggregate(
         )
     sizes = None if block is None else options.per_dim("block", block, grid.dims)
     limits = plan.limits(where, None, tolerance)
-    if zones is not None:
-        layer, zone_values, labels = read_zones(raster, zones)
-        limits = limits._replace(masks={**(limits.masks or {}), ZONES: layer})
-    task = Totals(sizes, bool(adaptive), raster.transform)
-    outputs = plan.run(task, "aggregate", "Aggregating", limits)
-    outputs = data_units.to_be_summed(outputs, raster.transform)
-
-    own: tuple[Hashable, ...]
-    if sizes is not None:
-        sums = {name: reduce.block_sums(array, sizes) for name, array in outputs.items()}
-        own = grid.dims
-        coords = coarse.coarse_coords(raster, sizes)
+    zoning, weighting = (
+        None if zones is None else read_zones(raster, zones),
+        read_weights(raster, weights),
+    )
+    if weighting is None and how == "mean":
+        warn_of_unequal_areas(raster, zoning.boxes if zoning else sizes or ())
+    layers = {ZONES: zoning and zoning.labels, WEIGHTS: weighting}
+    limits = limits._replace(
+        masks={k: v for k, v in {**layers, **(limits.masks or {})}.items() if isinstance(v, Layer)},
+        areas=weighting if isinstance(weighting, CellAreas) else None,
+        zones=zoning.cover if zoning else None,
+    )
+    task = Totals(sizes, bool(adaptive), raster.transform, overlapping=limits.zones is not None)
+    sums = plan.run(task, "aggregate", "Aggregating", limits)
+    if not task.overlapping:
+        sums = data_units.to_be_summed(sums, raster.transform, weighted=weighting is not None)
+    own: tuple[Hashable, ...] = ("zone",)
+    if zoning is None:
+        assert sizes is not None
+        own, coords = grid.dims, coarse.coarse_coords(raster, sizes)
+        sums = {name: reduce.block_sums(array, sizes) for name, array in sums.items()}
     else:
-        whole = np.array_equal(labels, np.round(labels))
-        sums = {k: reduce.zone_sums(array, zone_values, labels) for k, array in outputs.items()}
-        own = ("zone",)
-        coords = {"zone": labels.astype(np.int64 if whole else float)}
-    return _label(raster, sums, how, level, own, coords)
+        coords = zoning.coords
+        if zoning.labels is not None:
+            values = on_lattice(zoning.labels, raster)
+            sums = {k: reduce.zone_sums(array, values, coords["zone"]) for k, array in sums.items()}
+    units = label.units_of(data)
+    if how == "sum" and weighting is not None:
+        units = (
+            f"{units} {limits.areas.units}" if units and limits.areas and limits.areas.units else ""
+        )
+    return _label(raster, sums, how, units, level, own, coords)
 
 
 def _label(
     raster: Raster,
     sums: Any,
     how: str,
+    units: str,
     level: float | None,
     own: tuple[Hashable, ...],
     coords: dict[Hashable, Any],
 ) -> xr.Dataset:
     """From the sums of the outputs of `Totals`."""
     source = raster.source
-    about, units = source.attrs.get("long_name", source.name), label.units_of(source)
+    about = source.attrs.get("long_name", source.name)
     name = f"{how} of {about}" if isinstance(about, str) else how
     attrs = {
         "value": label.described(name, units),

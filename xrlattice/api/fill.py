@@ -7,6 +7,7 @@ from typing import Any
 
 import xarray as xr
 
+from xrlattice.api.datasets import also_on_datasets
 from xrlattice.drivers import data_units
 from xrlattice.drivers.plan import AnyModel, plan_for
 from xrlattice.inputs import options
@@ -28,12 +29,14 @@ def _filled(raster: Raster, values: Any, name: Hashable, lead: Sequence[str] = (
     )
 
 
+@also_on_datasets()
 def interpolate(
     data: xr.DataArray,
     model: AnyModel = None,
     *,
     where: Any = None,
     max_distance: float | None = None,
+    max_gap: int | None = None,
     tolerance: float | None = None,
     bounds: Bounds = None,
     transform: str | None = None,
@@ -48,7 +51,9 @@ def interpolate(
 
     Parameters
     ----------
-    data : DataArray
+    data : DataArray or Dataset
+        Of a Dataset, each variable that is a raster of a quantity. See the manual for the names of
+        the results.
     model : None, Family, Model, Fit or JointFit
         None calls `fit`, and a family is fitted. A `Model` is used as it is, with the mean
         estimated. A `Fit` brings its model and its mean, and a `JointFit` its `joint`.
@@ -56,6 +61,9 @@ def interpolate(
         Fill only where it is true.
     max_distance : float, optional
         Fill only within this many cells of an observed one.
+    max_gap : int, optional
+        Leave whole each gap of more cells than this, such as land or a collar. Missing cells of
+        a slice that share an edge are one gap.
     tolerance : float, optional
         The solver's root mean square error in the gaps, in standard errors. By default 0.05, but
         0.001 for a raster of up to 128² cells without `joint`.
@@ -87,7 +95,7 @@ def interpolate(
         data, model, joint, dims, trend, covariates, boundary, progress, bounds, transform
     )
     raster = plan.raster
-    limits = plan.limits(where, max_distance, tolerance)
+    limits = plan.limits(where, max_distance, tolerance, max_gap)
     if raster.transform.is_identity:
         outputs = plan.run(Fill(), "interpolate", "Filling", limits)
     else:  # the mean in the data's units depends on the variance too
@@ -96,12 +104,14 @@ def interpolate(
     return _filled(raster, outputs["prediction"], data.name)
 
 
+@also_on_datasets()
 def krige(
     data: xr.DataArray,
     model: AnyModel = None,
     *,
     where: Any = None,
     max_distance: float | None = None,
+    max_gap: int | None = None,
     tolerance: float | None = None,
     adaptive: bool = True,
     denoise: bool = False,
@@ -119,8 +129,10 @@ def krige(
 
     Parameters
     ----------
-    data : DataArray
-    model, where, max_distance, tolerance, bounds, transform, joint
+    data : DataArray or Dataset
+        Of a Dataset, each variable that is a raster of a quantity. See the manual for the names of
+        the results.
+    model, where, max_distance, max_gap, tolerance, bounds, transform, joint
         As for `interpolate`.
     adaptive : bool
         Scale the errors by the roughness of the data nearby, and calibrate them on hidden cells.
@@ -154,7 +166,7 @@ def krige(
         data, model, joint, dims, trend, covariates, boundary, progress, bounds, transform
     )
     raster = plan.raster
-    limits = plan.limits(where, max_distance, tolerance)
+    limits = plan.limits(where, max_distance, tolerance, max_gap)
     outputs = plan.run(Krige(bool(adaptive), bool(denoise)), "krige", "Kriging", limits)
     found = data_units.of_cells(
         outputs, raster.transform, level, raster.dtype, denoised=bool(denoise)
@@ -182,6 +194,7 @@ def simulate(
     seed: Seed = None,
     where: Any = None,
     max_distance: float | None = None,
+    max_gap: int | None = None,
     tolerance: float | None = None,
     adaptive: bool = True,
     bounds: Bounds = None,
@@ -198,7 +211,7 @@ def simulate(
     Parameters
     ----------
     data : DataArray
-    model, where, max_distance, tolerance, bounds, transform, joint
+    model, where, max_distance, max_gap, tolerance, bounds, transform, joint
         As for `interpolate`.
     adaptive : bool
         As for `krige`.
@@ -229,7 +242,7 @@ def simulate(
     if "draw" in data.dims:
         raise ValueError("The data already has a dim 'draw', which the result needs. Rename it.")
     count = options.whole_number("n", n, most=options.MAX_DRAWS)
-    limits = plan.limits(where, max_distance, tolerance)
+    limits = plan.limits(where, max_distance, tolerance, max_gap)
     entropy, scale = tuple(options.seed_sequence(seed).generate_state(4).tolist()), raster.transform
     task = Draws(count, entropy, bool(adaptive), marks_gaps=not scale.is_identity)
     outputs = plan.run(task, "simulate", f"Drawing n={count:,} times on", limits)

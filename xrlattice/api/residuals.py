@@ -2,13 +2,13 @@
 
 from __future__ import annotations
 
-from numbers import Real
-
 import numpy as np
 import xarray as xr
 
 from xrlattice.drivers import data_units
-from xrlattice.drivers.plan import AnyModel, Limits, plan_for
+from xrlattice.drivers.fill import Limits
+from xrlattice.drivers.plan import AnyModel, plan_for
+from xrlattice.inputs import options
 from xrlattice.inputs.joint import Joint
 from xrlattice.inputs.options import DEFAULT_TREND, Covariates
 from xrlattice.kriging.tasks import OutlierTests, Residuals
@@ -120,10 +120,7 @@ def outliers(
     >>> field.lattice.outliers(model).values.nonzero()
     (array([7]), array([9]))
     """
-    if not isinstance(level, Real) or not 0 < float(level) < 1:
-        raise ValueError(
-            f"level={level!r} is not valid: it must lie between 0 and 1, such as 0.01."
-        )
+    level = options.probability("level", level)
     plan = plan_for(data, model, joint, dims, trend, covariates, boundary, progress)
     raster = plan.raster
     p_values = plan.run(OutlierTests(level), "outliers", "Testing", Limits())["p_value"]

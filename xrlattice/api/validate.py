@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from xrlattice.api.datasets import also_on_datasets
 from xrlattice.api.fit import fit
 from xrlattice.drivers import validate as steps
 from xrlattice.drivers.choose_transform import checked
@@ -48,6 +49,7 @@ def _refitted(
     return again, None, shared
 
 
+@also_on_datasets()
 def validate(
     data: xr.DataArray,
     model: AnyModel = None,
@@ -56,6 +58,7 @@ def validate(
     seed: Seed = 0,
     where: Any = None,
     max_distance: float | None = None,
+    max_gap: int | None = None,
     tolerance: float | None = None,
     adaptive: bool = True,
     level: float | None = None,
@@ -74,7 +77,9 @@ def validate(
 
     Parameters
     ----------
-    data : DataArray
+    data : DataArray or Dataset
+        Of a Dataset, each variable that is a raster of a quantity. See the manual for the names of
+        the results.
     model : None, Family, Model, Fit or JointFit
         As for `interpolate`, but a fit is made again, in the same way, without the hidden cells.
     hide : float or boolean raster
@@ -82,7 +87,7 @@ def validate(
         clouds if it has none. Or the very cells to hide.
     seed : int, SeedSequence or Generator
         For where those shapes fall.
-    where, max_distance, tolerance, adaptive, level, bounds, transform, joint
+    where, max_distance, max_gap, tolerance, adaptive, level, bounds, transform, joint
         As for `krige`.
     dims, trend, covariates, boundary, progress
         As for `fit`.
@@ -102,7 +107,7 @@ def validate(
     """
     level, random = level_of(level) or DEFAULT_LEVEL, options.seed_sequence(seed)
     raster, stack = raster_for(data, model, joint, dims, boundary)
-    hiding, masks = steps.read_hide(raster, hide), read_masks(raster, where)
+    hiding, masks = steps.read_hide(raster, hide), read_masks(raster, where, max_gap)
     window = steps.sample_window(raster, hiding)
     whole = {d: slice(n) for d, n in zip(raster.grid.dims, raster.grid.shape, strict=True)}
     coords = label.coords_without(data.isel(whole).isel(window), (), mapped=True)
@@ -139,7 +144,7 @@ def validate(
     model, joint, shared = _refitted(model, rest, stack and stack.dims, shared)
     plan = plan_for(rest, model, joint, **shared)
     checked(raster, dataclasses.replace(plan.raster.transform, name=None), stay_lazy=True)
-    limits = plan.limits(labelled(fillable) if masks else None, max_distance, tolerance)
+    limits = plan.limits(labelled(fillable) if masks else None, max_distance, tolerance, max_gap)
     outputs = plan.run(Krige(bool(adaptive)), "validate", "Validating", limits)
     cells = steps.scored(plan.raster, truth, hidden, outputs, level)
 
@@ -148,7 +153,7 @@ def validate(
     if np.isnan(errors).all():
         raise ValueError(
             f"There is nothing to score: none of the {hidden.sum():,} hidden cells was filled. "
-            "Check where= and max_distance=."
+            "Check where=, max_distance= and max_gap=."
         )
     maps = {
         "hidden": labelled(hidden, label.described("whether the cell was hidden")),

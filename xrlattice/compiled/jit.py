@@ -3,10 +3,12 @@
 from __future__ import annotations
 
 import contextlib
+import threading
 from collections.abc import Callable
 from typing import Any, TypeVar, cast
 
 import numba
+import numba.core.event
 import numba.extending
 from numba.core.caching import FunctionCache
 
@@ -43,3 +45,19 @@ def compiled_loop(function: F) -> F:
 def inner(function: F) -> F:
     """A function that only compiled loops call, and that is compiled and cached as part of them."""
     return cast(F, numba.extending.register_jitable(**_ARITHMETIC)(function))
+
+
+def before_compiling(tell: Callable[[], None]) -> None:
+    """Call `tell` once, if a loop ever has to be compiled because no cache has it."""
+
+    class Once(numba.core.event.Listener):
+        told = threading.Lock()
+
+        def on_start(self, event: Any) -> None:
+            if self.told.acquire(blocking=False):
+                tell()
+
+        def on_end(self, event: Any) -> None:
+            pass
+
+    numba.core.event.register("numba:compile", Once())

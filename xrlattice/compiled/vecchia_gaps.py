@@ -8,6 +8,8 @@ pattern. The cells of one call have the ranks from `first` on.
 
 from __future__ import annotations
 
+import heapq
+
 import numpy as np
 
 from xrlattice.compiled.jit import compiled_loop
@@ -16,6 +18,8 @@ from xrlattice.core.types import Array
 
 # Four vector registers. In 2-D, cells of one colour are then four strides apart.
 PROBES = 4 * LANES
+# A share of a zone's variance. Thousands of such terms together change its root by under 1%.
+_NEGLIGIBLE = 1e-8
 
 
 @compiled_loop
@@ -114,3 +118,60 @@ def probe(
         for lane in range(PROBES):
             total += vectors[own, lane] ** 2
         squares[own] += total
+
+
+@compiled_loop
+def backward_sparse(
+    neighbours: Array,
+    labels: Array,
+    weights: Array,
+    first: int,
+    deviations: Array,
+    errors: Array,
+    entries: tuple[Array, Array, Array],
+    totals: Array,
+    work: Array,
+) -> tuple[Array, Array, Array]:
+    """`backward` for a pair of sparse vectors of each zone, adding up the products of their noises.
+
+    `entries` are each zone's start, then the ranks and the pairs of values. What passes on to
+    earlier subgrids is returned in the same form. A value too small to matter, by its cell's
+    standard error in `errors`, is not passed on. `work` has three zeros for each rank.
+    """
+    starts, ranks, values = entries
+    passed_starts, passed, passed_values = np.zeros_like(starts), [0][:0], [0.0][:0]
+    for zone in range(len(totals)):
+        heap, earlier = [0][:0], len(passed)
+        for k in range(starts[zone], starts[zone + 1]):
+            rank = int(ranks[k])
+            work[rank, 0], work[rank, 1], work[rank, 2] = values[k, 0], values[k, 1], 1
+            if rank < first:
+                passed.append(rank)
+            else:
+                heap.append(-rank)
+        heapq.heapify(heap)
+        while heap:
+            rank = -heapq.heappop(heap)
+            ours, theirs = work[rank, 0], work[rank, 1]
+            work[rank, :] = 0
+            totals[zone] += ours * theirs * deviations[rank] ** 2
+            if (ours**2 + theirs**2) * errors[rank] ** 2 < _NEGLIGIBLE * abs(totals[zone]):
+                continue
+            weight, row = weights[labels[rank - first]], neighbours[rank - first]
+            for k in range(len(row)):
+                other = int(row[k])
+                if 0 < other < rank:
+                    work[other, 0] += weight[k] * ours
+                    work[other, 1] += weight[k] * theirs
+                    if not work[other, 2]:
+                        work[other, 2] = 1
+                        if other < first:
+                            passed.append(other)
+                        else:
+                            heapq.heappush(heap, -other)
+        for k in range(earlier, len(passed)):
+            passed_values.append(work[passed[k], 0])
+            passed_values.append(work[passed[k], 1])
+            work[passed[k], :] = 0
+        passed_starts[zone + 1] = len(passed)
+    return passed_starts, np.array(passed), np.array(passed_values).reshape(-1, 2)

@@ -13,6 +13,7 @@ import numpy as np
 import xarray as xr
 
 from xrlattice.core.types import Array
+from xrlattice.kriging import totals
 from xrlattice.observations.transform import Transform
 from xrlattice.scoring import predictive
 
@@ -87,36 +88,22 @@ def of_values(values: Any, modelled: Any, transform: Transform, dtype: Any) -> A
     ).data
 
 
-def _parts(transform: Transform, centre: Array, variance: Array, gaps: Array) -> tuple[Array, ...]:
-    gaps, out = gaps > 0, np.zeros((3, *centre.shape))
-    mean, deviation, linear = predictive.moments(transform, centre[gaps], np.sqrt(variance[gaps]))
-    out[:, gaps] = mean, linear, np.sqrt(np.maximum(deviation**2 - linear**2, 0))
-    return np.where(gaps, 0, centre), *out, *out[1:] ** 2
-
-
-_PARTS = ("observed", "filled", "linear", "rest", "linear_squared", "rest_squared")
-
-
-def to_be_summed(outputs: Outputs, transform: Transform) -> Outputs:
+def to_be_summed(outputs: Outputs, transform: Transform, *, weighted: bool) -> Outputs:
     """From those of `Totals`, arrays whose sums over a zone `of_totals` takes."""
-    if transform.is_identity:
-        return outputs
-    gaps = outputs["n_cells"] - outputs["n_obs"]
-    work = functools.partial(_parts, transform)
-    parts = _cellwise(
-        work, len(_PARTS), float, outputs["prediction"], outputs["cell_variance"], gaps
-    )
-    kept = {k: v for k, v in outputs.items() if k not in ("prediction", "cell_variance")}
-    return kept | {name: part.data for name, part in zip(_PARTS, parts, strict=True)}
+
+    def cellwise(function: Callable[..., Any], *arrays: Any) -> list[Any]:
+        return [part.data for part in _cellwise(function, len(totals.MOMENTS), float, *arrays)]
+
+    return totals.summands(outputs, outputs["weight"] if weighted else None, transform, cellwise)
 
 
 def _of_totals(
     transform: Transform, level: float, mean: bool, dtype: Any, *sums: Array
 ) -> tuple[Array, ...]:
-    count, n_obs, variance, observed, filled, *parts = sums
+    count, gaps, variance, observed, filled, *parts = sums
     if parts:
         variance = predictive.variance_of_total(variance, np.array(parts[:2]), np.array(parts[2:]))
-    deviation, gaps = np.sqrt(np.maximum(variance, 0)), np.maximum(count - n_obs, 1)
+    deviation, gaps = np.sqrt(np.maximum(variance, 0)), np.where(gaps > 0, gaps, 1)
     ends = gaps * predictive.interval_of_mean(transform, filled / gaps, deviation / gaps, level)
     divisor = np.where(count > 0, count if mean else 1, np.nan)
     value, lower, upper = (observed + np.array([filled, *ends])) / divisor
@@ -131,10 +118,10 @@ def of_totals(
     """Each zone's `value`, `std_error`, and if need be `lower` and `upper`."""
     variance = sums["variance"] + (sums["shared"] ** 2).sum(axis=0)
     plain = transform.is_identity
-    parts = [sums["prediction"], 0 * variance] if plain else [sums[name] for name in _PARTS]
+    parts = [sums["observed"], 0 * variance] if plain else [sums[name] for name in totals.MOMENTS]
     work = functools.partial(
         _of_totals, transform, level or predictive.DEFAULT_LEVEL, how == "mean", dtype
     )
-    found = _cellwise(work, 4, dtype, sums["n_cells"], sums["n_obs"], variance, *parts)
+    found = _cellwise(work, 4, dtype, sums["weight"], sums["gap_weight"], variance, *parts)
     names = ("value", "std_error", "lower", "upper")[: 2 if plain and level is None else 4]
     return dict(zip(names, (each.data for each in found), strict=False))

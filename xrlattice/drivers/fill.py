@@ -4,25 +4,37 @@ from __future__ import annotations
 
 import functools
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, NamedTuple
 
 from xrlattice.core.resources import require_memory
 from xrlattice.covariance.grid import GridCovariance
 from xrlattice.drivers.resolve_model import ModelLike, ResolvedModel, is_tiled
 from xrlattice.inputs.stack import RasterStack
 from xrlattice.kriging.tasks import Task
+from xrlattice.observations.areas import CellAreas
 from xrlattice.raster.read import Layer, Raster
 from xrlattice.tiling import dask_graphs
 from xrlattice.tiling.calibration import Calibrator
 from xrlattice.tiling.fill import MAX_SOLVE_CELLS, TiledFill, region_bounds
 from xrlattice.tiling.overview import OverviewSolution
 from xrlattice.tiling.run import run_job
+from xrlattice.tiling.zone_sums import Zones, ZoneSums
 
 # The overview of a larger slice would keep under one cell in 500 along each dim.
 MAX_LAZY_CELLS = 2**38
 # A result in float64, with two copies of it on the way.
 RESULT_BYTES = 24
 USE_CHUNKS = "Open the raster with chunks=, or call .chunk(), so that it is done in parts."
+
+
+class Limits(NamedTuple):
+    """Which gaps to fill and how closely. For totals, the cells' areas and overlapping zones."""
+
+    masks: dict[str, Layer] | None = None
+    max_distance: float | None = None
+    tolerance: float | None = None
+    areas: CellAreas | None = None
+    zones: Zones | None = None
 
 
 def require_memory_for(raster: Raster, model: ModelLike, layers: int, what: str) -> None:
@@ -74,29 +86,48 @@ def _contexts(resolved: ResolvedModel, job: TiledFill) -> list[Any]:
     ]
 
 
-def run(
-    resolved: ResolvedModel,
-    task: Task,
-    title: str,
+def run_fill(
+    job: TiledFill,
+    stack: RasterStack,
+    limits: Limits,
+    contexts: list[Any] | None,
     progress: bool | None,
-    masks: Mapping[str, Layer] | None = None,
-    max_distance: float | None = None,
-    tolerance: float = 0.0,
 ) -> Mapping[str, Any]:
-    """The task's results, each over (*its own dims, *stack, *lattice) in stored order."""
+    """The task's results, each over (*its own dims, *stack, *lattice) in stored order.
+
+    With zones that overlap they are the sums of each, which stand along a last dim instead.
+    """
+    raster = stack.raster
+    chunks = None if job.task.summed else raster.values.stored.chunks
+    return run_job(
+        job if limits.zones is None else ZoneSums(job, limits.zones),
+        {**stack.raw_layers, **(limits.masks or {})},
+        lazy=raster.lazy,
+        contexts=contexts,
+        chunks=chunks and chunks[-job.tiling.ndim :],
+        dtype=raster.dtype if job.narrow else float,
+        progress=progress,
+    )
+
+
+def run(
+    resolved: ResolvedModel, task: Task, title: str, limits: Limits, progress: bool | None
+) -> Mapping[str, Any]:
+    """Each slice with its own model."""
     stack, raster, tiled = resolved.stack, resolved.stack.raster, resolved.tiled
     bounds = (
         resolved.tile_bounds if tiled else region_bounds(raster.grid.shape, whole=not raster.lazy)
     )
-    job = TiledFill(title, stack.frame, task, bounds, tiled, max_distance, tolerance)
-    chunks = None if task.summed else raster.values.stored.chunks
-    contexts = _contexts(resolved, job)
-    return run_job(
-        job,
-        {**stack.raw_layers, **(masks or {})},
-        lazy=raster.lazy,
-        contexts=_calibrated(stack, job, contexts) if task.adaptive else contexts,
-        chunks=chunks and chunks[len(raster.stack_dims) :],
-        dtype=raster.dtype if task.narrow else float,
-        progress=progress,
+    job = TiledFill(
+        title,
+        stack.frame,
+        task,
+        bounds,
+        tiled,
+        limits.max_distance,
+        limits.tolerance or 0.0,
+        limits.areas,
     )
+    contexts = _contexts(resolved, job)
+    contexts = _calibrated(stack, job, contexts) if task.adaptive else contexts
+    return run_fill(job, stack, limits, contexts, progress)

@@ -7,13 +7,14 @@ import math
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
 from numbers import Real
-from typing import Any, NamedTuple
+from typing import Any
 
 import xarray as xr
 
 from xrlattice.core.resources import require_memory
 from xrlattice.drivers import fill
 from xrlattice.drivers.choose_transform import checked, transform_for
+from xrlattice.drivers.fill import Limits
 from xrlattice.drivers.joint import matched_periods, read_for
 from xrlattice.drivers.resolve_model import ModelLike, ResolvedModel, resolve
 from xrlattice.families.family import Family
@@ -24,7 +25,8 @@ from xrlattice.inputs.masks import has_gaps, read_masks
 from xrlattice.inputs.options import Covariates
 from xrlattice.inputs.stack import RasterStack
 from xrlattice.inputs.transform import AUTO, Bounds, with_fitted
-from xrlattice.kriging.tasks import Krige, Task, Totals
+from xrlattice.kriging.tasks import Krige, Task
+from xrlattice.kriging.totals import Totals
 from xrlattice.raster.dims import Dims
 from xrlattice.raster.grid import Boundary
 from xrlattice.raster.read import Layer, Raster, read_raster
@@ -33,17 +35,8 @@ from xrlattice.results.joint_fit import JointFit
 from xrlattice.results.model import Model
 from xrlattice.tiling import dask_graphs, joint_fill
 from xrlattice.tiling.joint_fill import JointFill
-from xrlattice.tiling.run import run_job
 
 AnyModel = Family | Model | Fit | JointFit | None
-
-
-class Limits(NamedTuple):
-    """Which gaps to fill, and how closely."""
-
-    masks: dict[str, Layer] | None = None
-    max_distance: float | None = None
-    tolerance: float | None = None
 
 
 class Plan(ABC):
@@ -51,7 +44,7 @@ class Plan(ABC):
 
     raster: Raster
 
-    def limits(self, where: Any, max_distance: Any, tolerance: Any) -> Limits:
+    def limits(self, where: Any, max_distance: Any, tolerance: Any, max_gap: Any = None) -> Limits:
         if max_distance is not None and not (
             isinstance(max_distance, Real) and float(max_distance) >= 0
         ):
@@ -59,7 +52,9 @@ class Plan(ABC):
                 f"max_distance={max_distance!r} is not valid. Pass a number of cells, 0 or more."
             )
         distance = None if max_distance in (None, math.inf) else float(max_distance)
-        return Limits(read_masks(self.raster, where), distance, options.tolerance_of(tolerance))
+        return Limits(
+            read_masks(self.raster, where, max_gap), distance, options.tolerance_of(tolerance)
+        )
 
     @abstractmethod
     def run(self, task: Task, title: str, what: str, limits: Limits) -> Mapping[str, Any]:
@@ -92,7 +87,7 @@ class _SeparatePlan(Plan):
         )
 
     def run(self, task: Task, title: str, what: str, limits: Limits) -> Mapping[str, Any]:
-        (masks, max_distance, tolerance), raster = limits, self.raster
+        masks, tolerance, raster = limits.masks, limits.tolerance, self.raster
         fill.require_memory_for(raster, self.model, task.rows, what)
         denoise = isinstance(task, Krige) and task.denoise
         resolved = self._resolved(task, masks or {}, denoise)
@@ -104,7 +99,7 @@ class _SeparatePlan(Plan):
             tolerance = 0.0
         elif tolerance is None:
             tolerance = 0.0 if raster.n_cells <= options.EXACT_CELLS else options.DEFAULT_TOLERANCE
-        return fill.run(resolved, task, title, self.progress, masks, max_distance, tolerance)
+        return fill.run(resolved, task, title, limits._replace(tolerance=tolerance), self.progress)
 
 
 @dataclasses.dataclass
@@ -134,20 +129,14 @@ class _JointPlan(Plan):
         )
         job = JointFill(
             title, values.frame, task, bounds, False, limits.max_distance,
-            limits.tolerance or options.DEFAULT_TOLERANCE, order=stack.order,
+            limits.tolerance or options.DEFAULT_TOLERANCE, limits.areas, order=stack.order,
             progress=self.progress if alone else False,
         )  # fmt: skip
         self._require_memory(job, what)
         periods = [] if self.fit is None else matched_periods(self.fit, stack)
-        chunks = None if task.summed else raster.values.stored.chunks
-        return run_job(
-            job,
-            {**values.raw_layers, **(limits.masks or {})},
-            lazy=raster.lazy,
-            contexts=(list(map(dask_graphs.as_task, periods)) if raster.lazy else periods) or None,
-            chunks=chunks and chunks[len(stack.separate_dims) :],
-            dtype=raster.dtype if job.narrow else float,
-            progress=False if alone else self.progress,
+        contexts = list(map(dask_graphs.as_task, periods)) if raster.lazy else periods
+        return fill.run_fill(
+            job, values, limits, contexts or None, False if alone else self.progress
         )
 
 

@@ -1,7 +1,8 @@
 """The user's arguments, checked.
 
 `options` checks the plain ones, and builds the mean from `trend=` and `covariates=`. `masks` reads
-`where=` and `zones=`, and `draw_grid` the grid of an unconditional draw. `stack` joins a raster to
-its mean, and reads from it the arrays of any slice. `joint` reads `joint=`, and the layers' times.
-`transform` reads `bounds=` and `transform=`, and checks the data against them.
+`where=` and `max_gap=`, and `draw_grid` the grid of an unconditional draw. `stack` joins a raster
+to its mean, and reads from it the arrays of any slice. `joint` reads `joint=` and the layers'
+times, and `variables` the rasters of a Dataset. `transform` checks the data against `bounds=` and
+`transform=`. `zones`, with `polygons`, and `weights` read the options of `aggregate`.
 """

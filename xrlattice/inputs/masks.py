@@ -1,7 +1,8 @@
-"""The rasters that say where to work: `where=`, `zones=` and the mask of an area."""
+"""What says where to work: `where=`, `max_gap=`, and the mask of an area."""
 
 from __future__ import annotations
 
+import math
 from collections.abc import Hashable, Sequence
 from typing import Any
 
@@ -10,11 +11,13 @@ import scipy
 import xarray as xr
 from numpy.typing import ArrayLike
 
+from xrlattice.core.geometry import wraps_of
 from xrlattice.core.resources import require_memory
 from xrlattice.core.types import Array
-from xrlattice.raster.decode import Meaning
+from xrlattice.inputs import options
+from xrlattice.raster.decode import Meaning, read_values
 from xrlattice.raster.read import Layer, Raster, read_raster
-from xrlattice.tiling import reduce
+from xrlattice.tiling import gap_sizes
 from xrlattice.tiling.fill import REGION_CELLS
 from xrlattice.tiling.frame import VALUES, WHERE
 from xrlattice.tiling.run import run_job
@@ -22,28 +25,19 @@ from xrlattice.tiling.subsample import CountCells, window_shape
 from xrlattice.tiling.tiles import Tiling
 
 
-def read_masks(raster: Raster, where: Any) -> dict[str, Layer]:
-    return {} if where is None else {WHERE: raster.align(where, "where=", Meaning.mask)}
-
-
-def read_zones(raster: Raster, zones: Any) -> tuple[Layer, Any, Array]:
-    """The layer, its values on the lattice, and the labels that occur."""
-    layer = raster.align(zones, "zones=", Meaning.labels)
-    if layer.stored.size != raster.n_cells or "zone" in raster.source.dims:
-        raise ValueError(
-            "zones= must be one raster of labels on the lattice dims, and the data must have no "
-            "dim 'zone'. Select one slice of the labels, or rename that dim."
+def read_masks(raster: Raster, where: Any, max_gap: Any = None) -> dict[str, Layer]:
+    layer = None if where is None else raster.align(where, "where=", Meaning.mask)
+    if max_gap is None or max_gap == math.inf:
+        return {} if layer is None else {WHERE: layer}
+    most, gaps = options.whole_number("max_gap", max_gap, 0), raster.values.decoded().isnull()
+    allowed = gaps.copy(
+        data=gap_sizes.outside_large_gaps(gaps.data, wraps_of(raster.grid.boundary), most)
+    )
+    if layer is not None:
+        allowed = allowed.copy(
+            data=allowed.data & (layer.decoded(checked=True).fillna(0) != 0).data
         )
-    values = layer.decoded(checked=True).data[*[0] * len(raster.stack_dims), ...]
-    labels = reduce.distinct_values(values)
-    if not len(labels):
-        raise ValueError("zones= has no labels: every cell is missing. Check its nodata value.")
-    if np.abs(labels).max() >= 2**53:
-        raise ValueError(
-            f"The zone label {labels.max():.0f} is too large: the limit is 2**53. Renumber the "
-            "zones."
-        )
-    return layer, values, labels
+    return {WHERE: Layer(*read_values(xr.DataArray(allowed), "max_gap=", Meaning.mask))}
 
 
 def read_area(mask: ArrayLike, dims: Sequence[str]) -> tuple[Array, tuple[Hashable, ...]]:

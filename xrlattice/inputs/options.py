@@ -62,6 +62,15 @@ def whole_number(name: str, value: Any, least: int = 1, most: float = math.inf) 
     return int(value)
 
 
+def probability(name: str, value: Any) -> float:
+    if isinstance(value, bool) or not isinstance(value, Real) or not 0 < float(value) < 1:
+        raise ValueError(
+            f"{name}={value!r} is not valid: it must lie between 0 and 1, such as 0.01 for a test "
+            "or 0.95 for an interval."
+        )
+    return float(value)
+
+
 def per_dim(
     name: str,
     value: Sizes,

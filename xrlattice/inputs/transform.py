@@ -32,11 +32,7 @@ def _is_number(value: Any) -> bool:
 
 
 def level_of(level: Any) -> float | None:
-    if level is not None and not (_is_number(level) and 0 < level < 1):
-        raise ValueError(
-            f"level={level!r} is not valid: it must lie between 0 and 1, such as 0.95."
-        )
-    return None if level is None else float(level)
+    return None if level is None else options.probability("level", level)
 
 
 def read_transform(bounds: Bounds, transform: str | None) -> Transform:

@@ -8,6 +8,7 @@ from collections.abc import Callable, Iterator, Sequence
 import numpy as np
 
 from xrlattice.core.caching import cached_property
+from xrlattice.core.threads import thread_map, workers
 from xrlattice.core.types import Array
 from xrlattice.joint import estimate
 from xrlattice.joint.layout import Layout
@@ -50,19 +51,28 @@ class Stack:
         self, wanted: Array, calibrate: bool, advance: Callable[[], object]
     ) -> Iterator[PeriodModel]:
         """Those of the periods that own a `wanted` layer."""
+
+        def learn(period: tuple[Array, Array]) -> PeriodModel | None:
+            layers, owned = period
+            if not (wanted & owned).any():
+                return None
+            model = estimate.fit_period(
+                self.values[layers], self.layout.of_layers(layers), self._informative[layers],
+                self.wraps, calibrate, advance,
+            )  # fmt: skip
+            layers = layers[model.layers]
+            return dataclasses.replace(model, layers=layers, owned=owned[layers])
+
         for model in self.given or ():
             if wanted[model.layers[model.owned]].any():
                 yield model
             advance()
-        for layers, owned in self._periods if self.given is None else ():
-            if (wanted & owned).any():
-                model = estimate.fit_period(
-                    self.values[layers], self.layout.of_layers(layers), self._informative[layers],
-                    self.wraps, calibrate, advance,
-                )  # fmt: skip
-                layers = layers[model.layers]
-                yield dataclasses.replace(model, layers=layers, owned=owned[layers])
-            advance()
+        periods = self._periods if self.given is None else []
+        for start in range(0, len(periods), workers()):
+            for learnt in thread_map(learn, periods[start : start + workers()]):
+                if learnt is not None:
+                    yield learnt
+                advance()
 
     def refitted(self, model: PeriodModel) -> PeriodModel:
         """The model of these layers as one period; the given `model` if some would have none."""

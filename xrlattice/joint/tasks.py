@@ -23,8 +23,8 @@ from xrlattice.kriging.tasks import (
     Request,
     Residuals,
     Task,
-    Totals,
 )
+from xrlattice.kriging.totals import BY_ZONE, Totals, summed
 
 # A zone's or an η's variance cannot be smoothed as a gap's can. So many leave its root within 13%.
 _LEAST_DRAWS = 32
@@ -76,23 +76,20 @@ def _draws(task: Draws, period: _Period) -> Arrays:
 def _totals(task: Totals, period: _Period) -> Arrays:
     system, request = period.system, period.request
     wanted = request.targets[system.model.layers]
-    labels = np.unique(task.zones(request), return_inverse=True)[1].reshape(system.values.shape[1:])
-    # Each layer has its own zones.
-    zones = (labels + system.torus.spread(np.arange(len(wanted))) * (labels.max() + 1))[wanted]
-    shares = np.broadcast_to(request.share, wanted.shape)[wanted]
     variances, found = Variances(system), {"prediction": system.prediction}
     factors = np.broadcast_to(variances.factors(task.adaptive), wanted.shape)
     if not task.transform.is_identity:
         found["cell_variance"] = variances.of_gaps * (system.scales * factors) ** 2
         factors = factors * task.slopes(system.prediction, found["cell_variance"], wanted)
-    seeds, products = draw_seeds(system, _LEAST_DRAWS), np.zeros(())
+    seeds, products, cover = draw_seeds(system, _LEAST_DRAWS), np.zeros(()), task.cover(request)
+    weights = wanted * factors * request.weights
     for errors in system.errors(seeds, of_means=False):
-        own = (errors * factors)[wanted]
-        products = products + np.bincount(zones, shares * own) * np.bincount(zones, own)
-    variance, shared = np.zeros(wanted.shape), np.zeros((task.terms, *wanted.shape))
-    variance[wanted] = (products / len(seeds) / (np.bincount(zones, shares) + 1e-300))[zones]
+        errors *= weights
+        products = products + summed(cover, request.share * errors) * summed(cover, errors)
+    shared = np.zeros((task.terms, *wanted.shape))
     shared[0] = factors * system.scales * system.torus.spread(np.sqrt(system.mean_variances))
-    return found | {"variance": variance, "shared": shared}
+    of_zones = task.of_variances(products / len(seeds), cover, request.share * wanted)
+    return {**found, "shared": shared, **of_zones}
 
 
 @_solve.register
@@ -146,12 +143,18 @@ def solve_stack(
     wanted = np.array([layer.any() for layer in request.targets & (request.share > 0)])
     # Later periods need the earlier ones' draws as the model made them, so factors wait.
     solved["factors"] = np.ones(shape if "errors" in solved else (shape[0], *[1] * len(lattice)))
+    by_zone: dict[str, Array] = {}
     for system in stack.systems(wanted, task.adaptive, tolerance, advance):
-        owned = system.model.owned
+        owned, layers = system.model.owned, system.model.layers[system.model.owned]
         for name, values in _solve(task, _Period(system, stack, request, solved)).items():
-            solved[name][..., system.model.layers[owned], *lattice] = values[..., owned, *lattice]
+            if name == BY_ZONE:
+                by_zone.setdefault(name, np.zeros((shape[0], values.shape[1])))[layers] = values[
+                    owned
+                ]
+            else:
+                solved[name][..., layers, *lattice] = values[..., owned, *lattice]
     factors = solved.pop("factors")
     for name, values in solved.items():
         # Windows draw independently, so square roots of their shares keep the variance.
         values *= factors * np.sqrt(request.share) if name == "errors" else request.share
-    return solved
+    return solved | by_zone

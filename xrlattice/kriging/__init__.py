@@ -6,5 +6,6 @@ on the torus of `embedding`, where `gap_solver` solves for the gap cells alone. 
 each cell's error, from `gaps` or from the observed cells that `blocks` finds around it, and
 `zone_variance` that of a sum of cells. `adaptive` scales errors by the roughness nearby, and
 `calibration` by how they did on hidden cells. `outliers` tests observed cells. `tasks` puts these
-together: one class for each public function that kriges, which says what it returns.
+together: one class for each public function that kriges, which says what it returns. That of
+`aggregate` is in `totals`.
 """

@@ -2,7 +2,10 @@
 
 from __future__ import annotations
 
+from typing import Any
+
 import numpy as np
+import scipy
 
 from xrlattice.core.exceptions import SingularModelError
 from xrlattice.core.types import Array
@@ -67,13 +70,20 @@ class GapKriging:
         field, converged = self._solver.solve(self._torus.placed(data), self._tolerance)
         return self._in_window(field, data), converged
 
+    def _leverages(self, uncertainty: Array) -> Array:
+        """The (term, gap cell) errors that the (term, cell) fields of the mean's error cause."""
+        factor, fields = self._factor, uncertainty.reshape(-1, *self._observed.shape)
+        found = [f.take(factor.cells) - factor.fill(f)[1:] for f in map(self._torus.placed, fields)]
+        return np.reshape(found, (len(fields), len(factor.cells)))
+
     def _from_mean(self, uncertainty: Array) -> Array:
-        """The variance at the gap cells that the (term, cell) fields of the mean's error add."""
-        factor, variances = self._factor, np.zeros(len(self._factor.cells))
-        for term in uncertainty:
-            field = self._torus.placed(term.reshape(self._observed.shape))
-            variances += (field.take(factor.cells) - factor.fill(field)[1:]) ** 2
-        return variances
+        return np.asarray((self._leverages(uncertainty) ** 2).sum(axis=0))
+
+    def _at_gaps(self, values: Array) -> Array:
+        """In the window, and 0 at its observed cells."""
+        field = np.zeros(self._torus.shape, values.dtype)
+        field.reshape(-1)[self._factor.cells] = values
+        return self._in_window(field, np.zeros(self._observed.shape, values.dtype))
 
     def tolerates(self, uncertainty: Array) -> bool:
         """Whether a rough mean with this `uncertainty` keeps the gaps within the tolerance."""
@@ -83,6 +93,20 @@ class GapKriging:
 
     def variance(self, uncertainty: Array) -> Array:
         """0 at observed cells. `uncertainty` has the (term, cell) fields of the mean's error."""
-        factor, field = self._factor, np.zeros(self._torus.shape)
-        field.reshape(-1)[factor.cells] = factor.variances()[1:] + self._from_mean(uncertainty)
-        return self._in_window(field, np.zeros(self._observed.shape))
+        return self._at_gaps(self._factor.variances()[1:] + self._from_mean(uncertainty))
+
+    def zone_variances(
+        self, cover: Any, first: Array, second: Array, uncertainty: Array
+    ) -> tuple[Array, Array]:
+        """As `zone_variance.zone_variances`, for a cover of gap cells alone."""
+        count = len(self._factor.cells)
+        ranks = self._at_gaps(np.arange(1, count + 1)).ravel()[cover.indices]
+        sums = (
+            scipy.sparse.csr_array(
+                (cover.data * weights.ravel()[cover.indices], ranks, cover.indptr),
+                (cover.shape[0], count + 1),
+            )
+            for weights in (first, second)
+        )
+        leverages = list(map(self._at_gaps, self._leverages(uncertainty)))
+        return self._factor.covariances(*sums), np.reshape(leverages, (-1, *self._observed.shape))

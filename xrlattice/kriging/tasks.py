@@ -23,9 +23,6 @@ from xrlattice.kriging.calibration import error_factors
 from xrlattice.kriging.outliers import suspect_p_values
 from xrlattice.kriging.solver import Kriging
 from xrlattice.kriging.variance import kriging_variance, leave_one_out_precision
-from xrlattice.kriging.zone_variance import aligned_blocks, zone_variances
-from xrlattice.observations.transform import IDENTITY, Transform
-from xrlattice.scoring.predictive import moments
 
 Arrays = Mapping[str, Array]
 LogFactors = Callable[[], Array | None] | None
@@ -43,13 +40,17 @@ class Anchors(NamedTuple):
 
 
 class Request(NamedTuple):
-    """The cells of a window to work on, and its place in the raster."""
+    """The cells of a window to work on, and its place in the raster.
+
+    For totals, `cover` is the sparse (zone, cell) matrix of the zones, and cells have `weights`.
+    """
 
     targets: Array
     share: Array
     key: tuple[int, ...]
     positions: Sequence[Array]
-    zones: Array | None = None
+    cover: Any = None
+    weights: Array | float = 1.0
     anchors: Anchors | None = None
     log_factors: LogFactors = None
 
@@ -57,13 +58,15 @@ class Request(NamedTuple):
 class Cells(NamedTuple):
     """The `data` of a window, and its `values` on the model's scale.
 
-    Of overlapping windows, just one owns each cell.
+    Of overlapping windows, just one owns each cell, while several may `share` its fill.
     """
 
     data: Array
     values: Array
     fillable: Array
     own: Array
+    share: Array
+    weights: Array | float
 
     @property
     def observed(self) -> Array:
@@ -123,7 +126,7 @@ class Task(ABC):
         return blended
 
 
-def _anchored(system: Kriging, anchors: Anchors | None) -> Kriging:
+def anchored_system(system: Kriging, anchors: Anchors | None) -> Kriging:
     """With the coarse prediction as data at the anchors, which changes no conditional mean."""
     if anchors is None:
         return system
@@ -132,12 +135,12 @@ def _anchored(system: Kriging, anchors: Anchors | None) -> Kriging:
     )
 
 
-def _gap_variance(system: Kriging, wanted: Array, anchors: Anchors | None) -> Array:
+def gap_variance(system: Kriging, wanted: Array, anchors: Anchors | None) -> Array:
     local = kriging_variance(system, wanted) if system.n_obs else np.full(wanted.shape, np.inf)
     return local if anchors is None else np.minimum(local, anchors.variance)
 
 
-def _factors(task: Task, system: Kriging, request: Request) -> Array:
+def factors_of(task: Task, system: Kriging, request: Request) -> Array:
     if not task.adaptive:
         return np.ones(())
     return error_factors(system, request.log_factors() if request.log_factors else None)
@@ -151,7 +154,7 @@ class Fill(Task):
     narrow = True
 
     def solve(self, system: Kriging, request: Request) -> Arrays:
-        return {"prediction": request.share * _anchored(system, request.anchors).prediction}
+        return {"prediction": request.share * anchored_system(system, request.anchors).prediction}
 
     def with_data(self, solved: Arrays, cells: Cells) -> Arrays:
         return {"prediction": cells.or_observed(solved["prediction"])}
@@ -177,7 +180,7 @@ class Krige(Task):
         return cells.fillable | cells.observed if self.denoise else cells.fillable
 
     def solve(self, system: Kriging, request: Request) -> Arrays:
-        steps: list[Any] = [self._stationary, functools.partial(_factors, self)]
+        steps: list[Any] = [self._stationary, functools.partial(factors_of, self)]
         # The gap solver's sweeps keep only one core busy, so the factors can have another.
         together = self.adaptive and system.gaps is not None
         (prediction, variance), factors = (thread_map if together else map)(
@@ -189,10 +192,10 @@ class Krige(Task):
         }
 
     def _stationary(self, system: Kriging, request: Request) -> tuple[Array, Array]:
-        anchored = _anchored(system, request.anchors)
+        anchored = anchored_system(system, request.anchors)
         prediction = anchored.solution.prediction if self.denoise else anchored.prediction
         seen, wanted = system.observed, request.targets & (request.share > 0)
-        variance = _gap_variance(system, wanted & ~seen, request.anchors)
+        variance = gap_variance(system, wanted & ~seen, request.anchors)
         if self.denoise:
             nugget = system.model.spectrum.nugget
             precision = leave_one_out_precision(system, wanted & seen, signal=True)
@@ -224,104 +227,6 @@ class Krige(Task):
             "std_error": np.sqrt(blended["variance"]),
             "filled": (blended["fillable"] > 0) & ~lacking,
             "denoised": ~lacking,
-        }
-
-
-@dataclasses.dataclass(frozen=True)
-class Totals(Task):
-    """Arrays whose sums over a zone give its total and the error of that.
-
-    They are the `prediction`, the zone's error `variance` spread over its gaps, and `terms` errors
-    that are `shared` throughout, and so are summed before they are squared. `n_obs` counts the
-    observed cells, and `n_cells` all that have a value. The zones are the job's, or else blocks.
-    With a `transform`, the errors are those of the part of each cell that is linear in its normal
-    variable, and each `cell_variance` is added.
-    """
-
-    block: tuple[int, ...] | None
-    adaptive: bool = False
-    transform: Transform = IDENTITY
-    terms: int = 1
-    summed = True
-
-    @property
-    def solved(self) -> tuple[str, ...]:
-        return (
-            "prediction",
-            "variance",
-            "shared",
-            *["cell_variance"] * (not self.transform.is_identity),
-        )
-
-    def slopes(self, prediction: Array, variance: Array, wanted: Array) -> Array:
-        """The mean slope of the way back at each wanted cell."""
-        slopes, scale = np.zeros(wanted.shape), np.sqrt(variance[wanted])
-        linear = moments(self.transform, prediction[wanted], scale).linear
-        slopes[wanted] = linear / np.where(scale > 0, scale, 1)
-        return slopes
-
-    @property
-    def outputs(self) -> Mapping[str, tuple[int, ...]]:
-        return dict.fromkeys([*self.solved, "n_obs", "n_cells"], ()) | {"shared": (self.terms,)}
-
-    @property
-    def coarse(self) -> Task:
-        return Krige()
-
-    def zones(self, request: Request) -> Array:
-        """A label for each cell of the window."""
-        if self.block is None:
-            assert request.zones is not None
-            return request.zones
-        numbers = [
-            axis // size - axis.min() // size
-            for axis, size in zip(request.positions, self.block, strict=True)
-        ]
-        return np.asarray(
-            np.ravel_multi_index(np.ix_(*numbers), [axis.max() + 1 for axis in numbers])
-        )
-
-    def solve(self, system: Kriging, request: Request) -> Arrays:
-        anchored, labels = _anchored(system, request.anchors), self.zones(request)
-        share = np.broadcast_to(request.share, labels.shape)
-        wanted = (
-            request.targets
-            & ~anchored.observed
-            & np.isin(labels, np.unique(labels[request.targets & (share > 0)]))
-        )
-        zones = np.zeros(labels.shape, np.int64)
-        zones[wanted] = np.unique(labels[wanted], return_inverse=True)[1]
-        deviation = np.broadcast_to(_factors(self, system, request), labels.shape)
-        found = {"prediction": share * anchored.prediction}
-        if not self.transform.is_identity:
-            gaps = request.targets & (wanted | (share > 0))
-            variance = (
-                np.where(gaps, _gap_variance(system, gaps, request.anchors), 0) * deviation**2
-            )
-            found["cell_variance"] = share * variance
-            deviation = deviation * self.slopes(anchored.prediction, variance, gaps)
-        numbers = aligned_blocks(request.positions, self.block) if self.block else None
-        variances, of_mean = zone_variances(
-            anchored, wanted, zones, share * deviation, deviation, numbers
-        )
-        shared = np.zeros((self.terms, *labels.shape))
-        shared[: len(of_mean)] = of_mean * share * deviation
-        if request.anchors is not None:
-            # The anchors' own error moves the whole gap together.
-            own = wanted & (share > 0)
-            beyond = _gap_variance(system, own, request.anchors) - kriging_variance(anchored, own)
-            shared[-1] = share * deviation * np.sqrt(np.where(own, np.maximum(beyond, 0), 0))
-        return found | {
-            "variance": share * (variances / np.bincount(zones[wanted], share[wanted]))[zones],
-            "shared": shared,
-        }
-
-    def with_data(self, solved: Arrays, cells: Cells) -> Arrays:
-        counted = {name: np.where(cells.fillable, array, 0) for name, array in solved.items()}
-        return counted | {
-            "prediction": cells.or_observed(counted["prediction"]),
-            "n_obs": cells.own & cells.observed,
-            "n_cells": cells.own & (cells.observed | cells.fillable),
         }
 
 
@@ -376,8 +281,8 @@ class Draws(Task):
         return dataclasses.replace(self, adaptive=False)
 
     def solve(self, system: Kriging, request: Request) -> Arrays:
-        factors = _factors(self, system, request)
-        system, shape = _anchored(system, request.anchors), system.values.shape
+        factors = factors_of(self, system, request)
+        system, shape = anchored_system(system, request.anchors), system.values.shape
         prediction, drawn = system.prediction, np.empty((self.count, *shape))
         simulator = Simulator(system.model.spectrum, shape, system.periods)
         seeds = child_seeds(np.random.SeedSequence(self.entropy, spawn_key=request.key), self.count)

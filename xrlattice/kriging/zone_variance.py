@@ -1,13 +1,16 @@
 """The error variance of a sum of kriged cells over each zone, their correlation included.
 
-Each block of cells is kriged from its surroundings, as for a cell's own error. A zone within one
-block has its variance from that. For a larger one, the blocks' weights add up to one predictor of
-the zone's sum, whose exact error variance is a quadratic form in the semivariogram.
+The gap solver's factor gives it by a sparse sweep for each zone. Without that, zones that overlap
+are taken in turns. Each block of cells is then kriged from its surroundings, as for a cell's own
+error. A zone within one block has its variance from that. For a larger one, the blocks' weights add
+up to one predictor of the zone's sum, whose exact error variance is a quadratic form in the
+semivariogram.
 """
 
 from __future__ import annotations
 
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 
@@ -34,7 +37,58 @@ def aligned_blocks(positions: Sequence[Array], block: Sequence[int]) -> list[Arr
     ]
 
 
+def _disjoint_sets(cover: Any) -> list[Array]:
+    """The zones that have cells, in sets within which no two share one."""
+    zones = np.flatnonzero(np.diff(cover.indptr))
+    if np.bincount(cover.indices).max(initial=0) < 2:
+        return [zones] if len(zones) else []
+    sets: list[tuple[list[int], Array]] = []
+    for zone in zones.tolist():
+        cells = cover.indices[cover.indptr[zone] : cover.indptr[zone + 1]]
+        if (free := next((each for each in sets if not each[1][cells].any()), None)) is None:
+            sets.append(free := ([], np.zeros(cover.shape[1], bool)))
+        free[0].append(zone)
+        free[1][cells] = True
+    return [np.array(own) for own, _ in sets]
+
+
 def zone_variances(
+    system: Kriging,
+    wanted: Array,
+    cover: Any,
+    first: Array,
+    second: Array,
+    numbers: Sequence[Array] | None,
+) -> tuple[Array, Array]:
+    """For each zone, the covariance of its errors summed with weights `first` and with `second`.
+
+    The sums are over the `wanted` cells, by their fractions in the sparse (zone, cell) `cover`. The
+    mean counts as known; its effect on each cell is returned as (term, *grid) fields that are
+    independent of each other.
+    """
+    cover = cover.copy()
+    cover.data *= wanted.ravel()[cover.indices]
+    cover.eliminate_zeros()
+    if system.gaps is not None and system.gaps.has_variance:
+        return system.gaps.zone_variances(cover, first, second, system.uncertainty)
+    variances, leverages = (
+        np.zeros(cover.shape[0]),
+        np.zeros((len(system.uncertainty), *wanted.shape)),
+    )
+    for own in _disjoint_sets(cover):
+        entries, zones, fractions = (
+            cover[own].tocoo(),
+            np.zeros(wanted.shape, int),
+            np.zeros(wanted.shape),
+        )
+        zones.flat[entries.col], fractions.flat[entries.col] = entries.row, entries.data
+        cells, weights = fractions > 0, (fractions * first, fractions * second)
+        variances[own], found = _by_blocks(system, cells, zones, *weights, numbers)
+        leverages[:, cells] = found[:, cells]
+    return variances, leverages
+
+
+def _by_blocks(
     system: Kriging,
     wanted: Array,
     zones: Array,
@@ -42,11 +96,7 @@ def zone_variances(
     second: Array,
     numbers: Sequence[Array] | None,
 ) -> tuple[Array, Array]:
-    """For each zone, the covariance of its errors summed with weights `first` and with `second`.
-
-    `zones` numbers the wanted cells from 0. The mean counts as known; its effect on each cell is
-    returned as (term, *grid) fields that are independent of each other.
-    """
+    """For zones that do not overlap, and number the wanted cells from 0."""
     blocks = Blocks.of(wanted, numbers or GAP_SIDE[wanted.ndim], zones)
     zone = zones.ravel()[blocks.targets]
     begins = np.diff(zone, prepend=-1) != 0

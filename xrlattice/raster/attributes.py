@@ -235,6 +235,17 @@ def not_a_quantity(data: xr.DataArray, declared: Declared) -> str | None:
             "as plain numbers, so 350° and 10° give 180°. Work on their sine and cosine, and drop "
             "the attribute."
         )
+    if key := holds_classes(data):
+        return (
+            f"{declared.name} holds classes ({key} is among its attributes), but they are "
+            "averaged as plain numbers. Work on the mask of one class, as in da == 3. If the "
+            "flags only mark gaps, mask them with .where() and drop the attribute."
+        )
+    return None
+
+
+def holds_classes(data: xr.DataArray) -> str | None:
+    """The attribute that says so, if one does."""
     # Flags that mark nodata, or lie outside the valid range, are gaps and not classes.
     low, high = (numbers_in(data.attrs.get("valid_range")) or [-math.inf, math.inf])[:2]
     low, high = _first(data.attrs, "valid_min", low), _first(data.attrs, "valid_max", high)
@@ -246,9 +257,5 @@ def not_a_quantity(data: xr.DataArray, declared: Declared) -> str | None:
     ]
     for key in FLAG_ATTRS[:2]:
         if any(low <= n <= high and n not in gaps for n in numbers_in(data.attrs.get(key))):
-            return (
-                f"{declared.name} holds classes ({key} is among its attributes), but they are "
-                "averaged as plain numbers. Work on the mask of one class, as in da == 3. If the "
-                "flags only mark gaps, mask them with .where() and drop the attribute."
-            )
+            return key
     return None

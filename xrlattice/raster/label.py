@@ -33,12 +33,15 @@ def _is_plain(value: Any) -> bool:
     )
 
 
+def still_holds(key: Hashable) -> bool:
+    """Whether an attribute or tag of this name does, once the gaps are filled."""
+    return key not in _STALE_ATTRS and not str(key).startswith("STATISTICS_")
+
+
 def inherited_attrs(source: xr.DataArray) -> dict[Hashable, Any]:
     """The attributes that still hold for the same quantity with its gaps filled."""
     attrs = {
-        key: value
-        for key, value in source.attrs.items()
-        if key not in _STALE_ATTRS and not str(key).startswith("STATISTICS_") and _is_plain(value)
+        key: value for key, value in source.attrs.items() if still_holds(key) and _is_plain(value)
     }
     names = source.attrs.get("long_name")
     if isinstance(names, tuple | list) and len(names) == source.sizes.get("band"):

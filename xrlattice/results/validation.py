@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
-from xrlattice.plots import labelled
+from xrlattice.plots import canvas, labelled
 from xrlattice.results.summary import Report, as_html, as_text
 from xrlattice.scoring.scores import COLUMNS
 
@@ -123,3 +124,49 @@ class Validation:
         (50, 50)
         """
         return self._results.copy(deep=True)
+
+
+class VariableValidations(Validation):
+    """Those of a Dataset's variables. Tables have a level for them, and ``[name]`` gives one."""
+
+    def __init__(self, each: Mapping[str, Validation]) -> None:
+        self._each = each
+
+    def __getitem__(self, name: str) -> Validation:
+        return self._each[name]
+
+    @property
+    def table(self) -> pd.DataFrame:
+        return pd.concat({name: own.table for name, own in self._each.items()}, names=["variable"])
+
+    @property
+    def by_distance(self) -> pd.DataFrame:
+        return pd.concat({k: own.by_distance for k, own in self._each.items()}, names=["variable"])
+
+    def _reports(self) -> list[Report]:
+        return [
+            v._report()._replace(title=f"xrlattice.Validation: {k}") for k, v in self._each.items()
+        ]
+
+    def __repr__(self) -> str:
+        return "\n\n".join(map(as_text, self._reports()))
+
+    def _repr_html_(self) -> str:
+        return "".join(map(as_html, self._reports()))
+
+    def plot(self, *, ax: Any = None) -> Any:
+        axes = canvas.panels(ax, 3 * len(self._each)).reshape(-1, 3)
+        for (name, own), row in zip(self._each.items(), axes, strict=True):
+            own.plot(ax=row)[0].set_title(f"Error of {name}")
+        return axes
+
+    def to_dataset(self) -> xr.Dataset:
+        """With each variable's name in front of those of its results."""
+        parts = [
+            own.to_dataset().drop_vars("variable", errors="ignore") for own in self._each.values()
+        ]
+        named = [
+            part.rename({key: f"{name}_{key}" for key in part.data_vars})
+            for name, part in zip(self._each, parts, strict=True)
+        ]
+        return xr.merge(named, join="outer", compat="override", combine_attrs="drop_conflicts")

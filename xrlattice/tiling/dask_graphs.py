@@ -201,7 +201,7 @@ def map_windows(
     targets, singly = _chunk_spans(chunks) if chunks else cores, [(1,) * n for n in stack_shape]
     blend = None
     if targets != supports:
-        pieces = list(map(overlaps, supports, targets, periods))
+        pieces = list(map(overlaps, supports, targets, tiling.output_periods))
         reader = _Reader.of(name, singly, stack_shape, pieces, has_rows=True)
         blend = _Runner(f"blend-{name}", _first, [reader], stack_shape, tuple(map(len, targets)))
     source = HighLevelGraph.merge(*(array.dask for array in arrays))
@@ -269,3 +269,12 @@ def map_chunks(function: Callable[..., Array], array: Any, *others: Any, dtype: 
 
     inputs = [cut(other) if isinstance(other, np.ndarray) else other for other in others]
     return array.map_blocks(function, *inputs, chunks=array.chunks, meta=np.empty(0, dtype))
+
+
+def compute_with_bar(tasks: Sequence[Any], title: str) -> None:
+    """All together, so that they share their work. Those that are done already are passed over."""
+    import dask
+    from tqdm.dask import TqdmCallback
+
+    with TqdmCallback(desc=title, mininterval=1):
+        dask.compute(*filter(is_lazy, tasks))

@@ -20,8 +20,10 @@ from xrlattice.core.geometry import distance_to_data, periods_of
 from xrlattice.core.types import Array, Index
 from xrlattice.kriging.solver import MISFIT, Accuracy, Kriging
 from xrlattice.kriging.tasks import Cells, Request, Task
+from xrlattice.kriging.totals import BY_ZONE, cover_of
+from xrlattice.observations.areas import CellAreas
 from xrlattice.tiling import intervals
-from xrlattice.tiling.frame import VALUES, ZONES, Frame, fillable
+from xrlattice.tiling.frame import COVER, VALUES, WEIGHTS, ZONES, Frame, fillable
 from xrlattice.tiling.intervals import Span
 from xrlattice.tiling.overview import Overview, OverviewSolution, from_cuts
 from xrlattice.tiling.run import Layers, WindowJob
@@ -54,11 +56,17 @@ class TiledFill(WindowJob):
     tiled: bool = False
     max_distance: float | None = None
     tolerance: float = 0.0
+    areas: CellAreas | None = None
     outcome = "which are left NaN"
 
     @property
     def unit(self) -> str:
         return "tile" if self.tiled else "region" if self.tiling.count > 1 else "slice"
+
+    @property
+    def narrow(self) -> bool:
+        """Whether the outputs fit the data's dtype."""
+        return self.task.narrow
 
     @property
     def _halo(self) -> int:
@@ -153,12 +161,51 @@ class TiledFill(WindowJob):
         gaps = np.ascontiguousarray(self.frame.flip(fillable(layers)))
         if self.max_distance is not None and gaps.any():
             gaps &= self._distances(tile, ~np.isnan(values), context) <= self.max_distance
-        return Cells(data, values, gaps, self._shares(tile, [0] * len(self.bounds)) > 0)
+        if COVER in layers:  # gaps outside the zones need no fill
+            cover: Any = layers[COVER]
+            gaps &= (
+                np.bincount(cover.indices, minlength=cover.shape[1]).reshape(
+                    gaps.shape[-len(self.bounds) :]
+                )
+                > 0
+            )
+        own, share = (self._shares(tile, b) for b in ([0] * len(self.bounds), self._blends))
+        return Cells(data, values, gaps, own > 0, share, self._weights(tile, layers))
+
+    def _weights(self, tile: Tile, layers: Layers) -> Array | float:
+        """Of the oriented cells of the window. A missing weight is none."""
+        if self.areas is not None:
+            return self.areas.at(self.frame.oriented(self._indices(tile)))
+        if WEIGHTS not in layers:
+            return 1.0
+        weights = self.frame.flip(layers[WEIGHTS]).reshape(intervals.lengths(tile.window))
+        if (weights < 0).any():
+            raise ValueError(
+                f"weights= has values down to {np.nanmin(weights):g}, and none may be negative. "
+                "Mask them, or declare them as nodata."
+            )
+        return np.nan_to_num(weights)
+
+    def weights_on_support(self, tile: Tile, layers: Layers) -> Array | None:
+        tile = self._on_lattice(tile)
+        weights = self._weights(tile, layers)
+        if isinstance(weights, float):
+            return None
+        return self.frame.flip(weights)[intervals.box(tile.support, tile.window)]
+
+    def _on_lattice(self, tile: Tile) -> Tile:
+        """Without the dims of layers that are modelled together."""
+        return Tile._make(part[-len(self.bounds) :] for part in tile)
+
+    def _cover(self, tile: Tile, layers: Layers) -> Any:
+        if ZONES not in layers:
+            return layers.get(COVER)
+        return cover_of(self.frame.flip(layers[ZONES]).reshape(intervals.lengths(tile.window)))
 
     def solve(self, index: Index, tile: Tile, layers: Layers, context: Any) -> Layers:
         frame, task = self.frame, self.task
-        cells, share = self._cells(tile, layers, context), self._shares(tile, self._blends)
-        targets = task.targets(cells)
+        cells = self._cells(tile, layers, context)
+        targets, share = task.targets(cells), cells.share
         if not (targets & (share > 0)).any():
             return self._on_support(tile, cells, {})
         if isinstance(context.models, Status):
@@ -180,9 +227,9 @@ class TiledFill(WindowJob):
         )
         rims = list(map(from_cuts, unwrapped, frame.shape, self._wraps))
         anchors = context.anchors(positions, rims, system.observed)
-        zones = frame.flip(layers[ZONES]) if ZONES in layers else None
+        cover, key = self._cover(tile, layers), (*index, *tile.place)
         job = Request(
-            targets, share, (*index, *tile.place), positions, zones, anchors, context.log_factors
+            targets, share, key, positions, cover, cells.weights, anchors, context.log_factors
         )
         return self._on_support(tile, cells, task.solve(system, job))
 
@@ -200,14 +247,18 @@ class TiledFill(WindowJob):
         )
 
     def unsolved(self, tile: Tile, layers: Layers, context: Any, error: DataError) -> Layers:
+        tile = self._on_lattice(tile)
         return self._on_support(tile, self._cells(tile, layers, context), {})
 
     def _on_support(self, tile: Tile, cells: Cells, solved: Layers) -> Layers:
         """The task's outputs in stored order. What was not solved is NaN."""
-        targets = self.task.targets(cells)
+        targets, by_zone = (
+            self.task.targets(cells),
+            {k: solved[k] for k in solved.keys() & {BY_ZONE}},
+        )
         solved = {k: np.where(targets, solved.get(k, np.nan), np.nan) for k in self.task.solved}
         support: Any = (..., *intervals.box(tile.support, tile.window))
-        return {
+        return by_zone | {
             name: self.frame.flip(output)[support]
             for name, output in self.task.with_data(solved, cells).items()
         }

@@ -12,7 +12,9 @@ from xrlattice.observations.spec import ModelSpec
 from xrlattice.observations.windows import Windows
 
 # The names of the layers. Each covariate has that of its coefficient, such as "covariate.height".
-VALUES, WHERE, ZONES = "values", "where", "zones"
+VALUES, WHERE, ZONES, WEIGHTS = "values", "where", "zones", "weights"
+# Beside the layers, a window may have the sparse (zone, oriented cell) cover of zones that overlap.
+COVER = "cover"
 
 
 def fillable(layers: Mapping[str, Array]) -> Array:

@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 
 from xrlattice.core.caching import cached_property
-from xrlattice.core.exceptions import DataError, warn
+from xrlattice.core.exceptions import warn
 from xrlattice.core.failures import IncompleteWarning
 from xrlattice.core.geometry import distance_to_data
 from xrlattice.core.progress import progress_bar
@@ -24,9 +24,9 @@ from xrlattice.joint.model import PeriodModel
 from xrlattice.joint.stack import Stack
 from xrlattice.joint.tasks import solve_stack
 from xrlattice.kriging.tasks import Krige, Request
+from xrlattice.kriging.totals import BY_ZONE
 from xrlattice.tiling import intervals
 from xrlattice.tiling.fill import TiledFill
-from xrlattice.tiling.frame import ZONES
 from xrlattice.tiling.run import Layers
 from xrlattice.tiling.tiles import Extent, Tile, Tiling
 
@@ -155,21 +155,24 @@ class JointFill(TiledFill):
         each = [distance_to_data(a, self._torus, self._halo) for a in observed.reshape(-1, *shape)]
         return np.reshape(each, observed.shape)
 
-    def _on_lattice(self, tile: Tile) -> Tile:
-        return Tile._make(part[len(self.order.sizes) :] for part in tile)
-
     def solve(
         self, index: Index, tile: Tile, layers: Layers, context: Sequence[PeriodModel] | None
     ) -> Layers:
         tile, frame, order, ndim = self._on_lattice(tile), self.frame, self.order, len(self.bounds)
-        cells, share = self._cells(tile, layers, context), self._shares(tile, self._blends)
-        targets = order.to_layers(self.task.targets(cells))
+        cells = self._cells(tile, layers, context)
+        targets, share = order.to_layers(self.task.targets(cells)), cells.share
         if not (targets & (share > 0)).any():
             return self._on_support(tile, cells, {})
         stack = Stack(order.to_layers(cells.values), order.layout, self._torus, context)
-        zones = frame.flip(layers[ZONES]).reshape(targets.shape[1:]) if ZONES in layers else None
         positions = frame.oriented(self._indices(tile))
-        request = Request(targets, share, (*index, *tile.place), positions, zones)
+        request = Request(
+            targets,
+            share,
+            (*index, *tile.place),
+            positions,
+            self._cover(tile, layers),
+            cells.weights,
+        )
         with progress_bar(self.progress, stack.steps, self.title) as advance:
             solved = solve_stack(self.task, stack, request, self.tolerance, advance)
         if self._blends_deviations:
@@ -183,8 +186,7 @@ class JointFill(TiledFill):
                 IncompleteWarning,
             )
         return self._on_support(
-            tile, cells, {k: order.to_stored(a, ndim) for k, a in solved.items()}
+            tile,
+            cells,
+            {k: order.to_stored(a, 1 if k == BY_ZONE else ndim) for k, a in solved.items()},
         )
-
-    def unsolved(self, tile: Tile, layers: Layers, context: Any, error: DataError) -> Layers:
-        return super().unsolved(self._on_lattice(tile), layers, context, error)

@@ -194,12 +194,12 @@ def _eager(
     )
     solver.failures.report()
     shape = [axis[-1].core[1] for axis in tiling.groups]
-    if len(parts) == 1 and not any(tiling.periods):
+    if len(parts) == 1 and not any(tiling.output_periods):
         return parts[0].reshape(solver.rows, *stack_shape, *shape)
     out = np.full((solver.rows, *stack_shape, *shape), -0.0, solver.dtype)
     while units:  # each part is freed once it is added
         ((_, index), group), part = units.pop(), parts.pop()
-        for cells, place in pieces_of(tiling.group(group).support, shape, tiling.periods):
+        for cells, place in pieces_of(tiling.group(group).support, shape, tiling.output_periods):
             out[:, *index, *cells] += part[:, *place]
     return out
 

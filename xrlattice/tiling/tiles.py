@@ -72,12 +72,13 @@ def _group_sizes(counts: Sequence[int], sides: Sequence[int]) -> list[int]:
 class Tiling:
     """The tiles along each of the trailing dims of an array, which are `sides` cells at most.
 
-    Windows and supports run past the ends of a dim that has a period.
+    Windows run past the ends of a dim that has a period, and so do supports if the `output_wraps`.
     """
 
     extents: Sequence[Sequence[Extent]]
     sides: Sequence[int]
     periods: Periods
+    output_wraps: bool = True
 
     @classmethod
     def of_windows(
@@ -107,6 +108,10 @@ class Tiling:
         )
 
     @property
+    def output_periods(self) -> Periods:
+        return self.periods if self.output_wraps else (None,) * self.ndim
+
+    @property
     def ndim(self) -> int:
         return len(self.extents)
 
@@ -129,6 +134,9 @@ class Tiling:
             [_hull(extents[each.start : each.stop]) for each in members]
             for extents, members in zip(self.extents, self._members, strict=True)
         ]
+
+    def tile(self, place: Index) -> Tile:
+        return _tile(self.extents, place)
 
     def group(self, index: Index) -> Tile:
         return _tile(self.groups, index)

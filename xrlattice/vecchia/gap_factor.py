@@ -11,7 +11,7 @@ from __future__ import annotations
 import functools
 import math
 from collections.abc import Iterator, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -36,7 +36,7 @@ _OFFSETS_PER_NEIGHBOUR = 3
 # The coarsest stride is at least the depth of the gaps over this, so that its cells see the data.
 _STRIDES_TO_DATA = 3
 # Some milliseconds of work each, which outweighs handing it to a thread.
-_CELLS_PER_TASK, _PATTERNS_PER_TASK = 40_000, 1_000
+_CELLS_PER_TASK, _PATTERNS_PER_TASK, _ZONES_PER_TASK = 40_000, 1_000, 1_000
 
 
 class _Candidates(NamedTuple):
@@ -245,3 +245,21 @@ class GapFactor:
 
         # Two halves, whatever the number of threads, as each needs 128 bytes for every cell.
         return thread_sum(run, [range(start, len(self._subgrids), 2) for start in (0, 1)])
+
+    def covariances(self, first: Any, second: Any) -> Array:
+        """Of two sums for each zone, given as CSR matrices of one pattern over (zone, rank)."""
+        errors = self.rough_errors
+
+        def run(span: tuple[int, int]) -> Array:
+            starts = first.indptr[span[0] : span[1] + 1].astype(np.int64)
+            own = slice(starts[0], starts[-1])
+            pairs = np.column_stack([first.data[own], second.data[own]])
+            entries = starts - starts[0], first.indices[own].astype(np.int64), pairs
+            totals, work = np.zeros(len(starts) - 1), np.zeros((len(errors), 3))
+            for subgrid in reversed(self._subgrids):
+                entries = compiled.vecchia_gaps.backward_sparse(
+                    *subgrid.arrays, self.deviations, errors, entries, totals, work
+                )
+            return totals
+
+        return np.concatenate(thread_map(run, spans(first.shape[0], _ZONES_PER_TASK)))

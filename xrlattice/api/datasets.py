@@ -1,0 +1,184 @@
+"""The functions that also take a Dataset, and work on each of its variables or on all jointly."""
+
+from __future__ import annotations
+
+import functools
+import inspect
+from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
+from typing import Any, Concatenate, ParamSpec, Protocol, TypeVar, overload
+
+import xarray as xr
+
+from xrlattice.inputs.joint import is_joint, joint_names
+from xrlattice.inputs.variables import VARIABLE, decoded, rasters_of, stacked
+from xrlattice.raster import label
+from xrlattice.raster.georeference import grid_mappings
+from xrlattice.results.fit import Fit
+from xrlattice.results.joint_fit import JointFit
+from xrlattice.results.validation import Validation, VariableValidations
+
+P = ParamSpec("P")
+R = TypeVar("R")
+R_co = TypeVar("R_co", covariant=True)
+S_co = TypeVar("S_co", covariant=True)
+
+# These options may be given for each variable, as a mapping from its name.
+_PER_VARIABLE = ("model", "bounds", "transform")
+# The results that keep a variable's own name.
+_MAIN = ("prediction", "value")
+
+
+class OnBoth(Protocol[P, R_co, S_co]):
+    """A function with one result for a DataArray, and another for a Dataset."""
+
+    @overload
+    def __call__(self, data: xr.DataArray, *args: P.args, **kwargs: P.kwargs) -> R_co: ...
+    @overload
+    def __call__(self, data: xr.Dataset, *args: P.args, **kwargs: P.kwargs) -> S_co: ...
+
+
+def _labels_variables(data: xr.Dataset) -> bool:
+    """Whether the name `VARIABLE` is free to label them with."""
+    return VARIABLE not in data.variables and VARIABLE not in data.dims
+
+
+def _joint_of(options: Mapping[str, Any]) -> tuple[Hashable, ...] | bool:
+    joint, model = options.get("joint"), options.get("model")
+    if is_joint(joint):
+        return joint is True or joint_names(joint)
+    return model._joint_dims if isinstance(model, JointFit) else ()
+
+
+def _options_for(
+    options: Mapping[str, Any], names: Sequence[Hashable], every: Sequence[Hashable]
+) -> dict[str, Any]:
+    """Those of some variables that are modelled together, out of `every` one."""
+    own = dict(options)
+    for key in _PER_VARIABLE:
+        if not isinstance(given := options.get(key), Mapping):
+            continue
+        if unknown := [name for name in given if name not in every]:
+            raise ValueError(
+                f"{key}= names {unknown[0]!r}, but the Dataset's rasters are {list(every)}."
+            )
+        own[key] = given.get(names[0])
+        if any(given.get(name) != own[key] for name in names):
+            raise ValueError(
+                f"{key}= differs among {list(names)}, which are modelled together. Give them the "
+                "same, or leave 'variable' out of joint=."
+            )
+    return own
+
+
+def _require_own_fits(model: Any, names: Sequence[Hashable]) -> None:
+    if isinstance(model, Fit | JointFit) and len(names) > 1:
+        dims = model._sizes if isinstance(model, Fit) else model._n_used.dims
+        if VARIABLE not in dims:
+            raise ValueError(
+                f"model= is the fit of one variable, and the Dataset has {list(names)}. Pass a "
+                "mapping from each name to its fit, or no model."
+            )
+
+
+def _results(
+    function: Callable[..., Any], data: xr.Dataset, options: Mapping[str, Any]
+) -> tuple[tuple[Hashable, ...], list[tuple[list[xr.DataArray], Any]]]:
+    """The lattice dims; and each group of variables that is modelled together, with its result."""
+    joint = _joint_of(options)
+    named = () if isinstance(joint, bool) else joint
+    names, lattice = rasters_of(data, options.get("dims"), named)
+    stack = [VARIABLE, *(d for d in data.dims if d not in lattice)]
+    if (unknown := [dim for dim in named if dim not in stack]) and is_joint(options.get("joint")):
+        raise ValueError(
+            f"joint= names {unknown[0]!r}, but the Dataset's stack dims are {tuple(stack)}."
+        )
+    _require_own_fits(options.get("model"), names)
+    across = (joint is True or VARIABLE in named) and _labels_variables(data)
+    groups: dict[Hashable, list[Hashable]] = {}
+    for name in names:
+        groups.setdefault(frozenset(data[name].dims) if across else name, []).append(name)
+    found = []
+    for group in groups.values():
+        own, sources = _options_for(options, group, names), [data[name] for name in group]
+        if len(group) > 1:
+            sources = list(map(decoded, sources))
+            raster = stacked(sources, VARIABLE, group)
+        else:  # a fit to several variables finds its own by this label
+            raster = sources[0].assign_coords(
+                {VARIABLE: group[0]} if _labels_variables(data) else {}
+            )
+        # A variable that lacks the joint dims, such as a static one, is filled by itself.
+        dims = [d for d in raster.dims if d not in lattice and (joint is True or d in named)]
+        own["joint"] = None if isinstance(own.get("model"), JointFit) else dims or None
+        found.append((sources, function(raster, **own | {"dims": lattice})))
+    return lattice, found
+
+
+def _of_variable(
+    result: xr.Dataset, source: xr.DataArray, *, joint: bool, data: xr.Dataset
+) -> Iterator[tuple[str, xr.DataArray]]:
+    for key, values in result.items():
+        own = values.sel({VARIABLE: source.name}) if joint else values
+        own = own.drop_vars([VARIABLE] * _labels_variables(data), errors="ignore")
+        if joint:
+            attrs = dict(source.attrs if key == "prediction" else own.attrs)
+            if own.dtype.kind == "f":
+                own = own.astype(source.dtype)
+                attrs |= {"units": label.units_of(source)} if label.units_of(source) else {}
+            order = own.transpose(
+                ..., *(dim for dim in source.dims if dim in own.dims and "zone" not in own.dims)
+            )
+            own = label.with_data(order, order.data, attrs)
+            label.link_grid_mapping(own, values.encoding.get("grid_mapping"))
+        if key in _MAIN:
+            own = own.assign_attrs(result.attrs)
+        yield str(key), own
+
+
+def _combined(
+    data: xr.Dataset, lattice: Sequence[Hashable], found: Any, *, on_grid: bool
+) -> xr.Dataset:
+    variables: dict[Hashable, xr.DataArray] = {}
+    for sources, result in found:
+        result = result.to_dataset(name=_MAIN[0]) if isinstance(result, xr.DataArray) else result
+        for source in sources:
+            for key, values in _of_variable(result, source, joint=len(sources) > 1, data=data):
+                name = source.name if key in _MAIN else f"{source.name}_{key}"
+                if name in variables or (name in data.variables and key not in _MAIN):
+                    raise ValueError(
+                        f"The result {name!r} would replace the Dataset's own variable of that "
+                        "name. Drop or rename that."
+                    )
+                variables[name] = values
+    if on_grid:
+        return data.assign({name: values.variable for name, values in variables.items()})
+    results = xr.Dataset(variables, attrs=data.attrs)
+    kept = data.drop_dims(list(lattice))
+    # What describes the old grid, such as its transform, no longer applies.
+    mappings = {name for sources, _ in found for name in grid_mappings(sources[0])}
+    return results.merge(kept.drop_vars(mappings, errors="ignore"), compat="override")
+
+
+def also_on_datasets(
+    *, on_grid: bool = True
+) -> Callable[[Callable[Concatenate[xr.DataArray, P], R]], OnBoth[P, R, Any]]:
+    """`on_grid` says that results lie on the data's grid, where all other variables still apply."""
+
+    def decorate(function: Any) -> Any:
+        @functools.wraps(function)
+        def on_either(data: Any, *args: Any, **kwargs: Any) -> Any:
+            if not isinstance(data, xr.Dataset):
+                return function(data, *args, **kwargs)
+            _, *options = inspect.signature(function).bind(data, *args, **kwargs).arguments.items()
+            lattice, found = _results(function, data, dict(options))
+            if not isinstance(found[0][1], Validation):
+                return _combined(data, lattice, found, on_grid=on_grid)
+            if len(found) == 1 and len(found[0][0]) > 1:
+                return found[0][1]
+            return VariableValidations(
+                {"+".join(str(s.name) for s in sources): result for sources, result in found}
+            )
+
+        return on_either
+
+    return decorate

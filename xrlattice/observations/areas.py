@@ -1,0 +1,43 @@
+"""The areas of a grid's cells, from a table that is small whatever the size of the grid."""
+
+from __future__ import annotations
+
+import dataclasses
+from collections.abc import Sequence
+
+import numpy as np
+
+from xrlattice.core.types import Array
+
+
+@dataclasses.dataclass(frozen=True)
+class CellAreas:
+    """The `table` holds those at the `nodes` along each dim, which are stored cells."""
+
+    nodes: tuple[Array, ...]
+    table: Array
+    units: str
+
+    def at(self, cells: Sequence[Array]) -> Array:
+        """On the tensor grid of these cells."""
+        values = self.table
+        for axis, (own, nodes) in enumerate(zip(cells, self.nodes, strict=True)):
+            place = np.interp(own, nodes, np.arange(len(nodes)))
+            low, high = np.floor(place).astype(int), np.ceil(place).astype(int)
+            share = (place - low).reshape(-1, *[1] * (values.ndim - axis - 1))
+            values = values.take(low, axis) * (1 - share) + values.take(high, axis) * share
+        return values
+
+    def spread(self, boxes: Array) -> float:
+        """The most that areas differ within any box, given as (box, dim, first and last cell)."""
+        ends = [np.interp(boxes[:, k], n, np.arange(len(n))) for k, n in enumerate(self.nodes)]
+        # Areas are smooth, so their extremes lie at a box's corners or near its middle.
+        places = np.unique(np.stack(ends, axis=1).round(1), axis=0)
+        most = 0.0
+        for box in places:
+            each = zip(box, self.nodes, strict=True)
+            areas = self.at(
+                [np.interp(np.linspace(e[0], e[1], 5), np.arange(len(n)), n) for e, n in each]
+            )
+            most = max(most, float(areas.max() / max(areas.min(), 1e-300) - 1))
+        return most
