@@ -37,6 +37,7 @@ def write_scene(folder):
     for date, cloud in zip(truth, cube.isnull().astype("u1"), strict=True):
         day = str(date.time.values)[:10]
         date.where(cloud == 0, 0.02).rio.to_raster(folder / "dates" / f"{day}_ndvi.tif")
+        date.where(cloud == 0).rio.to_raster(folder / f"ndvi_{day}.tif")
         cloud.rio.to_raster(folder / "dates" / f"{day}_cloud.tif")
     fields = [shapely.Point(400_300 + 200 * k, 4_999_650).buffer(150) for k in range(2)]
     parcels = geopandas.GeoDataFrame({"name": ["west", "east"]}, geometry=fields, crs=32632)

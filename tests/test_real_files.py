@@ -63,7 +63,11 @@ def test_every_opening_gives_the_same_results_and_they_survive_files(data_dir, t
             filled = data.lattice.krige(fit, max_distance=6).compute()
             predictions.append(filled.prediction)
             if data is windows[0] or data is windows[-1]:
-                others = [fit.to_dataset(), data.lattice.aggregate(8, fit), data.lattice.spectrum()]
+                others = [
+                    fit.to_dataset(),
+                    data.lattice.aggregate(8, fit, weights="area"),
+                    data.lattice.spectrum(),
+                ]
                 for result in [filled, *others]:
                     assert_survives_files(result.compute(), tmp_path)
     for prediction in predictions[1:]:

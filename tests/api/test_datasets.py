@@ -142,3 +142,14 @@ def test_bad_input_is_refused(data, options, message):
 def test_one_variable_s_fit_is_not_used_for_the_others():
     with pytest.raises(ValueError, match="the fit of one variable"):
         DS.lattice.interpolate(DS.height.lattice.fit(CAR))
+
+
+def test_a_crs_that_xarray_did_not_decode_is_kept(tmp_path):
+    DS[["height"]].to_netcdf(tmp_path / "in.nc")
+    xr.load_dataset(tmp_path / "in.nc").lattice.krige(SMOOTH).to_netcdf(tmp_path / "out.nc")
+    assert xr.load_dataset(tmp_path / "out.nc").height_std_error.grid_mapping == "spatial_ref"
+
+
+def test_an_error_names_its_variable():
+    with pytest.raises(ValueError, match=r"In 'nir': .* lie outside bounds"):
+        DS.lattice.krige(SMOOTH, bounds=(-1, 1))

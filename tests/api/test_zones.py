@@ -241,6 +241,8 @@ def test_weighted_blocks_are_those_of_xarray(seed, block):
         ({"zones": ZONES.centroid}, "6 of the geometries .* 'disc', are no polygons"),
         ({"zones": frame([shapely.Polygon([(0, 0), (5, 5), (5, 0), (0, 5)])])}, "not valid. Mend"),
         ({"zones": ZONES[:0]}, "has no rows"),
+        ({"zones": "parcels.gpkg"}, "is a path"),
+        ({"block": ZONES}, "Pass polygons as zones="),
         ({"block": 4, "weights": -TRUTH}, "none may be negative"),
         ({"block": 4, "weights": "cos"}, "weights='cos' is not valid"),
         ({"block": 4, "weights": "area", "dims": "x"}, "needs a map"),
@@ -248,5 +250,5 @@ def test_weighted_blocks_are_those_of_xarray(seed, block):
     ],
 )
 def test_bad_input_is_refused(options, message):
-    with pytest.raises(ValueError, match=message):
+    with pytest.raises((TypeError, ValueError), match=message):
         TRUTH.lattice.aggregate(**options)

@@ -143,6 +143,7 @@ def test_netcdf_and_zarr(folder, source, target, lazy):
         )
         assert rms(found.values - expected[key].values) < 1e-5
         assert found.rio.crs == STACK.rio.crs
+        assert target != "tif" or found.long_name[1].startswith("2020-01-11")
     assert target == "tif" or set(xr.load_dataset(f"out.{target}", decode_coords="all")) == set(ds)
 
 

@@ -42,14 +42,13 @@ def test_a_true_model_s_errors_are_left_alone():
 
 @pytest.mark.parametrize("kind", ["cloud", "scatter"])
 def test_a_blurred_field(kind):
+    """All the errors under one cloud go together, so it takes several masks to tell."""
     truth = field(xl.Model(xl.Noise()), (160, 160))
-    truth, hidden = (
-        truth.copy(data=scipy.ndimage.gaussian_filter(truth, 3)),
-        gaps(kind, (160, 160), 0.2),
-    )
-    assert (
-        0.92 < coverage(hide(truth, hidden).lattice.krige(xl.PowerRSD(2, 2)), truth, hidden) < 0.98
-    )
+    truth = truth.copy(data=scipy.ndimage.gaussian_filter(truth, 3))
+    masks = [gaps(kind, truth.shape, 0.2, seed) for seed in range(4)]
+    fit = hide(truth, masks[0]).lattice.fit(xl.PowerRSD(2, 2))
+    found = [coverage(hide(truth, mask).lattice.krige(fit), truth, mask) for mask in masks]
+    assert 0.92 < np.mean(found) < 0.98
 
 
 def test_draws_follow_the_roughness():

@@ -257,14 +257,16 @@ def test_a_stack_uses_the_fit_of_each_slice_and_skips_empty_ones():
 def test_conditional_draws_have_the_kriging_mean_and_covariance():
     data = field(SMOOTH, (12, 14), "cloud", 0.3)
     hidden = data.isnull().values.ravel()
-    draws = data.lattice.simulate(SMOOTH, n=600, seed=0)
+    draws = data.lattice.simulate(SMOOTH, n=600, seed=0, adaptive=False)
     assert (draws.where(data.notnull()).fillna(0) == data.fillna(0)).all()
     prediction, errors = dense_kriging(covariance_matrix(SMOOTH, data.shape), data.values)
     residuals = (draws - prediction).values.reshape(600, -1)[:, hidden]
     white = np.linalg.solve(np.linalg.cholesky(errors[hidden][:, hidden]), residuals.T)
     assert np.abs(white.mean(axis=1)).max() < 4.5 / np.sqrt(600)
     assert np.abs(np.cov(white) - np.eye(hidden.sum())).max() < 5.5 / np.sqrt(600)
-    xr.testing.assert_identical(data.lattice.simulate(SMOOTH, n=2, seed=0), draws[:2])
+    xr.testing.assert_identical(
+        data.lattice.simulate(SMOOTH, n=2, seed=0, adaptive=False), draws[:2]
+    )
 
 
 def test_a_solve_that_does_not_converge_says_so(monkeypatch):

@@ -191,7 +191,6 @@ def test_extreme_magnitudes_give_the_same_coefficients(factor, shift, shape):
         (CLEAN * np.nan, "every cell is missing"),
         (CLEAN[:3, :3].where(CLEAN > 100), "Too few cells"),
         (CLEAN * 1e200, "too large"),
-        (CLEAN.to_dataset(name="a"), "Pick one variable"),
         (CLEAN.values, "not a DataArray"),
         (CLEAN[0, 0], "single value"),
     ],
@@ -203,3 +202,9 @@ def test_extreme_magnitudes_give_the_same_coefficients(factor, shift, shape):
 def test_unusable_values_say_why(function, data, message):
     with pytest.raises((TypeError, ValueError), match=message):
         function(data)
+
+
+@pytest.mark.parametrize("function", [xl.fit, xl.spectrum, xl.select, xl.outliers, xl.simulate])
+def test_a_function_of_one_variable_says_so_to_a_dataset(function):
+    with pytest.raises(TypeError, match="Pick one variable"):
+        function(CLEAN.to_dataset(name="a"))

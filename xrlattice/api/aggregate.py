@@ -14,6 +14,7 @@ from xrlattice.drivers.plan import AnyModel, plan_for
 from xrlattice.inputs import options
 from xrlattice.inputs.joint import Joint
 from xrlattice.inputs.options import DEFAULT_TREND, Covariates, Sizes
+from xrlattice.inputs.polygons import are_polygons
 from xrlattice.inputs.transform import Bounds, level_of
 from xrlattice.inputs.weights import read_weights, warn_of_unequal_areas
 from xrlattice.inputs.zones import on_lattice, read_zones
@@ -99,6 +100,8 @@ def aggregate(
     )
     raster = plan.raster
     grid = raster.grid
+    if are_polygons(block):
+        raise TypeError("The first argument is block=, a size in cells. Pass polygons as zones=.")
     if (block is None) == (zones is None):
         raise ValueError(
             "Give either block= or zones=, and not both. With zones, pass the model as model=."

@@ -10,7 +10,7 @@ from typing import Any, Concatenate, ParamSpec, Protocol, TypeVar, overload
 import xarray as xr
 
 from xrlattice.inputs.joint import is_joint, joint_names
-from xrlattice.inputs.variables import VARIABLE, decoded, rasters_of, stacked
+from xrlattice.inputs.variables import VARIABLE, decoded, rasters_of, stacked, with_grid_mappings
 from xrlattice.raster import label
 from xrlattice.raster.georeference import grid_mappings
 from xrlattice.results.fit import Fit
@@ -110,7 +110,11 @@ def _results(
         # A variable that lacks the joint dims, such as a static one, is filled by itself.
         dims = [d for d in raster.dims if d not in lattice and (joint is True or d in named)]
         own["joint"] = None if isinstance(own.get("model"), JointFit) else dims or None
-        found.append((sources, function(raster, **own | {"dims": lattice})))
+        try:
+            found.append((sources, function(raster, **own | {"dims": lattice})))
+        except ValueError as error:
+            error.args = (f"In {', '.join(map(repr, group))}: {error}",)
+            raise
     return lattice, found
 
 
@@ -170,6 +174,7 @@ def also_on_datasets(
             if not isinstance(data, xr.Dataset):
                 return function(data, *args, **kwargs)
             _, *options = inspect.signature(function).bind(data, *args, **kwargs).arguments.items()
+            data = with_grid_mappings(data)
             lattice, found = _results(function, data, dict(options))
             if not isinstance(found[0][1], Validation):
                 return _combined(data, lattice, found, on_grid=on_grid)

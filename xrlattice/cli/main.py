@@ -20,8 +20,8 @@ from xrlattice import compiled
 from xrlattice.api.fill import interpolate, krige
 from xrlattice.api.validate import validate as validate_raster
 from xrlattice.cli import targets
-from xrlattice.cli.sources import Source, open_source
-from xrlattice.inputs.variables import rasters_of
+from xrlattice.cli.sources import Source, kind_of, open_source
+from xrlattice.inputs.variables import decoded, rasters_of
 from xrlattice.raster import geotiff
 from xrlattice.tiling import dask_graphs
 
@@ -99,6 +99,15 @@ def _one_variable(data: xr.Dataset) -> xr.DataArray:
     return data[names[0]]
 
 
+def _has_gaps(data: xr.DataArray | xr.Dataset) -> bool:
+    rasters = (
+        [data]
+        if isinstance(data, xr.DataArray)
+        else [data[k] for k in rasters_of(data, None, ())[0]]
+    )
+    return any(decoded(raster).isnull().any() for raster in rasters)
+
+
 def _products(data: Any, wanted: Sequence[str], options: Mapping[str, Any]) -> dict[str, Any]:
     """Each of the `wanted` results of `krige`, under the names of the data."""
     if len(wanted) == 1 and options["adaptive"]:
@@ -131,6 +140,8 @@ def fill(
     inputs: Sequence[Path], output: Path, std_error: Path | None, overwrite: bool, **options: Any
 ) -> None:
     """Fill the gaps, and write the result."""
+    for path in inputs:  # a wrong input is the first thing to know
+        kind_of(path)
     places = {"prediction": output} | ({"std_error": std_error} if std_error else {})
     for end in ("lower", "upper") if options["level"] is not None else ():
         places[end] = output.resolve().with_stem(f"{output.resolve().stem}_{end}")
@@ -142,6 +153,10 @@ def fill(
         data = source.data
         if isinstance(data, xr.Dataset) and any(map(targets.is_geotiff, every)):
             geotiff.writable(data := _one_variable(data))
+        if not source.lazy and not _has_gaps(data):
+            _say(
+                "Warning: the input has no gaps. Cells under cloud must be NaN or its nodata value."
+            )
         tasks = [
             task
             for key, result in _products(data, list(files), options).items()

@@ -46,7 +46,7 @@ def _reading(path: Path) -> Iterator[None]:
         ) from error
 
 
-def _kind(path: Path) -> str:
+def kind_of(path: Path) -> str:
     if not path.exists():
         raise ValueError(f"The input {path} does not exist. Check the path.")
     if path.is_dir():
@@ -125,7 +125,7 @@ def _open_geotiffs(paths: Sequence[Path]) -> Source:
 
 
 def open_source(paths: Sequence[Path], variables: Sequence[str]) -> Source:
-    kinds = list(map(_kind, paths))
+    kinds = list(map(kind_of, paths))
     if set(kinds) == {"geotiff"}:
         if variables:
             raise ValueError(

@@ -110,7 +110,8 @@ def read_joint(data: xr.DataArray, joint: Joint, dims: Dims, boundary: Boundary)
     if not names or any(name not in stack for name in names) or len(set(names)) < len(names):
         raise ValueError(
             f"joint={joint!r} is not valid: it names stack dims, each once, and those of the data "
-            f"are {tuple(stack)}. Name some of them, or pass True for all."
+            f"are {tuple(stack)}. "
+            + ("Name some of them, or pass True for all." if stack else "Leave joint= out.")
         )
     if len(names) == data.ndim:
         raise ValueError(f"joint={joint!r} leaves no dim for the lattice. Name fewer.")

@@ -24,6 +24,9 @@ from xrlattice.tiling.intervals import Span, lengths
 _KEPT_WINDOWS = 8
 # Reprojection moves an edge that lies on a cell's by about this much, which must not add the cell.
 _SLIVER = 1e-7
+_NO_CRS = (
+    "The raster has no CRS: open a NetCDF file with decode_coords='all', or call .rio.write_crs()."
+)
 
 
 def are_polygons(zones: Any) -> bool:
@@ -185,7 +188,7 @@ def read_polygons(raster: Raster, zones: Any) -> tuple[dict[Hashable, Any], Poly
     cover = Polygons(len(shapes), shape, numbers, tuple(wkbs), extents)
     if not len(cover.boxes):
         warn(
-            f"None of the {len(shapes):,} zones meets the raster, so all are NaN. Check that both "
-            "have the right CRS."
+            f"None of the {len(shapes):,} zones meets the raster, so all are NaN. "
+            + (_NO_CRS if crs is None else "Check that both have the right CRS.")
         )
     return _coords(zones.index), cover

@@ -18,7 +18,7 @@ from xrlattice.raster.read import Layer
 VARIABLE = "variable"
 # Products seldom mark their masks and class maps with attributes, but name them with these words.
 _CLASS_WORDS = re.compile(
-    r"(^|_)(f?mask|scl|qa\d*|qc|quality|flags?|class(es)?|labels?|zones?)(_|$)"
+    r"(^|_)(f?mask|cloud|landcover|scl|qa\d*|qc|quality|flags?|class(es)?|labels?|zones?)(_|$)"
 )
 
 
@@ -30,6 +30,15 @@ def _is_quantity(variable: xr.DataArray) -> bool:
     stored = np.dtype(variable.encoding.get("dtype", variable.dtype))
     named = bool(_CLASS_WORDS.search(words)) and (stored.kind in "iu" or "mask" in words)
     return not named and holds_classes(variable) is None
+
+
+def with_grid_mappings(data: xr.Dataset) -> xr.Dataset:
+    """With the variables that hold a CRS as coordinates, which xarray makes them only if asked."""
+    texts = (str(variable.attrs.get("grid_mapping", "")) for variable in data.data_vars.values())
+    named = {word for text in texts for word in text.replace(":", " ").split()}
+    return data.set_coords(
+        [name for name in data.data_vars if name in named and not data[name].ndim]
+    )
 
 
 def rasters_of(

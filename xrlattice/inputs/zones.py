@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
+import os
 from collections.abc import Callable, Hashable, Sequence
 from typing import Any, NamedTuple
 
@@ -131,6 +132,8 @@ def _read_fractions(raster: Raster, zones: xr.DataArray, dim: Hashable) -> Zonin
 def read_zones(raster: Raster, zones: Any) -> Zoning:
     if "zone" in raster.source.dims:
         raise ValueError("With zones=, the data must have no dim 'zone'. Rename that dim.")
+    if isinstance(zones, str | os.PathLike):
+        raise TypeError(f"zones={zones!r} is a path. Read it first, as with geopandas.read_file().")
     if polygons.are_polygons(zones):
         coords, cover = polygons.read_polygons(raster, zones)
         return Zoning(coords, lambda: cover.boxes, cover=cover)

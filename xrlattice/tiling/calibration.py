@@ -29,13 +29,14 @@ from xrlattice.tiling.tile_models import TileModels
 PATCH_CELLS = 300**2
 # A slice has a patch for every so many of its cells, up to so many patches.
 _CELLS_PER_PATCH, _MOST_PATCHES = 2**20, 3
-# The solver's own error must not count against the model, but need not be that of a tiny raster.
-_LEAST_TOLERANCE = 0.02
 
 
 @dataclasses.dataclass(frozen=True)
 class Calibrator:
-    """For a fill to this `tolerance`, whose tiles have these `bounds`."""
+    """For a fill whose tiles have these `bounds`.
+
+    Trials need the fill's own `tolerance`: the two solvers measure roughness differently.
+    """
 
     frame: Frame
     bounds: Sequence[Sequence[int]]
@@ -91,8 +92,7 @@ class Calibrator:
             with contextlib.suppress(DataError):  # the windows meet that again, and report it
                 system = self._system(windows[k], patches[k], models)
                 for hidden in calibration.hidden_cells(system.observed):
-                    tolerance = max(self.tolerance, _LEAST_TOLERANCE)
-                    trials.append(calibration.trial(system, hidden, tolerance))
+                    trials.append(calibration.trial(system, hidden, self.tolerance))
         if not trials:
             return None
         return calibration.log_factors(trials, self.frame.spec.transform, len(self.frame.shape))
