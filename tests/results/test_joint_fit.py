@@ -80,6 +80,8 @@ def test_what_does_not_match_is_refused(fit):
         DATA.assign_coords(band=["red", "blue"]).lattice.krige(fit)
     with pytest.raises(ValueError, match="along 'time'"):
         DATA.isel(time=[0, 0]).lattice.krige(fit)
+    with pytest.raises(TypeError, match="not a JointFit"):
+        DATA.lattice.diagnose(fit)
     with pytest.raises(ValueError, match="joint='time' differs"):
         DATA.lattice.krige(fit, joint="time")
     with pytest.raises(ValueError, match="JointFit is for a cell size of 1 "):

@@ -163,7 +163,10 @@ def fill(
             for task in targets.write(result, [aside[file] for file in files[key]], source)
         ]
         if source.lazy:
-            dask_graphs.compute_with_bar(tasks, "fill")
+            try:
+                dask_graphs.compute_with_bar(tasks, "fill")
+            except RuntimeError as error:  # that of a damaged chunk, or of a full disk
+                raise OSError(f"Cannot read the input or write the output: {error}") from None
         for own in files.values():
             targets.finish([aside[file] for file in own], source)
         targets.require_free(every, inputs, overwrite=overwrite)  # it may have been a long run

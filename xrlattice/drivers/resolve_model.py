@@ -24,6 +24,7 @@ from xrlattice.kriging.field_model import FieldModel
 from xrlattice.observations.spec import ModelSpec
 from xrlattice.raster.read import Raster
 from xrlattice.results.fit import Fit
+from xrlattice.results.joint_fit import JointFit
 from xrlattice.results.model import Model
 from xrlattice.results.table import FIELDS
 from xrlattice.tiling import dask_graphs
@@ -180,6 +181,8 @@ def resolve(
             raster = raster.transformed(model._info.transform)
         stack, fit = _stack_for(model, raster, trend, covariates), _along_stack(model, raster)
         return ResolvedModel(stack, fit if raster.lazy else fit.compute())
+    if isinstance(model, JointFit):
+        raise TypeError("This function takes the model of each slice, not a JointFit. Pass a Fit.")
     if not isinstance(model, Family | Model | None):
         raise TypeError(
             f"model={model!r} is not valid. Pass None, a family such as xl.RSD(2, 2), a Model or a "

@@ -21,7 +21,7 @@ from xrlattice.joint.prediction import StackKriging
 _DRAWN_CELLS, _MOST_DRAWS = 1_000_000, 250
 # A tolerance under this one brings more draws in proportion, up to so many times.
 _USUAL_TOLERANCE, _MOST_GROWTH = 0.05, 16
-# With so many, standard errors are within about an eighth in root mean square.
+# With so many, standard errors are within about a fifth in root mean square.
 LEAST_DRAWS = 8
 # In cells: the smoothing of the ratio, and of the roughness at a pixel and around it.
 _RATIO_SCALES, _PIXEL_SCALES, _NEARBY_SCALES = (2.0,), (4.0, 0.8), (24.0, 6.0)

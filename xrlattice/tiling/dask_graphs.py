@@ -8,6 +8,7 @@ import itertools
 import math
 import sys
 from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 import numpy as np
@@ -276,5 +277,6 @@ def compute_with_bar(tasks: Sequence[Any], title: str) -> None:
     import dask
     from tqdm.dask import TqdmCallback
 
-    with TqdmCallback(desc=title, mininterval=1):
-        dask.compute(*filter(is_lazy, tasks))
+    # Its own pool, so that after an interrupt no task goes on writing while the caller cleans up.
+    with ThreadPoolExecutor(cores()) as pool, TqdmCallback(desc=title, mininterval=1):
+        dask.compute(*filter(is_lazy, tasks), scheduler=pool)
