@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 from xrlattice.core.resources import require_memory
 from xrlattice.covariance.grid import GridCovariance
 from xrlattice.drivers.resolve_model import ModelLike, ResolvedModel, is_tiled
+from xrlattice.fitting import pooled
 from xrlattice.inputs.stack import RasterStack
 from xrlattice.kriging.tasks import Task
 from xrlattice.observations.areas import CellAreas
@@ -57,7 +58,9 @@ def require_memory_for(raster: Raster, model: ModelLike, layers: int, what: str)
 def _calibrated(stack: RasterStack, job: TiledFill, contexts: list[Any]) -> list[Any]:
     raster, layers = stack.raster, stack.layers
     decoders = {name: layer.decode_quietly for name, layer in layers.items()}
-    calibrator = Calibrator(stack.frame, job.bounds, job.tolerance, decoders)
+    calibrator = Calibrator(
+        stack.frame, job.bounds, job.tolerance, decoders, raster.n_slices >= pooled.MIN_UNITS
+    )
 
     call: Any = calibrator.on_demand
     if raster.lazy:

@@ -10,6 +10,7 @@ from __future__ import annotations
 import dataclasses
 import functools
 import math
+import operator
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple
@@ -146,6 +147,15 @@ def factors_of(task: Task, system: Kriging, request: Request) -> Array:
     return error_factors(system, request.log_factors() if request.log_factors else None)
 
 
+def beside_factors(
+    task: Task, system: Kriging, request: Request, work: Callable[[], Any]
+) -> list[Any]:
+    """The work's result, and the factors. The gap solver's sweeps leave a core free for those."""
+    steps = [work, functools.partial(factors_of, task, system, request)]
+    together = task.adaptive and system.gaps is not None
+    return thread_map(operator.call, steps) if together else [step() for step in steps]
+
+
 @dataclasses.dataclass(frozen=True)
 class Fill(Task):
     """The `prediction`."""
@@ -180,12 +190,8 @@ class Krige(Task):
         return cells.fillable | cells.observed if self.denoise else cells.fillable
 
     def solve(self, system: Kriging, request: Request) -> Arrays:
-        steps: list[Any] = [self._stationary, functools.partial(factors_of, self)]
-        # The gap solver's sweeps keep only one core busy, so the factors can have another.
-        together = self.adaptive and system.gaps is not None
-        (prediction, variance), factors = (thread_map if together else map)(
-            lambda step: step(system, request), steps
-        )
+        work = functools.partial(self._stationary, system, request)
+        (prediction, variance), factors = beside_factors(self, system, request, work)
         return {
             "prediction": request.share * prediction,
             "variance": request.share * variance * factors**2,

@@ -19,7 +19,7 @@ from xrlattice.kriging.tasks import (
     Request,
     Task,
     anchored_system,
-    factors_of,
+    beside_factors,
     gap_variance,
 )
 from xrlattice.kriging.variance import kriging_variance
@@ -112,13 +112,13 @@ class Totals(Task):
         own = request.targets & (share > 0)
         touched = summed(cover.T, summed(cover, own) > 0).reshape(share.shape) > 0
         wanted = request.targets & ~anchored.observed & touched
-        deviation = np.broadcast_to(factors_of(self, system, request), share.shape)
-        found = {"prediction": share * anchored.prediction}
+        prediction, factors = beside_factors(self, system, request, lambda: anchored.prediction)
+        deviation, found = np.broadcast_to(factors, share.shape), {"prediction": share * prediction}
         if not self.transform.is_identity:
             gaps = own | wanted
             variance = np.where(gaps, gap_variance(system, gaps, request.anchors), 0) * deviation**2
             found["cell_variance"] = share * variance
-            deviation = deviation * self.slopes(anchored.prediction, variance, gaps)
+            deviation = deviation * self.slopes(prediction, variance, gaps)
         numbers = aligned_blocks(request.positions, self.block) if self.block else None
         weights = deviation * request.weights
         variances, of_mean = zone_variances(

@@ -42,6 +42,8 @@ class Calibrator:
     bounds: Sequence[Sequence[int]]
     tolerance: float
     decoders: Mapping[str, Callable[[Array], Array]]
+    brief: bool
+    """Whether to try a patch only once. The slices of a stack are fitted too fast for more."""
 
     @property
     def _windows(self) -> list[list[Span]]:
@@ -91,7 +93,9 @@ class Calibrator:
         for k in subsample.most_telling([patch[VALUES] for patch in patches])[:count]:
             with contextlib.suppress(DataError):  # the windows meet that again, and report it
                 system = self._system(windows[k], patches[k], models)
-                for hidden in calibration.hidden_cells(system.observed):
+                for hidden in calibration.hidden_cells(system.observed)[
+                    : 1 if self.brief else None
+                ]:
                     trials.append(calibration.trial(system, hidden, self.tolerance))
         if not trials:
             return None
