@@ -10,7 +10,6 @@ from __future__ import annotations
 import dataclasses
 import functools
 import math
-import operator
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple
@@ -151,9 +150,9 @@ def beside_factors(
     task: Task, system: Kriging, request: Request, work: Callable[[], Any]
 ) -> list[Any]:
     """The work's result, and the factors. The gap solver's sweeps leave a core free for those."""
-    steps = [work, functools.partial(factors_of, task, system, request)]
+    steps: list[Any] = [work, functools.partial(factors_of, task, system, request)]
     together = task.adaptive and system.gaps is not None
-    return thread_map(operator.call, steps) if together else [step() for step in steps]
+    return thread_map(lambda step: step(), steps) if together else [step() for step in steps]
 
 
 @dataclasses.dataclass(frozen=True)
