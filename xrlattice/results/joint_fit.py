@@ -194,4 +194,4 @@ class JointFit:
         """
         saved.require_version(dataset, "JointFit")
         with saved.reading("JointFit"):
-            return cls(saved.migrated(dataset).compute().copy(deep=True))
+            return cls(dataset.compute().copy(deep=True))
