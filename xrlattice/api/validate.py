@@ -37,7 +37,7 @@ def _refitted(
     """A fit has seen the hidden cells, so only its choices carry over."""
     if not isinstance(model, Fit | JointFit):
         return model, joint, shared
-    fitted = model._info.transform if isinstance(model, Fit) else model._transform
+    fitted = model._transform
     scale = with_fitted(fitted, shared["bounds"], shared["transform"])
     shared = shared | {"bounds": scale.bounds, "transform": AUTO if scale.chosen else scale.name}
     if isinstance(model, JointFit):

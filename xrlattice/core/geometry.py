@@ -57,6 +57,15 @@ def distance_to_data(
     return scipy.ndimage.distance_transform_edt(~padded, sampling)[own]
 
 
+def interpolate_linearly(table: Array, positions: Sequence[Array]) -> Array:
+    """`table` on the tensor grid of these fractional indices, which must lie within it."""
+    for axis, position in enumerate(positions):
+        low, high = np.floor(position).astype(int), np.ceil(position).astype(int)
+        share = (position - low).reshape(-1, *[1] * (table.ndim - axis - 1))
+        table = table.take(low, axis) * (1 - share) + table.take(high, axis) * share
+    return table
+
+
 def steps_to_data(observed: Array, wraps: Sequence[bool], reach: float) -> Array:
     """As `distance_to_data`, in whole steps of a king. That is four times as fast."""
     padded, own = _wrapped(observed, wraps, reach)

@@ -150,7 +150,7 @@ def _transformed(
         )
     if not isinstance(model, Fit | JointFit):
         return raster.transformed(transform_for(raster, bounds, name, stay_lazy=stay_lazy))
-    fitted = model._info.transform if isinstance(model, Fit) else model._transform
+    fitted = model._transform
     transform = with_fitted(fitted, bounds, name)
     checked(raster, transform, stay_lazy=True)  # the fit's own offset holds
     return raster.transformed(transform)

@@ -178,7 +178,7 @@ def resolve(
     if isinstance(model, Fit):
         require_same_cells("Fit", model._dims, model._info.cell_size, raster.grid)
         if raster.transform.is_identity:  # the caller has no options of its own for that
-            raster = raster.transformed(model._info.transform)
+            raster = raster.transformed(model._transform)
         stack, fit = _stack_for(model, raster, trend, covariates), _along_stack(model, raster)
         return ResolvedModel(stack, fit if raster.lazy else fit.compute())
     if isinstance(model, JointFit):

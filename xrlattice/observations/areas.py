@@ -7,6 +7,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from xrlattice.core.geometry import interpolate_linearly
 from xrlattice.core.types import Array
 
 
@@ -20,13 +21,9 @@ class CellAreas:
 
     def at(self, cells: Sequence[Array]) -> Array:
         """On the tensor grid of these cells."""
-        values = self.table
-        for axis, (own, nodes) in enumerate(zip(cells, self.nodes, strict=True)):
-            place = np.interp(own, nodes, np.arange(len(nodes)))
-            low, high = np.floor(place).astype(int), np.ceil(place).astype(int)
-            share = (place - low).reshape(-1, *[1] * (values.ndim - axis - 1))
-            values = values.take(low, axis) * (1 - share) + values.take(high, axis) * share
-        return values
+        each = zip(cells, self.nodes, strict=True)
+        positions = [np.interp(own, nodes, np.arange(len(nodes))) for own, nodes in each]
+        return interpolate_linearly(self.table, positions)
 
     def spread(self, boxes: Array) -> float:
         """The most that areas differ within any box, given as (box, dim, first and last cell)."""

@@ -42,6 +42,7 @@ class Fit:
         self._table = table
         self._family, self._dims = saved.read_header(table)
         self._info = FitInfo.from_attrs(table.attrs)
+        self._transform = self._info.transform
 
     def __reduce__(self) -> tuple[Any, ...]:
         return saved.pickled("Fit", self._table)
@@ -69,12 +70,12 @@ class Fit:
     @property
     def transform(self) -> str | None:
         """The name of the transform. The model is one of the transformed values."""
-        return self._info.transform.name
+        return self._transform.name
 
     @property
     def bounds(self) -> tuple[float | None, float | None] | None:
         """The bounds that fills with this fit keep within."""
-        return self._info.transform.bounds
+        return self._transform.bounds
 
     @property
     def _sizes(self) -> Mapping[Hashable, int]:

@@ -17,7 +17,7 @@ import numpy as np
 
 from xrlattice.core.caching import cached_property
 from xrlattice.core.exceptions import DataError, Status
-from xrlattice.core.geometry import distance_to_data, periods_of
+from xrlattice.core.geometry import distance_to_data, interpolate_linearly, periods_of
 from xrlattice.core.threads import serial
 from xrlattice.core.types import Array, Index
 from xrlattice.families.density import Density
@@ -60,12 +60,9 @@ class OverviewSolution:
     """Those of `kriging.calibration`, if the errors are to be adaptive."""
 
     def _interpolated(self, coarse: Array, cells: Sequence[Array]) -> Array:
-        for axis, (own, stride) in enumerate(zip(cells, self.strides, strict=True)):
-            position = np.minimum(own / stride, coarse.shape[axis] - 1)
-            low, high = position.astype(int), np.ceil(position).astype(int)
-            share = (position - low).reshape(-1, *[1] * (coarse.ndim - axis - 1))
-            coarse = coarse.take(low, axis) * (1 - share) + coarse.take(high, axis) * share
-        return coarse
+        each = enumerate(zip(cells, self.strides, strict=True))
+        positions = [np.minimum(own / step, coarse.shape[axis] - 1) for axis, (own, step) in each]
+        return interpolate_linearly(coarse, positions)
 
     def distances(self, cells: Sequence[Array]) -> Array | float:
         """In cells, to the nearest observed coarse cell."""
