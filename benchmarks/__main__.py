@@ -4,7 +4,17 @@ import os
 import platform
 import sys
 
-from benchmarks import accuracy, error_bars, gap_filling, imagery, scenes, series, speed, stacks
+from benchmarks import (
+    accuracy,
+    clouds,
+    error_bars,
+    gap_filling,
+    imagery,
+    scenes,
+    series,
+    speed,
+    stacks,
+)
 from benchmarks.fields import MissingDataError
 from benchmarks.timing import PeerError
 
@@ -14,6 +24,7 @@ BENCHMARKS = {
         imagery.mosaic, imagery.resampled, imagery.small_slices, imagery.hard_fits,
         imagery.pooled_tiles, imagery.resampled_cubes,
         stacks.eight_cubes, stacks.published_masks, stacks.whole_dates, stacks.striped_bands,
+        clouds.real_rims, clouds.as_delivered, clouds.screen_costs,
         stacks.joint_speed, stacks.lazy_stack,
         error_bars.skewed_scenes, error_bars.hard_coverage, error_bars.validation,
         error_bars.extra_costs,

@@ -60,11 +60,13 @@ def eight_cubes():
         ours = rmse(result.prediction, *scored)
         ratios.append(ours / min(peers))
         inside.append(covered(result, *scored))
+        trusting = rmse(data.lattice.interpolate(joint=True, screen=False), *scored)
         yield (
             "{}: RMSE {:.4g}; linear {:.4g}, DINEOF {:.4g}, alone {:.4g}; ".format(
                 name, ours, *peers
             )
-            + f"{ratios[-1]:.3f} of the best; coverage {inside[-1].mean():.3f}; {seconds:.1f} s"
+            + f"{ratios[-1]:.3f} of the best; coverage {inside[-1].mean():.3f}; {seconds:.1f} s; "
+            + f"the screen costs {ours / trusting - 1:+.1%}"
         )
     yield (
         f"geometric mean {np.exp(np.log(ratios).mean()):.3f}, overall coverage "

@@ -25,14 +25,19 @@ class PeerError(RuntimeError):
     """A peer could not be installed or run."""
 
 
-def best_time(work, most=3):
+def best_time(work, most=3, clock=time.perf_counter):
     """The least of a few runs, in seconds, and the result. The first run may be compiling."""
     times = []
     while len(times) < most and sum(times[1:]) < 20:
-        start = time.perf_counter()
+        start = clock()
         result = work()
-        times.append(time.perf_counter() - start)
+        times.append(clock() - start)
     return min(times), result
+
+
+def cpu_time(work, most=3):
+    """The same in CPU time, summed over threads."""
+    return best_time(work, most, time.process_time)
 
 
 def _run(name, command, environment=None):

@@ -1,4 +1,4 @@
-"""Hide a third of each date of a stack under clouds, and fill it from the other dates.
+"""Hide a third of each date of a stack under clouds with hazy rims, and repair it.
 
 Usage: python examples/quickstart.py
 The stack is simulated, so that nothing needs a download. Results go to output/.
@@ -7,18 +7,18 @@ The stack is simulated, so that nothing needs a download. Results go to output/.
 import matplotlib.pyplot as plt
 import numpy as np
 import xarray as xr
-from sample_data import clouds, output, seasons, show
+from sample_data import clouds, haze, output, seasons, show
 
 import xrlattice  # noqa: F401  (registers .lattice)
 
 stack = seasons()
 hidden = xr.concat([clouds(date, 0.35, seed) for seed, date in enumerate(stack)], "time")
-cloudy = stack.where(~hidden)
+cloudy = stack.where(~hidden) * (1 - haze(hidden))  # haze lowers the NDVI
 
 print("Filling a simulated stack of NDVI.")
 fit = cloudy.lattice.fit(joint="time")
 print(fit)
-result = cloudy.lattice.krige(fit)
+result = cloudy.lattice.krige(fit, repair=True)
 
 error = (result.prediction - stack).where(hidden)
 covered = (abs(error) <= 1.96 * result.std_error).sum() / hidden.sum()
@@ -33,7 +33,7 @@ axes = plt.subplots(1, 4, figsize=(13, 2.6), layout="constrained")[1]
 limits = {"vmin": stack[date].min(), "vmax": stack[date].max(), "cmap": "YlGn"}
 show(axes[0], cloudy[date], "One of 8 simulated dates", **limits)
 show(axes[1], cloudy[date].lattice.interpolate(), "Filled by itself", **limits)
-show(axes[2], result.prediction[date], "Filled with the other dates", **limits)
+show(axes[2], result.prediction[date], "Repaired with the other dates", **limits)
 show(axes[3], result.std_error[date], "Its standard error", cmap="magma")
 plt.savefig(output("quickstart.png"), dpi=90)
 print("Wrote output/filled.tif and output/quickstart.png.")

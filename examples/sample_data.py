@@ -34,6 +34,12 @@ def clouds(raster, share, seed=0):
     return xr.DataArray(noise > np.quantile(noise, 1 - share), raster.coords, raster.dims)
 
 
+def haze(hidden):
+    """The share of the ground's signal that is lost beside the clouds of each date."""
+    distances = [scipy.ndimage.distance_transform_edt(~date) for date in hidden.values]
+    return hidden.copy(data=0.6 * np.exp(-np.array(distances, "f4") / 1.5))
+
+
 def seasons(dates=8):
     """A simulated stack: a green-up that comes later uphill, on real terrain, with some weather."""
     height = elevation()[:160, :200]

@@ -45,7 +45,7 @@ def test_hidden_values_reach_neither_the_fit_nor_the_calibration(kind, monkeypat
     base = clouded(np.exp(series(3, (40, 44)) / 20)) if "joint" in kind else np.exp(DATA / 10)
     mask, found = gaps("cloud", base.shape[-2:], 0.15, seed=7) & base.notnull(), []
     scored = validate.scored
-    monkeypatch.setattr(validate, "scored", lambda *a: found.append(a[3]) or scored(*a))
+    monkeypatch.setattr(validate, "scored", lambda *a: found.append(a[4]) or scored(*a))
     for data in (base, base.where(~mask, 50 * base)):
         options = {
             "bare": dict,

@@ -91,6 +91,6 @@ def test_a_region_with_no_data_is_left_with_a_warning(regions):
     data = DATA.copy()
     data[:, :85, :90] = np.nan
     with pytest.warns(UserWarning, match="1 of 4 regions"):
-        found = data.lattice.interpolate(joint=True)
+        found = data.lattice.interpolate(joint=True, screen=False)
     assert found[:, :30, :30].isnull().all()
     assert found[:, 70:].notnull().all()

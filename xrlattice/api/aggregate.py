@@ -15,6 +15,7 @@ from xrlattice.inputs import options
 from xrlattice.inputs.joint import Joint
 from xrlattice.inputs.options import DEFAULT_TREND, Covariates, Sizes
 from xrlattice.inputs.polygons import are_polygons
+from xrlattice.inputs.screen import ScreenOption
 from xrlattice.inputs.transform import Bounds, level_of
 from xrlattice.inputs.weights import read_weights, warn_of_unequal_areas
 from xrlattice.inputs.zones import on_lattice, read_zones
@@ -45,6 +46,7 @@ def aggregate(
     transform: str | None = None,
     level: float | None = None,
     joint: Joint = None,
+    screen: ScreenOption = None,
     dims: Dims = None,
     trend: str | None = DEFAULT_TREND,
     covariates: Covariates = None,
@@ -73,8 +75,8 @@ def aggregate(
         Gaps where it is false are not filled, and do not count toward their block or zone.
     adaptive, tolerance, bounds, transform, level
         As for `krige`.
-    joint
-        As for `interpolate`.
+    joint, screen
+        As for `interpolate`. Distrusted cells are taken as gaps, and `n_obs` leaves them out.
     dims, trend, covariates, boundary, progress
         As for `fit`.
 
@@ -96,7 +98,7 @@ def aggregate(
     options.one_of("how", how, ["mean", "sum"])
     level = level_of(level)
     plan = plan_for(
-        data, model, joint, dims, trend, covariates, boundary, progress, bounds, transform
+        data, model, joint, dims, trend, covariates, boundary, progress, bounds, transform, screen
     )
     raster = plan.raster
     grid = raster.grid
@@ -107,7 +109,7 @@ def aggregate(
             "Give either block= or zones=, and not both. With zones, pass the model as model=."
         )
     sizes = None if block is None else options.per_dim("block", block, grid.dims)
-    limits = plan.limits(where, None, tolerance)
+    limits = plan.limits(where, None, tolerance, repair=plan.screened)
     zoning, weighting = (
         None if zones is None else read_zones(raster, zones),
         read_weights(raster, weights),

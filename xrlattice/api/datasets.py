@@ -110,6 +110,8 @@ def _results(
         # A variable that lacks the joint dims, such as a static one, is filled by itself.
         dims = [d for d in raster.dims if d not in lattice and (joint is True or d in named)]
         own["joint"] = None if isinstance(own.get("model"), JointFit) else dims or None
+        if joint and not dims and own.get("screen") is None and own.get("repair") is True:
+            own["repair"] = False  # nor is it screened
         try:
             found.append((sources, function(raster, **own | {"dims": lattice})))
         except ValueError as error:

@@ -13,6 +13,7 @@ from xrlattice.drivers.plan import AnyModel, plan_for
 from xrlattice.inputs import options
 from xrlattice.inputs.joint import Joint
 from xrlattice.inputs.options import DEFAULT_TREND, Covariates, Seed
+from xrlattice.inputs.screen import ScreenOption
 from xrlattice.inputs.transform import Bounds, level_of
 from xrlattice.kriging.tasks import Draws, Fill, Krige
 from xrlattice.raster import label
@@ -41,6 +42,8 @@ def interpolate(
     bounds: Bounds = None,
     transform: str | None = None,
     joint: Joint = None,
+    screen: ScreenOption = None,
+    repair: bool = False,
     dims: Dims = None,
     trend: str | None = DEFAULT_TREND,
     covariates: Covariates = None,
@@ -75,6 +78,12 @@ def interpolate(
     joint : str, sequence of str or True, optional
         Stack dims, such as ``"time"``, whose slices are modelled together, so that each gap is
         also filled from the other dates or bands. True takes them all.
+    screen : None, False or float
+        Which observed cells not to trust. With `joint` over time, None finds them from the data:
+        haze and shadow beside gaps, clouds that the mask missed, and hazy dates. Otherwise None
+        trusts all, as False does. A number distrusts that many cells around every gap.
+    repair : bool
+        Replace the distrusted cells too. Otherwise they come back as they were.
     dims, trend, covariates, boundary, progress
         As for `fit`.
 
@@ -92,10 +101,10 @@ def interpolate(
     array([1., 2., 4.])
     """
     plan = plan_for(
-        data, model, joint, dims, trend, covariates, boundary, progress, bounds, transform
+        data, model, joint, dims, trend, covariates, boundary, progress, bounds, transform, screen
     )
     raster = plan.raster
-    limits = plan.limits(where, max_distance, tolerance, max_gap)
+    limits = plan.limits(where, max_distance, tolerance, max_gap, repair)
     if raster.transform.is_identity:
         outputs = plan.run(Fill(), "interpolate", "Filling", limits)
     else:  # the mean in the data's units depends on the variance too
@@ -119,6 +128,8 @@ def krige(
     bounds: Bounds = None,
     transform: str | None = None,
     joint: Joint = None,
+    screen: ScreenOption = None,
+    repair: bool = False,
     dims: Dims = None,
     trend: str | None = DEFAULT_TREND,
     covariates: Covariates = None,
@@ -132,7 +143,7 @@ def krige(
     data : DataArray or Dataset
         Of a Dataset, each variable that is a raster of a quantity. See the manual for the names of
         the results.
-    model, where, max_distance, max_gap, tolerance, bounds, transform, joint
+    model, where, max_distance, max_gap, tolerance, bounds, transform, joint, screen, repair
         As for `interpolate`.
     adaptive : bool
         Scale the errors by the roughness of the data nearby, and calibrate them on hidden cells.
@@ -149,8 +160,8 @@ def krige(
     -------
     Dataset
         `prediction`, `std_error` (0 at observed cells, NaN in gaps that were left) and the
-        boolean `filled`. The first two are the mean and the standard deviation of the predictive
-        distribution, and `lower` and `upper` its interval.
+        boolean `filled`, which is also true at repaired cells. The first two are the mean and the
+        standard deviation of the predictive distribution, and `lower` and `upper` its interval.
 
     Examples
     --------
@@ -163,10 +174,10 @@ def krige(
     """
     level = level_of(level)
     plan = plan_for(
-        data, model, joint, dims, trend, covariates, boundary, progress, bounds, transform
+        data, model, joint, dims, trend, covariates, boundary, progress, bounds, transform, screen
     )
     raster = plan.raster
-    limits = plan.limits(where, max_distance, tolerance, max_gap)
+    limits = plan.limits(where, max_distance, tolerance, max_gap, repair)
     outputs = plan.run(Krige(bool(adaptive), bool(denoise)), "krige", "Kriging", limits)
     found = data_units.of_cells(
         outputs, raster.transform, level, raster.dtype, denoised=bool(denoise)
@@ -200,6 +211,8 @@ def simulate(
     bounds: Bounds = None,
     transform: str | None = None,
     joint: Joint = None,
+    screen: ScreenOption = None,
+    repair: bool = False,
     dims: Dims = None,
     trend: str | None = DEFAULT_TREND,
     covariates: Covariates = None,
@@ -211,7 +224,7 @@ def simulate(
     Parameters
     ----------
     data : DataArray
-    model, where, max_distance, max_gap, tolerance, bounds, transform, joint
+    model, where, max_distance, max_gap, tolerance, bounds, transform, joint, screen, repair
         As for `interpolate`.
     adaptive : bool
         As for `krige`.
@@ -236,13 +249,13 @@ def simulate(
     (3, 20, 20)
     """
     plan = plan_for(
-        data, model, joint, dims, trend, covariates, boundary, progress, bounds, transform
+        data, model, joint, dims, trend, covariates, boundary, progress, bounds, transform, screen
     )
     raster = plan.raster
     if "draw" in data.dims:
         raise ValueError("The data already has a dim 'draw', which the result needs. Rename it.")
     count = options.whole_number("n", n, most=options.MAX_DRAWS)
-    limits = plan.limits(where, max_distance, tolerance, max_gap)
+    limits = plan.limits(where, max_distance, tolerance, max_gap, repair)
     entropy, scale = tuple(options.seed_sequence(seed).generate_state(4).tolist()), raster.transform
     task = Draws(count, entropy, bool(adaptive), marks_gaps=not scale.is_identity)
     outputs = plan.run(task, "simulate", f"Drawing n={count:,} times on", limits)

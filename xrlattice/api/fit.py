@@ -16,6 +16,7 @@ from xrlattice.fitting.shortlist import default_families, general_family
 from xrlattice.inputs import options
 from xrlattice.inputs.joint import Joint, is_joint, read_joint, refuse
 from xrlattice.inputs.options import Covariates, Sizes
+from xrlattice.inputs.screen import ScreenOption, read_screen, with_wider_gaps
 from xrlattice.inputs.stack import RasterStack
 from xrlattice.inputs.transform import Bounds
 from xrlattice.raster.dims import Dims
@@ -41,6 +42,7 @@ def fit(  # type: ignore[overload-overlap]
     bounds: Bounds = ...,
     transform: str | None = ...,
     joint: None = ...,
+    screen: ScreenOption = ...,
     dims: Dims = ...,
     trend: str | None = ...,
     covariates: Covariates = ...,
@@ -54,6 +56,7 @@ def fit(
     data: xr.DataArray,
     *,
     joint: Joint,
+    screen: ScreenOption = ...,
     bounds: Bounds = ...,
     transform: str | None = ...,
     dims: Dims = ...,
@@ -75,6 +78,7 @@ def fit(
     bounds: Bounds = None,
     transform: str | None = None,
     joint: Joint = None,
+    screen: ScreenOption = None,
     dims: Dims = None,
     trend: str | None = "constant",
     covariates: Covariates = None,
@@ -105,6 +109,9 @@ def fit(
     joint : str, sequence of str or True, optional
         Stack dims whose slices are modelled together, by their coherence at each scale. True takes
         them all. It takes no `family`, `method`, `tiles`, `trend` or `covariates`.
+    screen : None, False or float
+        As for `interpolate`. The fit leaves the distrusted cells out. It does not remember them, so
+        give a fill the same option.
     dims : str or sequence of str, optional
         The 1 to 3 lattice dims, by default the raster's (y, x). Each slice along the other dims
         is fitted by itself.
@@ -132,6 +139,7 @@ def fit(
     CAR(1)
     """
     options.one_of("method", method, METHODS)
+    rims = read_screen(screen)
     if is_joint(joint):
         refuse(
             family=family is not None, method=method != "ml", tiles=tiles is not None,
@@ -140,12 +148,12 @@ def fit(
         )  # fmt: skip
         layers = read_joint(data, joint, dims, boundary)
         scale = transform_for(layers.raster, bounds, transform, stay_lazy=False)
-        return fit_jointly(
-            dataclasses.replace(layers, raster=layers.raster.transformed(scale)), progress
-        )
+        trusted = with_wider_gaps(layers.raster.transformed(scale), rims)
+        screens = rims is None and layers.over_time
+        return fit_jointly(dataclasses.replace(layers, raster=trusted), screens, progress)
     raster = read_raster(data, dims, boundary)
     scale = transform_for(raster, bounds, transform, stay_lazy=tiles is not None)
-    stack = RasterStack.of(raster.transformed(scale), trend, covariates)
+    stack = RasterStack.of(with_wider_gaps(raster.transformed(scale), rims), trend, covariates)
     smoothing = options.smoothing(stack.raster.grid, window, width, taper)
     if method != "spectral" and smoothing != Smoothing():
         raise ValueError(

@@ -93,7 +93,8 @@ def outliers(
 
     The worst cell of each neighbourhood is set aside before the rest are judged, so a spike does
     not get its neighbours flagged. With `joint`, each date is also compared with its prediction
-    from the others, which shows smooth patches such as a missed cloud.
+    from the others, which shows smooth patches such as a missed cloud. Over time, the cells that
+    `screen` distrusts in a fill are flagged too.
 
     Parameters
     ----------
@@ -121,10 +122,11 @@ def outliers(
     (array([7]), array([9]))
     """
     level = options.probability("level", level)
-    plan = plan_for(data, model, joint, dims, trend, covariates, boundary, progress)
+    plan = plan_for(data, model, joint, dims, trend, covariates, boundary, progress, screen=None)
     raster = plan.raster
-    p_values = plan.run(OutlierTests(level), "outliers", "Testing", Limits())["p_value"]
-    flags = reduce.discoveries(p_values, len(raster.grid.dims), level)
+    tests = plan.run(OutlierTests(level, plan.screened), "outliers", "Testing", Limits())
+    flags = reduce.discoveries(tests["p_value"], len(raster.grid.dims), level)
+    flags = flags | (tests["distrusted"] > 0) if plan.screened else flags
     return label.on_grid(
         raster, flags, "outlier", label.described("whether the cell is an outlier")
     )

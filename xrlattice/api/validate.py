@@ -11,6 +11,7 @@ import xarray as xr
 
 from xrlattice.api.datasets import also_on_datasets
 from xrlattice.api.fit import fit
+from xrlattice.core.geometry import wraps_of
 from xrlattice.drivers import validate as steps
 from xrlattice.drivers.choose_transform import checked
 from xrlattice.drivers.plan import AnyModel, plan_for, raster_for
@@ -18,12 +19,13 @@ from xrlattice.inputs import options
 from xrlattice.inputs.joint import Joint
 from xrlattice.inputs.masks import read_masks
 from xrlattice.inputs.options import DEFAULT_TREND, Covariates, Seed
+from xrlattice.inputs.screen import ScreenOption, read_screen, with_wider_gaps
 from xrlattice.inputs.transform import AUTO, Bounds, level_of, with_fitted
 from xrlattice.kriging.tasks import Krige
 from xrlattice.raster import label
 from xrlattice.raster.dims import Dims
 from xrlattice.raster.grid import Boundary
-from xrlattice.raster.read import Layer
+from xrlattice.raster.read import Layer, read_raster
 from xrlattice.results.fit import Fit
 from xrlattice.results.joint_fit import JointFit
 from xrlattice.results.validation import Validation
@@ -65,6 +67,7 @@ def validate(
     bounds: Bounds = None,
     transform: str | None = None,
     joint: Joint = None,
+    screen: ScreenOption = None,
     dims: Dims = None,
     trend: str | None = DEFAULT_TREND,
     covariates: Covariates = None,
@@ -74,6 +77,8 @@ def validate(
     """Hide some observed cells, fit and fill without them, and score that beside the usual fills.
 
     A raster of over two million cells is validated on one window of it, and the result says so.
+    In a joint stack over time, the hidden gaps get copies of the haze and shadow around the real
+    ones, and spoilt cells are not scored.
 
     Parameters
     ----------
@@ -87,7 +92,7 @@ def validate(
         clouds if it has none. Or the very cells to hide.
     seed : int, SeedSequence or Generator
         For where those shapes fall.
-    where, max_distance, max_gap, tolerance, adaptive, level, bounds, transform, joint
+    where, max_distance, max_gap, tolerance, adaptive, level, bounds, transform, joint, screen
         As for `krige`.
     dims, trend, covariates, boundary, progress
         As for `fit`.
@@ -107,6 +112,7 @@ def validate(
     """
     level, random = level_of(level) or DEFAULT_LEVEL, options.seed_sequence(seed)
     raster, stack = raster_for(data, model, joint, dims, boundary)
+    width = read_screen(screen)
     hiding, masks = steps.read_hide(raster, hide), read_masks(raster, where, max_gap)
     window = steps.sample_window(raster, hiding)
     whole = {d: slice(n) for d, n in zip(raster.grid.dims, raster.grid.shape, strict=True)}
@@ -124,32 +130,44 @@ def validate(
         hidden = steps.is_set(steps.read(hiding, window)) & ~np.isnan(truth)
     else:
         hidden = steps.hidden_like_gaps(raster, truth, fillable, hiding, random)
-    if not hidden.any():
+    boundaries = steps.boundary_in(raster, window)
+    spoilt, haze, rims = steps.screened(
+        stack, truth, hidden, wraps_of([*boundaries.values()]), random
+    )
+    distrusted = spoilt & (width is None)
+    if width:
+        widened = with_wider_gaps(read_raster(labelled(truth), raster.grid.dims, boundaries), width)
+        distrusted = ~np.isnan(truth) & widened.values.decoded().isnull().values
+    trusted = hidden & ~spoilt & ~distrusted
+    if not trusted.any():
         raise ValueError(
-            f"There is nothing to score: hide= covers none of the {np.isfinite(truth).sum():,} "
-            "observed cells. Hide more, or check the mask and the data."
+            f"There is nothing to score: hide= covers none of the "
+            f"{(np.isfinite(truth) & ~spoilt & ~distrusted).sum():,} observed cells that are "
+            "trusted. Hide more, or check the mask, the data and screen=."
         )
 
-    rest = labelled(np.where(hidden, np.nan, truth).astype(raster.dtype))
+    hazy = np.where(hidden, np.nan, (truth + haze).clip(np.nanmin(truth), np.nanmax(truth)))
+    rest = labelled(hazy.astype(raster.dtype))
     regressors = options.read_covariates(raster, covariates)
     shared: dict[str, Any] = {
         "dims": raster.grid.dims,
         "trend": trend,
         "covariates": {k: labelled(steps.read(a, window)) for k, a in regressors.items()} or None,
-        "boundary": steps.boundary_in(raster, window),
+        "boundary": boundaries,
         "progress": progress,
         "bounds": bounds,
         "transform": transform,
+        "screen": screen,
     }
     model, joint, shared = _refitted(model, rest, stack and stack.dims, shared)
     plan = plan_for(rest, model, joint, **shared)
     checked(raster, dataclasses.replace(plan.raster.transform, name=None), stay_lazy=True)
     limits = plan.limits(labelled(fillable) if masks else None, max_distance, tolerance, max_gap)
     outputs = plan.run(Krige(bool(adaptive)), "validate", "Validating", limits)
-    cells = steps.scored(plan.raster, truth, hidden, outputs, level)
+    cells = steps.scored(plan.raster, truth, trusted, hazy, outputs, level)
 
     errors = np.full(truth.shape, np.nan)
-    errors[hidden] = cells.methods["xrlattice"]["error"]
+    errors[trusted] = cells.methods["xrlattice"]["error"]
     if np.isnan(errors).all():
         raise ValueError(
             f"There is nothing to score: none of the {hidden.sum():,} hidden cells was filled. "
@@ -162,6 +180,8 @@ def validate(
     attrs: dict[Any, Any] = {
         "level": level,
         "n_obs": int(np.isfinite(truth).sum()),
+        "distrusted_share": distrusted.sum() / np.isfinite(truth).sum(),
+        "screen": "auto" if width is None else f"{width:g}",
         "lattice_dims": json.dumps(raster.grid.names),
     }
     if window:
@@ -170,4 +190,5 @@ def validate(
     results = steps.tables(cells).assign(
         {k: v.transpose(*data.dims).copy() for k, v in maps.items()}
     )
+    results = results.assign(rims.data_vars).assign_attrs(rims.attrs)
     return Validation(results.assign_attrs(attrs | label.transform_attrs(plan.raster)))

@@ -32,7 +32,7 @@ UNIT_BALL = {1: 2, 2: math.pi, 3: 4 * math.pi / 3}
 """The volume of a ball of radius 1, by number of dims."""
 
 
-def _wrapped(
+def wrapped(
     observed: Array, wraps: Sequence[bool], reach: float
 ) -> tuple[Array, tuple[slice, ...]]:
     """With margins from round the dims that wrap, and the slices that take them off again."""
@@ -53,7 +53,7 @@ def distance_to_data(
     """To the nearest observed cell, for cells of size `sampling`. It is exact up to `reach`."""
     if not observed.any():
         return np.full(observed.shape, math.inf)
-    padded, own = _wrapped(observed, wraps, reach)
+    padded, own = wrapped(observed, wraps, reach)
     return scipy.ndimage.distance_transform_edt(~padded, sampling)[own]
 
 
@@ -68,7 +68,7 @@ def interpolate_linearly(table: Array, positions: Sequence[Array]) -> Array:
 
 def steps_to_data(observed: Array, wraps: Sequence[bool], reach: float) -> Array:
     """As `distance_to_data`, in whole steps of a king. That is four times as fast."""
-    padded, own = _wrapped(observed, wraps, reach)
+    padded, own = wrapped(observed, wraps, reach)
     return np.asarray(scipy.ndimage.distance_transform_cdt(~padded)[own])
 
 

@@ -36,6 +36,7 @@ class Limits(NamedTuple):
     tolerance: float | None = None
     areas: CellAreas | None = None
     zones: Zones | None = None
+    repair: bool = False
 
 
 def require_memory_for(raster: Raster, model: ModelLike, layers: int, what: str) -> None:
@@ -130,6 +131,7 @@ def run(
         limits.max_distance,
         limits.tolerance or 0.0,
         limits.areas,
+        limits.repair,
     )
     contexts = _contexts(resolved, job)
     contexts = _calibrated(stack, job, contexts) if task.adaptive else contexts

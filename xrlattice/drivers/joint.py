@@ -2,9 +2,11 @@
 
 from __future__ import annotations
 
+import dataclasses
 import functools
 import math
-from collections.abc import Hashable
+from collections.abc import Callable, Hashable
+from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -22,40 +24,72 @@ from xrlattice.joint.model import PeriodModel
 from xrlattice.joint.stack import Stack
 from xrlattice.raster.dims import Dims
 from xrlattice.raster.grid import Boundary
-from xrlattice.raster.read import read_raster
+from xrlattice.raster.read import Raster, read_raster
 from xrlattice.results.joint_fit import JointFit
 from xrlattice.results.joint_table import labels_of, table_of
+from xrlattice.screening.evidence import learn_screen
 from xrlattice.tiling import joint_fill
+from xrlattice.tiling.frame import Frame
 
 
-def _sample(stack: JointRaster, index: Index) -> Stack:
-    """One stack, or patches of a large one, side by side with gaps between them."""
-    raster, order = stack.raster, stack.order
-    cells = joint_fill.sample_cells(raster.grid.shape, len(order.stored))
-    size = joint_fill.window_bytes(math.prod(map(len, cells)), order.layout, 1)
-    require_memory(size, f"A joint fit of {len(order.stored):,} layers", "Fit fewer at a time.")
-    taken = {
-        dim: np.maximum(own, 0)
-        for dim, own, size in zip(raster.grid.dims, cells, raster.grid.shape, strict=True)
-        if len(own) < size
-    }
-    stored = np.asanyarray(raster.values.slice_at(index).isel(taken).compute().data)
-    between = functools.reduce(np.logical_or.outer, [own < 0 for own in cells])
-    values = order.to_layers(np.where(between, np.nan, raster.values.decode(stored)))
-    frame = RasterStack.of(raster, "constant", None).frame
-    wraps = [
-        t and dim not in taken for t, dim in zip(frame.spec.torus, raster.grid.dims, strict=True)
-    ]
-    return Stack(np.ascontiguousarray(frame.flip(values)), order.layout, wraps)
+@dataclasses.dataclass(frozen=True)
+class Sample:
+    """All of a stack, or patches of a large one, side by side with gaps between them."""
+
+    cells: list[Array]
+    decode: Callable[[Array], Array]
+    order: joint_fill.LayerOrder
+    frame: Frame
+
+    @classmethod
+    def of(cls, stack: JointRaster) -> Sample:
+        raster, order = stack.raster, stack.order
+        frame = RasterStack.of(raster, "constant", None).frame
+        cells = joint_fill.sample_cells(raster.grid.shape, len(order.stored))
+        # They are picked on the oriented grid, so that a flip changes nothing.
+        cells = [
+            np.where(own < 0, own, size - 1 - own)[::-1] if step < 0 else own
+            for own, size, step in zip(cells, frame.shape, frame.steps, strict=True)
+        ]
+        return cls(cells, raster.values.decode_quietly, order, frame)
+
+    def stored(self, raster: Raster, index: Index) -> Any:
+        """A numpy or a dask array."""
+        taken = {
+            dim: np.maximum(own, 0)
+            for dim, own, size in zip(raster.grid.dims, self.cells, raster.grid.shape, strict=True)
+            if len(own) < size
+        }
+        return raster.values.slice_at(index).isel(taken).data
+
+    def stack(self, stored: Array) -> Stack:
+        between = functools.reduce(np.logical_or.outer, [own < 0 for own in self.cells])
+        values = self.order.to_layers(np.where(between, np.nan, self.decode(stored)))
+        each = zip(self.frame.spec.torus, self.cells, self.frame.shape, strict=True)
+        wraps = [torus and len(own) == size for torus, own, size in each]
+        return Stack(np.ascontiguousarray(self.frame.flip(values)), self.order.layout, wraps)
+
+    def with_screen(self, periods: Any, stored: Array) -> joint_fill.SceneModels:
+        with one_blas_thread():
+            screen = learn_screen(self.stack(stored).values, self.order.layout)
+        return joint_fill.SceneModels(periods, screen)
 
 
-def fit_jointly(stack: JointRaster, progress: bool | None) -> JointFit:
-    indices = list(np.ndindex(*stack.separate_shape))
+def fit_jointly(stack: JointRaster, screens: bool, progress: bool | None) -> JointFit:
+    indices, layout = list(np.ndindex(*stack.separate_shape)), stack.order.layout
     failures = Failures("fit", "which have no model", stack.separate_dims, len(indices))
-    n_used = np.zeros((len(indices), len(stack.order.stored)), int)
+    n_used, patches = np.zeros((len(indices), len(stack.order.stored)), int), Sample.of(stack)
+    patches = dataclasses.replace(patches, decode=stack.raster.values.decode)
+    size = joint_fill.window_bytes(math.prod(map(len, patches.cells)), layout, 1)
+    require_memory(size, f"A joint fit of {len(layout.dates):,} layers", "Fit fewer at a time.")
 
     def fit(number: int) -> list[PeriodModel]:
-        sample = _sample(stack, indices[number])
+        stored = patches.stored(stack.raster, indices[number])
+        sample = patches.stack(stored.compute() if stack.raster.lazy else stored)
+        if screens:
+            with one_blas_thread():
+                spoilt = learn_screen(sample.values, layout).distrusted(sample.values, sample.wraps)
+            sample = dataclasses.replace(sample, values=np.where(spoilt, np.nan, sample.values))
         n_used[number] = (~np.isnan(sample.values)).reshape(len(sample.values), -1).sum(axis=1)
         with one_blas_thread(), progress_bar(progress, sample.steps, "fit") as advance:
             models = list(sample.models(np.ones(len(sample.values), bool), True, advance))

@@ -4,18 +4,20 @@ from __future__ import annotations
 
 import dataclasses
 import math
+import operator
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
 from numbers import Real
 from typing import Any
 
+import numpy as np
 import xarray as xr
 
 from xrlattice.core.resources import require_memory
 from xrlattice.drivers import fill
 from xrlattice.drivers.choose_transform import checked, transform_for
 from xrlattice.drivers.fill import Limits
-from xrlattice.drivers.joint import matched_periods, read_for
+from xrlattice.drivers.joint import Sample, matched_periods, read_for
 from xrlattice.drivers.resolve_model import ModelLike, ResolvedModel, resolve
 from xrlattice.families.family import Family
 from xrlattice.fitting.shortlist import default_families, noisy_families
@@ -23,6 +25,7 @@ from xrlattice.inputs import options
 from xrlattice.inputs.joint import Joint, JointRaster, is_joint, read_joint, refuse
 from xrlattice.inputs.masks import has_gaps, read_masks
 from xrlattice.inputs.options import Covariates
+from xrlattice.inputs.screen import ScreenOption, read_repair, read_screen, with_wider_gaps
 from xrlattice.inputs.stack import RasterStack
 from xrlattice.inputs.transform import AUTO, Bounds, with_fitted
 from xrlattice.kriging.tasks import Krige, Task
@@ -44,7 +47,18 @@ class Plan(ABC):
 
     raster: Raster
 
-    def limits(self, where: Any, max_distance: Any, tolerance: Any, max_gap: Any = None) -> Limits:
+    @property
+    def screened(self) -> bool:
+        return self.raster.unscreened is not None
+
+    def limits(
+        self,
+        where: Any,
+        max_distance: Any,
+        tolerance: Any,
+        max_gap: Any = None,
+        repair: Any = False,
+    ) -> Limits:
         if max_distance is not None and not (
             isinstance(max_distance, Real) and float(max_distance) >= 0
         ):
@@ -53,7 +67,10 @@ class Plan(ABC):
             )
         distance = None if max_distance in (None, math.inf) else float(max_distance)
         return Limits(
-            read_masks(self.raster, where, max_gap), distance, options.tolerance_of(tolerance)
+            read_masks(self.raster, where, max_gap),
+            distance,
+            options.tolerance_of(tolerance),
+            repair=read_repair(repair, screened=self.screened),
         )
 
     @abstractmethod
@@ -107,7 +124,25 @@ class _JointPlan(Plan):
     raster: Raster
     stack: JointRaster
     fit: JointFit | None
+    screens: bool
     progress: bool | None
+
+    @property
+    def screened(self) -> bool:
+        return self.screens or super().screened
+
+    def _contexts(self) -> list[Any]:
+        """For each separate stack its `SceneModels`, as a task if the raster is lazy."""
+        stack, raster = self.stack, self.raster
+        indices, sample = list(np.ndindex(*stack.separate_shape)), Sample.of(stack)
+        periods = [None] * len(indices) if self.fit is None else matched_periods(self.fit, stack)
+        call: Any = dask_graphs.delayed if raster.lazy else operator.call
+        return [
+            call(sample.with_screen, own, sample.stored(raster, index))
+            if self.screens
+            else call(joint_fill.SceneModels, own, None)
+            for index, own in zip(indices, periods, strict=True)
+        ]
 
     def _require_memory(self, job: JointFill, what: str) -> None:
         raster, layers = self.raster, len(self.stack.order.stored)
@@ -129,14 +164,13 @@ class _JointPlan(Plan):
         )
         job = JointFill(
             title, values.frame, task, bounds, False, limits.max_distance,
-            limits.tolerance or options.DEFAULT_TOLERANCE, limits.areas, order=stack.order,
+            limits.tolerance or options.DEFAULT_TOLERANCE, limits.areas, limits.repair,
+            order=stack.order, screens=self.screens,
             progress=self.progress if alone else False,
         )  # fmt: skip
         self._require_memory(job, what)
-        periods = [] if self.fit is None else matched_periods(self.fit, stack)
-        contexts = list(map(dask_graphs.as_task, periods)) if raster.lazy else periods
         return fill.run_fill(
-            job, values, limits, contexts or None, False if alone else self.progress
+            job, values, limits, self._contexts(), False if alone else self.progress
         )
 
 
@@ -185,13 +219,20 @@ def plan_for(
     progress: bool | None,
     bounds: Bounds = None,
     transform: str | None = None,
+    screen: ScreenOption = False,
 ) -> Plan:
+    width = read_screen(screen)
     raster, stack = raster_for(data, model, joint, dims, boundary)
     if stack is not None:
         refuse(trend=trend != "constant", covariates=covariates is not None)
     lazy_model = stack is not None or isinstance(model, Model)
     raster = _transformed(raster, model, bounds, transform, stay_lazy=lazy_model)
+    raster = with_wider_gaps(raster, width)
     if isinstance(model, JointFit | None) and stack is not None:
-        return _JointPlan(raster, dataclasses.replace(stack, raster=raster), model, progress)
+        stack, screens = (
+            dataclasses.replace(stack, raster=raster),
+            width is None and stack.over_time,
+        )
+        return _JointPlan(raster, stack, model, screens, progress)
     assert not isinstance(model, JointFit)
     return _SeparatePlan(raster, model, trend, covariates, progress)

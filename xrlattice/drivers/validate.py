@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable, Mapping
+from collections.abc import Hashable, Mapping, Sequence
 from numbers import Real
 from typing import Any, NamedTuple
 
@@ -11,10 +11,12 @@ import xarray as xr
 
 from xrlattice.core.geometry import distance_to_data, wraps_of
 from xrlattice.core.types import Array
-from xrlattice.inputs.joint import times_along
+from xrlattice.inputs.joint import JointRaster, times_along
 from xrlattice.raster.decode import Meaning
 from xrlattice.raster.read import Layer, Raster
 from xrlattice.scoring import baselines, holdout, scores
+from xrlattice.screening.evidence import learn_screen
+from xrlattice.screening.rim_copies import RINGS, study_rims
 from xrlattice.tiling import subsample
 
 # Over all its slices, a larger raster is validated on a window. Filling this takes seconds.
@@ -93,19 +95,58 @@ def hidden_like_gaps(
     fillable = np.broadcast_to(fillable, truth.shape).reshape(shape)
     dates = np.indices(raster.stack_shape)[time[0]].ravel() if time else np.zeros(len(observed))
     gaps = holdout.seen_elsewhere(observed) & fillable
-    hidden = holdout.like_gaps(observed, gaps, dates, share, np.random.default_rng(seed))
+    random = np.random.default_rng(seed)
+    shapes = holdout.lent_to_clear_dates(gaps, observed, dates, random)
+    hidden = holdout.like_gaps(observed, shapes, dates, share, random)
     return (hidden & fillable).reshape(truth.shape)
+
+
+class Screened(NamedTuple):
+    """Which cells a learnt screen distrusts, the haze for the hidden gaps, and what to report."""
+
+    distrusted: Array
+    haze: Array
+    report: xr.Dataset
+
+
+def screened(
+    stack: JointRaster | None, truth: Array, hidden: Array, wraps: Sequence[bool], seed: Any
+) -> Screened:
+    """Only a joint stack over time can tell."""
+    distrusted, haze = np.zeros(truth.shape, bool), np.zeros(truth.shape)
+    if stack is None or not stack.over_time:
+        return Screened(distrusted, haze, xr.Dataset())
+    flips: Any = (..., *stack.raster.grid.flips)
+    order, found = stack.order, []
+    random = np.random.default_rng([*seed.generate_state(4), 1])
+    for index in np.ndindex(*stack.separate_shape):
+        values, made = (order.to_layers(each[index][flips]) for each in (truth, hidden))
+        screen = learn_screen(values, order.layout)
+        spoilt = screen.distrusted(values, wraps)
+        rims = study_rims(screen, values, spoilt, made, random)
+        for out, own in ((distrusted, spoilt), (haze, rims.copies)):
+            out[index] = order.to_stored(own, len(wraps))[flips]
+        found.append(rims[:-1])
+    sums, counts, cells, on_rims = map(sum, zip(*found, strict=True))
+    about = {"long_name": "distance from the gaps", "units": "cells"}
+    report = xr.Dataset(
+        {"rim_bias": ("rim_distance", sums / np.where(counts > 0, counts, np.nan))},
+        {"rim_distance": ("rim_distance", RINGS, about)},
+        {"spoilt_rim_share": on_rims / max(cells, 1)},
+    )
+    return Screened(distrusted, haze, report)
 
 
 def scored(
     raster: Raster,
     truth: Array,
     hidden: Array,
+    rest: Array,
     outputs: Mapping[str, Array],
     level: float,
 ) -> Cells:
-    """From the `outputs` of `Krige` on the raster, which has the rest of the `truth`."""
-    rest, ndim, transform = np.where(hidden, np.nan, truth), len(raster.grid.dims), raster.transform
+    """From the `outputs` of `Krige` on the raster, whose values are the `rest`."""
+    ndim, transform = len(raster.grid.dims), raster.transform
     centre, scale = (outputs[name][hidden].astype(float) for name in ("prediction", "std_error"))
     methods = {"xrlattice": scores.of_distributions(truth[hidden], centre, scale, transform, level)}
     fills = {"gdal": baselines.gdal_fill(rest)} if ndim == 2 else {}
@@ -132,6 +173,8 @@ def tables(cells: Cells) -> xr.Dataset:
         values = [[each[name] for each in row] for row in apart]
         variables[f"{name}_by_distance"] = ("fill", "distance"), values
     ours = cells.methods["xrlattice"]
+    errors = [ours["error"][(octaves == end) & np.isfinite(ours["error"])] for end in ends]
+    variables["bias_by_distance"] = "distance", [e.mean() if len(e) else np.nan for e in errors]
     shared = [scores.summed(ours, np.isfinite(own["error"])) for own in cells.methods.values()]
     variables["xrlattice_rmse"] = "fill", [row["rmse"] for row in shared]
     about = {"long_name": "greatest distance from the data", "units": "cells"}

@@ -4,5 +4,6 @@
 `where=` and `max_gap=`, and `draw_grid` the grid of an unconditional draw. `stack` joins a raster
 to its mean, and reads from it the arrays of any slice. `joint` reads `joint=` and the layers'
 times, and `variables` the rasters of a Dataset. `transform` checks the data against `bounds=` and
-`transform=`. `zones`, with `polygons`, and `weights` read the options of `aggregate`.
+`transform=`, and `screen` reads `screen=` and `repair=`. `zones`, with `polygons`, and `weights`
+read the options of `aggregate`.
 """

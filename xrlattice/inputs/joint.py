@@ -86,6 +86,10 @@ class JointRaster:
     def separate_shape(self) -> tuple[int, ...]:
         return self.raster.stack_shape[: len(self.separate_dims)]
 
+    @property
+    def over_time(self) -> bool:
+        return self.order.layout.times is not None
+
     @classmethod
     def of(cls, raster: Raster, dims: Sequence[Hashable]) -> JointRaster:
         options.require_stationary_boundary(raster.grid)

@@ -29,7 +29,8 @@ def read_masks(raster: Raster, where: Any, max_gap: Any = None) -> dict[str, Lay
     layer = None if where is None else raster.align(where, "where=", Meaning.mask)
     if max_gap is None or max_gap == math.inf:
         return {} if layer is None else {WHERE: layer}
-    most, gaps = options.whole_number("max_gap", max_gap, 0), raster.values.decoded().isnull()
+    most = options.whole_number("max_gap", max_gap, 0)
+    gaps = (raster.unscreened or raster.values).decoded().isnull()
     allowed = gaps.copy(
         data=gap_sizes.outside_large_gaps(gaps.data, wraps_of(raster.grid.boundary), most)
     )

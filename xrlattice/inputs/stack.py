@@ -20,7 +20,7 @@ from xrlattice.observations.transform import IDENTITY
 from xrlattice.observations.windows import Windows
 from xrlattice.raster.read import Layer, Raster
 from xrlattice.tiling import subsample
-from xrlattice.tiling.frame import VALUES, Frame
+from xrlattice.tiling.frame import UNSCREENED, VALUES, Frame
 from xrlattice.tiling.run import run_job
 from xrlattice.tiling.subsample import Tier
 from xrlattice.tiling.tiles import Tiling
@@ -73,7 +73,8 @@ class RasterStack:
     @property
     def raw_layers(self) -> dict[str, Layer]:
         """The same with the data in its own units, for a job that must return those bit for bit."""
-        return self.layers | {VALUES: self.raster.transformed(IDENTITY).values}
+        layers, whole = {VALUES: self.raster.transformed(IDENTITY).values}, self.raster.unscreened
+        return self.layers | layers | ({} if whole is None else {UNSCREENED: whole})
 
     def telling_patches(self, cells: int, slices: int) -> list[Windows]:
         """Of up to so many slices, spread over the stack, a patch each. The best come first."""

@@ -58,6 +58,7 @@ class Request(NamedTuple):
 class Cells(NamedTuple):
     """The `data` of a window, and its `values` on the model's scale.
 
+    Distrusted cells have no values. Their data is NaN too, unless it is to come back as it was.
     Of overlapping windows, just one owns each cell, while several may `share` its fill.
     """
 
@@ -72,9 +73,13 @@ class Cells(NamedTuple):
     def observed(self) -> Array:
         return ~np.isnan(self.values)
 
+    @property
+    def kept(self) -> Array:
+        return ~np.isnan(self.data)
+
     def or_observed(self, filled: Array | float) -> Array:
         """`filled` in gaps, and the data elsewhere. Adding −0 changes no bit of it."""
-        return np.where(self.observed, np.where(self.own, self.data, -0.0), filled)
+        return np.where(self.kept, np.where(self.own, self.data, -0.0), filled)
 
 
 class Task(ABC):
@@ -215,10 +220,12 @@ class Krige(Task):
     def with_data(self, solved: Arrays, cells: Cells) -> Arrays:
         fillable = cells.own & cells.fillable
         if self.denoise:
-            return {**solved, "fillable": fillable, "data": cells.or_observed(np.nan)}
+            variance = np.where(cells.kept & ~cells.observed, 0, solved["variance"])
+            data = cells.or_observed(np.nan)
+            return {**solved, "variance": variance, "fillable": fillable, "data": data}
         return {
             "prediction": cells.or_observed(solved["prediction"]),
-            "variance": np.where(cells.observed, 0, solved["variance"]),
+            "variance": np.where(cells.kept, 0, solved["variance"]),
             "fillable": fillable,
         }
 
@@ -256,14 +263,22 @@ class Residuals(Task):
 
 @dataclasses.dataclass(frozen=True)
 class OutlierTests(Task):
-    """The `p_value` of possible outliers."""
+    """The `p_value` of possible outliers, and which cells were `distrusted` beforehand."""
 
     level: float
+    screened: bool = False
     solved = ("p_value",)
     fills = False
 
     def solve(self, system: Kriging, request: Request) -> Arrays:
         return {"p_value": suspect_p_values(system, self.level)}
+
+    @property
+    def outputs(self) -> Mapping[str, tuple[int, ...]]:
+        return dict.fromkeys(["p_value", *["distrusted"] * self.screened], ())
+
+    def with_data(self, solved: Arrays, cells: Cells) -> Arrays:
+        return {**solved, "distrusted": cells.own & cells.kept & ~cells.observed}
 
 
 @dataclasses.dataclass(frozen=True)

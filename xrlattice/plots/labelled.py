@@ -157,8 +157,16 @@ def validation_panels(ax: Any, results: xr.Dataset) -> Any:
     finite = results.isel(distance=np.isfinite(results["distance"].values))
     units, distances = errors.attrs.get("units"), scales(finite["distance"])[0]
     lines = {str(m): finite["rmse_by_distance"].sel(fill=m).values for m in finite["fill"].values}
-    name = f"RMSE [{units}]" if units else "RMSE"
+    name = f"RMSE and bias [{units}]" if units else "RMSE and bias"
     pictures.by_distance(axes[0], distances, lines, "Error", name)
+    biases = {"bias of the fill": (distances.values, finite["bias_by_distance"].values)}
+    if "rim_bias" in results:
+        biases["bias beside real gaps"] = (
+            -results["rim_distance"].values,
+            results["rim_bias"].values,
+        )
+    pictures.add_biases(axes[0], biases)
+    name = f"RMSE [{units}]" if units else "RMSE"
     lines = {"xrlattice": finite["coverage_by_distance"].sel(fill="xrlattice").values}
     level = results.attrs["level"]
     pictures.by_distance(

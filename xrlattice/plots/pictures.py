@@ -134,3 +134,16 @@ def by_distance(
     ax.xaxis.set_major_formatter("{x:g}")
     ax.set(title=title, xlabel="distance into the gap [cells]", ylabel=label)
     ax.legend()
+
+
+def add_biases(ax: Any, lines: Mapping[str, tuple[Array, Array]]) -> None:
+    """To a panel of `by_distance`. A negative distance lies outside the gap."""
+    for (name, (distances, values)), colour in zip(lines.items(), ["C0", "C3"], strict=False):
+        ax.plot(distances, values, ".--", color=colour, label=name)
+    ax.axhline(0, color="grey", linewidth=0.5)
+    if any((distances < 0).any() for distances, _ in lines.values()):
+        ax.set_xscale("symlog", base=2, linthresh=1, linscale=0.3)
+        ax.xaxis.set_major_formatter("{x:g}")
+        ax.axvline(0, color="grey", linewidth=0.5)
+        ax.set_xlabel("distance into the gap, or (−) from it [cells]")
+    ax.legend(fontsize="small")

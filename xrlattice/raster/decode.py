@@ -48,6 +48,11 @@ class Decoder:
     meaning: Meaning
     result_dtype: np.dtype[Any]
 
+    @classmethod
+    def of_decoded(cls, name: str, dtype: np.dtype[Any]) -> Decoder:
+        """For values that are in physical units already, with NaN in gaps."""
+        return cls(Declared(name, Origin.given, dtype), Verdict(), Meaning.labels, dtype)
+
     def __call__(self, stored: Array) -> Array:
         declared, (packed, valid_range) = self.declared, self.verdict
         values, missing = declared.masked(stored)
@@ -164,5 +169,4 @@ def read_values(data: xr.DataArray, name: str, meaning: Meaning) -> tuple[xr.Var
         return variable, Decoder(declared, verdict, meaning, dtype)
     decode = functools.partial(_decode_block, Decoder(declared, Verdict(), meaning, dtype))
     decoded = dask_graphs.map_chunks(decode, variable.data, *numbers, verdict, dtype=dtype)
-    plain = Decoder(Declared(name, Origin.given, dtype), Verdict(), Meaning.labels, dtype)
-    return xr.Variable(variable.dims, decoded), plain
+    return xr.Variable(variable.dims, decoded), Decoder.of_decoded(name, dtype)

@@ -114,13 +114,16 @@ def _as_source(raster: Raster, array: Any, lead: Sequence[Hashable]) -> xr.Varia
 
 
 def with_observed(raster: Raster, result: xr.DataArray) -> xr.DataArray:
-    """A fill in which a repeated last meridian keeps its own observed values too."""
+    """A fill in which a repeated last meridian keeps its own observed values, unless repaired."""
     variable = result.variable
     for axis in raster.grid.axes:
         if axis.closed:
             last = {axis.dim: slice(-1, None)}
             own = Layer(raster.stored.isel(last), raster.values.decoder).decoded()
-            edge = own.fillna(variable.isel(last)).astype(result.dtype)
+            first = Layer(raster.stored.isel({axis.dim: slice(1)}), raster.values.decoder).decoded()
+            filled = variable.isel(last)
+            repaired = first.notnull() & (filled != first.astype(result.dtype))
+            edge = own.where(~repaired).fillna(filled).astype(result.dtype)
             variable = xr.Variable.concat(
                 [variable.isel({axis.dim: slice(-1)}), edge.transpose(*variable.dims)], axis.dim
             )

@@ -77,13 +77,17 @@ class Layer:
 
 @dataclasses.dataclass(frozen=True)
 class Raster:
-    """`values` leave out a last meridian that repeats the first. `stored` has it."""
+    """`values` leave out a last meridian that repeats the first. `stored` has it.
+
+    If `values` also leave out cells that are distrusted, the `unscreened` ones have those.
+    """
 
     source: xr.DataArray
     stored: xr.Variable
     grid: Grid
     stack_dims: tuple[Hashable, ...]
     values: Layer
+    unscreened: Layer | None = None
 
     @property
     def stack_shape(self) -> tuple[int, ...]:

@@ -21,6 +21,8 @@ _ALIKE = 0.03
 _MISSES = (0.4, 1.7)
 # Fewer cells are only a few gaps.
 _FEW_CELLS = 300
+# Around clean gaps, the screen distrusts less than this share of the cells.
+_SPOILT_RIMS = 0.01
 
 
 class Validation:
@@ -71,11 +73,21 @@ class Validation:
         facts.append(f"The {100 * level:g}% intervals {state}: they cover {coverage:.1%}.")
         if table["n"].iloc[0] < _FEW_CELLS:
             facts.append("With so few hidden cells, that is only a rough guide.")
+        share = self._results.attrs.get("spoilt_rim_share", 0)
+        if self._results.attrs["screen"] == "0" and share > _SPOILT_RIMS:
+            bias = self._results["rim_bias"].values[0]
+            facts.append(
+                f"The rims of the gaps look spoilt: {share:.0%} of their cells stand out from the "
+                f"other dates, and the nearest are off by {bias:+.3g} on average. Leave screen= "
+                "out, so that the fill does not lean on them."
+            )
         return [("" if k else "verdict", text) for k, text in enumerate(facts)]
 
     def _report(self) -> Report:
         attrs, table = self._results.attrs, self.table
         facts = [("hidden", f"{table['n'].iloc[0]:,} of {attrs['n_obs']:,} observed cells")]
+        if attrs["distrusted_share"] or (attrs["screen"] == "auto" and "spoilt_rim_share" in attrs):
+            facts.append(("distrusted", f"{attrs['distrusted_share']:.1%} of the observed cells"))
         facts += [(name, attrs[key]) for name, key in _NOTES.items() if key in attrs]
         rows = [
             [
@@ -95,6 +107,9 @@ class Validation:
 
     def plot(self, *, ax: Any = None) -> Any:
         """Draw the error and the coverage against the distance into the gap, and a map of errors.
+
+        The first panel has the bias too. For a joint stack over time it goes on to the left, with
+        that of the observed cells around the real gaps.
 
         Parameters
         ----------

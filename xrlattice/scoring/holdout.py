@@ -19,6 +19,8 @@ _MOVES = 6
 _DOUBLINGS = 12
 # A shape with more than this share of the cells to hide is cut up, so that there are several.
 _LARGEST_SHARE = 0.5
+# A date with under this share of gaps is clear.
+_CLEAR_SHARE = 0.05
 # Gaps count as scattered if their mask has less correlation than this between neighbours.
 _SCATTERED_CORRELATION = 0.2
 
@@ -96,6 +98,21 @@ def like_gaps(
             hidden[own], min(thinning, most), _are_scattered(shapes[own]), random
         )
     return hidden
+
+
+def lent_to_clear_dates(
+    gaps: Array, observed: Array, dates: Array, random: np.random.Generator
+) -> Array:
+    """The gaps, with those of a cloudy date on each clear one, where the truth is least hazy."""
+    layers = [np.flatnonzero(dates == date) for date in np.unique(dates)]
+    shares = np.array(
+        [gaps[own].sum() / max((gaps[own] | observed[own]).sum(), 1) for own in layers]
+    )
+    donors = np.flatnonzero((shares > _CLEAR_SHARE) & (shares < 1 - _CLEAR_SHARE))
+    shapes = gaps.copy()
+    for date in np.flatnonzero(shares <= _CLEAR_SHARE) if len(donors) else ():
+        shapes[layers[date]] = gaps[layers[random.choice(donors)]]
+    return shapes
 
 
 def seen_elsewhere(observed: Array) -> Array:

@@ -13,6 +13,7 @@ from typing import Any
 
 import numpy as np
 
+from xrlattice.core.geometry import wrapped
 from xrlattice.core.resources import cores, require_memory
 from xrlattice.core.threads import serial
 from xrlattice.core.types import Array, Index
@@ -270,6 +271,19 @@ def map_chunks(function: Callable[..., Array], array: Any, *others: Any, dtype: 
 
     inputs = [cut(other) if isinstance(other, np.ndarray) else other for other in others]
     return array.map_blocks(function, *inputs, chunks=array.chunks, meta=np.empty(0, dtype))
+
+
+def map_with_halo(
+    function: Callable[[Array], Array], array: Any, halo: int, wraps: Sequence[bool]
+) -> Any:
+    """A function that looks so many cells along the trailing dims, and no further than the ends."""
+    axes = dict(enumerate(wraps, array.ndim - len(wraps)))
+    if not is_lazy(array):
+        padded, own = wrapped(array, [axes.get(k, False) for k in range(array.ndim)], halo)
+        return function(padded)[own]
+    depth = {k: min(halo, array.shape[k]) for k in axes}
+    boundary = {k: "periodic" if axes.get(k) else "none" for k in range(array.ndim)}
+    return array.map_overlap(function, depth, boundary, meta=array._meta)
 
 
 def compute_with_bar(tasks: Sequence[Any], title: str) -> None:

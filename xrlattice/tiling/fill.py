@@ -23,7 +23,7 @@ from xrlattice.kriging.tasks import Cells, Request, Task
 from xrlattice.kriging.totals import BY_ZONE, cover_of
 from xrlattice.observations.areas import CellAreas
 from xrlattice.tiling import intervals
-from xrlattice.tiling.frame import COVER, VALUES, WEIGHTS, ZONES, Frame, fillable
+from xrlattice.tiling.frame import COVER, UNSCREENED, VALUES, WEIGHTS, ZONES, Frame, fillable
 from xrlattice.tiling.intervals import Span
 from xrlattice.tiling.overview import Overview, OverviewSolution, from_cuts
 from xrlattice.tiling.run import Layers, WindowJob
@@ -57,6 +57,7 @@ class TiledFill(WindowJob):
     max_distance: float | None = None
     tolerance: float = 0.0
     areas: CellAreas | None = None
+    repair: bool = False
     outcome = "which are left NaN"
 
     @property
@@ -155,12 +156,21 @@ class TiledFill(WindowJob):
         coarse = context.distances(self.frame.oriented(self._indices(tile)))
         return np.where(distance > self._halo, np.minimum(distance, coarse), distance)
 
+    def _trusted(self, values: Array, context: Any) -> Array:
+        return values
+
     def _cells(self, tile: Tile, layers: Layers, context: Any) -> Cells:
-        data = np.ascontiguousarray(self.frame.flip(layers[VALUES]))
-        values = self.frame.spec.transform.forward(data)
-        gaps = np.ascontiguousarray(self.frame.flip(fillable(layers)))
+        flip = self.frame.flip
+        data = np.ascontiguousarray(flip(layers.get(UNSCREENED, layers[VALUES])))
+        values = self._trusted(
+            self.frame.spec.transform.forward(np.ascontiguousarray(flip(layers[VALUES]))), context
+        )
+        wanted = np.isnan(values if self.repair else data)
+        gaps = np.ascontiguousarray(flip(fillable(layers, flip(wanted))))
         if self.max_distance is not None and gaps.any():
-            gaps &= self._distances(tile, ~np.isnan(values), context) <= self.max_distance
+            gaps &= self._distances(tile, ~np.isnan(data), context) <= self.max_distance
+        if self.repair:  # a total counts no distrusted cell, even where it may not be filled
+            data = np.where(wanted if self.task.summed else gaps, np.nan, data)
         if COVER in layers:  # gaps outside the zones need no fill
             cover: Any = layers[COVER]
             gaps &= (

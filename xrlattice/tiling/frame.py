@@ -13,15 +13,17 @@ from xrlattice.observations.windows import Windows
 
 # The names of the layers. Each covariate has that of its coefficient, such as "covariate.height".
 VALUES, WHERE, ZONES, WEIGHTS = "values", "where", "zones", "weights"
+# The data, where the values leave out cells that are distrusted.
+UNSCREENED = "unscreened"
 # Beside the layers, a window may have the sparse (zone, oriented cell) cover of zones that overlap.
 COVER = "cover"
 
 
-def fillable(layers: Mapping[str, Array]) -> Array:
-    """The gaps that `where=` and `zones=` leave to be filled."""
-    gaps = np.isnan(layers[VALUES])
+def fillable(layers: Mapping[str, Array], gaps: Array | None = None) -> Array:
+    """Of the `gaps`, by default those of the values, the ones that `where=` and `zones=` allow."""
+    gaps = np.isnan(layers[VALUES]) if gaps is None else gaps
     if WHERE in layers:
-        gaps &= np.nan_to_num(layers[WHERE]) != 0
+        gaps = gaps & (np.nan_to_num(layers[WHERE]) != 0)
     return gaps & ~np.isnan(layers[ZONES]) if ZONES in layers else gaps
 
 

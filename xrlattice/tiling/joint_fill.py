@@ -8,7 +8,7 @@ from __future__ import annotations
 import dataclasses
 import math
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -25,6 +25,7 @@ from xrlattice.joint.stack import Stack
 from xrlattice.joint.tasks import solve_stack
 from xrlattice.kriging.tasks import Krige, Request
 from xrlattice.kriging.totals import BY_ZONE
+from xrlattice.screening.screen import REACH, Screen
 from xrlattice.tiling import intervals
 from xrlattice.tiling.fill import TiledFill
 from xrlattice.tiling.run import Layers
@@ -105,17 +106,23 @@ class LayerOrder:
         return array.reshape(*array.shape[: -1 - ndim], *self.sizes, *array.shape[-ndim:])
 
 
+class SceneModels(NamedTuple):
+    """What all the windows of a stack share. With no `periods`, each region learns its own."""
+
+    periods: Sequence[PeriodModel] | None
+    screen: Screen | None
+
+
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class JointFill(TiledFill):
-    """A slice's context is the models of its periods. With none, each region learns its own."""
-
     order: LayerOrder
+    screens: bool = False
     progress: bool | None = False
 
     @property
     def _halo(self) -> int:
         reach = math.ceil(min(self.max_distance or 0, max(self.frame.shape)))
-        return max(BLEND[len(self.bounds)] // 2, reach)
+        return max(BLEND[len(self.bounds)] // 2, reach, REACH * self.screens)
 
     @property
     def _most_blend(self) -> int:
@@ -155,15 +162,19 @@ class JointFill(TiledFill):
         each = [distance_to_data(a, self._torus, self._halo) for a in observed.reshape(-1, *shape)]
         return np.reshape(each, observed.shape)
 
-    def solve(
-        self, index: Index, tile: Tile, layers: Layers, context: Sequence[PeriodModel] | None
-    ) -> Layers:
+    def _trusted(self, values: Array, context: SceneModels) -> Array:
+        if context.screen is None:
+            return values
+        distrusted = context.screen.distrusted(self.order.to_layers(values), self._torus)
+        return np.where(self.order.to_stored(distrusted, len(self.bounds)), np.nan, values)
+
+    def solve(self, index: Index, tile: Tile, layers: Layers, context: SceneModels) -> Layers:
         tile, frame, order, ndim = self._on_lattice(tile), self.frame, self.order, len(self.bounds)
         cells = self._cells(tile, layers, context)
         targets, share = order.to_layers(self.task.targets(cells)), cells.share
         if not (targets & (share > 0)).any():
             return self._on_support(tile, cells, {})
-        stack = Stack(order.to_layers(cells.values), order.layout, self._torus, context)
+        stack = Stack(order.to_layers(cells.values), order.layout, self._torus, context.periods)
         positions = frame.oriented(self._indices(tile))
         request = Request(
             targets,

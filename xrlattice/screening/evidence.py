@@ -1,0 +1,180 @@
+"""Learn from a sample of a stack how far to trust its cells.
+
+A false alarm costs accuracy too. So a little haze is enough to distrust a rim only in a scene whose
+typical date has spoilt rims. Elsewhere it must stand far out from all that the ground does.
+"""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+import scipy
+
+from xrlattice.core.types import Array
+from xrlattice.joint.layout import Layout
+from xrlattice.observations.mean import require_moderate
+from xrlattice.screening.ground import NORMAL_MEDIAN, Ground, along_dates, medians
+from xrlattice.screening.nearby import distances_from_clouds, distances_to, observed_cells
+from xrlattice.screening.screen import (
+    PATCH_SCORE,
+    RIM,
+    Screen,
+    SensorScreen,
+    mean_square,
+    patch_scores,
+    rim_misfits,
+)
+
+# With fewer dates, haze on one cannot be told from change on the others.
+_LEAST_DATES = 4
+# Variables are of one sensor if they share this much of their gaps.
+_SHARED_GAPS = 0.5
+# In cells from a gap: nearer ones predict no others, but each date keeps this share of its cells.
+_INNER_DEPTH, _INNER_SHARE = 3.0, 1 / 3
+# The rims of a date tell something from so many cells on.
+_LEAST_RIM_CELLS = 50
+# Rims that raise the squared scores by these factors are clean, and spoilt. Clean real stacks reach
+# 1.6, as gaps lie on the edges more often and errors are larger there.
+_CLEAN_EXCESS, _SPOILT_EXCESS = 1.6, 2.2
+# Clean stripes would outweigh the clouds, so gaps that hold a disc of each radius are tested too.
+_CLOUD_RADII = (3, 7)
+# The same for the share of all rims that is plainly spoilt, as where only some dates have haze.
+_PLAIN_SHARES = (0.04, 0.1)
+# Each pair is for a clean scene, and for a spoilt one. What a rim's misfit may exceed the usual by:
+_RIM_LIMITS = (2.5, 0.2)
+# The patch score that is cloud, and the same as a multiple of a typical date's 99% point.
+_PATCH_LIMITS, _PATCH_MULTIPLES = (8.0, PATCH_SCORE), (3.5, 1.5)
+# Patches keep 0.6 to 0.8 of the cells' scores on land. In weather they keep 0.9 or more, and fronts
+# reach scores of 11, so the limit rises by this factor.
+_SMOOTHNESS, _SMOOTH_FACTOR = (0.82, 0.9), 1.6
+# That 99% point is about this on Gaussian data. Heavier tails, as of rain, raise the limits.
+_GAUSSIAN_POINT = 2.5
+# A date is mostly cloud if under this share is observed. It is then judged as in a spoilt scene if
+# what is left is so many times as rough as the dates around it.
+_CLOUDY_SHARE, _CLOUDY_ROUGHNESS = 0.5, 4.0
+# In usual changes of level: the change that marks a date as hazy if it is mostly cloud, or else.
+_CLOUDY_LEVEL_LIMITS, _CLEAR_LEVEL_LIMIT = (6.0, 3.0), 5.0
+# A date's level is compared with the median of so many clearer dates on each side.
+_NEIGHBOURS = 2
+
+
+def _sensors(values: Array) -> list[Array]:
+    gaps = np.isnan(values)
+    gaps = (gaps & ~gaps.all(axis=0)).swapaxes(0, 1).reshape(values.shape[1], -1).astype("f4")
+    both = gaps @ gaps.T
+    either = np.add.outer(*[np.diag(both)] * 2) - both
+    labels = scipy.sparse.csgraph.connected_components(both >= _SHARED_GAPS * either)[1]
+    return [np.flatnonzero(labels == label) for label in np.unique(labels)]
+
+
+def _excess(squares: Array, rims: Array, inner: Array) -> float:
+    """That of the typical date, or with few dates of a lesser one, as those may err by chance."""
+    telling = rims.reshape(len(rims), -1).sum(axis=1) >= _LEAST_RIM_CELLS
+    usual, count = np.median(squares[inner]), np.count_nonzero(telling)
+    if count < 2 or not usual > 0:
+        return 1.0
+    ratios = medians(squares[telling], rims[telling]) / usual
+    return float(np.quantile(ratios, 0.5 - 0.5 / count**0.5))
+
+
+def _level_changes(ground: Ground, clearer: Array) -> tuple[Array, float]:
+    """Each date's level less that of the `clearer` ones around it, and the usual size of that."""
+    levels, changes = ground.levels, np.zeros(len(ground.levels))
+    others = np.flatnonzero(clearer & ~np.isnan(levels))
+    if len(others) < _LEAST_DATES:
+        return changes, 1.0
+    for date in np.flatnonzero(~np.isnan(levels)):
+        sides = [
+            levels[others[others < date][-_NEIGHBOURS:]],
+            levels[others[others > date][:_NEIGHBOURS]],
+        ]
+        changes[date] = levels[date] - np.median(np.concatenate(sides))
+    usual = np.median(np.abs(changes[others])) / NORMAL_MEDIAN
+    return changes, math.hypot(usual, np.nanmedian(ground.noises))
+
+
+def _hazes(grounds: list[Ground], shares: Array, limits: Array) -> Array:
+    """Over (date, variable), from the share of each date that is observed."""
+    clearer = shares >= min(_CLOUDY_SHARE, np.median(shares[shares > 0]))
+    changes, usual = zip(*(_level_changes(ground, clearer) for ground in grounds), strict=True)
+    sizes = np.sqrt(np.mean((np.transpose(changes) / usual) ** 2, axis=1))
+    return np.where((sizes > limits)[:, None], np.transpose(changes), 0)
+
+
+def _learn_sensor(values: Array, variables: Array) -> SensorScreen | None:
+    distances, observed = distances_from_clouds(values), observed_cells(values)
+    each = (own[seen] for own, seen in zip(distances, observed, strict=True))
+    deepest = [np.quantile(own, 1 - _INNER_SHARE) if len(own) else np.inf for own in each]
+    depths = np.minimum(_INNER_DEPTH, np.subtract(deepest, 0.01))
+    inner = observed & (distances > along_dates(depths, distances))
+    learnt = {v: Ground.learn(values[:, k], inner) for k, v in enumerate(variables)}
+    kept = {variable: found for variable, found in learnt.items() if found is not None}
+    if not kept:
+        return None
+    grounds, scores = [own[0] for own in kept.values()], np.array([own[1] for own in kept.values()])
+    squares = mean_square(scores)
+    inner, rims = (own & ~np.isnan(squares) for own in (inner, distances <= RIM))
+    scored = inner.reshape(len(inner), -1).any(axis=1)
+    if scored.sum() < _LEAST_DATES:
+        return None
+
+    misfits, axes = np.log1p(squares), tuple(range(1, squares.ndim))
+    usual = max(float(misfits[inner].mean()), 1e-3)
+    # A date that the sample hardly saw has the rims of the others.
+    prior = np.where(scored | ~rims.any(), usual, misfits[rims].sum() / max(rims.sum(), 1))
+    of_rims = (misfits.sum(axes, where=rims) + _LEAST_RIM_CELLS * prior) / (
+        rims.sum(axes) + _LEAST_RIM_CELLS
+    )
+    patches = patch_scores(scores)
+    points = [np.quantile(patches[date][inner[date]], 0.99) for date in np.flatnonzero(scored)]
+    point = float(np.median(points))
+    plain = _RIM_LIMITS[0] + 2 * math.log(max(point / _GAUSSIAN_POINT, 1))
+    plainly = rim_misfits(misfits, rims, of_rims)[rims] > usual + plain
+    share, depth = plainly.sum() / max(len(plainly), 1), distances_to(distances > 0)
+    wide = [distances_to(depth > radius) <= radius + RIM + 1 for radius in _CLOUD_RADII]
+    excess = max(_excess(squares, rims & own, inner) for own in [rims, *wide])
+    doubt = max(
+        np.interp(excess, (_CLEAN_EXCESS, _SPOILT_EXCESS), (0, 1)),
+        np.interp(share, _PLAIN_SHARES, (0, 1)),
+    )
+    shares = observed.sum(axes) / observed.any(axis=0).sum()
+    roughness = np.nan_to_num(np.sqrt(mean_square(np.array([g.roughness for g in grounds]))))
+    cloudy, rough = shares < _CLOUDY_SHARE, roughness > _CLOUDY_ROUGHNESS
+    doubts = np.where(cloudy & rough, 1, doubt)
+
+    def between(limits: tuple[float, float]) -> Array:
+        return np.asarray(limits[0] * (limits[1] / limits[0]) ** doubts)
+
+    # In a clean scene, a date that is rough all over has weather and not cloud.
+    weather = np.maximum(roughness, 1) ** (1 - doubts)
+    # Averaging a patch takes little from the scores of smooth data, whose fronts stand out most.
+    smoothness = np.median(patches[inner]) / max(np.median(np.sqrt(squares[inner])), 1e-9)
+    smoothness = np.interp(smoothness, _SMOOTHNESS, (1, _SMOOTH_FACTOR)) ** (1 - doubts)
+    of_clear = (
+        np.where(rough, _CLOUDY_LEVEL_LIMITS[1], _CLEAR_LEVEL_LIMIT) if doubt > 0.5 else np.inf
+    )
+    return SensorScreen(
+        variables=np.array(list(kept)),
+        grounds=grounds,
+        depths=depths,
+        usual=usual,
+        of_rims=of_rims,
+        rim_limits=usual + between((plain, _RIM_LIMITS[1])) + 2 * np.log(weather),
+        patch_limits=weather
+        * smoothness
+        * np.maximum(between(_PATCH_LIMITS), between(_PATCH_MULTIPLES) * point),
+        hazes=_hazes(grounds, shares, np.where(cloudy, between(_CLOUDY_LEVEL_LIMITS), of_clear)),
+        doubtful=doubts > 0.5,
+        spoilt=bool(doubt > 0.5),
+    )
+
+
+def learn_screen(values: Array, layout: Layout) -> Screen:
+    """From a sample over (layer, *lattice) of a stack over time."""
+    require_moderate(float(np.fmax.reduce(np.abs(values), axis=None, initial=0)))
+    dates = len(np.unique(layout.dates))
+    values = Screen(dates, ()).by_date(values)
+    groups = _sensors(values) if dates >= _LEAST_DATES else []
+    found = [_learn_sensor(values[:, own], own) for own in groups]
+    return Screen(dates, [sensor for sensor in found if sensor is not None])

@@ -1,0 +1,149 @@
+"""Mark the cells of a window that are not to be trusted, by what was learnt of the whole scene.
+
+Each decision depends only on the cells within `REACH`, so overlapping windows agree.
+"""
+
+from __future__ import annotations
+
+import dataclasses
+import math
+from collections.abc import Sequence
+
+import numpy as np
+
+from xrlattice.core.geometry import wrapped
+from xrlattice.core.types import Array
+from xrlattice.screening.ground import Ground, along_dates
+from xrlattice.screening.nearby import (
+    FAR,
+    distances_from_clouds,
+    least_with_distance,
+    local_mean,
+    observed_cells,
+)
+
+# In cells from a gap: the rim on which haze is measured.
+RIM = 2.5
+# The boxes that average along a rim, and the share of a box that its whole date counts for.
+_RIM_BOXES, _DATE_WEIGHT = (5, 5), 0.1
+# Haze fades by a factor e in about so many cells. It is followed until it adds this share to the
+# squared scores, and for so many cells at most.
+_FADING, _HARMLESS, MOST_WIDTH = 2.0, 0.5, 10.0
+# The box in which a patch of cloud is looked for, its least score, and its margin at that score.
+_PATCH_BOX, PATCH_SCORE, _PATCH_MARGIN = 3, 4.0, 2.5
+# Cells are left over if under this share of the observed ones in such a box are trusted.
+_LEFT_OVER_BOX, _LEFT_OVER_SHARE = 15, 0.25
+# A part of a hazy date is kept if it has under this share of the date's haze.
+_CLEAR_SHARE = 1 / 3
+REACH = math.ceil(RIM) + sum(_RIM_BOXES) // 2 - 1 + int(MOST_WIDTH) + _LEFT_OVER_BOX // 2
+
+
+def mean_square(scores: Array) -> Array:
+    """Over the first dim, of those that are not NaN."""
+    counts = (~np.isnan(scores)).sum(axis=0, dtype=np.float32)
+    return np.nansum(scores**2, axis=0) / np.where(counts > 0, counts, np.float32(np.nan))
+
+
+def patch_scores(scores: Array) -> Array:
+    """From (variable, date, *lattice) scores, the size of their local mean."""
+    means = [local_mean(own, ~np.isnan(own), (_PATCH_BOX,)) for own in scores]
+    return np.sqrt(mean_square(np.where(np.isnan(scores), np.nan, means)))
+
+
+def rim_misfits(misfits: Array, rims: Array, of_dates: Array) -> Array:
+    """Their mean along the rims nearby, drawn toward that of the whole date."""
+    cells = rims & ~np.isnan(misfits)
+    return local_mean(misfits, cells, _RIM_BOXES, along_dates(of_dates, rims), _DATE_WEIGHT)
+
+
+@dataclasses.dataclass(frozen=True)
+class SensorScreen:
+    """For the `variables` that share their gaps, as the bands of one sensor do.
+
+    Arrays are over dates. Cells are inner beyond the `depths`. A cell's misfit is log(1 + its mean
+    squared score), which is `usual` on open ground and `of_rims` beside gaps. A rim is distrusted
+    where that passes the `rim_limits`, and a patch where its score passes the `patch_limits`.
+    `hazes` also has a dim of variables: what haze adds to the level of a date that is hazy all
+    over, and otherwise 0. On `doubtful` dates the few cells that are left over go too. `spoilt`
+    says that the scene's rims are.
+    """
+
+    variables: Array
+    grounds: Sequence[Ground]
+    depths: Array
+    usual: float
+    of_rims: Array
+    rim_limits: Array
+    patch_limits: Array
+    hazes: Array
+    doubtful: Array
+    spoilt: bool
+
+    def inner(self, distances: Array) -> Array:
+        return np.asarray(distances > along_dates(self.depths, distances))
+
+    def _widths(self, scores: Array, rims: Array) -> Array:
+        """How many cells to distrust around each cell; negative for none."""
+        misfits = rim_misfits(np.log1p(mean_square(scores)), rims, self.of_rims)
+        widths, spoilt = (
+            np.full(rims.shape, -FAR),
+            rims & (misfits > along_dates(self.rim_limits, rims)),
+        )
+        added = np.expm1(misfits[spoilt]) / math.expm1(self.usual) - 1
+        widths[spoilt] = _FADING / 2 * np.log(added / _HARMLESS)
+        patches = patch_scores(scores)
+        spoilt = patches > along_dates(self.patch_limits, rims)
+        margins = _PATCH_MARGIN + _FADING * np.log(patches[spoilt] / PATCH_SCORE)
+        widths[spoilt] = np.maximum(widths[spoilt], margins)
+        return np.minimum(widths, MOST_WIDTH)
+
+    def _under_haze(self, values: Array, inner: Array) -> Array:
+        """Over (hazy date, *lattice). A sample cannot tell that all of a wide scene is hazy."""
+        hazy = np.asarray(self.hazes.any(axis=1))
+        shares = []
+        for k, (ground, hazes) in enumerate(zip(self.grounds, self.hazes[hazy].T, strict=True)):
+            anomalies = ground.anomalies(values[:, k])
+            known = inner & ~np.isnan(anomalies) & (along_dates(~hazy, inner) > 0)
+            pattern = anomalies.sum(axis=0, where=known) / np.maximum(known.sum(axis=0), 1)
+            shares.append((anomalies[hazy] - pattern) * along_dates(hazes, inner))
+        sizes = along_dates((self.hazes[hazy] ** 2).sum(axis=1), inner)
+        seen = observed_cells(np.stack(shares, 1))
+        found = local_mean(1 + np.nansum(shares, axis=0) / sizes, seen, (_LEFT_OVER_BOX,))
+        return found > _CLEAR_SHARE
+
+    def residuals(self, values: Array, distances: Array) -> Array:
+        """The values less what the other dates predict. They are NaN on a date with no model."""
+        each, inner = zip(self.grounds, values.swapaxes(0, 1), strict=True), self.inner(distances)
+        return np.stack([g.scale * g.compared(own, inner).residuals for g, own in each], 1)
+
+    def distrusted(self, values: Array) -> Array:
+        distances, observed = distances_from_clouds(values), observed_cells(values)
+        inner = self.inner(distances)
+        each = zip(self.grounds, values.swapaxes(0, 1), strict=True)
+        scores = np.array([ground.compared(own, inner).scores for ground, own in each])
+        found = least_with_distance(-self._widths(scores, observed & (distances <= RIM))) <= 0
+        if self.hazes.any():
+            found[self.hazes.any(axis=1)] |= self._under_haze(values, inner)
+        own = self.doubtful
+        found[own] |= local_mean(~found[own], observed[own], (_LEFT_OVER_BOX,)) < _LEFT_OVER_SHARE
+        return np.asarray(found & observed)
+
+
+@dataclasses.dataclass(frozen=True)
+class Screen:
+    """Of a stack whose layers are so many `dates` of each variable. It may have no `sensors`."""
+
+    dates: int
+    sensors: Sequence[SensorScreen]
+
+    def by_date(self, values: Array) -> Array:
+        return values.reshape(self.dates, -1, *values.shape[1:])
+
+    def distrusted(self, values: Array, wraps: Sequence[bool]) -> Array:
+        """For values over (layer, *lattice)."""
+        padded, own = wrapped(values, [False, *wraps], REACH)
+        padded = self.by_date(padded)
+        found = np.zeros(padded.shape, bool)
+        for sensor in self.sensors:
+            found[:, sensor.variables] = sensor.distrusted(padded[:, sensor.variables])[:, None]
+        return np.asarray(found.reshape(-1, *found.shape[2:])[own] & ~np.isnan(values))
