@@ -107,7 +107,7 @@ def extra_costs():
         ]
         unit = best_time(lambda d=data: gdal_fill(d.values), 5)[0]
         for (name, call), other in zip(calls.items(), transformed, strict=True):
-            with mock.patch("xrlattice.drivers.fill._calibrated", lambda *given: given[-1]):
+            with mock.patch("xrlattice.fill.run._calibrated", lambda *given: given[-1]):
                 without = best_time(call)[0]
             seconds = best_time(call)[0]
             yield (

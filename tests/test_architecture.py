@@ -17,10 +17,10 @@ TESTS = Path(__file__).parent
 ORDER = [
     "core", "families", "compiled", "observations", "covariance", "scoring", "vecchia",
     "fitting/likelihoods", "fitting", "kriging", "joint", "screening", "spectra", "estimators",
-    "tiling", "raster", "plots", "inputs", "results", "drivers", "api", "cli",
+    "tiling", "raster", "plots", "inputs", "results", "drivers", "fill", "api", "cli",
 ]  # fmt: skip
 ONLY_IN = {
-    "xarray": {"raster", "plots", "inputs", "results", "drivers", "api", "cli", "."},
+    "xarray": {"raster", "plots", "inputs", "results", "drivers", "fill", "api", "cli", "."},
     "rioxarray": {"raster"},
     "dask": {"tiling"},
     "matplotlib": {"plots"},

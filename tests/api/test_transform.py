@@ -19,7 +19,7 @@ from tests.helpers import (
     never_compute,
 )
 from tests.joint.stacks import clouded, rms, series
-from xrlattice.tiling import fill
+from xrlattice.fill import single as fill
 
 pytestmark = pytest.mark.usefixtures("few_draws")
 LOGS = xl.Model(xl.PowerRSD(1, power=2), alpha={(1, 0): 0.26, (0, 1): 0.22}, scale=0.05)

@@ -24,8 +24,8 @@ from tests.helpers import (
     never_compute,
 )  # fmt: skip
 from tests.joint.stacks import clouded, rms, series
+from xrlattice.fill import single as fill
 from xrlattice.raster.areas import EARTH_RADIUS
-from xrlattice.tiling import fill
 
 pytestmark = pytest.mark.usefixtures("few_draws")
 SHAPE = (26, 30)

@@ -118,9 +118,9 @@ def test_a_dry_day_is_filled_with_its_constant(prepare, model):
 
 
 def test_a_dry_day_is_filled_in_regions_that_have_no_data(monkeypatch):
-    monkeypatch.setattr("xrlattice.tiling.fill.MAX_SOLVE_CELLS", 0)
-    monkeypatch.setattr("xrlattice.tiling.fill.REGION_CELLS", 32**2)
-    monkeypatch.setattr("xrlattice.tiling.fill.HALO", {2: 8})
+    monkeypatch.setattr("xrlattice.fill.single.MAX_SOLVE_CELLS", 0)
+    monkeypatch.setattr("xrlattice.fill.single.REGION_CELLS", 32**2)
+    monkeypatch.setattr("xrlattice.fill.single.HALO", {2: 8})
     dry = (0 * DATA + 2.5).where(DATA.x < DATA.x[20])
     assert (dry.chunk(30).lattice.interpolate() == 2.5).all()
 

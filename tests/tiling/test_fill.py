@@ -27,10 +27,10 @@ CALLS = {
 
 @pytest.fixture
 def small_regions(monkeypatch):
-    monkeypatch.setattr("xrlattice.tiling.fill.MAX_SOLVE_CELLS", 0)
-    monkeypatch.setattr("xrlattice.tiling.fill.REGION_CELLS", 128**2)
-    monkeypatch.setattr("xrlattice.tiling.overview.OVERVIEW_CELLS", 128**2)
-    monkeypatch.setattr("xrlattice.tiling.fill.HALO", {2: 48})
+    monkeypatch.setattr("xrlattice.fill.single.MAX_SOLVE_CELLS", 0)
+    monkeypatch.setattr("xrlattice.fill.single.REGION_CELLS", 128**2)
+    monkeypatch.setattr("xrlattice.fill.overview.OVERVIEW_CELLS", 128**2)
+    monkeypatch.setattr("xrlattice.fill.single.HALO", {2: 48})
 
 
 @pytest.mark.filterwarnings("ignore:.* could not do .* of 2 slices")
@@ -62,9 +62,9 @@ def test_lazy_results_equal_those_in_memory_across_tiles(name):
 )
 def test_series_and_cubes_in_regions(monkeypatch, shape, halo, cells):
     ndim = len(shape)
-    monkeypatch.setattr("xrlattice.tiling.fill.MAX_SOLVE_CELLS", 0)
-    monkeypatch.setattr("xrlattice.tiling.fill.REGION_CELLS", cells)
-    monkeypatch.setattr("xrlattice.tiling.fill.HALO", {ndim: halo})
+    monkeypatch.setattr("xrlattice.fill.single.MAX_SOLVE_CELLS", 0)
+    monkeypatch.setattr("xrlattice.fill.single.REGION_CELLS", cells)
+    monkeypatch.setattr("xrlattice.fill.single.HALO", {ndim: halo})
     model = xl.Model(xl.CAR(1, symmetry="complete"), alpha={(1, 0, 0)[:ndim]: 0.48 / ndim})
     data = 50 + field(model, shape, "scatter", 0.05)
     data[*(slice(n // 2 - 3, n // 2 + 7) for n in shape)] = np.nan

@@ -7,8 +7,8 @@ import xarray as xr
 
 from tests.helpers import never_compute
 from tests.joint.stacks import clouded, rms, series
+from xrlattice.joint import regions as joint_fill
 from xrlattice.joint import variance
-from xrlattice.tiling import joint_fill
 
 TRUTH = series(4, (100, 110))
 DATA = clouded(TRUTH)

@@ -9,7 +9,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from xrlattice.raster.read import read_raster
-from xrlattice.tiling import intervals
+from xrlattice.tiling import spans
 from xrlattice.tiling.run import WindowJob, run_job
 from xrlattice.tiling.tiles import Extent, Tiling
 
@@ -23,7 +23,7 @@ class RootOfRunningSum(WindowJob):
     outputs = property(lambda self: {"sum": (), "cover": ()})
 
     def solve(self, index, tile, layers, context):
-        own = intervals.box(tile.support, tile.window)
+        own = spans.box(tile.support, tile.window)
         total = np.cumsum(layers["values"] * layers["weight"], axis=0)[own]
         return {"sum": total, "cover": np.ones(total.shape)}
 
@@ -41,8 +41,8 @@ def test_a_unit_of_several_layers_is_solved_blended_and_finalised(lazy, side, ma
     raster = read_raster(data.chunk(time=1, x=chunk) if lazy else data, "x")
     layers = {"values": raster.values, "weight": raster.align(data[0, 0], "weight")}
     extents = [
-        Extent(*(intervals.widened(core, m, 11, wrap) for m in (margin + 2, margin, 0)))
-        for core in intervals.spans_of(intervals.edges(11, side))
+        Extent(*(spans.widened(core, m, 11, wrap) for m in (margin + 2, margin, 0)))
+        for core in spans.spans_of(spans.edges(11, side))
     ]
     tiling = Tiling([extents], [side], (11 if wrap else None,)).across(4)
     root = run_job(RootOfRunningSum(tiling), layers, lazy=lazy)["root"]

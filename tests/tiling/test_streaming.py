@@ -25,11 +25,11 @@ MAKERS = {
 
 @pytest.fixture(autouse=True)
 def small_regions(monkeypatch):
-    monkeypatch.setattr("xrlattice.tiling.fill.MAX_SOLVE_CELLS", 0)
-    monkeypatch.setattr("xrlattice.tiling.fill.REGION_CELLS", SIDE**2)
-    monkeypatch.setattr("xrlattice.tiling.fill.HALO", {2: 8})
+    monkeypatch.setattr("xrlattice.fill.single.MAX_SOLVE_CELLS", 0)
+    monkeypatch.setattr("xrlattice.fill.single.REGION_CELLS", SIDE**2)
+    monkeypatch.setattr("xrlattice.fill.single.HALO", {2: 8})
     monkeypatch.setattr("xrlattice.tiling.tiles._CELLS_PER_TASK", SIDE**2)
-    monkeypatch.setattr("xrlattice.tiling.overview.OVERVIEW_CELLS", 400)
+    monkeypatch.setattr("xrlattice.fill.overview.OVERVIEW_CELLS", 400)
     monkeypatch.setattr("xrlattice.tiling.dask_graphs._lead", lambda: 4)
 
 

@@ -9,8 +9,9 @@ import numpy as np
 import xarray as xr
 
 from xrlattice.api.datasets import also_on_datasets
-from xrlattice.drivers import data_units
-from xrlattice.drivers.plan import AnyModel, plan_for
+from xrlattice.fill import units as data_units
+from xrlattice.fill.plan import AnyModel, plan_for
+from xrlattice.fill.totals import Totals
 from xrlattice.inputs import options
 from xrlattice.inputs.joint import Joint
 from xrlattice.inputs.options import DEFAULT_TREND, Covariates, Sizes
@@ -19,15 +20,14 @@ from xrlattice.inputs.screen import ScreenOption
 from xrlattice.inputs.transform import Bounds, level_of
 from xrlattice.inputs.weights import read_weights, warn_of_unequal_areas
 from xrlattice.inputs.zones import on_lattice, read_zones
-from xrlattice.kriging.totals import Totals
 from xrlattice.observations.areas import CellAreas
+from xrlattice.observations.frame import WEIGHTS, ZONES
 from xrlattice.raster import coarse, label
 from xrlattice.raster.dims import Dims
 from xrlattice.raster.grid import Boundary
 from xrlattice.raster.read import Layer, Raster
 from xrlattice.scoring.predictive import DEFAULT_LEVEL
 from xrlattice.tiling import reduce
-from xrlattice.tiling.frame import WEIGHTS, ZONES
 
 
 @also_on_datasets(on_grid=False)

@@ -12,11 +12,11 @@ from numpy.typing import ArrayLike
 from xrlattice.core.exceptions import DataError
 from xrlattice.core.types import Index
 from xrlattice.drivers.slices import per_slice
+from xrlattice.drivers.stack import RasterStack
 from xrlattice.estimators.areal import RegionModel, proximity_matrix
 from xrlattice.fitting.criteria import LONG_NAMES, criteria
 from xrlattice.inputs import options
 from xrlattice.inputs.options import Covariates
-from xrlattice.inputs.stack import RasterStack
 from xrlattice.observations.mean import Scaling
 from xrlattice.observations.requirements import observed_columns, require_cells, require_variation
 from xrlattice.raster import label

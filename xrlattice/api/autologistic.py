@@ -11,13 +11,13 @@ from xrlattice.core.geometry import wraps_of
 from xrlattice.core.resources import require_memory
 from xrlattice.core.types import Array, Index
 from xrlattice.drivers.slices import per_slice
+from xrlattice.drivers.stack import RasterStack
 from xrlattice.estimators import autologistic
 from xrlattice.families import lags
 from xrlattice.families.lags import Groups, OrderLike
 from xrlattice.families.rational import CAR
 from xrlattice.inputs import draw_grid, options
 from xrlattice.inputs.options import Covariates, Seed, Sizes
-from xrlattice.inputs.stack import RasterStack
 from xrlattice.observations.requirements import (
     observed_columns,
     require_cells,

@@ -10,8 +10,8 @@ import numpy as np
 import xarray as xr
 
 from xrlattice.core.types import Index
-from xrlattice.drivers.resolve_model import ModelLike, resolve
 from xrlattice.drivers.slices import per_slice, require_memory_for_results
+from xrlattice.fill.models import ModelLike, resolve
 from xrlattice.inputs import options
 from xrlattice.inputs.options import DEFAULT_TREND, Covariates, Sizes
 from xrlattice.plots import labelled

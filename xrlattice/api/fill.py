@@ -8,14 +8,14 @@ from typing import Any
 import xarray as xr
 
 from xrlattice.api.datasets import also_on_datasets
-from xrlattice.drivers import data_units
-from xrlattice.drivers.plan import AnyModel, plan_for
+from xrlattice.fill import units as data_units
+from xrlattice.fill.plan import AnyModel, plan_for
+from xrlattice.fill.tasks import Draws, Fill, Krige
 from xrlattice.inputs import options
 from xrlattice.inputs.joint import Joint
 from xrlattice.inputs.options import DEFAULT_TREND, Covariates, Seed
 from xrlattice.inputs.screen import ScreenOption
 from xrlattice.inputs.transform import Bounds, level_of
-from xrlattice.kriging.tasks import Draws, Fill, Krige
 from xrlattice.raster import label
 from xrlattice.raster.dims import Dims
 from xrlattice.raster.grid import Boundary

@@ -9,7 +9,8 @@ import xarray as xr
 
 from xrlattice.drivers.choose_transform import transform_for
 from xrlattice.drivers.fit import fit_slices, fit_tiles
-from xrlattice.drivers.joint import fit_jointly
+from xrlattice.drivers.joint_fit import fit_jointly
+from xrlattice.drivers.stack import RasterStack
 from xrlattice.estimators.lattice import METHODS, Estimator
 from xrlattice.families.family import Family
 from xrlattice.fitting.shortlist import default_families, general_family
@@ -17,7 +18,6 @@ from xrlattice.inputs import options
 from xrlattice.inputs.joint import Joint, is_joint, read_joint, refuse
 from xrlattice.inputs.options import Covariates, Sizes
 from xrlattice.inputs.screen import ScreenOption, read_screen, with_wider_gaps
-from xrlattice.inputs.stack import RasterStack
 from xrlattice.inputs.transform import Bounds
 from xrlattice.raster.dims import Dims
 from xrlattice.raster.grid import Boundary

@@ -13,9 +13,9 @@ import xarray as xr
 from xrlattice.api.spectra import observed_share, with_share, with_smoothing
 from xrlattice.core.types import Array, Index
 from xrlattice.drivers.slices import per_slice
+from xrlattice.drivers.stack import RasterStack
 from xrlattice.inputs import options
 from xrlattice.inputs.options import Covariates, Sizes
-from xrlattice.inputs.stack import RasterStack
 from xrlattice.raster import label
 from xrlattice.raster.dims import Dims, lattice_dims
 from xrlattice.raster.grid import Boundary

@@ -9,7 +9,7 @@ import xarray as xr
 
 from xrlattice.api import spectra
 from xrlattice.api.inverse_correlation import inverse_correlation
-from xrlattice.drivers.resolve_model import ModelLike, resolve
+from xrlattice.fill.models import ModelLike, resolve
 from xrlattice.inputs.options import DEFAULT_TREND, Sizes
 from xrlattice.plots import canvas, labelled, pictures
 from xrlattice.raster.read import read_raster

@@ -5,17 +5,17 @@ from __future__ import annotations
 import numpy as np
 import xarray as xr
 
-from xrlattice.drivers import data_units
-from xrlattice.drivers.fill import Limits
-from xrlattice.drivers.plan import AnyModel, plan_for
+from xrlattice.fill import units as data_units
+from xrlattice.fill.discoveries import discoveries
+from xrlattice.fill.plan import AnyModel, plan_for
+from xrlattice.fill.run import Limits
+from xrlattice.fill.tasks import OutlierTests, Residuals
 from xrlattice.inputs import options
 from xrlattice.inputs.joint import Joint
 from xrlattice.inputs.options import DEFAULT_TREND, Covariates
-from xrlattice.kriging.tasks import OutlierTests, Residuals
 from xrlattice.raster import label
 from xrlattice.raster.dims import Dims
 from xrlattice.raster.grid import Boundary
-from xrlattice.tiling import reduce
 
 
 def residuals(
@@ -125,7 +125,7 @@ def outliers(
     plan = plan_for(data, model, joint, dims, trend, covariates, boundary, progress, screen=None)
     raster = plan.raster
     tests = plan.run(OutlierTests(level, plan.screened), "outliers", "Testing", Limits())
-    flags = reduce.discoveries(tests["p_value"], len(raster.grid.dims), level)
+    flags = discoveries(tests["p_value"], len(raster.grid.dims), level)
     flags = flags | (tests["distrusted"] > 0) if plan.screened else flags
     return label.on_grid(
         raster, flags, "outlier", label.described("whether the cell is an outlier")

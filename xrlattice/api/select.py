@@ -15,6 +15,7 @@ from xrlattice.core.types import Index
 from xrlattice.drivers.choose_transform import transform_for
 from xrlattice.drivers.fit import label_estimates, or_missing
 from xrlattice.drivers.slices import map_slices
+from xrlattice.drivers.stack import RasterStack
 from xrlattice.estimators.lattice import Estimator
 from xrlattice.families.family import Family
 from xrlattice.fitting.criteria import criteria
@@ -22,7 +23,6 @@ from xrlattice.fitting.estimate import Estimate
 from xrlattice.fitting.shortlist import default_families
 from xrlattice.inputs import options
 from xrlattice.inputs.options import Covariates
-from xrlattice.inputs.stack import RasterStack
 from xrlattice.inputs.transform import Bounds
 from xrlattice.raster import label
 from xrlattice.raster.dims import Dims

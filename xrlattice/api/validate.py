@@ -12,16 +12,17 @@ import xarray as xr
 from xrlattice.api.datasets import also_on_datasets
 from xrlattice.api.fit import fit
 from xrlattice.core.geometry import wraps_of
-from xrlattice.drivers import validate as steps
 from xrlattice.drivers.choose_transform import checked
-from xrlattice.drivers.plan import AnyModel, plan_for, raster_for
+from xrlattice.fill import validate as steps
+from xrlattice.fill.plan import AnyModel, plan_for, raster_for
+from xrlattice.fill.tasks import Krige
 from xrlattice.inputs import options
 from xrlattice.inputs.joint import Joint
 from xrlattice.inputs.masks import read_masks
 from xrlattice.inputs.options import DEFAULT_TREND, Covariates, Seed
 from xrlattice.inputs.screen import ScreenOption, read_screen, with_wider_gaps
 from xrlattice.inputs.transform import AUTO, Bounds, level_of, with_fitted
-from xrlattice.kriging.tasks import Krige
+from xrlattice.observations.frame import WHERE
 from xrlattice.raster import label
 from xrlattice.raster.dims import Dims
 from xrlattice.raster.grid import Boundary
@@ -30,7 +31,6 @@ from xrlattice.results.fit import Fit
 from xrlattice.results.joint_fit import JointFit
 from xrlattice.results.validation import Validation
 from xrlattice.scoring.predictive import DEFAULT_LEVEL
-from xrlattice.tiling.frame import WHERE
 
 
 def _refitted(

@@ -15,19 +15,19 @@ from xrlattice.core.exceptions import DataError
 from xrlattice.core.geometry import periods_of
 from xrlattice.core.threads import thread_map
 from xrlattice.core.types import Array
+from xrlattice.drivers.stack import RasterStack
 from xrlattice.fitting.problem import Problem
 from xrlattice.fitting.shortlist import general_family
 from xrlattice.inputs.options import DEFAULT_TOLERANCE
-from xrlattice.inputs.stack import RasterStack
 from xrlattice.inputs.transform import AUTO, Bounds, read_transform, survey
 from xrlattice.kriging import calibration
+from xrlattice.kriging.calibration import PATCH_CELLS
 from xrlattice.kriging.field_model import FieldModel
 from xrlattice.kriging.solver import Kriging
 from xrlattice.observations.transform import Transform
 from xrlattice.observations.windows import Windows
 from xrlattice.raster.read import Raster
 from xrlattice.scoring.scores import crps
-from xrlattice.tiling.calibration import PATCH_CELLS
 
 # Patches of so many slices are tried, out of so many that are read.
 _SLICES, _SLICES_READ = 3, 8

@@ -14,6 +14,8 @@ from xrlattice.core.progress import progress_bar
 from xrlattice.core.resources import require_memory
 from xrlattice.core.types import Index
 from xrlattice.drivers.slices import map_slices
+from xrlattice.drivers.stack import RasterStack
+from xrlattice.drivers.tile_fits import TileFits
 from xrlattice.estimators.lattice import Estimator
 from xrlattice.families.density import Density
 from xrlattice.families.family import Family
@@ -23,7 +25,6 @@ from xrlattice.fitting.problem import Problem
 from xrlattice.fitting.shortlist import best_family
 from xrlattice.inputs import options
 from xrlattice.inputs.options import Sizes
-from xrlattice.inputs.stack import RasterStack
 from xrlattice.observations.requirements import (
     MIN_CELLS,
     require_boundary,
@@ -33,9 +34,8 @@ from xrlattice.observations.requirements import (
 from xrlattice.raster import coarse
 from xrlattice.results.fit import Fit
 from xrlattice.results.table import FitInfo, build_table, columns_of
-from xrlattice.tiling.fit import TileFits
-from xrlattice.tiling.intervals import edges
 from xrlattice.tiling.run import map_units, run_job
+from xrlattice.tiling.spans import edges
 from xrlattice.tiling.subsample import MAX_FIT_CELLS, window_shape
 from xrlattice.tiling.tiles import Tiling
 

@@ -12,11 +12,10 @@ import xarray as xr
 
 from xrlattice.core.types import Array
 from xrlattice.inputs import options
-from xrlattice.joint.layout import Layout
+from xrlattice.joint.layout import LayerOrder, Layout
 from xrlattice.raster.dims import Dims, lattice_dims, role_of
 from xrlattice.raster.grid import Boundary, numeric
 from xrlattice.raster.read import Layer, Raster, read_raster
-from xrlattice.tiling.joint_fill import LayerOrder
 
 Joint = Hashable | Sequence[Hashable] | None
 

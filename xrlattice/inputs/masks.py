@@ -15,14 +15,10 @@ from xrlattice.core.geometry import wraps_of
 from xrlattice.core.resources import require_memory
 from xrlattice.core.types import Array
 from xrlattice.inputs import options
+from xrlattice.observations.frame import WHERE
 from xrlattice.raster.decode import Meaning, read_values
 from xrlattice.raster.read import Layer, Raster, read_raster
 from xrlattice.tiling import gap_sizes
-from xrlattice.tiling.fill import REGION_CELLS
-from xrlattice.tiling.frame import VALUES, WHERE
-from xrlattice.tiling.run import run_job
-from xrlattice.tiling.subsample import CountCells, window_shape
-from xrlattice.tiling.tiles import Tiling
 
 
 def read_masks(raster: Raster, where: Any, max_gap: Any = None) -> dict[str, Layer]:
@@ -62,11 +58,3 @@ def read_area(mask: ArrayLike, dims: Sequence[str]) -> tuple[Array, tuple[Hashab
         "Coarsen it, and use aggregate() for the model.",
     )
     return weights / weights.sum(), raster.grid.dims
-
-
-def has_gaps(raster: Raster, masks: dict[str, Layer]) -> bool:
-    """Whether there is anything to fill."""
-    shape = raster.grid.shape
-    job = CountCells(Tiling.of_blocks(shape, window_shape(shape, REGION_CELLS)))
-    layers = {VALUES: raster.values, **masks}
-    return bool(run_job(job, layers, lazy=raster.lazy)["fillable"].any())

@@ -18,7 +18,7 @@ from xrlattice.core.exceptions import warn
 from xrlattice.core.types import Array
 from xrlattice.raster.areas import placement
 from xrlattice.raster.read import Raster
-from xrlattice.tiling.intervals import Span, lengths
+from xrlattice.tiling.spans import Span, lengths
 
 # Each slice of a stack meets the same windows, and so many of their covers are kept.
 _KEPT_WINDOWS = 8

@@ -5,7 +5,7 @@ from __future__ import annotations
 import dataclasses
 import os
 from collections.abc import Callable, Hashable, Sequence
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 import scipy
@@ -17,11 +17,21 @@ from xrlattice.raster import label
 from xrlattice.raster.decode import Meaning
 from xrlattice.raster.read import Layer, Raster
 from xrlattice.tiling import dask_graphs, reduce
-from xrlattice.tiling.intervals import Span
-from xrlattice.tiling.zone_sums import Zones
+from xrlattice.tiling.spans import Span
 
 # Rounding can leave a fraction this far above 1.
 _ROUNDING = 1e-4
+
+
+class Zones(Protocol):
+    @property
+    def count(self) -> int: ...
+
+    def in_window(self, window: Sequence[Span]) -> tuple[Array, Array, Array]:
+        """The zone, the flat stored cell of the window, and the fraction, for each pair of them.
+
+        A window may run past the ends of a dim that wraps.
+        """
 
 
 class Zoning(NamedTuple):

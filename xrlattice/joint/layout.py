@@ -62,3 +62,21 @@ class Layout:
             owned = (ranks >= start) & (ranks < stop)
             near = informative & (ranks >= start - overlap) & (ranks < stop + overlap)
             yield owned | near, owned
+
+
+@dataclasses.dataclass(frozen=True)
+class LayerOrder:
+    """The `sizes` of the joint dims, and the stored number of each layer of the `layout`."""
+
+    sizes: tuple[int, ...]
+    stored: Array
+    layout: Layout
+
+    def to_layers(self, array: Array) -> Array:
+        """From (*joint dims, *lattice)."""
+        return array.reshape(-1, *array.shape[len(self.sizes) :])[self.stored]
+
+    def to_stored(self, array: Array, ndim: int) -> Array:
+        """From (..., layer, *lattice)."""
+        array = array.take(np.argsort(self.stored), -1 - ndim)
+        return array.reshape(*array.shape[: -1 - ndim], *self.sizes, *array.shape[-ndim:])

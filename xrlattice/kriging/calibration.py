@@ -18,6 +18,8 @@ from xrlattice.observations.transform import Transform
 from xrlattice.scoring.holdout import like_gaps
 from xrlattice.scoring.predictive import DEFAULT_LEVEL, normal_point
 
+# Room for some dozen clouds, at a tenth of the cost of kriging a million cells.
+PATCH_CELLS = 300**2
 # In cells. There is a factor at each, and beyond the last it stays the same.
 DISTANCES = 2.0 ** np.arange(-3, 6)
 # More would make the hidden gaps run into the real ones, and so differ from them.

@@ -17,7 +17,7 @@ from xrlattice.core.geometry import wrapped
 from xrlattice.core.resources import cores, require_memory
 from xrlattice.core.threads import serial
 from xrlattice.core.types import Array, Index
-from xrlattice.tiling.intervals import Overlap, Span, lengths, overlaps, spans_of
+from xrlattice.tiling.spans import Overlap, Span, lengths, overlaps, spans_of
 from xrlattice.tiling.tiles import Tiling
 
 # A task with those that read its input and label its output, once dask has ordered them.

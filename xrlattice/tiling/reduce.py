@@ -5,13 +5,12 @@ from __future__ import annotations
 import functools
 import math
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
 from xrlattice.core.types import Array
-from xrlattice.kriging.outliers import discovery_threshold
-from xrlattice.tiling import dask_graphs, intervals
+from xrlattice.tiling import dask_graphs, spans
 
 
 def _sum_blocks(block: Sequence[int], values: Array) -> Array:
@@ -27,7 +26,7 @@ def block_sums(array: Any, block: Sequence[int]) -> Any:
     ndim = len(block)
     each = zip(array.shape[-ndim:], array.chunks[-ndim:], block, strict=True)
     aligned = [
-        tuple(np.diff(intervals.edges(n, max(round(max(sizes) / size), 1) * size)).tolist())
+        tuple(np.diff(spans.edges(n, max(round(max(sizes) / size), 1) * size)).tolist())
         for n, sizes, size in each
     ]
     chunks = [
@@ -74,48 +73,3 @@ def distinct_values(array: Any) -> Array:
         array = dask_graphs.over_chunks(array, np.unique, np.concatenate).compute()
     values = np.unique(array)
     return values[np.isfinite(values)]
-
-
-class _Suspects(NamedTuple):
-    """The few cells of a chunk whose p-value is under 1, and how many were tested."""
-
-    shape: tuple[int, ...]
-    cells: Array
-    p_values: Array
-    tested: int
-
-
-def _suspects(p_values: Array) -> _Suspects:
-    cells = np.flatnonzero(p_values < 1)
-    tested = int(np.count_nonzero(p_values <= 1))
-    return _Suspects(p_values.shape, cells, p_values.flat[cells], tested)
-
-
-def _threshold(level: float, parts: Sequence[_Suspects]) -> float:
-    p_values = np.concatenate([part.p_values for part in parts])
-    return discovery_threshold(p_values, sum(part.tested for part in parts), level)
-
-
-def _flags(part: _Suspects, threshold: float) -> Array:
-    flags = np.zeros(part.shape, bool)
-    flags.flat[part.cells] = part.p_values <= threshold
-    return flags
-
-
-def _discoveries(p_values: Any, level: float) -> Any:
-    if not dask_graphs.is_lazy(p_values):
-        part = _suspects(p_values)
-        return _flags(part, _threshold(level, [part]))
-    # Only the suspects wait in memory for the cut-off.
-    meta = np.empty((0,) * p_values.ndim, bool)
-    parts = p_values.map_blocks(_suspects, meta=meta)
-    threshold = dask_graphs.over_chunks(
-        parts, _Suspects._make, functools.partial(_threshold, level)
-    )
-    return parts.map_blocks(_flags, threshold, meta=meta)
-
-
-def discoveries(p_values: Any, ndim: int, level: float) -> Any:
-    """Which cells pass Benjamini and Hochberg's cut-off for their slice."""
-    flags = [_discoveries(p_values[index], level) for index in np.ndindex(*p_values.shape[:-ndim])]
-    return np.stack(flags).reshape(p_values.shape)

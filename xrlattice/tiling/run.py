@@ -25,7 +25,7 @@ from xrlattice.core.threads import thread_map, workers
 from xrlattice.core.types import Array, Index
 from xrlattice.covariance.grid import GridCovariance
 from xrlattice.tiling import dask_graphs
-from xrlattice.tiling.intervals import Span, box, lengths, pieces_of
+from xrlattice.tiling.spans import Span, box, lengths, pieces_of
 from xrlattice.tiling.tiles import Tile, Tiling
 
 T = TypeVar("T")

@@ -11,7 +11,7 @@ from typing import NamedTuple
 from xrlattice.core.caching import cached_property
 from xrlattice.core.geometry import Periods
 from xrlattice.core.types import Index
-from xrlattice.tiling.intervals import Span, edges, spans_of, widened
+from xrlattice.tiling.spans import Span, edges, spans_of, widened
 
 # A task of this size takes seconds, which dwarfs dask's overhead, and holds well under 1 GB.
 _CELLS_PER_TASK = 2**20

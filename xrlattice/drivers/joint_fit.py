@@ -5,11 +5,10 @@ from __future__ import annotations
 import dataclasses
 import functools
 import math
-from collections.abc import Callable, Hashable
-from typing import Any
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
-import xarray as xr
 
 from xrlattice.core.blas import one_blas_thread
 from xrlattice.core.exceptions import ConstantError, DataError, Status
@@ -17,19 +16,18 @@ from xrlattice.core.failures import Failures
 from xrlattice.core.progress import progress_bar
 from xrlattice.core.resources import require_memory
 from xrlattice.core.types import Array, Index
-from xrlattice.drivers.matching import positions, require_same_cells
-from xrlattice.inputs.joint import Joint, JointRaster, is_joint, joint_names, read_joint
-from xrlattice.inputs.stack import RasterStack
+from xrlattice.drivers.stack import RasterStack
+from xrlattice.inputs.joint import JointRaster
+from xrlattice.joint import regions
+from xrlattice.joint.layout import LayerOrder
 from xrlattice.joint.model import PeriodModel
 from xrlattice.joint.stack import Stack
-from xrlattice.raster.dims import Dims
-from xrlattice.raster.grid import Boundary
-from xrlattice.raster.read import Raster, read_raster
+from xrlattice.observations.frame import Frame
+from xrlattice.raster.read import Raster
 from xrlattice.results.joint_fit import JointFit
-from xrlattice.results.joint_table import labels_of, table_of
+from xrlattice.results.joint_table import table_of
 from xrlattice.screening.evidence import learn_screen
-from xrlattice.tiling import joint_fill
-from xrlattice.tiling.frame import Frame
+from xrlattice.screening.screen import Screen
 
 
 @dataclasses.dataclass(frozen=True)
@@ -38,14 +36,14 @@ class Sample:
 
     cells: list[Array]
     decode: Callable[[Array], Array]
-    order: joint_fill.LayerOrder
+    order: LayerOrder
     frame: Frame
 
     @classmethod
     def of(cls, stack: JointRaster) -> Sample:
         raster, order = stack.raster, stack.order
         frame = RasterStack.of(raster, "constant", None).frame
-        cells = joint_fill.sample_cells(raster.grid.shape, len(order.stored))
+        cells = regions.sample_cells(raster.grid.shape, len(order.stored))
         # They are picked on the oriented grid, so that a flip changes nothing.
         cells = [
             np.where(own < 0, own, size - 1 - own)[::-1] if step < 0 else own
@@ -69,10 +67,10 @@ class Sample:
         wraps = [torus and len(own) == size for torus, own, size in each]
         return Stack(np.ascontiguousarray(self.frame.flip(values)), self.order.layout, wraps)
 
-    def with_screen(self, periods: Any, stored: Array) -> joint_fill.SceneModels:
+    def with_screen(self, periods: Any, stored: Array) -> SceneModels:
         with one_blas_thread():
             screen = learn_screen(self.stack(stored).values, self.order.layout)
-        return joint_fill.SceneModels(periods, screen)
+        return SceneModels(periods, screen)
 
 
 def fit_jointly(stack: JointRaster, screens: bool, progress: bool | None) -> JointFit:
@@ -80,7 +78,7 @@ def fit_jointly(stack: JointRaster, screens: bool, progress: bool | None) -> Joi
     failures = Failures("fit", "which have no model", stack.separate_dims, len(indices))
     n_used, patches = np.zeros((len(indices), len(stack.order.stored)), int), Sample.of(stack)
     patches = dataclasses.replace(patches, decode=stack.raster.values.decode)
-    size = joint_fill.window_bytes(math.prod(map(len, patches.cells)), layout, 1)
+    size = regions.window_bytes(math.prod(map(len, patches.cells)), layout, 1)
     require_memory(size, f"A joint fit of {len(layout.dates):,} layers", "Fit fewer at a time.")
 
     def fit(number: int) -> list[PeriodModel]:
@@ -109,60 +107,8 @@ def fit_jointly(stack: JointRaster, screens: bool, progress: bool | None) -> Joi
     return JointFit(table_of(stack, periods, n_used))
 
 
-def read_for(
-    fit: JointFit, data: xr.DataArray, joint: Joint, dims: Dims, boundary: Boundary
-) -> JointRaster:
-    """The data, joint along the fit's dims. One of those may have become a scalar coordinate."""
-    own = [dim for dim in getattr(data, "dims", ()) if str(dim) in fit._joint_dims]
-    if (
-        is_joint(joint)
-        and joint is not True
-        and set(map(str, joint_names(joint))) != set(fit._joint_dims)
-    ):
-        raise ValueError(
-            f"joint={joint!r} differs from the JointFit's dims, {fit._joint_dims}. Leave it out."
-        )
-    if own:
-        return read_joint(data, own, dims, boundary)
-    return JointRaster.of(read_raster(data, dims, boundary), ())
+class SceneModels(NamedTuple):
+    """What all the windows of a stack share. With no `periods`, each region learns its own."""
 
-
-def _places(fit: JointFit, stack: JointRaster, dim: Hashable) -> Array:
-    """Where the data's slices along one of the fit's dims stand in the fit."""
-    data, known = stack.raster.source, fit._n_used
-    own = next((name for name in [*data.dims, *data.coords] if str(name) == dim), None)
-    size, found = data.sizes.get(own, 1), None
-    if own in data.coords and dim in known.coords and data[own].dims in [(), (own,)]:
-        found = positions(known.indexes[dim], labels_of(data, own), dim)
-    elif size == known.sizes[dim]:
-        found = list(range(size))
-    if dim in fit._separate_dims and known.sizes[dim] == 1:
-        return np.zeros(size, int)
-    if found is None or (dim in fit._joint_dims and len(set(found)) < len(found)):
-        raise ValueError(
-            f"The JointFit has {known.sizes[dim]} slices along {dim!r}, and the data's {size} are "
-            "not all among them. It serves only the layers that it was fitted to, or some of them. "
-            "Fit this stack, or pass joint= and no model."
-        )
-    return np.array(found)
-
-
-def matched_periods(fit: JointFit, stack: JointRaster) -> list[tuple[PeriodModel, ...]]:
-    """For each separate stack of the data, the fit's periods with the data's layer numbers."""
-    require_same_cells("JointFit", fit._lattice_dims, fit._cell_size, stack.raster.grid)
-
-    def numbers(theirs: tuple[str, ...], ours: tuple[Hashable, ...]) -> Array:
-        """For each position along our dims, the flat one along the fit's."""
-        names, total = list(map(str, ours)), np.zeros((), int)
-        for dim in theirs:
-            places = _places(fit, stack, dim)
-            places = places.reshape([-1 if name == dim else 1 for name in names])
-            total = total * fit._n_used.sizes[dim] + places
-        return np.broadcast_to(total, [stack.raster.source.sizes[dim] for dim in ours]).ravel()
-
-    ours = np.full(fit._layer_count, -1)
-    ours[numbers(fit._joint_dims, stack.dims)[stack.order.stored]] = range(len(stack.order.stored))
-    return [
-        tuple(model.renumbered(ours) for own, model in fit._periods if own == number)
-        for number in numbers(fit._separate_dims, stack.separate_dims)
-    ]
+    periods: Sequence[PeriodModel] | None
+    screen: Screen | None

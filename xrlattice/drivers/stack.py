@@ -13,6 +13,7 @@ from xrlattice.families.family import Family
 from xrlattice.fitting.problem import Problem
 from xrlattice.inputs import options
 from xrlattice.inputs.options import Covariates
+from xrlattice.observations.frame import UNSCREENED, VALUES, Frame
 from xrlattice.observations.mean import MeanModel
 from xrlattice.observations.requirements import require_cells, require_covariates
 from xrlattice.observations.spec import ModelSpec
@@ -20,7 +21,6 @@ from xrlattice.observations.transform import IDENTITY
 from xrlattice.observations.windows import Windows
 from xrlattice.raster.read import Layer, Raster
 from xrlattice.tiling import subsample
-from xrlattice.tiling.frame import UNSCREENED, VALUES, Frame
 from xrlattice.tiling.run import run_job
 from xrlattice.tiling.subsample import Tier
 from xrlattice.tiling.tiles import Tiling

@@ -8,18 +8,22 @@ from typing import Any, NamedTuple
 
 from xrlattice.core.resources import require_memory
 from xrlattice.covariance.grid import GridCovariance
-from xrlattice.drivers.resolve_model import ModelLike, ResolvedModel, is_tiled
+from xrlattice.drivers.stack import RasterStack
+from xrlattice.fill.calibrate import Calibrator
+from xrlattice.fill.models import ModelLike, ResolvedModel, is_tiled
+from xrlattice.fill.overview import OverviewSolution
+from xrlattice.fill.single import MAX_SOLVE_CELLS, REGION_CELLS, TiledFill, region_bounds
+from xrlattice.fill.tasks import Task
+from xrlattice.fill.zone_sums import ZoneSums
 from xrlattice.fitting import pooled
-from xrlattice.inputs.stack import RasterStack
-from xrlattice.kriging.tasks import Task
+from xrlattice.inputs.zones import Zones
 from xrlattice.observations.areas import CellAreas
+from xrlattice.observations.frame import VALUES
 from xrlattice.raster.read import Layer, Raster
 from xrlattice.tiling import dask_graphs
-from xrlattice.tiling.calibration import Calibrator
-from xrlattice.tiling.fill import MAX_SOLVE_CELLS, TiledFill, region_bounds
-from xrlattice.tiling.overview import OverviewSolution
 from xrlattice.tiling.run import run_job
-from xrlattice.tiling.zone_sums import Zones, ZoneSums
+from xrlattice.tiling.subsample import CountCells, window_shape
+from xrlattice.tiling.tiles import Tiling
 
 # The overview of a larger slice would keep under one cell in 500 along each dim.
 MAX_LAZY_CELLS = 2**38
@@ -136,3 +140,11 @@ def run(
     contexts = _contexts(resolved, job)
     contexts = _calibrated(stack, job, contexts) if task.adaptive else contexts
     return run_fill(job, stack, limits, contexts, progress)
+
+
+def has_gaps(raster: Raster, masks: dict[str, Layer]) -> bool:
+    """Whether there is anything to fill."""
+    shape = raster.grid.shape
+    job = CountCells(Tiling.of_blocks(shape, window_shape(shape, REGION_CELLS)))
+    layers = {VALUES: raster.values, **masks}
+    return bool(run_job(job, layers, lazy=raster.lazy)["fillable"].any())

@@ -13,7 +13,7 @@ import numpy as np
 import xarray as xr
 
 from xrlattice.core.types import Array
-from xrlattice.kriging import totals
+from xrlattice.fill import totals
 from xrlattice.observations.transform import Transform
 from xrlattice.scoring import predictive
 

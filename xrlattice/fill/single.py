@@ -18,15 +18,15 @@ from xrlattice.core.caching import cached_property
 from xrlattice.core.exceptions import DataError, NoModelError, Status
 from xrlattice.core.geometry import distance_to_data, periods_of
 from xrlattice.core.types import Array, Index
+from xrlattice.fill.overview import Overview, OverviewSolution, from_cuts
+from xrlattice.fill.tasks import Cells, Request, Task
+from xrlattice.fill.totals import BY_ZONE, cover_of
 from xrlattice.kriging.solver import MISFIT, Accuracy, Kriging
-from xrlattice.kriging.tasks import Cells, Request, Task
-from xrlattice.kriging.totals import BY_ZONE, cover_of
 from xrlattice.observations.areas import CellAreas
-from xrlattice.tiling import intervals
-from xrlattice.tiling.frame import COVER, UNSCREENED, VALUES, WEIGHTS, ZONES, Frame, fillable
-from xrlattice.tiling.intervals import Span
-from xrlattice.tiling.overview import Overview, OverviewSolution, from_cuts
+from xrlattice.observations.frame import COVER, UNSCREENED, VALUES, WEIGHTS, ZONES, Frame, fillable
+from xrlattice.tiling import spans
 from xrlattice.tiling.run import Layers, WindowJob
+from xrlattice.tiling.spans import Span
 from xrlattice.tiling.subsample import window_shape
 from xrlattice.tiling.tiles import Extent, Tile, Tiling
 
@@ -42,7 +42,7 @@ _ALIGNMENT = {1: 32, 2: 16, 3: 4}
 
 def region_bounds(shape: Sequence[int], *, whole: bool) -> tuple[tuple[int, ...], ...]:
     whole = whole or math.prod(shape) <= MAX_SOLVE_CELLS
-    return tuple(map(intervals.edges, shape, shape if whole else window_shape(shape, REGION_CELLS)))
+    return tuple(map(spans.edges, shape, shape if whole else window_shape(shape, REGION_CELLS)))
 
 
 @dataclasses.dataclass(frozen=True)
@@ -97,7 +97,7 @@ class TiledFill(WindowJob):
     def _extent(self, axis: int, core: Span) -> Extent:
         size, blend, step = self.frame.shape[axis], self._blends[axis], _ALIGNMENT[len(self.bounds)]
         support, (start, stop) = (
-            intervals.widened(core, margin, size, self._wraps[axis])
+            spans.widened(core, margin, size, self._wraps[axis])
             for margin in (blend, blend + self._halo)
         )
         if self.frame.steps[axis] < 0:
@@ -111,10 +111,7 @@ class TiledFill(WindowJob):
     @cached_property
     def _regions(self) -> Tiling:
         return Tiling(
-            [
-                [self._extent(k, c) for c in intervals.spans_of(b)]
-                for k, b in enumerate(self.bounds)
-            ],
+            [[self._extent(k, c) for c in spans.spans_of(b)] for k, b in enumerate(self.bounds)],
             [int(np.diff(bounds).max()) for bounds in self.bounds],
             periods_of(self.frame.shape, self._wraps),
         )
@@ -135,16 +132,14 @@ class TiledFill(WindowJob):
 
     def _indices(self, tile: Tile) -> list[Array]:
         """Along each dim, the stored cells of the window."""
-        return [
-            a % n for a, n in zip(intervals.cells_of(tile.window), self.frame.shape, strict=True)
-        ]
+        return [a % n for a, n in zip(spans.cells_of(tile.window), self.frame.shape, strict=True)]
 
     def _shares(self, tile: Tile, blends: Sequence[int]) -> Array:
         """The tile's share of each oriented cell of its window."""
         if self.tiling.count == 1:
             return np.ones(())
-        cells = self.frame.oriented(intervals.cells_of(tile.window))
-        ramps = map(intervals.ramp, cells, tile.core, blends, self.frame.shape, self._wraps)
+        cells = self.frame.oriented(spans.cells_of(tile.window))
+        ramps = map(spans.ramp, cells, tile.core, blends, self.frame.shape, self._wraps)
         return functools.reduce(np.multiply.outer, ramps)
 
     def _distances(self, tile: Tile, observed: Array, context: Any) -> Array:
@@ -188,7 +183,7 @@ class TiledFill(WindowJob):
             return self.areas.at(self.frame.oriented(self._indices(tile)))
         if WEIGHTS not in layers:
             return 1.0
-        weights = self.frame.flip(layers[WEIGHTS]).reshape(intervals.lengths(tile.window))
+        weights = self.frame.flip(layers[WEIGHTS]).reshape(spans.lengths(tile.window))
         if (weights < 0).any():
             raise ValueError(
                 f"weights= has values down to {np.nanmin(weights):g}, and none may be negative. "
@@ -201,7 +196,7 @@ class TiledFill(WindowJob):
         weights = self._weights(tile, layers)
         if isinstance(weights, float):
             return None
-        return self.frame.flip(weights)[intervals.box(tile.support, tile.window)]
+        return self.frame.flip(weights)[spans.box(tile.support, tile.window)]
 
     def _on_lattice(self, tile: Tile) -> Tile:
         """Without the dims of layers that are modelled together."""
@@ -210,7 +205,7 @@ class TiledFill(WindowJob):
     def _cover(self, tile: Tile, layers: Layers) -> Any:
         if ZONES not in layers:
             return layers.get(COVER)
-        return cover_of(self.frame.flip(layers[ZONES]).reshape(intervals.lengths(tile.window)))
+        return cover_of(self.frame.flip(layers[ZONES]).reshape(spans.lengths(tile.window)))
 
     def solve(self, index: Index, tile: Tile, layers: Layers, context: Any) -> Layers:
         frame, task = self.frame, self.task
@@ -233,7 +228,7 @@ class TiledFill(WindowJob):
         system.require_covariates(targets & (share > 0))
         positions, unwrapped = (
             frame.oriented(stored),
-            frame.oriented(intervals.cells_of(tile.window)),
+            frame.oriented(spans.cells_of(tile.window)),
         )
         rims = list(map(from_cuts, unwrapped, frame.shape, self._wraps))
         anchors = context.anchors(positions, rims, system.observed)
@@ -267,7 +262,7 @@ class TiledFill(WindowJob):
             {k: solved[k] for k in solved.keys() & {BY_ZONE}},
         )
         solved = {k: np.where(targets, solved.get(k, np.nan), np.nan) for k in self.task.solved}
-        support: Any = (..., *intervals.box(tile.support, tile.window))
+        support: Any = (..., *spans.box(tile.support, tile.window))
         return by_zone | {
             name: self.frame.flip(output)[support]
             for name, output in self.task.with_data(solved, cells).items()

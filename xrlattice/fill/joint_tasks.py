@@ -10,11 +10,7 @@ import numpy as np
 
 from xrlattice.core.types import Array
 from xrlattice.covariance.simulate import child_seeds
-from xrlattice.joint.outliers import suspect_p_values
-from xrlattice.joint.prediction import StackKriging
-from xrlattice.joint.stack import Stack
-from xrlattice.joint.variance import Variances, draw_seeds
-from xrlattice.kriging.tasks import (
+from xrlattice.fill.tasks import (
     Arrays,
     Draws,
     Fill,
@@ -24,7 +20,11 @@ from xrlattice.kriging.tasks import (
     Residuals,
     Task,
 )
-from xrlattice.kriging.totals import BY_ZONE, Totals, summed
+from xrlattice.fill.totals import BY_ZONE, Totals, summed
+from xrlattice.joint.outliers import suspect_p_values
+from xrlattice.joint.prediction import StackKriging
+from xrlattice.joint.stack import Stack
+from xrlattice.joint.variance import Variances, draw_seeds
 
 # A zone's or an η's variance cannot be smoothed as a gap's can. So many leave its root within 13%.
 _LEAST_DRAWS = 32

@@ -11,8 +11,7 @@ import numpy as np
 import scipy
 
 from xrlattice.core.types import Array
-from xrlattice.kriging.solver import Kriging
-from xrlattice.kriging.tasks import (
+from xrlattice.fill.tasks import (
     Arrays,
     Cells,
     Krige,
@@ -22,6 +21,7 @@ from xrlattice.kriging.tasks import (
     beside_factors,
     gap_variance,
 )
+from xrlattice.kriging.solver import Kriging
 from xrlattice.kriging.variance import kriging_variance
 from xrlattice.kriging.zone_variance import aligned_blocks, zone_variances
 from xrlattice.observations.transform import IDENTITY, Transform

@@ -7,8 +7,8 @@ from __future__ import annotations
 
 import dataclasses
 import math
-from collections.abc import Mapping, Sequence
-from typing import Any, NamedTuple
+from collections.abc import Mapping
+from typing import Any
 
 import numpy as np
 
@@ -18,99 +18,19 @@ from xrlattice.core.failures import IncompleteWarning
 from xrlattice.core.geometry import distance_to_data
 from xrlattice.core.progress import progress_bar
 from xrlattice.core.types import Array, Index
-from xrlattice.joint.estimate import LEAST_CELLS, MATRIX_BYTES
-from xrlattice.joint.layout import MOST_LAYERS, Layout
-from xrlattice.joint.model import PeriodModel
+from xrlattice.drivers.joint_fit import SceneModels
+from xrlattice.fill.joint_tasks import solve_stack
+from xrlattice.fill.single import TiledFill
+from xrlattice.fill.tasks import Krige, Request
+from xrlattice.fill.totals import BY_ZONE
+from xrlattice.joint.estimate import LEAST_CELLS
+from xrlattice.joint.layout import LayerOrder
+from xrlattice.joint.regions import BLEND, window_bytes
 from xrlattice.joint.stack import Stack
-from xrlattice.joint.tasks import solve_stack
-from xrlattice.kriging.tasks import Krige, Request
-from xrlattice.kriging.totals import BY_ZONE
-from xrlattice.screening.screen import REACH, Screen
-from xrlattice.tiling import intervals
-from xrlattice.tiling.fill import TiledFill
+from xrlattice.screening.screen import REACH
+from xrlattice.tiling import spans
 from xrlattice.tiling.run import Layers
 from xrlattice.tiling.tiles import Extent, Tile, Tiling
-
-# By number of dims: regions fade into each other over ± so many cells, and see half as many beyond.
-BLEND = {1: 256, 2: 16, 3: 6}
-# The cells of a region, over the layers of a period and over all of them. Each takes under 1 GB.
-_PERIOD_CELLS, _STACK_CELLS = 1_600_000, 6_000_000
-# With fewer pixels a region would be mostly halo, and with more its model would not be local.
-_PIXEL_RANGE = (64**2, 512**2)
-# A raster up to this many regions' size is taken whole, which saves their overlaps.
-_WHOLE_REGIONS = 1.6
-# A fit to a larger raster reads up to so many strips along each dim, each at least so wide.
-_STRIPS, _LEAST_STRIP = 3, 64
-# Measured peaks for each cell of a window: of a period, and of all the layers for each output.
-_PERIOD_BYTES, _OUTPUT_BYTES = 220, 24
-
-
-def _region_pixels(layers: int) -> float:
-    pixels = min(_PERIOD_CELLS / min(layers, MOST_LAYERS), _STACK_CELLS / layers)
-    return float(np.clip(pixels, *_PIXEL_RANGE))
-
-
-def region_bounds(shape: Sequence[int], layers: int) -> tuple[tuple[int, ...], ...]:
-    """Regions of about equal size."""
-    pixels, counts = _region_pixels(layers), np.ones(len(shape), int)
-    if math.prod(shape) > _WHOLE_REGIONS * pixels:
-        while np.prod(shape / counts) > pixels:
-            counts[np.argmax(shape / counts)] += 1
-    return tuple(
-        tuple(np.linspace(0, n, count + 1).round().astype(int).tolist())
-        for n, count in zip(shape, counts, strict=True)
-    )
-
-
-def window_bytes(pixels: int, layout: Layout, rows: int) -> float:
-    """For results with so many `rows`."""
-    layers, period = len(layout.dates), layout.most_in_period
-    return (
-        pixels * (_PERIOD_BYTES * period + _OUTPUT_BYTES * (rows + 1) * layers)
-        + MATRIX_BYTES * period**2
-    )
-
-
-def sample_cells(shape: Sequence[int], layers: int) -> list[Array]:
-    """Along each dim the cells that a fit reads, in strips, with −1 for a gap between them."""
-    sides, found = np.array([bounds[1] for bounds in region_bounds(shape, layers)]), []
-    spare = _WHOLE_REGIONS * _region_pixels(layers) / sides.prod()
-    sides = sides * np.where(sides < shape, spare ** (1 / max(int(np.sum(sides < shape)), 1)), 1)
-    for size, side in zip(shape, sides.astype(int), strict=True):
-        count, gap = np.clip(side // _LEAST_STRIP, 1, _STRIPS), np.full(BLEND[len(shape)], -1)
-        if side + (count - 1) * len(gap) >= size:
-            found.append(np.arange(size))
-            continue
-        length = side // count
-        centres = (2 * np.arange(count) + 1) * size // (2 * count)
-        strips = [np.append(gap, centre - length // 2 + np.arange(length)) for centre in centres]
-        found.append(np.concatenate(strips)[len(gap) :])
-    return found
-
-
-@dataclasses.dataclass(frozen=True)
-class LayerOrder:
-    """The `sizes` of the joint dims, and the stored number of each layer of the `layout`."""
-
-    sizes: tuple[int, ...]
-    stored: Array
-    layout: Layout
-
-    def to_layers(self, array: Array) -> Array:
-        """From (*joint dims, *lattice)."""
-        return array.reshape(-1, *array.shape[len(self.sizes) :])[self.stored]
-
-    def to_stored(self, array: Array, ndim: int) -> Array:
-        """From (..., layer, *lattice)."""
-        array = array.take(np.argsort(self.stored), -1 - ndim)
-        return array.reshape(*array.shape[: -1 - ndim], *self.sizes, *array.shape[-ndim:])
-
-
-class SceneModels(NamedTuple):
-    """What all the windows of a stack share. With no `periods`, each region learns its own."""
-
-    periods: Sequence[PeriodModel] | None
-    screen: Screen | None
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -132,15 +52,15 @@ class JointFill(TiledFill):
     def tiling(self) -> Tiling:  # type: ignore[override]
         return self._regions.across(*self.order.sizes)
 
-    def _extent(self, axis: int, core: intervals.Span) -> Extent:
+    def _extent(self, axis: int, core: spans.Span) -> Extent:
         size, blend, wraps = self.frame.shape[axis], self._blends[axis], self._wraps[axis]
         margins = (max(blend, BLEND[len(self.bounds)]) + self._halo, blend)
-        window, support = (intervals.widened(core, m, size, wraps) for m in margins)
+        window, support = (spans.widened(core, m, size, wraps) for m in margins)
         return Extent(window, support, core)
 
     @property
     def window_bytes(self) -> float:
-        sides = (max(intervals.lengths([e.window for e in axis])) for axis in self._regions.extents)
+        sides = (max(spans.lengths([e.window for e in axis])) for axis in self._regions.extents)
         return window_bytes(math.prod(sides), self.order.layout, self.task.rows)
 
     @property

@@ -14,30 +14,31 @@ import numpy as np
 import xarray as xr
 
 from xrlattice.core.resources import require_memory
-from xrlattice.drivers import fill
 from xrlattice.drivers.choose_transform import checked, transform_for
-from xrlattice.drivers.fill import Limits
-from xrlattice.drivers.joint import Sample, matched_periods, read_for
-from xrlattice.drivers.resolve_model import ModelLike, ResolvedModel, resolve
+from xrlattice.drivers.joint_fit import Sample, SceneModels
+from xrlattice.drivers.stack import RasterStack
 from xrlattice.families.family import Family
+from xrlattice.fill import run as fill
+from xrlattice.fill.joint import JointFill
+from xrlattice.fill.models import ModelLike, ResolvedModel, matched_periods, read_for, resolve
+from xrlattice.fill.run import Limits, has_gaps
+from xrlattice.fill.tasks import Krige, Task
+from xrlattice.fill.totals import Totals
 from xrlattice.fitting.shortlist import default_families, noisy_families
 from xrlattice.inputs import options
 from xrlattice.inputs.joint import Joint, JointRaster, is_joint, read_joint, refuse
-from xrlattice.inputs.masks import has_gaps, read_masks
+from xrlattice.inputs.masks import read_masks
 from xrlattice.inputs.options import Covariates
 from xrlattice.inputs.screen import ScreenOption, read_repair, read_screen, with_wider_gaps
-from xrlattice.inputs.stack import RasterStack
 from xrlattice.inputs.transform import AUTO, Bounds, with_fitted
-from xrlattice.kriging.tasks import Krige, Task
-from xrlattice.kriging.totals import Totals
+from xrlattice.joint import regions
 from xrlattice.raster.dims import Dims
 from xrlattice.raster.grid import Boundary
 from xrlattice.raster.read import Layer, Raster, read_raster
 from xrlattice.results.fit import Fit
 from xrlattice.results.joint_fit import JointFit
 from xrlattice.results.model import Model
-from xrlattice.tiling import dask_graphs, joint_fill
-from xrlattice.tiling.joint_fill import JointFill
+from xrlattice.tiling import dask_graphs
 
 AnyModel = Family | Model | Fit | JointFit | None
 
@@ -140,7 +141,7 @@ class _JointPlan(Plan):
         return [
             call(sample.with_screen, own, sample.stored(raster, index))
             if self.screens
-            else call(joint_fill.SceneModels, own, None)
+            else call(SceneModels, own, None)
             for index, own in zip(indices, periods, strict=True)
         ]
 
@@ -156,7 +157,7 @@ class _JointPlan(Plan):
         refuse(denoise=isinstance(task, Krige) and task.denoise)
         stack, raster = self.stack, self.raster
         values = RasterStack.of(raster, "constant", None)
-        bounds = joint_fill.region_bounds(raster.grid.shape, len(stack.order.stored))
+        bounds = regions.region_bounds(raster.grid.shape, len(stack.order.stored))
         # With one window to solve, the bar counts its steps.
         alone = (
             not raster.lazy

@@ -16,17 +16,15 @@ from xrlattice.core.exceptions import DataError, Status
 from xrlattice.core.geometry import periods_of
 from xrlattice.core.threads import serial
 from xrlattice.core.types import Array, Index
+from xrlattice.fill.overview import OverviewSolution
 from xrlattice.kriging import calibration
 from xrlattice.kriging.solver import Kriging
-from xrlattice.tiling import intervals, subsample
-from xrlattice.tiling.frame import VALUES, Frame
-from xrlattice.tiling.intervals import Span
-from xrlattice.tiling.overview import OverviewSolution
+from xrlattice.kriging.tile_models import TileModels
+from xrlattice.observations.frame import VALUES, Frame
+from xrlattice.tiling import spans, subsample
 from xrlattice.tiling.run import Input
-from xrlattice.tiling.tile_models import TileModels
+from xrlattice.tiling.spans import Span
 
-# Room for some dozen clouds, at a tenth of the cost of kriging a million cells.
-PATCH_CELLS = 300**2
 # A slice has a patch for every so many of its cells, up to so many patches.
 _CELLS_PER_PATCH, _MOST_PATCHES = 2**20, 3
 
@@ -55,7 +53,7 @@ class Calibrator:
                     window, self.frame.shape, self.frame.steps, strict=True
                 )
             ]
-            for window in subsample.candidate_windows(self.frame.shape, PATCH_CELLS)
+            for window in subsample.candidate_windows(self.frame.shape, calibration.PATCH_CELLS)
         ]
 
     def stored(self, inputs: Mapping[str, Input], index: Index, *, lazy: bool) -> list[Any]:
@@ -71,8 +69,8 @@ class Calibrator:
         self, window: Sequence[Span], layers: Mapping[str, Array], models: TileModels
     ) -> Kriging:
         frame = self.frame
-        model, origin = models.at(intervals.holding_middle(window, self.bounds))
-        part = frame.window(layers, intervals.cells_of(window), origin)
+        model, origin = models.at(spans.holding_middle(window, self.bounds))
+        part = frame.window(layers, spans.cells_of(window), origin)
         shape = part.values.shape[1:]
         wraps = [
             t and n == whole

@@ -20,10 +20,10 @@ from xrlattice.families.density import Density
 from xrlattice.fitting import pooled
 from xrlattice.fitting.estimate import Estimate
 from xrlattice.fitting.problem import Problem
-from xrlattice.tiling import dask_graphs, intervals
-from xrlattice.tiling.frame import VALUES, Frame
-from xrlattice.tiling.intervals import Span
+from xrlattice.observations.frame import VALUES, Frame
+from xrlattice.tiling import dask_graphs, spans
 from xrlattice.tiling.run import Input, Layers, WindowJob
+from xrlattice.tiling.spans import Span
 from xrlattice.tiling.subsample import window_shape
 from xrlattice.tiling.tiles import Tile, Tiling
 
@@ -55,7 +55,7 @@ class TileFits(WindowJob):
 
     def _problem(self, window: Sequence[Span], layers: Layers) -> Problem:
         frame, shape = self.frame, layers[VALUES].shape
-        cells = intervals.cells_of(window)
+        cells = spans.cells_of(window)
         origin = np.array([axis.mean() for axis in frame.positions(cells)])
         # A longitude wraps only if the tile goes all the way round.
         each = zip(frame.spec.boundary, frame.cyclic, shape, frame.shape, strict=True)
@@ -90,7 +90,7 @@ class TileFits(WindowJob):
         for number in pooled.candidates(math.prod(grid)):
             place = tuple(map(int, np.unravel_index(number, grid)))
             each = zip(tiling.extents, place[len(stack_shape) :], sides, strict=True)
-            windows.append([intervals.middle(axis[i].window, side) for axis, i, side in each])
+            windows.append([spans.middle(axis[i].window, side) for axis, i, side in each])
             index, cells = place[: len(stack_shape)], [slice(*span) for span in windows[-1]]
             stored += [
                 source.slice_at(index).data[*cells] if lazy else source.stored_window(index, cells)

@@ -22,16 +22,16 @@ from xrlattice.core.threads import serial
 from xrlattice.core.types import Array, Index
 from xrlattice.families.density import Density
 from xrlattice.families.derived import DerivedDensity
+from xrlattice.fill.tasks import Anchors, LogFactors, Request, Task
 from xrlattice.kriging.field_model import FieldModel
 from xrlattice.kriging.solver import Accuracy, Kriging
-from xrlattice.kriging.tasks import Anchors, LogFactors, Request, Task
+from xrlattice.kriging.tile_models import TileModels
+from xrlattice.observations.frame import VALUES, Frame
 from xrlattice.observations.mean import CONSTANT_MEAN
 from xrlattice.observations.requirements import MIN_CELLS
-from xrlattice.tiling.frame import VALUES, Frame
-from xrlattice.tiling.intervals import Span, cells_of, holding_middle, lengths
 from xrlattice.tiling.run import Layers, WindowJob
+from xrlattice.tiling.spans import Span, cells_of, holding_middle, lengths
 from xrlattice.tiling.subsample import overview_stride
-from xrlattice.tiling.tile_models import TileModels
 from xrlattice.tiling.tiles import Tile, Tiling
 
 # It costs as much as one region.

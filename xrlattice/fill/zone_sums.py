@@ -4,8 +4,8 @@ from __future__ import annotations
 
 import dataclasses
 import math
-from collections.abc import Mapping, Sequence
-from typing import Any, Protocol
+from collections.abc import Mapping
+from typing import Any
 
 import numpy as np
 import scipy
@@ -13,25 +13,14 @@ import scipy
 from xrlattice.core.caching import cached_property
 from xrlattice.core.exceptions import DataError
 from xrlattice.core.types import Array, Index
-from xrlattice.kriging import totals
-from xrlattice.kriging.totals import Totals
-from xrlattice.tiling import intervals
-from xrlattice.tiling.fill import TiledFill
-from xrlattice.tiling.frame import COVER
-from xrlattice.tiling.intervals import Span
+from xrlattice.fill import totals
+from xrlattice.fill.single import TiledFill
+from xrlattice.fill.totals import Totals
+from xrlattice.inputs.zones import Zones
+from xrlattice.observations.frame import COVER
+from xrlattice.tiling import spans
 from xrlattice.tiling.run import Layers, WindowJob
 from xrlattice.tiling.tiles import Tile, Tiling
-
-
-class Zones(Protocol):
-    @property
-    def count(self) -> int: ...
-
-    def in_window(self, window: Sequence[Span]) -> tuple[Array, Array, Array]:
-        """The zone, the flat stored cell of the window, and the fraction, for each pair of them.
-
-        A window may run past the ends of a dim that wraps.
-        """
 
 
 @dataclasses.dataclass(frozen=True)
@@ -88,7 +77,7 @@ class ZoneSums(WindowJob):
     def _cover(self, tile: Tile) -> tuple[Array, Any, Any]:
         """The zones that the window meets, and their cover of it, and of the support alone."""
         window, support = (spans[-self._ndim :] for spans in (tile.window, tile.support))
-        shape, part = intervals.lengths(window), intervals.box(support, window)
+        shape, part = spans.lengths(window), spans.box(support, window)
         zones, cells, fractions = self.zones.in_window(window)
         met, zones = np.unique(zones, return_inverse=True)
         numbers = np.arange(math.prod(shape)).reshape(shape)
@@ -108,10 +97,8 @@ class ZoneSums(WindowJob):
         met, cover, of_support = self._cover(tile)
         outputs = dict(solve(tile, {**layers, COVER: cover}))
         for name, shape in self._task.outputs.items():
-            outputs[name] = np.broadcast_to(
-                outputs[name], (*shape, *intervals.lengths(tile.support))
-            )
-        lead = intervals.lengths(tile.support[: -self._ndim])
+            outputs[name] = np.broadcast_to(outputs[name], (*shape, *spans.lengths(tile.support)))
+        lead = spans.lengths(tile.support[: -self._ndim])
         weights = self.fill.weights_on_support(tile, layers)
         sums = {
             name: totals.summed(_power(of_support, totals.POWERS.get(name, 1)), array)
