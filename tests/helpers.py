@@ -1,11 +1,14 @@
 """Models, rasters and the dense algebra that fast paths are checked against."""
 
+import inspect
+
 import numpy as np
 import rioxarray  # noqa: F401
 import xarray as xr
 
 import xrlattice as xl
 from benchmarks.fields import GRASS, NEAR_LIMIT, SECOND_ORDER, SMOOTH, gaps, hide  # noqa: F401
+from xrlattice.fill.call import Call, Tuning
 
 MILD = xl.Model(xl.CAR(1), alpha={(1, 0): 0.3, (0, 1): 0.15})
 NOISY = NEAR_LIMIT + xl.Model(xl.Noise(), scale=1.5)
@@ -56,6 +59,24 @@ def dense_kriging(covariance, values, design=None, nugget=0.0):
     right = np.vstack([signal[seen], design.T])
     solved = np.linalg.solve(system, right)
     return (solved[: seen.sum()].T @ z[seen]).reshape(np.shape(values)), signal - right.T @ solved
+
+
+class Tuned:
+    """As `data.lattice`, with the sizes or the solver that are passed in."""
+
+    def __init__(self, data, **tuning):
+        self._data, self._tuning = data, Tuning(**tuning)
+
+    def __getattr__(self, name):
+        function = inspect.unwrap(getattr(xl, name))
+
+        def method(*args, **options):
+            given = inspect.signature(function).bind(self._data, *args, **options)
+            given.apply_defaults()
+            call = Call(**given.arguments, tuning=self._tuning)
+            return function.__globals__[f"_{name}"](call)
+
+        return method
 
 
 def never_compute(*args, **kwargs):

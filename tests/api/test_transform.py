@@ -11,6 +11,7 @@ import xrlattice as xl
 from tests.helpers import (
     MILD,
     SMOOTH,
+    Tuned,
     covariance_matrix,
     dense_kriging,
     field,
@@ -19,7 +20,6 @@ from tests.helpers import (
     never_compute,
 )
 from tests.joint.stacks import clouded, rms, series
-from xrlattice.fill import single as fill
 
 pytestmark = pytest.mark.usefixtures("few_draws")
 LOGS = xl.Model(xl.PowerRSD(1, power=2), alpha={(1, 0): 0.26, (0, 1): 0.22}, scale=0.05)
@@ -187,12 +187,10 @@ def test_tiles_and_lazy_input(method):
     assert (eager.to_array() if isinstance(eager, xr.Dataset) else eager).min() >= 0
 
 
-def test_the_way_back_comes_after_regions_are_blended(monkeypatch):
-    monkeypatch.setattr(fill, "MAX_SOLVE_CELLS", 0)
-    monkeypatch.setattr(fill, "REGION_CELLS", 40**2)
+def test_the_way_back_comes_after_regions_are_blended():
     logs = field(LOGS, (70, 80), "cloud").chunk(33)
-    draws = np.exp(logs).lattice.simulate(LOGS, transform="log", seed=0)
-    assert rms(np.log(draws) - logs.lattice.simulate(LOGS, seed=0)) < 1e-6
+    draws = Tuned(np.exp(logs), region_cells=40**2).simulate(LOGS, transform="log", seed=0)
+    assert rms(np.log(draws) - Tuned(logs, region_cells=40**2).simulate(LOGS, seed=0)) < 1e-6
 
 
 @pytest.mark.parametrize(

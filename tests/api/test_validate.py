@@ -8,7 +8,7 @@ import xarray as xr
 import xrlattice as xl
 from tests.helpers import MILD, SMOOTH, field, gaps, georeferenced
 from tests.joint.stacks import clouded, rms, series
-from xrlattice.fill import validate
+from xrlattice.drivers import validate
 
 pytestmark = pytest.mark.usefixtures("few_draws")
 DATA = georeferenced(field(SMOOTH, (60, 70), "cloud"))

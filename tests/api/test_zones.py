@@ -15,6 +15,7 @@ from tests.helpers import (
     GRASS,
     MILD,
     SMOOTH,
+    Tuned,
     covariance_matrix,
     dense_kriging,
     field,
@@ -24,7 +25,6 @@ from tests.helpers import (
     never_compute,
 )  # fmt: skip
 from tests.joint.stacks import clouded, rms, series
-from xrlattice.fill import single as fill
 from xrlattice.raster.areas import EARTH_RADIUS
 
 pytestmark = pytest.mark.usefixtures("few_draws")
@@ -78,8 +78,7 @@ def test_means_of_a_complete_raster_are_those_of_exactextract(crs, view):
 
 @pytest.mark.parametrize("tolerance", [None, 0.01], ids=["data solver", "gap solver"])
 @pytest.mark.parametrize("model", [SMOOTH, MILD, GRASS], ids=["smooth", "mild", "grass"])
-def test_values_and_errors_match_dense_algebra(model, tolerance, monkeypatch):
-    monkeypatch.setattr("xrlattice.kriging.embedding._MAX_GROWTH", 400)
+def test_values_and_errors_match_dense_algebra(model, tolerance):
     data = hide(georeferenced(model.simulate(SHAPE, seed=1), north_up=False), HIDDEN)
     like, weights = (
         data[::-1].rio.write_transform(data[::-1].rio.transform(recalc=True)),
@@ -94,7 +93,7 @@ def test_values_and_errors_match_dense_algebra(model, tolerance, monkeypatch):
         * weights.values.ravel()
     )
     cover /= cover.sum(axis=1, keepdims=True)
-    found = data.lattice.aggregate(
+    found = Tuned(data, gap_solver=tolerance is not None).aggregate(
         zones=zones, model=model, weights=weights, adaptive=False, tolerance=tolerance
     )
     deviations = np.sqrt(np.abs(np.diag(cover @ errors @ cover.T)))
@@ -120,7 +119,7 @@ def test_polygons_fractions_and_labels_agree(options):
 
 @pytest.mark.parametrize("tiles", [None, 40])
 @pytest.mark.parametrize("transform", [None, "log"])
-def test_lazy_input_stays_lazy_across_regions_and_tiles(tiles, transform, monkeypatch):
+def test_lazy_input_stays_lazy_across_regions_and_tiles(tiles, transform):
     data = georeferenced(np.exp(field(SMOOTH, (80, 90), "cloud") / 30))
     zones = frame([shapely.Point(40, 42).buffer(30), shapely.box(3.5, 30, 88, 50)], data)
     fit = data.lattice.fit(xl.PowerRSD(1), tiles=tiles, transform=transform)
@@ -130,10 +129,8 @@ def test_lazy_input_stays_lazy_across_regions_and_tiles(tiles, transform, monkey
             zones=zones, model=data.lattice.fit(xl.PowerRSD(1), transform=transform)
         ),
     )
-    monkeypatch.setattr(fill, "MAX_SOLVE_CELLS", 0)
-    monkeypatch.setattr(fill, "REGION_CELLS", 40**2)
     with dask.config.set(scheduler=never_compute):
-        lazy = data.chunk(33).lattice.aggregate(zones=zones, model=fit)
+        lazy = Tuned(data.chunk(33), region_cells=40**2).aggregate(zones=zones, model=fit)
     found = lazy.compute(scheduler="processes" if tiles and transform else "sync")
     expected = cover @ data.lattice.interpolate(fit).values.ravel() / cover.sum(axis=1)
     assert (abs(found.value - expected) < 0.05 * found.std_error).all()

@@ -6,7 +6,7 @@ import pytest
 import xarray as xr
 
 import xrlattice as xl
-from tests.helpers import MILD, field, georeferenced, never_compute
+from tests.helpers import MILD, Tuned, field, georeferenced, never_compute
 from xrlattice.core.exceptions import SingularModelError
 from xrlattice.kriging.solver import Kriging
 
@@ -117,12 +117,9 @@ def test_a_dry_day_is_filled_with_its_constant(prepare, model):
         prepare(dry).lattice.residuals(model)
 
 
-def test_a_dry_day_is_filled_in_regions_that_have_no_data(monkeypatch):
-    monkeypatch.setattr("xrlattice.fill.single.MAX_SOLVE_CELLS", 0)
-    monkeypatch.setattr("xrlattice.fill.single.REGION_CELLS", 32**2)
-    monkeypatch.setattr("xrlattice.fill.single.HALO", {2: 8})
+def test_a_dry_day_is_filled_in_regions_that_have_no_data():
     dry = (0 * DATA + 2.5).where(DATA.x < DATA.x[20])
-    assert (dry.chunk(30).lattice.interpolate() == 2.5).all()
+    assert (Tuned(dry.chunk(30), region_cells=32**2, halo=8).interpolate() == 2.5).all()
 
 
 @LAZINESS

@@ -13,14 +13,16 @@ from tests.helpers import (
     NEAR_LIMIT,
     NOISY,
     SMOOTH,
+    Tuned,
     covariance_matrix,
     dense_kriging,
     field,
     gaps,
     hide,
 )
+from xrlattice.covariance.grid import GridCovariance
 from xrlattice.kriging import solver
-from xrlattice.kriging.gap_solver import GapSolver
+from xrlattice.kriging.embedding import embed
 from xrlattice.kriging.gaps import GapKriging
 
 LONG = xl.Model(SMOOTH.family, alpha={(1, 0): 0.25, (0, 1): 0.24999})
@@ -34,15 +36,9 @@ MODELS = {
 SHAPE = (150, 170)
 
 
-@pytest.fixture
-def solved(monkeypatch):
-    """The shapes of the tori that the gap solver has been run on, whatever the mean's error."""
-    monkeypatch.setattr(GapKriging, "tolerates", lambda *_: True)
-    shapes, solve = [], GapSolver.solve
-    monkeypatch.setattr(
-        GapSolver, "solve", lambda s, f, t: shapes.append(f.shape) or solve(s, f, t)
-    )
-    return shapes
+def by_gaps(data):
+    """It raises unless the gap solver runs."""
+    return Tuned(data, gap_solver=True)
 
 
 def mask(kind, shape=SHAPE):
@@ -81,37 +77,41 @@ def assert_close(result, prediction, deviation, hidden, tolerance=0.05):
 
 @pytest.mark.parametrize("name", MODELS)
 @pytest.mark.parametrize("boundary", ["plane", "torus"])
-def test_it_matches_dense_algebra(name, boundary, solved, monkeypatch):
-    monkeypatch.setattr("xrlattice.kriging.embedding._MAX_GROWTH", 40)
+def test_it_matches_dense_algebra(name, boundary):
     model, shape = MODELS[name], (44, 50)
     if boundary == "torus" and name == "intrinsic":
         model = SMOOTH  # the helper has no covariance for that
     hidden = gaps("cloud", shape, 0.3) | gaps("scatter", shape, 0.05)
     data = hide(100 + model.simulate(shape, seed=1, boundary=boundary), hidden)
-    result = data.lattice.krige(model, adaptive=False, tolerance=0.05, boundary=boundary)
+    result = by_gaps(data).krige(model, adaptive=False, tolerance=0.05, boundary=boundary)
     prediction, errors = dense_kriging(
         covariance_matrix(model, shape, boundary == "torus"), data.values
     )
-    assert solved
     assert_close(result, prediction, np.sqrt(np.abs(np.diag(errors))).reshape(shape), hidden)
 
 
 @pytest.mark.parametrize("name", MODELS)
 @pytest.mark.parametrize("kind", ["cloud", "scatter", "sparse", "hole", "bay"])
-def test_large_rasters_are_within_the_default_tolerance(name, kind, solved, monkeypatch):
-    monkeypatch.setattr("xrlattice.kriging.embedding._MAX_GROWTH", 40)
+def test_large_rasters_are_within_the_default_tolerance(name, kind):
     hidden = mask(kind)
     data = hide(MODELS[name].simulate(SHAPE, seed=2), hidden)
     exact = data.lattice.krige(MODELS[name], adaptive=False, tolerance=1e-3)
-    assert not solved
-    result = data.lattice.krige(MODELS[name], adaptive=False)
-    assert solved
-    assert_close(result, exact.prediction.values, exact.std_error.values, hidden)
-    xr.testing.assert_equal(result.prediction.where(~hidden), data.rename("prediction"))
+    for lattice in (data.lattice, by_gaps(data)):
+        result = lattice.krige(MODELS[name], adaptive=False)
+        assert_close(result, exact.prediction.values, exact.std_error.values, hidden)
+        xr.testing.assert_equal(result.prediction.where(~hidden), data.rename("prediction"))
+
+
+def test_users_get_it_for_clouds_on_a_large_raster_but_not_on_a_small_one():
+    data = field(GRASS, SHAPE, "cloud")
+    fit = data.lattice.fit(GRASS.family)
+    xr.testing.assert_identical(data.lattice.krige(fit), by_gaps(data).krige(fit))
+    with pytest.raises(ValueError, match="gap solver cannot"):
+        by_gaps(data[:100, :100]).krige(fit)
 
 
 @pytest.mark.parametrize("tolerance", [0.3, 0.01])
-def test_the_tolerance_holds_with_a_trend_a_covariate_and_a_wrapped_dim(tolerance, solved):
+def test_the_tolerance_holds_with_a_trend_a_covariate_and_a_wrapped_dim(tolerance):
     height, hidden = SMOOTH.simulate(SHAPE, seed=5), mask("cloud")
     data = hide(field(SMOOTH, SHAPE) + 2 * height + 0.3 * np.arange(150)[:, None], hidden)
     options = {
@@ -120,28 +120,31 @@ def test_the_tolerance_holds_with_a_trend_a_covariate_and_a_wrapped_dim(toleranc
         "boundary": {"x": "torus"},
         "adaptive": False,
     }
-    exact, result = (data.lattice.krige(SMOOTH, tolerance=t, **options) for t in (1e-3, tolerance))
-    assert solved[0][1] == SHAPE[1]
+    exact = data.lattice.krige(SMOOTH, tolerance=1e-3, **options)
+    result = by_gaps(data).krige(SMOOTH, tolerance=tolerance, **options)
     assert_close(result, exact.prediction.values, exact.std_error.values, hidden, tolerance)
 
 
-def test_a_long_series(solved):
+def test_a_long_series():
     model = xl.Model(xl.PowerRSD(1, power=1.5), alpha={(1,): 0.499})
     hidden = gaps("cloud", (20_000,), 0.3) | gaps("scatter", (20_000,), 0.1)
     data = hide(model.simulate(20_000, seed=0), hidden)
-    exact, result = (data.lattice.krige(model, adaptive=False, tolerance=t) for t in (1e-3, None))
-    assert len(solved) == 1
+    exact = data.lattice.krige(model, adaptive=False, tolerance=1e-3)
+    result = by_gaps(data).krige(model, adaptive=False)
     assert_close(result, exact.prediction.values, exact.std_error.values, hidden)
 
 
-def test_one_missing_cell_costs_a_small_window(solved):
+def test_one_missing_cell_costs_a_small_window():
     whole = GRASS.simulate((400, 400), seed=0)
     data = whole.copy()
     data[200, 150] = np.nan
     expected = whole[170:230, 120:180].lattice.residuals(GRASS, trend=None).prediction[30, 30]
     filled = data.lattice.interpolate(GRASS, trend=None)
     assert abs(filled[200, 150] - expected) < 0.02 * GRASS.interpolation_variance**0.5
-    assert np.prod(solved) < 130**2
+    covariance = GridCovariance(GRASS._on(data.dims), data.shape, (None, None))
+    assert (
+        np.prod(embed(covariance, data.notnull().values, data.isnull().values, 0.05).shape) < 130**2
+    )
 
 
 @settings(max_examples=6)
@@ -161,11 +164,10 @@ def test_units_change_nothing(scale, shift, model):
     assert rms(((filled - exact.prediction) / exact.std_error.where(exact.filled)).fillna(0)) < 0.02
 
 
-def test_draws_and_block_means_go_through_it(solved):
+def test_draws_and_block_means_go_through_it():
     data = field(SMOOTH, SHAPE, "cloud")
     exact = data.lattice.krige(SMOOTH, adaptive=False, tolerance=1e-3)
-    draws = data.lattice.simulate(SMOOTH, n=6, seed=0, adaptive=False)
-    assert len(solved) == 7
+    draws = by_gaps(data).simulate(SMOOTH, n=6, seed=0, adaptive=False)
     assert (
         (draws - exact.prediction) / exact.std_error.where(exact.filled)
     ).std() == pytest.approx(1, abs=0.08)
@@ -192,13 +194,12 @@ def test_where_it_does_not_converge_the_exact_solver_takes_over(monkeypatch):
         data.lattice.interpolate(LONG)
 
 
-def test_imagery_with_no_power_at_the_nyquist_lines_converges(solved, monkeypatch):
+def test_imagery_with_no_power_at_the_nyquist_lines_converges(monkeypatch):
     monkeypatch.setattr("xrlattice.kriging.gap_solver.MAX_ITERATIONS", 20)
     monkeypatch.setattr(solver.Kriging, "_iterate", None)
     truth = scipy.ndimage.uniform_filter(NEAR_LIMIT.simulate(SHAPE, seed=0).values, 2)
     data = hide(xr.DataArray(truth, dims=("y", "x")), mask("cloud"))
     result = data.lattice.krige(xl.RSD(1, 2))
-    assert solved
     assert ((result.prediction - truth) / result.std_error.where(result.filled)).std() < 1.2
 
 

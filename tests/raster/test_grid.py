@@ -180,7 +180,7 @@ def test_no_errors_are_computed_on_land(prepare, monkeypatch):
         xl.kriging.variance.kriging_variance,
     )
     monkeypatch.setattr(
-        "xrlattice.fill.tasks.kriging_variance",
+        "xrlattice.fill.single_predictor.kriging_variance",
         lambda s, w: asked.append(w.sum()) or variance(s, w),
     )
     result = prepare(data).lattice.krige(GRASS, where=BASE.x < BASE.x[12]).compute()

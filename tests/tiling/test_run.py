@@ -44,7 +44,7 @@ def test_a_unit_of_several_layers_is_solved_blended_and_finalised(lazy, side, ma
         Extent(*(spans.widened(core, m, 11, wrap) for m in (margin + 2, margin, 0)))
         for core in spans.spans_of(spans.edges(11, side))
     ]
-    tiling = Tiling([extents], [side], (11 if wrap else None,)).across(4)
+    tiling = Tiling([extents], [side], *[(11 if wrap else None,)] * 2).across(4)
     root = run_job(RootOfRunningSum(tiling), layers, lazy=lazy)["root"]
     assert hasattr(root, "dask") == lazy
     np.testing.assert_allclose(root, np.sqrt(np.cumsum(values * values[0, 0], axis=1)))

@@ -10,7 +10,7 @@ import zarr
 from dask.callbacks import Callback
 
 import xrlattice as xl
-from tests.helpers import MILD, field, georeferenced
+from tests.helpers import MILD, Tuned, field, georeferenced
 from xrlattice.kriging.solver import Kriging
 
 FAMILY, SIDE = xl.CAR(1), 32
@@ -23,14 +23,8 @@ MAKERS = {
 }
 
 
-@pytest.fixture(autouse=True)
-def small_regions(monkeypatch):
-    monkeypatch.setattr("xrlattice.fill.single.MAX_SOLVE_CELLS", 0)
-    monkeypatch.setattr("xrlattice.fill.single.REGION_CELLS", SIDE**2)
-    monkeypatch.setattr("xrlattice.fill.single.HALO", {2: 8})
-    monkeypatch.setattr("xrlattice.tiling.tiles._CELLS_PER_TASK", SIDE**2)
-    monkeypatch.setattr("xrlattice.fill.overview.OVERVIEW_CELLS", 400)
-    monkeypatch.setattr("xrlattice.tiling.dask_graphs._lead", lambda: 4)
+def in_regions(data):
+    return Tuned(data, region_cells=SIDE**2, halo=8, overview_cells=400, lead=4)
 
 
 @pytest.fixture(scope="module")
@@ -60,12 +54,12 @@ def test_a_fill_streams_however_the_input_and_the_fit_were_made(scene, tmp_path,
     if kind == "zarr":
         fit.to_dataset().to_zarr(tmp_path / "fit.zarr")
         fit = xl.Fit.from_dataset(xr.open_zarr(tmp_path / "fit.zarr"))
-    filled = data.lattice.interpolate(fit.compute() if kind == "memory" else fit)
+    filled = in_regions(data).interpolate(fit.compute() if kind == "memory" else fit)
     out = zarr.zeros(data.shape, dtype=filled.dtype)
     with Peak() as peak:
         dask.array.store(filled.data, out, scheduler="synchronous")
     loaded = data.compute()
-    expected = loaded.lattice.interpolate(loaded.lattice.fit(FAMILY, **options))
+    expected = in_regions(loaded).interpolate(loaded.lattice.fit(FAMILY, **options))
     np.testing.assert_allclose(out[:], expected, rtol=1e-5)
     assert peak.bytes < 0.35 * data.nbytes
 
@@ -76,7 +70,7 @@ def test_a_fill_streams_however_the_input_and_the_fit_were_made(scene, tmp_path,
 def test_memory_does_not_grow_with_the_number_of_chunks(scene, name, method):
     data = MAKERS[name](scene)
     with Peak() as peak:
-        getattr(data.lattice, method)(MILD).max().compute(scheduler="synchronous")
+        getattr(in_regions(data), method)(MILD).max().compute(scheduler="synchronous")
     assert peak.bytes < 0.35 * data.nbytes
 
 
@@ -84,21 +78,21 @@ def test_a_corner_of_a_result_costs_a_corner(scene, monkeypatch):
     data = scene.squeeze().where(np.arange(scene.x.size) % SIDE != 9)
     fit, solved, solve = data[:, :99].lattice.fit(FAMILY), [], Kriging.predict
     monkeypatch.setattr(Kriging, "predict", lambda *a: solved.append(1) or solve(*a))
-    assert data.lattice.interpolate(fit)[:, -SIDE:].notnull().all()
+    assert in_regions(data).interpolate(fit)[:, -SIDE:].notnull().all()
     assert len(solved) == 1
 
 
 def test_one_lazy_result_feeds_another(scene):
     data = scene[0, :, :300]
-    means = data.lattice.interpolate(MILD).lattice.aggregate(8, MILD).value
-    np.testing.assert_allclose(means, data.lattice.aggregate(8, MILD).value, atol=1e-6)
+    means = in_regions(in_regions(data).interpolate(MILD)).aggregate(8, MILD).value
+    np.testing.assert_allclose(means, in_regions(data).aggregate(8, MILD).value, atol=1e-6)
 
 
 def test_persisted_and_empty_chunks_work(scene):
     data = scene[0, :, :100].compute()
-    expected = data.chunk(SIDE).lattice.interpolate(MILD).compute()
+    expected = in_regions(data.chunk(SIDE)).interpolate(MILD).compute()
     for lazy in (data.chunk(SIDE).persist(), data.chunk(y=(0, 32), x=(40, 0, 60, 0))):
-        xr.testing.assert_equal(lazy.lattice.interpolate(MILD).compute(), expected)
+        xr.testing.assert_equal(in_regions(lazy).interpolate(MILD).compute(), expected)
         assert lazy.lattice.fit(FAMILY, tiles=50).compute().status.max() == 0
 
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import dataclasses
 from collections.abc import Hashable
 from typing import Any
 
@@ -9,8 +10,10 @@ import numpy as np
 import xarray as xr
 
 from xrlattice.api.datasets import also_on_datasets
-from xrlattice.fill import units as data_units
-from xrlattice.fill.plan import AnyModel, plan_for
+from xrlattice.fill import units
+from xrlattice.fill.call import AnyModel, Call
+from xrlattice.fill.placement import OnBlocks, OnZones, Placement
+from xrlattice.fill.plan import plan_for
 from xrlattice.fill.totals import Totals
 from xrlattice.inputs import options
 from xrlattice.inputs.joint import Joint
@@ -19,15 +22,14 @@ from xrlattice.inputs.polygons import are_polygons
 from xrlattice.inputs.screen import ScreenOption
 from xrlattice.inputs.transform import Bounds, level_of
 from xrlattice.inputs.weights import read_weights, warn_of_unequal_areas
-from xrlattice.inputs.zones import on_lattice, read_zones
+from xrlattice.inputs.zones import read_zones
 from xrlattice.observations.areas import CellAreas
-from xrlattice.observations.frame import WEIGHTS, ZONES
+from xrlattice.observations.frame import WEIGHTS
 from xrlattice.raster import coarse, label
 from xrlattice.raster.dims import Dims
 from xrlattice.raster.grid import Boundary
 from xrlattice.raster.read import Layer, Raster
 from xrlattice.scoring.predictive import DEFAULT_LEVEL
-from xrlattice.tiling import reduce
 
 
 @also_on_datasets(on_grid=False)
@@ -95,60 +97,48 @@ def aggregate(
     >>> field.lattice.aggregate(4, model).n_obs.values.tolist()
     [[10, 16], [16, 16]]
     """
-    options.one_of("how", how, ["mean", "sum"])
-    level = level_of(level)
-    plan = plan_for(
-        data, model, joint, dims, trend, covariates, boundary, progress, bounds, transform, screen
-    )
-    raster = plan.raster
-    grid = raster.grid
-    if are_polygons(block):
+    return _aggregate(Call(**locals()))
+
+
+def _aggregate(call: Call) -> xr.Dataset:
+    options.one_of("how", call.how, ["mean", "sum"])
+    level, plan = level_of(call.level), plan_for(call)
+    raster, grid = plan.raster, plan.raster.grid
+    if are_polygons(call.block):
         raise TypeError("The first argument is block=, a size in cells. Pass polygons as zones=.")
-    if (block is None) == (zones is None):
+    if (call.block is None) == (call.zones is None):
         raise ValueError(
             "Give either block= or zones=, and not both. With zones, pass the model as model=."
         )
-    sizes = None if block is None else options.per_dim("block", block, grid.dims)
-    limits = plan.limits(where, None, tolerance, repair=plan.screened)
-    zoning, weighting = (
-        None if zones is None else read_zones(raster, zones),
-        read_weights(raster, weights),
-    )
-    if weighting is None and how == "mean":
-        warn_of_unequal_areas(raster, zoning.boxes if zoning else sizes or ())
-    layers = {ZONES: zoning and zoning.labels, WEIGHTS: weighting}
-    limits = limits._replace(
-        masks={k: v for k, v in {**layers, **(limits.masks or {})}.items() if isinstance(v, Layer)},
-        areas=weighting if isinstance(weighting, CellAreas) else None,
-        zones=zoning.cover if zoning else None,
-    )
-    task = Totals(sizes, bool(adaptive), raster.transform, overlapping=limits.zones is not None)
-    sums = plan.run(task, "aggregate", "Aggregating", limits)
-    if not task.overlapping:
-        sums = data_units.to_be_summed(sums, raster.transform, weighted=weighting is not None)
-    own: tuple[Hashable, ...] = ("zone",)
-    if zoning is None:
-        assert sizes is not None
-        own, coords = grid.dims, coarse.coarse_coords(raster, sizes)
-        sums = {name: reduce.block_sums(array, sizes) for name, array in sums.items()}
+    placement: Placement
+    own: tuple[Hashable, ...]
+    if call.block is None:
+        coords, boxes, cover, layers = read_zones(raster, call.zones)
+        sides, own, placement = None, ("zone",), OnZones(cover)
     else:
-        coords = zoning.coords
-        if zoning.labels is not None:
-            values = on_lattice(zoning.labels, raster)
-            sums = {k: reduce.zone_sums(array, values, coords["zone"]) for k, array in sums.items()}
-    units = label.units_of(data)
-    if how == "sum" and weighting is not None:
-        units = (
-            f"{units} {limits.areas.units}" if units and limits.areas and limits.areas.units else ""
+        sides, layers = options.per_dim("block", call.block, grid.dims), {}
+        own, coords, placement = (
+            grid.dims,
+            coarse.coarse_coords(raster, sides),
+            OnBlocks(sides, grid.shape),
         )
-    return _label(raster, sums, how, units, level, own, coords)
+    weights, unit = read_weights(raster, call.weights), label.units_of(call.data)
+    if weights is None and call.how == "mean":
+        warn_of_unequal_areas(raster, sides or boxes)
+    areas = weights if isinstance(weights, CellAreas) else None
+    if call.how == "sum" and weights is not None:
+        unit = f"{unit} {areas.units}" if unit and areas and areas.units else ""
+    masks = {**plan.masks, **layers, **({WEIGHTS: weights} if isinstance(weights, Layer) else {})}
+    plan = dataclasses.replace(plan, masks=masks).with_settings(repair=True, areas=areas)
+    sums = plan.run(Totals(raster.transform, sides), "aggregate", "Aggregating", placement)
+    return _label(raster, sums, call.how, unit, level, own, coords)
 
 
 def _label(
     raster: Raster,
     sums: Any,
     how: str,
-    units: str,
+    unit: str,
     level: float | None,
     own: tuple[Hashable, ...],
     coords: dict[Hashable, Any],
@@ -158,11 +148,11 @@ def _label(
     about = source.attrs.get("long_name", source.name)
     name = f"{how} of {about}" if isinstance(about, str) else how
     attrs = {
-        "value": label.described(name, units),
-        "std_error": label.described(f"standard error of the {name}", units),
-        **label.interval_attrs(level or DEFAULT_LEVEL, units),
+        "value": label.described(name, unit),
+        "std_error": label.described(f"standard error of the {name}", unit),
+        **label.interval_attrs(level or DEFAULT_LEVEL, unit),
     }
-    found = data_units.of_totals(sums, raster.transform, level, how, raster.dtype)
+    found = units.of_totals(sums, raster.transform, level, how, raster.dtype)
     fields = {key: (values, attrs[key]) for key, values in found.items()}
     n_obs = sums["n_obs"].astype(np.int32 if raster.n_cells < 2**31 else np.int64)
     fields["n_obs"] = n_obs, label.described("number of observed cells")

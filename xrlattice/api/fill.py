@@ -8,9 +8,10 @@ from typing import Any
 import xarray as xr
 
 from xrlattice.api.datasets import also_on_datasets
-from xrlattice.fill import units as data_units
-from xrlattice.fill.plan import AnyModel, plan_for
-from xrlattice.fill.tasks import Draws, Fill, Krige
+from xrlattice.fill import units
+from xrlattice.fill.call import AnyModel, Call
+from xrlattice.fill.plan import plan_for
+from xrlattice.fill.tasks import Denoise, Draws, Fill, Krige
 from xrlattice.inputs import options
 from xrlattice.inputs.joint import Joint
 from xrlattice.inputs.options import DEFAULT_TREND, Covariates, Seed
@@ -100,17 +101,18 @@ def interpolate(
     >>> series.lattice.interpolate(model, trend=None).values.round(6)
     array([1., 2., 4.])
     """
-    plan = plan_for(
-        data, model, joint, dims, trend, covariates, boundary, progress, bounds, transform, screen
-    )
+    return _interpolate(Call(**locals()))
+
+
+def _interpolate(call: Call) -> xr.DataArray:
+    plan = plan_for(call)
     raster = plan.raster
-    limits = plan.limits(where, max_distance, tolerance, max_gap, repair)
     if raster.transform.is_identity:
-        outputs = plan.run(Fill(), "interpolate", "Filling", limits)
+        outputs = plan.with_settings(adaptive=False).run(Fill(), "interpolate", "Filling")
     else:  # the mean in the data's units depends on the variance too
-        outputs = plan.run(Krige(adaptive=True), "interpolate", "Filling", limits)
-        outputs = data_units.of_cells(outputs, raster.transform, None, raster.dtype)
-    return _filled(raster, outputs["prediction"], data.name)
+        outputs = plan.run(Krige(), "interpolate", "Filling")
+        outputs = units.of_cells(outputs, raster.transform, None, raster.dtype)
+    return _filled(raster, outputs["prediction"], call.data.name)
 
 
 @also_on_datasets()
@@ -172,25 +174,23 @@ def krige(
     >>> round(field.lattice.krige(model, adaptive=False).std_error[20, 20].item(), 3)
     2.0
     """
-    level = level_of(level)
-    plan = plan_for(
-        data, model, joint, dims, trend, covariates, boundary, progress, bounds, transform, screen
-    )
-    raster = plan.raster
-    limits = plan.limits(where, max_distance, tolerance, max_gap, repair)
-    outputs = plan.run(Krige(bool(adaptive), bool(denoise)), "krige", "Kriging", limits)
-    found = data_units.of_cells(
-        outputs, raster.transform, level, raster.dtype, denoised=bool(denoise)
-    )
-    units, variables = label.units_of(data), {}
+    return _krige(Call(**locals()))
+
+
+def _krige(call: Call) -> xr.Dataset:
+    level, plan = level_of(call.level), plan_for(call)
+    raster, data = plan.raster, call.data
+    outputs = plan.run(Denoise() if call.denoise else Krige(), "krige", "Kriging")
+    found = units.of_cells(outputs, raster.transform, level, raster.dtype)
+    unit, variables = label.units_of(data), {}
     about = {
         "prediction": label.inherited_attrs(data),
-        "std_error": label.described("standard error of the prediction", units),
-        **label.interval_attrs(level or DEFAULT_LEVEL, units),
+        "std_error": label.described("standard error of the prediction", unit),
+        **label.interval_attrs(level or DEFAULT_LEVEL, unit),
     }
     for name, values in found.items():
         variables[name] = label.on_grid(raster, values, name, about[name])
-        if name != "std_error" and not denoise:
+        if name != "std_error" and not call.denoise:
             variables[name] = label.with_observed(raster, variables[name])
     flags = label.described("whether the cell was filled")
     variables["filled"] = label.on_grid(raster, outputs["filled"], "filled", flags)
@@ -248,18 +248,19 @@ def simulate(
     >>> field.where(field < 1).lattice.simulate(model, n=3, seed=1).shape
     (3, 20, 20)
     """
-    plan = plan_for(
-        data, model, joint, dims, trend, covariates, boundary, progress, bounds, transform, screen
-    )
-    raster = plan.raster
-    if "draw" in data.dims:
+    return _simulate(Call(**locals()))
+
+
+def _simulate(call: Call) -> xr.DataArray:
+    plan = plan_for(call)
+    raster, scale = plan.raster, plan.raster.transform
+    if "draw" in call.data.dims:
         raise ValueError("The data already has a dim 'draw', which the result needs. Rename it.")
-    count = options.whole_number("n", n, most=options.MAX_DRAWS)
-    limits = plan.limits(where, max_distance, tolerance, max_gap, repair)
-    entropy, scale = tuple(options.seed_sequence(seed).generate_state(4).tolist()), raster.transform
-    task = Draws(count, entropy, bool(adaptive), marks_gaps=not scale.is_identity)
-    outputs = plan.run(task, "simulate", f"Drawing n={count:,} times on", limits)
+    count = options.whole_number("n", call.n, most=options.MAX_DRAWS)
+    entropy = tuple(options.seed_sequence(call.seed).generate_state(4).tolist())
+    task = Draws(count, entropy, marks_gaps=not scale.is_identity)
+    outputs = plan.run(task, "simulate", f"Drawing n={count:,} times on")
     draws = outputs["draws"]
     if not scale.is_identity:
-        draws = data_units.of_values(draws, outputs["fillable"], scale, raster.dtype)
-    return _filled(raster, draws, data.name, ["draw"])
+        draws = units.of_values(draws, outputs["fillable"], scale, raster.dtype)
+    return _filled(raster, draws, call.data.name, ["draw"])

@@ -2,13 +2,15 @@
 
 from __future__ import annotations
 
+import dataclasses
+
 import numpy as np
 import xarray as xr
 
-from xrlattice.fill import units as data_units
+from xrlattice.fill import units
+from xrlattice.fill.call import AnyModel, Call
 from xrlattice.fill.discoveries import discoveries
-from xrlattice.fill.plan import AnyModel, plan_for
-from xrlattice.fill.run import Limits
+from xrlattice.fill.plan import plan_for
 from xrlattice.fill.tasks import OutlierTests, Residuals
 from xrlattice.inputs import options
 from xrlattice.inputs.joint import Joint
@@ -57,18 +59,22 @@ def residuals(
     >>> round(series.lattice.residuals(model, trend=None).eta[1].item(), 6)
     1.0
     """
-    plan = plan_for(data, model, joint, dims, trend, covariates, boundary, progress)
+    return _residuals(Call(**locals()))
+
+
+def _residuals(call: Call) -> xr.Dataset:
+    plan = plan_for(dataclasses.replace(call, screen=False, adaptive=False))
     raster = plan.raster
-    outputs = plan.run(Residuals(), "residuals", "Finding the residuals of", Limits())
+    outputs = plan.run(Residuals(), "residuals", "Finding the residuals of")
     if not raster.transform.is_identity:
         outputs, scale = dict(outputs), raster.transform
         both = outputs["prediction"], outputs["prediction"] + outputs["eta"]
-        back = [data_units.of_values(each, ~np.isnan(each), scale, raster.dtype) for each in both]
+        back = [units.of_values(each, ~np.isnan(each), scale, raster.dtype) for each in both]
         outputs |= {"prediction": back[0], "eta": back[1] - back[0]}
-    units = label.units_of(data)
+    unit = label.units_of(call.data)
     fields = {
-        "eta": label.described("value minus its prediction from all other cells", units),
-        "prediction": label.described("prediction from all other cells", units),
+        "eta": label.described("value minus its prediction from all other cells", unit),
+        "prediction": label.described("prediction from all other cells", unit),
         "standardized": label.described("standardized residual", "1"),
         "whitened": label.described("whitened residual", "1"),
     }
@@ -121,10 +127,14 @@ def outliers(
     >>> field.lattice.outliers(model).values.nonzero()
     (array([7]), array([9]))
     """
-    level = options.probability("level", level)
-    plan = plan_for(data, model, joint, dims, trend, covariates, boundary, progress, screen=None)
+    return _outliers(Call(**locals()))
+
+
+def _outliers(call: Call) -> xr.DataArray:
+    level = options.probability("level", call.level)
+    plan = plan_for(dataclasses.replace(call, adaptive=False))
     raster = plan.raster
-    tests = plan.run(OutlierTests(level, plan.screened), "outliers", "Testing", Limits())
+    tests = plan.run(OutlierTests(level, plan.screened), "outliers", "Testing")
     flags = discoveries(tests["p_value"], len(raster.grid.dims), level)
     flags = flags | (tests["distrusted"] > 0) if plan.screened else flags
     return label.on_grid(

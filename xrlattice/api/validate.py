@@ -12,9 +12,10 @@ import xarray as xr
 from xrlattice.api.datasets import also_on_datasets
 from xrlattice.api.fit import fit
 from xrlattice.core.geometry import wraps_of
+from xrlattice.drivers import validate as steps
 from xrlattice.drivers.choose_transform import checked
-from xrlattice.fill import validate as steps
-from xrlattice.fill.plan import AnyModel, plan_for, raster_for
+from xrlattice.fill.call import AnyModel, Call
+from xrlattice.fill.plan import plan_for, raster_for
 from xrlattice.fill.tasks import Krige
 from xrlattice.inputs import options
 from xrlattice.inputs.joint import Joint
@@ -32,23 +33,34 @@ from xrlattice.results.joint_fit import JointFit
 from xrlattice.results.validation import Validation
 from xrlattice.scoring.predictive import DEFAULT_LEVEL
 
+_OPTIONS_OF_FIT = (
+    "dims",
+    "trend",
+    "covariates",
+    "boundary",
+    "bounds",
+    "transform",
+    "screen",
+    "progress",
+)
 
-def _refitted(
-    model: AnyModel, rest: xr.DataArray, joint: Joint, shared: dict[str, Any]
-) -> tuple[AnyModel, Joint, dict[str, Any]]:
+
+def _refitted(call: Call) -> Call:
     """A fit has seen the hidden cells, so only its choices carry over."""
+    model = call.model
     if not isinstance(model, Fit | JointFit):
-        return model, joint, shared
-    fitted = model._transform
-    scale = with_fitted(fitted, shared["bounds"], shared["transform"])
-    shared = shared | {"bounds": scale.bounds, "transform": AUTO if scale.chosen else scale.name}
+        return call
+    scale = with_fitted(model._transform, call.bounds, call.transform)
+    transform = AUTO if scale.chosen else scale.name
+    call = dataclasses.replace(call, model=None, bounds=scale.bounds, transform=transform)
     if isinstance(model, JointFit):
-        return None, [dim for dim in rest.dims if str(dim) in model._joint_dims], shared
+        return call
     info = model._info
-    if shared["trend"] is DEFAULT_TREND:
-        shared["trend"] = options.trend_of(info.mean_model)
-    again = fit(rest, model.family, method=info.method, tiles=info.tiles or None, **shared)
-    return again, None, shared
+    if call.trend is DEFAULT_TREND:
+        call = dataclasses.replace(call, trend=options.trend_of(info.mean_model))
+    shared = {name: getattr(call, name) for name in _OPTIONS_OF_FIT}
+    again = fit(call.data, model.family, method=info.method, tiles=info.tiles or None, **shared)
+    return dataclasses.replace(call, model=again)
 
 
 @also_on_datasets()
@@ -110,10 +122,13 @@ def validate(
     >>> bool(rmse["xrlattice"] < rmse["gdal"])
     True
     """
-    level, random = level_of(level) or DEFAULT_LEVEL, options.seed_sequence(seed)
-    raster, stack = raster_for(data, model, joint, dims, boundary)
-    width = read_screen(screen)
-    hiding, masks = steps.read_hide(raster, hide), read_masks(raster, where, max_gap)
+    return _validate(Call(**locals()))
+
+
+def _validate(call: Call) -> Validation:
+    level, random = level_of(call.level) or DEFAULT_LEVEL, options.seed_sequence(call.seed)
+    (raster, stack), data, width = raster_for(call), call.data, read_screen(call.screen)
+    hiding, masks = steps.read_hide(raster, call.hide), read_masks(raster, call.where, call.max_gap)
     window = steps.sample_window(raster, hiding)
     whole = {d: slice(n) for d, n in zip(raster.grid.dims, raster.grid.shape, strict=True)}
     coords = label.coords_without(data.isel(whole).isel(window), (), mapped=True)
@@ -147,23 +162,20 @@ def validate(
         )
 
     hazy = np.where(hidden, np.nan, (truth + haze).clip(np.nanmin(truth), np.nanmax(truth)))
-    rest = labelled(hazy.astype(raster.dtype))
-    regressors = options.read_covariates(raster, covariates)
-    shared: dict[str, Any] = {
-        "dims": raster.grid.dims,
-        "trend": trend,
-        "covariates": {k: labelled(steps.read(a, window)) for k, a in regressors.items()} or None,
-        "boundary": boundaries,
-        "progress": progress,
-        "bounds": bounds,
-        "transform": transform,
-        "screen": screen,
-    }
-    model, joint, shared = _refitted(model, rest, stack and stack.dims, shared)
-    plan = plan_for(rest, model, joint, **shared)
+    regressors = options.read_covariates(raster, call.covariates)
+    rest = dataclasses.replace(
+        call,
+        data=labelled(hazy.astype(raster.dtype)),
+        joint=stack.dims if stack and stack.dims else None,
+        dims=raster.grid.dims,
+        covariates={k: labelled(steps.read(a, window)) for k, a in regressors.items()} or None,
+        boundary=boundaries,
+        where=labelled(fillable) if masks else None,
+        max_gap=None,  # `where` has it, and the hidden gaps may be of any size
+    )
+    plan = plan_for(_refitted(rest))
     checked(raster, dataclasses.replace(plan.raster.transform, name=None), stay_lazy=True)
-    limits = plan.limits(labelled(fillable) if masks else None, max_distance, tolerance, max_gap)
-    outputs = plan.run(Krige(bool(adaptive)), "validate", "Validating", limits)
+    outputs = plan.run(Krige(), "validate", "Validating")
     cells = steps.scored(plan.raster, truth, trusted, hazy, outputs, level)
 
     errors = np.full(truth.shape, np.nan)

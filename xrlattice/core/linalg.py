@@ -79,3 +79,9 @@ def conjugate_gradients(
         solution += norm / curvature * direction
         residual -= norm / curvature * image
         yield solution, norm
+
+
+def zone_sums(cover: Any, fields: Array, ndim: int) -> Array:
+    """From (..., *lattice) to (..., zone), by the sparse (zone, cell) `cover`."""
+    sums = cover @ fields.reshape(math.prod(fields.shape[:-ndim]), cover.shape[1]).T
+    return np.asarray(sums.T).reshape(*fields.shape[:-ndim], cover.shape[0])

@@ -18,12 +18,11 @@ from xrlattice.core.types import Array
 from xrlattice.drivers.stack import RasterStack
 from xrlattice.fitting.problem import Problem
 from xrlattice.fitting.shortlist import general_family
-from xrlattice.inputs.options import DEFAULT_TOLERANCE
 from xrlattice.inputs.transform import AUTO, Bounds, read_transform, survey
 from xrlattice.kriging import calibration
 from xrlattice.kriging.calibration import PATCH_CELLS
 from xrlattice.kriging.field_model import FieldModel
-from xrlattice.kriging.solver import Kriging
+from xrlattice.kriging.solver import DEFAULT_TOLERANCE, Accuracy, Kriging
 from xrlattice.observations.transform import Transform
 from xrlattice.observations.windows import Windows
 from xrlattice.raster.read import Raster
@@ -50,7 +49,7 @@ def _losses(stack: RasterStack, patch: Windows, hidden: Array, transform: Transf
     found = problem.search.fit(family, min(1, problem.search.last))
     density = found.density.scaled(found.profile.multiplier * problem.scaling.scales[0] ** 2)
     system = Kriging(scaled, [], FieldModel.of(density, spec.mean), periods_of(shape, patch.wraps))
-    trial = calibration.trial(system, hidden, DEFAULT_TOLERANCE)
+    trial = calibration.trial(system, hidden, Accuracy(DEFAULT_TOLERANCE))
     logs = calibration.log_factors([trial], transform, len(shape))
     scale = trial.scale * calibration.factors_at(trial.distance, logs)
     return crps(values[hidden], trial.centre, scale, transform)

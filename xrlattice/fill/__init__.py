@@ -1,3 +1,12 @@
-"""The way of a fill: `plan`, `models`, `single`, `joint`, `tasks`, `joint_tasks`, `totals`,
-`zone_sums`, `run`, `overview`, `calibrate`, `units` and `validate`.
+"""The way of a fill, from a user's call to the arrays of its result.
+
+`call` holds the arguments. `plan` checks them, finds the `models`, and runs a `job` over the
+raster's windows. That is a `single` fill, of each slice with its own model, or a `joint` one, of
+all the layers together. On each window the job makes a `predictor`, a `single_predictor` or a
+`joint_predictor`, and one of the `tasks` turns that into outputs; `totals` is the task of
+`aggregate`. `placement` puts the outputs on the grid, on blocks or on zones, and `units` takes them
+back through any transform.
+
+The windows of a single fill share an `overview` of their slice, and errors that `calibrate` has
+checked. `discoveries` cuts off the p-values of `outliers`.
 """

@@ -18,7 +18,7 @@ from xrlattice.core.threads import serial
 from xrlattice.core.types import Array, Index
 from xrlattice.fill.overview import OverviewSolution
 from xrlattice.kriging import calibration
-from xrlattice.kriging.solver import Kriging
+from xrlattice.kriging.solver import Accuracy, Kriging
 from xrlattice.kriging.tile_models import TileModels
 from xrlattice.observations.frame import VALUES, Frame
 from xrlattice.tiling import spans, subsample
@@ -31,14 +31,14 @@ _CELLS_PER_PATCH, _MOST_PATCHES = 2**20, 3
 
 @dataclasses.dataclass(frozen=True)
 class Calibrator:
-    """For a fill whose tiles have these `bounds`.
+    """For a fill whose tiles have these `edges`.
 
-    Trials need the fill's own `tolerance`: the two solvers measure roughness differently.
+    Trials need the fill's own `accuracy`: the two solvers measure roughness differently.
     """
 
     frame: Frame
-    bounds: Sequence[Sequence[int]]
-    tolerance: float
+    edges: Sequence[Sequence[int]]
+    accuracy: Accuracy
     decoders: Mapping[str, Callable[[Array], Array]]
     brief: bool
     """Whether to try a patch only once. The slices of a stack are fitted too fast for more."""
@@ -69,7 +69,7 @@ class Calibrator:
         self, window: Sequence[Span], layers: Mapping[str, Array], models: TileModels
     ) -> Kriging:
         frame = self.frame
-        model, origin = models.at(spans.holding_middle(window, self.bounds))
+        model, origin = models.at(spans.holding_middle(window, self.edges))
         part = frame.window(layers, spans.cells_of(window), origin)
         shape = part.values.shape[1:]
         wraps = [
@@ -94,7 +94,7 @@ class Calibrator:
                 for hidden in calibration.hidden_cells(system.observed)[
                     : 1 if self.brief else None
                 ]:
-                    trials.append(calibration.trial(system, hidden, self.tolerance))
+                    trials.append(calibration.trial(system, hidden, self.accuracy))
         if not trials:
             return None
         return calibration.log_factors(trials, self.frame.spec.transform, len(self.frame.shape))
@@ -102,10 +102,10 @@ class Calibrator:
     def on_demand(self, context: OverviewSolution, *stored: Array) -> OverviewSolution:
         """The first window that has gaps finds the factors, beside its own solve."""
         find = functools.partial(self._log_factors, context.models, stored)
-        return dataclasses.replace(context, log_factors=functools.cache(find))
+        return dataclasses.replace(context, calibration=functools.cache(find))
 
     def at_once(self, context: OverviewSolution, *stored: Array) -> OverviewSolution:
         """As a dask task, whose result goes to other processes."""
         with serial():
             found = self._log_factors(context.models, stored)
-        return dataclasses.replace(context, log_factors=functools.partial(copy.copy, found))
+        return dataclasses.replace(context, calibration=functools.partial(copy.copy, found))

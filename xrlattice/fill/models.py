@@ -1,4 +1,4 @@
-"""Turn the `model=` argument into a model of each slice."""
+"""Turn `model=` into a model of each slice or stack: fit one, or match a given one to the data."""
 
 from __future__ import annotations
 
@@ -20,6 +20,7 @@ from xrlattice.drivers.fit import fit_slices
 from xrlattice.drivers.stack import RasterStack
 from xrlattice.estimators.lattice import Estimator
 from xrlattice.families.family import Family
+from xrlattice.fill.call import AnyModel
 from xrlattice.fitting.shortlist import default_families
 from xrlattice.inputs import options
 from xrlattice.inputs.joint import Joint, JointRaster, is_joint, joint_names, read_joint
@@ -41,7 +42,7 @@ from xrlattice.tiling import dask_graphs
 ModelLike = Family | Model | Fit | None
 
 
-def is_tiled(model: ModelLike) -> bool:
+def is_tiled(model: AnyModel) -> bool:
     return isinstance(model, Fit) and bool(model._map_dims)
 
 
@@ -71,7 +72,7 @@ class ResolvedModel:
 
     @cached_property
     def _tile_layout(self) -> list[tuple[Array, tuple[int, ...]]]:
-        """Along each dim, the tiles that cover the raster in stored order, and their bounds."""
+        """Along each dim, the tiles that cover the raster in stored order, and their edges."""
         centres = np.asarray(self._column("tile_centre", (0,) * len(self.stack.raster.stack_dims)))
         layout = []
         for k, axis in enumerate(self.stack.raster.grid.axes):
@@ -82,13 +83,13 @@ class ResolvedModel:
             order = np.argsort(cells)
             # Each cell goes to the nearest tile, also beyond the ground that the tiles cover.
             between = np.round((cells[order][1:] + cells[order][:-1] + 1) / 2)
-            bounds = np.clip([0, *between, axis.size], 0, axis.size).astype(int)
-            layout.append((order[np.diff(bounds) > 0], tuple(np.unique(bounds).tolist())))
+            edges = np.clip([0, *between, axis.size], 0, axis.size).astype(int)
+            layout.append((order[np.diff(edges) > 0], tuple(np.unique(edges).tolist())))
         return layout
 
     @property
-    def tile_bounds(self) -> tuple[tuple[int, ...], ...]:
-        return tuple(bounds for _, bounds in self._tile_layout)
+    def tile_edges(self) -> tuple[tuple[int, ...], ...]:
+        return tuple(edges for _, edges in self._tile_layout)
 
     def models(self, index: Index, *, compute: bool = False) -> Any:
         """A slice's `TileModels`, or its `Status`: a task if the Fit is lazy, unless `compute`."""
@@ -112,6 +113,13 @@ class ResolvedModel:
             if dask_graphs.is_lazy(columns[0]) and not compute
             else build(*columns)
         )
+
+    def require_noise(self) -> None:
+        if self.source is not None and not (family := self.source.family)._has_noise():
+            raise ValueError(
+                f"denoise=True removes the Noise() term, and {family!r} has none. Fit "
+                f"{family!r} + Noise(), or pass no model."
+            )
 
     def at(self, index: Index) -> tuple[FieldModel, Array]:
         """The one model of a slice, and the origin of its trend."""
@@ -171,7 +179,7 @@ def _stack_for(fit: Fit, raster: Raster, trend: str | None, covariates: Covariat
 
 def resolve(
     raster: Raster,
-    model: ModelLike,
+    model: AnyModel,
     trend: str | None,
     covariates: Covariates,
     progress: bool | None,

@@ -10,7 +10,7 @@ import contextlib
 import dataclasses
 import functools
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -22,7 +22,8 @@ from xrlattice.core.threads import serial
 from xrlattice.core.types import Array, Index
 from xrlattice.families.density import Density
 from xrlattice.families.derived import DerivedDensity
-from xrlattice.fill.tasks import Anchors, LogFactors, Request, Task
+from xrlattice.fill.single_predictor import Anchors, SinglePredictor
+from xrlattice.fill.tasks import Task
 from xrlattice.kriging.field_model import FieldModel
 from xrlattice.kriging.solver import Accuracy, Kriging
 from xrlattice.kriging.tile_models import TileModels
@@ -30,7 +31,7 @@ from xrlattice.observations.frame import VALUES, Frame
 from xrlattice.observations.mean import CONSTANT_MEAN
 from xrlattice.observations.requirements import MIN_CELLS
 from xrlattice.tiling.run import Layers, WindowJob
-from xrlattice.tiling.spans import Span, cells_of, holding_middle, lengths
+from xrlattice.tiling.spans import cells_of, holding_middle, lengths
 from xrlattice.tiling.subsample import overview_stride
 from xrlattice.tiling.tiles import Tile, Tiling
 
@@ -56,8 +57,8 @@ class OverviewSolution:
     strides: tuple[int, ...] = ()
     distance: Array | None = None
     solved: Layers | None = None
-    log_factors: LogFactors = None
-    """Those of `kriging.calibration`, if the errors are to be adaptive."""
+    calibration: Callable[[], Array | None] | None = None
+    """The way to that, if the errors are to be adaptive."""
 
     def _interpolated(self, coarse: Array, cells: Sequence[Array]) -> Array:
         each = enumerate(zip(cells, self.strides, strict=True))
@@ -103,23 +104,24 @@ class OverviewSolution:
 
 @dataclasses.dataclass(frozen=True)
 class Overview(WindowJob):
-    """The coarse cells of the `regions` along each dim, and the solution that follows from it.
+    """Up to so many coarse `cells` of the `regions`, and the solution that follows from it.
 
     A gap is wide if a cell of it is more than `reach` cells from the data.
     """
 
     frame: Frame
     task: Task
-    regions: Sequence[Sequence[Span]]
-    bounds: Sequence[Sequence[int]]
+    regions: Tiling
+    edges: Sequence[Sequence[int]]
     reach: float
+    cells: int
     title = "overview"
 
     @cached_property
     def strides(self) -> tuple[int, ...]:
         """Strides that keep it small. They divide a dim that wraps, where a divisor is near."""
         shape = self.frame.shape
-        least = overview_stride(shape, OVERVIEW_CELLS, growth=1 / 16)
+        least = overview_stride(shape, self.cells, growth=1 / 16)
         divisors = [next((s for s in range(least, 2 * least) if n % s == 0), least) for n in shape]
         return tuple(
             min(d if wrap else least, n)
@@ -128,11 +130,13 @@ class Overview(WindowJob):
 
     @cached_property
     def tiling(self) -> Tiling:  # type: ignore[override]
+        cores = [[extent.core for extent in axis] for axis in self.regions.groups]
         nodes = [
             [len(range(-a % s, b - a, s)) for a, b in axis]
-            for axis, s in zip(self.regions, self.strides, strict=True)
+            for axis, s in zip(cores, self.strides, strict=True)
         ]
-        return Tiling.of_windows(self.regions, [max(lengths(a)) for a in self.regions], nodes)
+        tiling = Tiling.of_windows(cores, [max(lengths(axis)) for axis in cores], nodes)
+        return dataclasses.replace(tiling, task_cells=self.regions.task_cells)
 
     @property
     def outputs(self) -> Mapping[str, tuple[int, ...]]:
@@ -167,7 +171,7 @@ class Overview(WindowJob):
         edge = (distance > 0) & (distance <= depth)
         for name in frame.spec.mean.covariates:
             edge &= ~np.isnan(layers[name])
-        model, origin = models.at(holding_middle(tile.window, self.bounds))
+        model, origin = models.at(holding_middle(tile.window, self.edges))
         part, periods = frame.window(layers, cells, origin), (None,) * values.ndim
         system = Kriging(part.values[0], part.regressors, model, periods, _EDGE_ACCURACY)
         system.require_covariates(system.observed)
@@ -218,8 +222,9 @@ class Overview(WindowJob):
         if not wide:
             return context
 
-        job = Request(deep, np.ones(()), index, frame.oriented(cells))
-        solved = dict(self.task.coarse.solve(system, job))
+        solved = dict(
+            self.task.anchors(SinglePredictor(system, index, frame.oriented(cells)), deep)
+        )
         if max(strides) > 1:
             with_edges = np.ascontiguousarray(frame.flip(layers[_WITH_EDGES]))
             solved["prediction"] = system.with_values(with_edges).solution.prediction

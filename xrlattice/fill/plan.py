@@ -1,183 +1,189 @@
-"""One way for the functions that krige to run a task, layer by layer or jointly."""
+"""From a user's call to a job that has run: at once in memory, or as a dask graph."""
 
 from __future__ import annotations
 
 import dataclasses
 import math
-import operator
-from abc import ABC, abstractmethod
 from collections.abc import Mapping
-from numbers import Real
 from typing import Any
 
 import numpy as np
-import xarray as xr
 
 from xrlattice.core.resources import require_memory
+from xrlattice.covariance.grid import GridCovariance
 from xrlattice.drivers.choose_transform import checked, transform_for
 from xrlattice.drivers.joint_fit import Sample, SceneModels
 from xrlattice.drivers.stack import RasterStack
 from xrlattice.families.family import Family
-from xrlattice.fill import run as fill
+from xrlattice.fill.call import Call
+from xrlattice.fill.job import FillJob, Settings
 from xrlattice.fill.joint import JointFill
-from xrlattice.fill.models import ModelLike, ResolvedModel, matched_periods, read_for, resolve
-from xrlattice.fill.run import Limits, has_gaps
-from xrlattice.fill.tasks import Krige, Task
-from xrlattice.fill.totals import Totals
+from xrlattice.fill.models import ResolvedModel, is_tiled, matched_periods, read_for, resolve
+from xrlattice.fill.placement import OnGrid, Placement
+from xrlattice.fill.single import MAX_SOLVE_CELLS, REGION_CELLS, SingleFill, region_edges
+from xrlattice.fill.tasks import Task
 from xrlattice.fitting.shortlist import default_families, noisy_families
 from xrlattice.inputs import options
-from xrlattice.inputs.joint import Joint, JointRaster, is_joint, read_joint, refuse
+from xrlattice.inputs.joint import JointRaster, is_joint, read_joint, refuse
 from xrlattice.inputs.masks import read_masks
-from xrlattice.inputs.options import Covariates
-from xrlattice.inputs.screen import ScreenOption, read_repair, read_screen, with_wider_gaps
-from xrlattice.inputs.transform import AUTO, Bounds, with_fitted
+from xrlattice.inputs.screen import read_repair, read_screen, with_wider_gaps
+from xrlattice.inputs.transform import AUTO, with_fitted
 from xrlattice.joint import regions
-from xrlattice.raster.dims import Dims
-from xrlattice.raster.grid import Boundary
+from xrlattice.kriging.solver import DEFAULT_TOLERANCE
+from xrlattice.observations.frame import VALUES
 from xrlattice.raster.read import Layer, Raster, read_raster
 from xrlattice.results.fit import Fit
 from xrlattice.results.joint_fit import JointFit
 from xrlattice.results.model import Model
 from xrlattice.tiling import dask_graphs
+from xrlattice.tiling.run import run_job
+from xrlattice.tiling.subsample import CountCells, window_shape
+from xrlattice.tiling.tiles import Tiling
 
-AnyModel = Family | Model | Fit | JointFit | None
+# Up to here an exact fill takes a few hundredths of a second.
+_EXACT_CELLS = 128**2
+# The overview of a larger slice would keep under one cell in 500 along each dim.
+_MAX_LAZY_CELLS = 2**38
+# A result in float64, with two copies of it on the way.
+_RESULT_BYTES = 24
+_USE_CHUNKS = "Open the raster with chunks=, or call .chunk(), so that it is done in parts."
+_ON_GRID = OnGrid()
 
 
-class Plan(ABC):
-    """A raster with the options of its model. Nothing has been fitted yet."""
+@dataclasses.dataclass(frozen=True)
+class Plan:
+    """A checked call. Nothing has been fitted yet. It has a `stack` if it is joint.
 
+    `masks` are the layers beside the data, such as that of `where=`. If it `screens`, it learns
+    which cells to distrust.
+    """
+
+    call: Call
     raster: Raster
+    stack: JointRaster | None
+    screens: bool
+    masks: dict[str, Layer]
+    settings: Settings
 
     @property
     def screened(self) -> bool:
-        return self.raster.unscreened is not None
+        return self.screens or self.raster.unscreened is not None
 
-    def limits(
-        self,
-        where: Any,
-        max_distance: Any,
-        tolerance: Any,
-        max_gap: Any = None,
-        repair: Any = False,
-    ) -> Limits:
-        if max_distance is not None and not (
-            isinstance(max_distance, Real) and float(max_distance) >= 0
-        ):
-            raise ValueError(
-                f"max_distance={max_distance!r} is not valid. Pass a number of cells, 0 or more."
-            )
-        distance = None if max_distance in (None, math.inf) else float(max_distance)
-        return Limits(
-            read_masks(self.raster, where, max_gap),
-            distance,
-            options.tolerance_of(tolerance),
-            repair=read_repair(repair, screened=self.screened),
-        )
+    def with_settings(self, **changes: Any) -> Plan:
+        return dataclasses.replace(self, settings=dataclasses.replace(self.settings, **changes))
 
-    @abstractmethod
-    def run(self, task: Task, title: str, what: str, limits: Limits) -> Mapping[str, Any]:
+    def run(
+        self, task: Task, title: str, what: str, placement: Placement = _ON_GRID
+    ) -> Mapping[str, Any]:
         """The results, each over (*its own dims, *stack, *lattice). `what` begins a refusal."""
-
-
-def _require_noise(resolved: ResolvedModel) -> None:
-    if resolved.source is not None and not (family := resolved.source.family)._has_noise():
-        raise ValueError(
-            f"denoise=True removes the Noise() term, and {family!r} has none. Fit "
-            f"{family!r} + Noise(), or pass no model."
+        raster, prepare = self.raster, self._single if self.stack is None else self._joint
+        job, stack, contexts, progress = prepare(task, title, what, placement)
+        chunks = raster.values.stored.chunks
+        return run_job(
+            job,
+            {**stack.raw_layers, **self.masks},
+            lazy=raster.lazy,
+            contexts=contexts,
+            chunks=chunks and placement.chunks(job.tiling, chunks),
+            dtype=raster.dtype if placement == _ON_GRID else float,
+            progress=progress,
+            lead=self.call.tuning.lead,
         )
 
+    def _has_gaps(self) -> bool:
+        raster, shape = self.raster, self.raster.grid.shape
+        job = CountCells(Tiling.of_blocks(shape, window_shape(shape, REGION_CELLS)))
+        layers = {VALUES: raster.values, **self.masks}
+        return bool(run_job(job, layers, lazy=raster.lazy)["fillable"].any())
 
-@dataclasses.dataclass
-class _SeparatePlan(Plan):
-    raster: Raster
-    model: ModelLike
-    trend: str | None
-    covariates: Covariates
-    progress: bool | None
+    def _require_memory(self, rows: int, what: str) -> None:
+        raster = self.raster
+        if raster.lazy and raster.n_cells > _MAX_LAZY_CELLS:
+            raise ValueError(
+                f"{what} a slice of {raster.n_cells:,} cells is too much for one graph: the limit "
+                f"is {_MAX_LAZY_CELLS:,}. Work on it in parts, such as scene by scene."
+            )
+        in_parts = raster.lazy or is_tiled(self.call.model)
+        cells = min(raster.n_cells, MAX_SOLVE_CELLS) if in_parts else raster.n_cells
+        size = GridCovariance.bytes_per_cell(len(raster.grid.shape)) * cells
+        size += _RESULT_BYTES * rows * (cells if raster.lazy else raster.source.size)
+        remedy = "Ask for fewer at a time." if raster.lazy else _USE_CHUNKS
+        require_memory(size, f"{what} {raster.source.size:,} cells", remedy)
 
-    def _resolved(self, task: Task, masks: dict[str, Layer], denoise: bool) -> ResolvedModel:
-        raster, model = self.raster, self.model
-        if task.summed and isinstance(model, Family | None) and not has_gaps(raster, masks):
-            return ResolvedModel(RasterStack.of(raster, self.trend, self.covariates), None)
-        families = noisy_families if denoise else default_families
-        return resolve(
-            raster, model, self.trend, self.covariates, self.progress, families, fills=task.fills
-        )
-
-    def run(self, task: Task, title: str, what: str, limits: Limits) -> Mapping[str, Any]:
-        masks, tolerance, raster = limits.masks, limits.tolerance, self.raster
-        fill.require_memory_for(raster, self.model, task.rows, what)
-        denoise = isinstance(task, Krige) and task.denoise
-        resolved = self._resolved(task, masks or {}, denoise)
-        if denoise:
-            _require_noise(resolved)
-        if isinstance(task, Totals):  # one for each term of the mean, the constant and the anchors
-            task = dataclasses.replace(task, terms=len(resolved.stack.spec.mean.names) + 2)
-        if denoise or not task.fills:  # only the exact solver weighs every observed cell
+    def _single(
+        self, task: Task, title: str, what: str, placement: Placement
+    ) -> tuple[FillJob, RasterStack, list[Any], bool | None]:
+        call, raster, tolerance = self.call, self.raster, self.settings.tolerance
+        self._require_memory(task.rows, what)
+        if placement != _ON_GRID and isinstance(call.model, Family | None) and not self._has_gaps():
+            resolved = ResolvedModel(RasterStack.of(raster, call.trend, call.covariates), None)
+        else:
+            families = noisy_families if call.denoise else default_families
+            resolved = resolve(
+                raster, call.model, call.trend, call.covariates, call.progress, families,
+                fills=task.fills,
+            )  # fmt: skip
+        if call.denoise:
+            resolved.require_noise()
+        if call.denoise or not task.fills:  # only the exact solver weighs every observed cell
             tolerance = 0.0
         elif tolerance is None:
-            tolerance = 0.0 if raster.n_cells <= options.EXACT_CELLS else options.DEFAULT_TOLERANCE
-        return fill.run(resolved, task, title, limits._replace(tolerance=tolerance), self.progress)
+            tolerance = 0.0 if raster.n_cells <= _EXACT_CELLS else DEFAULT_TOLERANCE
+        stack, tiled = resolved.stack, resolved.tiled
+        edges = region_edges(raster.grid.shape, raster.lazy, call.tuning)
+        job = SingleFill(
+            title=title,
+            frame=stack.frame,
+            task=task.for_mean(len(stack.spec.mean.names)),
+            placement=placement,
+            settings=dataclasses.replace(self.settings, tolerance=tolerance),
+            edges=resolved.tile_edges if tiled else edges,
+            tiled=tiled,
+        )
+        return job, stack, job.contexts(resolved), call.progress
 
-
-@dataclasses.dataclass
-class _JointPlan(Plan):
-    raster: Raster
-    stack: JointRaster
-    fit: JointFit | None
-    screens: bool
-    progress: bool | None
-
-    @property
-    def screened(self) -> bool:
-        return self.screens or super().screened
-
-    def _contexts(self) -> list[Any]:
-        """For each separate stack its `SceneModels`, as a task if the raster is lazy."""
-        stack, raster = self.stack, self.raster
+    def _joint(
+        self, task: Task, title: str, what: str, placement: Placement
+    ) -> tuple[FillJob, RasterStack, list[Any], bool | None]:
+        assert self.stack is not None
+        call, raster, stack = self.call, self.raster, self.stack
+        values, count = RasterStack.of(raster, "constant", None), len(stack.order.stored)
+        edges = regions.region_edges(raster.grid.shape, count, call.tuning.region_cells)
+        # With one window to solve, the bar counts its steps.
+        windows = math.prod([*stack.separate_shape, *(len(own) - 1 for own in edges)])
+        alone = not raster.lazy and windows == 1
+        job = JointFill(
+            title=title,
+            frame=values.frame,
+            task=task,
+            placement=placement,
+            settings=self.settings,
+            edges=edges,
+            order=stack.order,
+            screens=self.screens,
+            progress=call.progress if alone else False,
+        )
+        remedy = "Take fewer layers, or fewer draws, at a time."
+        require_memory(job.window_bytes, f"{what} one region of {count:,} layers", remedy)
+        if not raster.lazy:
+            size = job.window_bytes + _RESULT_BYTES * task.rows * raster.source.size
+            require_memory(size, f"{what} {raster.source.size:,} cells", _USE_CHUNKS)
         indices, sample = list(np.ndindex(*stack.separate_shape)), Sample.of(stack)
-        periods = [None] * len(indices) if self.fit is None else matched_periods(self.fit, stack)
-        call: Any = dask_graphs.delayed if raster.lazy else operator.call
-        return [
-            call(sample.with_screen, own, sample.stored(raster, index))
+        fit, later = call.model, dask_graphs.caller(raster.lazy)
+        periods = (
+            matched_periods(fit, stack) if isinstance(fit, JointFit) else [None] * len(indices)
+        )
+        contexts = [
+            later(sample.with_screen, own, sample.stored(raster, index))
             if self.screens
-            else call(SceneModels, own, None)
+            else later(SceneModels, own, None)
             for index, own in zip(indices, periods, strict=True)
         ]
-
-    def _require_memory(self, job: JointFill, what: str) -> None:
-        raster, layers = self.raster, len(self.stack.order.stored)
-        remedy = "Take fewer layers, or fewer draws, at a time."
-        require_memory(job.window_bytes, f"{what} one region of {layers:,} layers", remedy)
-        if not raster.lazy:
-            size = job.window_bytes + fill.RESULT_BYTES * job.task.rows * raster.source.size
-            require_memory(size, f"{what} {raster.source.size:,} cells", fill.USE_CHUNKS)
-
-    def run(self, task: Task, title: str, what: str, limits: Limits) -> Mapping[str, Any]:
-        refuse(denoise=isinstance(task, Krige) and task.denoise)
-        stack, raster = self.stack, self.raster
-        values = RasterStack.of(raster, "constant", None)
-        bounds = regions.region_bounds(raster.grid.shape, len(stack.order.stored))
-        # With one window to solve, the bar counts its steps.
-        alone = (
-            not raster.lazy
-            and math.prod([*stack.separate_shape, *(len(b) - 1 for b in bounds)]) == 1
-        )
-        job = JointFill(
-            title, values.frame, task, bounds, False, limits.max_distance,
-            limits.tolerance or options.DEFAULT_TOLERANCE, limits.areas, limits.repair,
-            order=stack.order, screens=self.screens,
-            progress=self.progress if alone else False,
-        )  # fmt: skip
-        self._require_memory(job, what)
-        return fill.run_fill(
-            job, values, limits, self._contexts(), False if alone else self.progress
-        )
+        return job, values, contexts, False if alone else call.progress
 
 
-def _transformed(
-    raster: Raster, model: AnyModel, bounds: Bounds, name: str | None, *, stay_lazy: bool
-) -> Raster:
+def _transformed(raster: Raster, call: Call, *, stay_lazy: bool) -> Raster:
+    model, bounds, name = call.model, call.bounds, call.transform
     if isinstance(model, Model) and name == AUTO:
         raise ValueError(
             "transform='auto' cannot be used with a Model, which is for one scale. Name that "
@@ -185,55 +191,46 @@ def _transformed(
         )
     if not isinstance(model, Fit | JointFit):
         return raster.transformed(transform_for(raster, bounds, name, stay_lazy=stay_lazy))
-    fitted = model._transform
-    transform = with_fitted(fitted, bounds, name)
+    transform = with_fitted(model._transform, bounds, name)
     checked(raster, transform, stay_lazy=True)  # the fit's own offset holds
     return raster.transformed(transform)
 
 
-def raster_for(
-    data: xr.DataArray, model: AnyModel, joint: Joint, dims: Dims, boundary: Boundary
-) -> tuple[Raster, JointRaster | None]:
+def raster_for(call: Call) -> tuple[Raster, JointRaster | None]:
     """The raster, and its joint dims if it has any."""
-    if isinstance(model, JointFit):
-        stack = read_for(model, data, joint, dims, boundary)
-    elif not is_joint(joint):
-        return read_raster(data, dims, boundary), None
-    elif model is None:
-        stack = read_joint(data, joint, dims, boundary)
+    if isinstance(call.model, JointFit):
+        stack = read_for(call.model, call.data, call.joint, call.dims, call.boundary)
+    elif not is_joint(call.joint):
+        return read_raster(call.data, call.dims, call.boundary), None
+    elif call.model is None:
+        stack = read_joint(call.data, call.joint, call.dims, call.boundary)
     else:
         raise TypeError(
-            f"model= is a {type(model).__name__}, and with joint= it must be None or a JointFit. "
-            "Leave it out, or pass the result of fit(joint=...)."
+            f"model= is a {type(call.model).__name__}, and with joint= it must be None or a "
+            "JointFit. Leave it out, or pass the result of fit(joint=...)."
         )
     return stack.raster, stack
 
 
-def plan_for(
-    data: xr.DataArray,
-    model: AnyModel,
-    joint: Joint,
-    dims: Dims,
-    trend: str | None,
-    covariates: Covariates,
-    boundary: Boundary,
-    progress: bool | None,
-    bounds: Bounds = None,
-    transform: str | None = None,
-    screen: ScreenOption = False,
-) -> Plan:
-    width = read_screen(screen)
-    raster, stack = raster_for(data, model, joint, dims, boundary)
+def plan_for(call: Call) -> Plan:
+    width, (raster, stack) = read_screen(call.screen), raster_for(call)
     if stack is not None:
-        refuse(trend=trend != "constant", covariates=covariates is not None)
-    lazy_model = stack is not None or isinstance(model, Model)
-    raster = _transformed(raster, model, bounds, transform, stay_lazy=lazy_model)
-    raster = with_wider_gaps(raster, width)
-    if isinstance(model, JointFit | None) and stack is not None:
-        stack, screens = (
-            dataclasses.replace(stack, raster=raster),
-            width is None and stack.over_time,
+        refuse(
+            trend=call.trend != "constant",
+            covariates=call.covariates is not None,
+            denoise=call.denoise,
         )
-        return _JointPlan(raster, stack, model, screens, progress)
-    assert not isinstance(model, JointFit)
-    return _SeparatePlan(raster, model, trend, covariates, progress)
+    stay_lazy = stack is not None or isinstance(call.model, Model)
+    raster = with_wider_gaps(_transformed(raster, call, stay_lazy=stay_lazy), width)
+    screens = width is None and stack is not None and stack.over_time
+    settings = Settings(
+        max_distance=options.max_distance_of(call.max_distance),
+        tolerance=options.tolerance_of(call.tolerance),
+        adaptive=bool(call.adaptive),
+        repair=read_repair(call.repair, screened=screens or bool(width)),
+        tuning=call.tuning,
+    )
+    stack = stack and dataclasses.replace(stack, raster=raster)
+    return Plan(
+        call, raster, stack, screens, read_masks(raster, call.where, call.max_gap), settings
+    )

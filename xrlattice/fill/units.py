@@ -44,7 +44,7 @@ def _of_cells(
     transform: Transform, level: float, dtype: Any, centre: Array, scale: Array, modelled: Array
 ) -> tuple[Array, ...]:
     out = [each.astype(dtype) for each in (np.where(modelled, 0, centre), scale, centre, centre)]
-    centre, scale = centre[modelled].astype(float), scale[modelled]
+    centre, scale = centre[modelled].astype(float), scale[modelled].astype(float)
     if transform.is_identity:
         out[0][modelled] = centre
     else:
@@ -61,16 +61,13 @@ def of_cells(
     transform: Transform,
     level: float | None,
     dtype: Any,
-    *,
-    denoised: bool = False,
 ) -> dict[str, Any]:
     """From those of `Krige`: `prediction`, `std_error`, and if need be `lower` and `upper`."""
     centre, scale = outputs["prediction"], outputs["std_error"]
     if transform.is_identity and level is None:
         return {"prediction": centre.astype(dtype), "std_error": scale.astype(dtype)}
-    modelled = outputs["denoised"] if denoised else outputs["filled"]
     work = functools.partial(_of_cells, transform, level or predictive.DEFAULT_LEVEL, dtype)
-    found = _cellwise(work, 4, dtype, centre, scale, modelled)
+    found = _cellwise(work, 4, dtype, centre, scale, outputs["modelled"])
     return dict(
         zip(("prediction", "std_error", "lower", "upper"), (v.data for v in found), strict=True)
     )
@@ -86,15 +83,6 @@ def of_values(values: Any, modelled: Any, transform: Transform, dtype: Any) -> A
     return _cellwise(
         functools.partial(_backward, transform, dtype), 1, dtype, values, modelled
     ).data
-
-
-def to_be_summed(outputs: Outputs, transform: Transform, *, weighted: bool) -> Outputs:
-    """From those of `Totals`, arrays whose sums over a zone `of_totals` takes."""
-
-    def cellwise(function: Callable[..., Any], *arrays: Any) -> list[Any]:
-        return [part.data for part in _cellwise(function, len(totals.MOMENTS), float, *arrays)]
-
-    return totals.summands(outputs, outputs["weight"] if weighted else None, transform, cellwise)
 
 
 def _of_totals(
@@ -118,7 +106,7 @@ def of_totals(
     """Each zone's `value`, `std_error`, and if need be `lower` and `upper`."""
     variance = sums["variance"] + (sums["shared"] ** 2).sum(axis=0)
     plain = transform.is_identity
-    parts = [sums["observed"], 0 * variance] if plain else [sums[name] for name in totals.MOMENTS]
+    parts = [sums[name] for name in ("observed", "filled", *totals.DEVIATIONS * (not plain))]
     work = functools.partial(
         _of_totals, transform, level or predictive.DEFAULT_LEVEL, how == "mean", dtype
     )

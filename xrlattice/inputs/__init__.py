@@ -1,9 +1,8 @@
 """The user's arguments, checked.
 
 `options` checks the plain ones, and builds the mean from `trend=` and `covariates=`. `masks` reads
-`where=` and `max_gap=`, and `draw_grid` the grid of an unconditional draw. `stack` joins a raster
-to its mean, and reads from it the arrays of any slice. `joint` reads `joint=` and the layers'
-times, and `variables` the rasters of a Dataset. `transform` checks the data against `bounds=` and
-`transform=`, and `screen` reads `screen=` and `repair=`. `zones`, with `polygons`, and `weights`
-read the options of `aggregate`.
+`where=` and `max_gap=`, and `draw_grid` the grid of an unconditional draw. `joint` reads `joint=`
+and the layers' times, and `variables` the rasters of a Dataset. `transform` checks the data against
+`bounds=` and `transform=`, and `screen` reads `screen=` and `repair=`. `zones`, with `polygons`,
+and `weights` read the options of `aggregate`.
 """

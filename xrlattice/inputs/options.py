@@ -29,10 +29,6 @@ Seed = int | np.random.SeedSequence | np.random.Generator | None
 MAX_LAG_ENTRIES = 20_000_000
 # Each draw is a solve of its own, so more would take days.
 MAX_DRAWS = 1_000_000
-# An error of 0.05 standard errors adds an eighth of a percent to the RMSE.
-DEFAULT_TOLERANCE = 0.05
-# Up to here an exact fill takes a few hundredths of a second.
-EXACT_CELLS = 128**2
 
 
 class _Unsaid(str):
@@ -110,6 +106,14 @@ def tolerance_of(tolerance: Any) -> float | None:
             "Pass one such as 0.01, or None."
         )
     return float(tolerance)
+
+
+def max_distance_of(distance: Any) -> float | None:
+    if distance is not None and not (isinstance(distance, Real) and float(distance) >= 0):
+        raise ValueError(
+            f"max_distance={distance!r} is not valid. Pass a number of cells, 0 or more."
+        )
+    return None if distance in (None, math.inf) else float(distance)
 
 
 def lag_axes(max_lag: Sizes, dims: Sequence[Hashable]) -> list[Array]:

@@ -96,7 +96,7 @@ class Polygons:
     def _remembered(self) -> Any:
         return functools.lru_cache(_KEPT_WINDOWS)(self._extracted)
 
-    def in_window(self, window: Sequence[Span]) -> tuple[Array, Array, Array]:
+    def in_window(self, window: Sequence[Span], layers: Any) -> tuple[Array, Array, Array]:
         return tuple(self._remembered(tuple(window)))
 
     def _extracted(self, window: tuple[Span, ...]) -> tuple[Array, Array, Array]:

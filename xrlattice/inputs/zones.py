@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import dataclasses
 import os
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Callable, Hashable, Mapping, Sequence
 from typing import Any, NamedTuple, Protocol
 
 import numpy as np
@@ -13,10 +13,12 @@ import xarray as xr
 
 from xrlattice.core.types import Array
 from xrlattice.inputs import polygons
+from xrlattice.observations.frame import ZONES
 from xrlattice.raster import label
 from xrlattice.raster.decode import Meaning
 from xrlattice.raster.read import Layer, Raster
-from xrlattice.tiling import dask_graphs, reduce
+from xrlattice.tiling import dask_graphs
+from xrlattice.tiling.run import Layers
 from xrlattice.tiling.spans import Span
 
 # Rounding can leave a fraction this far above 1.
@@ -27,7 +29,7 @@ class Zones(Protocol):
     @property
     def count(self) -> int: ...
 
-    def in_window(self, window: Sequence[Span]) -> tuple[Array, Array, Array]:
+    def in_window(self, window: Sequence[Span], layers: Layers) -> tuple[Array, Array, Array]:
         """The zone, the flat stored cell of the window, and the fraction, for each pair of them.
 
         A window may run past the ends of a dim that wraps.
@@ -35,18 +37,18 @@ class Zones(Protocol):
 
 
 class Zoning(NamedTuple):
-    """The zones' `coords`, and either their `labels` or their `cover` of the cells.
+    """The zones' `coords`, their `cover` of the cells, and any `layers` that it reads.
 
     `boxes` gives their first and last stored cells, over (zone, dim, 2).
     """
 
     coords: dict[Hashable, Any]
     boxes: Callable[[], Array]
-    labels: Layer | None = None
-    cover: Zones | None = None
+    cover: Zones
+    layers: Mapping[str, Layer] = {}
 
 
-def on_lattice(layer: Layer, raster: Raster) -> Any:
+def _on_lattice(layer: Layer, raster: Raster) -> Any:
     """The decoded values of a layer that is the same in every slice."""
     return layer.decoded(checked=True).data[*[0] * len(raster.stack_dims), ...]
 
@@ -56,14 +58,33 @@ def _boxes(slices: Sequence[Sequence[slice] | None], ndim: int) -> Array:
     return np.reshape(found, (-1, ndim, 2))
 
 
+@dataclasses.dataclass(frozen=True)
+class _Labels:
+    """The sorted `labels` of the layer of zones."""
+
+    labels: Array
+
+    @property
+    def count(self) -> int:
+        return len(self.labels)
+
+    def in_window(self, window: Sequence[Span], layers: Layers) -> tuple[Array, Array, Array]:
+        values = layers[ZONES].ravel()
+        cells = np.flatnonzero(~np.isnan(values))
+        return np.searchsorted(self.labels, values[cells]), cells, np.ones(len(cells))
+
+
 def _read_labels(raster: Raster, zones: Any) -> Zoning:
     layer = raster.align(zones, "zones=", Meaning.labels)
     if layer.stored.size != raster.n_cells:
         raise ValueError(
             "zones= must be one raster of labels on the lattice dims. Select one slice of it."
         )
-    values = on_lattice(layer, raster)
-    labels = reduce.distinct_values(values)
+    values = _on_lattice(layer, raster)
+    lazy, labels = dask_graphs.is_lazy(values), values
+    if lazy:
+        labels = dask_graphs.over_chunks(values, np.unique, np.concatenate).compute()
+    labels = np.unique(labels[np.isfinite(labels)])
     if not len(labels):
         raise ValueError("zones= has no labels: every cell is missing. Check its nodata value.")
     if np.abs(labels).max() >= 2**53:
@@ -79,12 +100,13 @@ def _read_labels(raster: Raster, zones: Any) -> Zoning:
         )
 
     def boxes() -> Array:
-        if dask_graphs.is_lazy(values):  # not worth another pass, so any zone may span the raster
+        if lazy:  # not worth another pass, so any zone may span the raster
             return _boxes([[slice(0, n) for n in values.shape]], values.ndim)
         numbers = np.where(np.isnan(values), 0, np.searchsorted(labels, values) + 1)
         return _boxes(scipy.ndimage.find_objects(numbers), values.ndim)
 
-    return Zoning({"zone": labels.astype(np.int64 if whole else float)}, boxes, labels=layer)
+    coords: dict[Hashable, Any] = {"zone": labels.astype(np.int64 if whole else float)}
+    return Zoning(coords, boxes, _Labels(labels), {ZONES: layer})
 
 
 @dataclasses.dataclass(frozen=True)
@@ -97,7 +119,7 @@ class _Fractions:
     cells: Array
     values: Array
 
-    def in_window(self, window: Sequence[Span]) -> tuple[Array, Array, Array]:
+    def in_window(self, window: Sequence[Span], layers: Layers) -> tuple[Array, Array, Array]:
         entries, flat = np.arange(len(self.zones)), np.zeros(len(self.zones), int)
         for cells, (start, stop), size in zip(self.cells, window, self.shape, strict=True):
             # A window that wraps may hold a cell twice.
@@ -117,7 +139,7 @@ def _read_fractions(raster: Raster, zones: xr.DataArray, dim: Hashable) -> Zonin
                 f"zones= has the dims {zones.dims}, and may have only one besides the lattice's. "
                 "Select one slice of it."
             )
-        own = np.nan_to_num(np.asarray(on_lattice(layer, raster)))
+        own = np.nan_to_num(np.asarray(_on_lattice(layer, raster)))
         if own.min() < 0 or own.max() > 1 + _ROUNDING:
             raise ValueError(
                 f"Zone {k} of zones= runs from {own.min():g} to {own.max():g}, but a (zone, y, x) "
@@ -134,9 +156,7 @@ def _read_fractions(raster: Raster, zones: xr.DataArray, dim: Hashable) -> Zonin
         for name, own in kept.items()
         if own.dims == (dim,) and name not in raster.source.coords
     }
-    return Zoning(
-        {"zone": np.arange(cover.count)} | coords, lambda: _boxes(boxes, ndim), cover=cover
-    )
+    return Zoning({"zone": np.arange(cover.count)} | coords, lambda: _boxes(boxes, ndim), cover)
 
 
 def read_zones(raster: Raster, zones: Any) -> Zoning:
@@ -146,7 +166,7 @@ def read_zones(raster: Raster, zones: Any) -> Zoning:
         raise TypeError(f"zones={zones!r} is a path. Read it first, as with geopandas.read_file().")
     if polygons.are_polygons(zones):
         coords, cover = polygons.read_polygons(raster, zones)
-        return Zoning(coords, lambda: cover.boxes, cover=cover)
+        return Zoning(coords, lambda: cover.boxes, cover)
     lattice = [dim for dim in raster.source.dims if dim in raster.grid.dims]
     if not isinstance(zones, xr.DataArray) and np.ndim(zones) == len(lattice) + 1:
         zones = (

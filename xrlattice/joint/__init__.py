@@ -5,6 +5,5 @@ gives each its `model`. `estimate` learns one: from a `first_guess` it alternate
 the gaps and the `periodogram`, and `time_lags` then places the dates that have too few cells.
 `solver` cokriges the gaps, and `prediction` turns that into fills and draws in the data's units.
 `variance` finds standard errors from such draws, which `calibration` scales. `outliers` tests the
-observed cells, and `tasks` puts these together for each public function. `pixel` is the model of
-one pixel's layers alone.
+observed cells. `pixel` is the model of one pixel's layers alone, and `regions` sizes the windows.
 """

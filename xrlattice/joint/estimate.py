@@ -22,6 +22,7 @@ from xrlattice.joint.solver import Cokriging, Gaps
 from xrlattice.joint.time_lags import TimeKriging
 from xrlattice.joint.torus import Torus, ring_count
 from xrlattice.joint.variance import Variances
+from xrlattice.kriging.solver import DEFAULT_TOLERANCE
 from xrlattice.observations.mean import require_moderate
 from xrlattice.scoring.holdout import like_gaps, seen_elsewhere
 from xrlattice.scoring.predictive import DEFAULT_LEVEL
@@ -39,8 +40,6 @@ _ITERATIONS = 4
 _HIDDEN_SHARE = 0.1
 # Calibration pools many cells, so it needs fewer draws than a fill.
 _CALIBRATION_DRAWS = 4
-# That of a fill, since draws that are less exact would make the errors look too small.
-_TOLERANCE = 0.05
 # For each pair of layers: about five matrices for each of twenty bands of frequencies.
 MATRIX_BYTES = 800
 
@@ -113,7 +112,9 @@ class _Learner:
             if not settled:
                 noise = self._random.standard_normal(fields.shape, np.float32)
                 fields = (
-                    Cokriging(spectrum, gaps).solve(fields, _TOLERANCE, noise, _ITERATIONS).fields
+                    Cokriging(spectrum, gaps)
+                    .solve(fields, DEFAULT_TOLERANCE, noise, _ITERATIONS)
+                    .fields
                 )
                 self._spectrum = periodogram.updated(self._spectrum, fields, weights, dates, torus)
                 before, spectrum = spectrum, TorusSpectrum(self._spectrum, torus)
@@ -141,7 +142,7 @@ class _Learner:
 
     def calibration(self, hidden: Array) -> Calibration:
         rest, variables = np.where(hidden, np.nan, self._values), self._layout.variables
-        system = StackKriging(rest, variables, self.model, self._wraps, _TOLERANCE)
+        system = StackKriging(rest, variables, self.model, self._wraps, DEFAULT_TOLERANCE)
         variances = Variances(system, _CALIBRATION_DRAWS)
         errors = ((self._values - system.prediction) / system.scales)[hidden]
         return calibrated(errors / variances.of_gaps[hidden] ** 0.5, variances.features[:, hidden])

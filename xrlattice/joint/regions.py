@@ -30,9 +30,11 @@ def _region_pixels(layers: int) -> float:
     return float(np.clip(pixels, *_PIXEL_RANGE))
 
 
-def region_bounds(shape: Sequence[int], layers: int) -> tuple[tuple[int, ...], ...]:
+def region_edges(
+    shape: Sequence[int], layers: int, pixels: float | None = None
+) -> tuple[tuple[int, ...], ...]:
     """Regions of about equal size."""
-    pixels, counts = _region_pixels(layers), np.ones(len(shape), int)
+    pixels, counts = pixels or _region_pixels(layers), np.ones(len(shape), int)
     if math.prod(shape) > _WHOLE_REGIONS * pixels:
         while np.prod(shape / counts) > pixels:
             counts[np.argmax(shape / counts)] += 1
@@ -53,7 +55,7 @@ def window_bytes(pixels: int, layout: Layout, rows: int) -> float:
 
 def sample_cells(shape: Sequence[int], layers: int) -> list[Array]:
     """Along each dim the cells that a fit reads, in strips, with −1 for a gap between them."""
-    sides, found = np.array([bounds[1] for bounds in region_bounds(shape, layers)]), []
+    sides, found = np.array([edges[1] for edges in region_edges(shape, layers)]), []
     spare = _WHOLE_REGIONS * _region_pixels(layers) / sides.prod()
     sides = sides * np.where(sides < shape, spare ** (1 / max(int(np.sum(sides < shape)), 1)), 1)
     for size, side in zip(shape, sides.astype(int), strict=True):

@@ -16,11 +16,12 @@ from xrlattice.core.threads import spans, thread_map, thread_sum
 from xrlattice.core.types import Array
 from xrlattice.covariance.simulate import child_seeds
 from xrlattice.joint.prediction import StackKriging
+from xrlattice.kriging.solver import DEFAULT_TOLERANCE
 
 # Small stacks get as many draws as make up this many cells, and so next to exact variances.
 _DRAWN_CELLS, _MOST_DRAWS = 1_000_000, 250
-# A tolerance under this one brings more draws in proportion, up to so many times.
-_USUAL_TOLERANCE, _MOST_GROWTH = 0.05, 16
+# A tolerance under the default brings more draws in proportion, up to so many times.
+_MOST_GROWTH = 16
 # With so many, standard errors are within about a fifth in root mean square.
 LEAST_DRAWS = 8
 # In cells: the smoothing of the ratio, and of the roughness at a pixel and around it.
@@ -36,7 +37,7 @@ _PATTERNS_PER_TASK = 500
 def draw_seeds(system: StackKriging, least: int) -> list[np.random.SeedSequence]:
     """Fixed ones, so that errors are the same in every run."""
     count = _DRAWN_CELLS * least // LEAST_DRAWS // (len(system.values) * system.torus.size)
-    growth = np.clip(_USUAL_TOLERANCE / system.tolerance, 1, _MOST_GROWTH)
+    growth = np.clip(DEFAULT_TOLERANCE / system.tolerance, 1, _MOST_GROWTH)
     return child_seeds(
         np.random.SeedSequence(0), round(growth * np.clip(count, least, _MOST_DRAWS))
     )

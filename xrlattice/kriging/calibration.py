@@ -71,9 +71,11 @@ def _distances(system: Kriging) -> Array:
     return np.where(distance == 1, count / np.float32(3**missing.ndim - 1), distance.astype("f4"))
 
 
-def trial(system: Kriging, hidden: Array, tolerance: float) -> Trial:
+def trial(system: Kriging, hidden: Array, accuracy: Accuracy) -> Trial:
     """Krige the hidden cells from the rest."""
-    rest = system.with_values(np.where(hidden, np.nan, system.values), Accuracy(tolerance, hidden))
+    rest = system.with_values(
+        np.where(hidden, np.nan, system.values), accuracy._replace(wanted=hidden)
+    )
     scale = np.sqrt(kriging_variance(rest, hidden) * roughness(rest))
     return Trial(
         *(

@@ -30,8 +30,6 @@ _EDGE_ERROR = 0.15
 _MAX_BREADTH = 5.0
 # The share of the tolerance that the margin may use up. The iterations have the rest.
 _MARGIN_SHARE = 0.7
-# With more cells than this many for each of the window's, solving for the data is cheaper.
-_MAX_GROWTH = 3.0
 # Depths are measured on blocks of this side, which is close enough and that much cheaper.
 _BLOCK = 4
 
@@ -104,8 +102,8 @@ def _exposure(covariance: GridCovariance, axis: int, size: int, margins: Array) 
 
 def embed(
     covariance: GridCovariance, observed: Array, wanted: Array, tolerance: float
-) -> Embedding | None:
-    """A torus that keeps the wanted gaps within the tolerance; None if it would be too large."""
+) -> Embedding:
+    """A torus that keeps the wanted gaps within the tolerance."""
     box = _box(~observed, covariance.wraps)
     data = _any_in_blocks(observed[box])
     sizes = [part.stop - part.start for part in box]
@@ -133,7 +131,5 @@ def embed(
         enough = margins[np.minimum(np.searchsorted(deepest, opening), len(margins) - 1)]
         margin = int((enough - distances).max(initial=_LEAST_MARGIN))
         shape[axis] = scipy.fft.next_fast_len(sizes[axis] + margin, real=True)
-    if math.prod(shape) > _MAX_GROWTH * observed.size:
-        return None
     corner = math.hypot(*((whole - n) / 2 for whole, n in zip(shape, sizes, strict=True)))
     return Embedding(box, tuple(shape), max(float(depths.max()), corner))

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from typing import Any
 
 import numpy as np
@@ -18,6 +19,8 @@ from xrlattice.vecchia.gap_factor import GapFactor
 MIN_TOLERANCE = 0.005
 # Under a long range the rough mean was off by twice its own rough standard error, or more.
 _MEAN_ERRORS = 4
+# With more cells than this many for each of the window's, solving for the data is cheaper.
+_MAX_GROWTH = 3.0
 
 
 class GapKriging:
@@ -44,7 +47,12 @@ class GapKriging:
 
     @classmethod
     def if_suited(
-        cls, covariance: GridCovariance, observed: Array, wanted: Array, tolerance: float
+        cls,
+        covariance: GridCovariance,
+        observed: Array,
+        wanted: Array,
+        tolerance: float,
+        at_any_cost: bool,
     ) -> GapKriging | None:
         """None where it cannot keep the tolerance, or would cost more than solving for the data.
 
@@ -55,8 +63,10 @@ class GapKriging:
         if observed.all() or not observed.any():
             return None
         torus = embed(covariance, observed, wanted, tolerance)
+        if math.prod(torus.shape) > _MAX_GROWTH * observed.size and not at_any_cost:
+            return None
         try:
-            return torus and cls(covariance, observed, wanted, tolerance, torus)
+            return cls(covariance, observed, wanted, tolerance, torus)
         except SingularModelError:
             return None
 

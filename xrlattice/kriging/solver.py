@@ -24,6 +24,8 @@ from xrlattice.observations.requirements import (
 )
 from xrlattice.vecchia.preconditioner import VecchiaFactor, neighbours_for
 
+# An error of 0.05 standard errors adds an eighth of a percent to the RMSE.
+DEFAULT_TOLERANCE = 0.05
 # Twenty is usual, and resampled rasters take a few hundred.
 MAX_ITERATIONS = 500
 # This keeps every prediction within 0.001 standard errors.
@@ -37,12 +39,14 @@ class Accuracy(NamedTuple):
 
     `tolerance` is the root mean square error at the `wanted` gaps, in standard errors; with 0 the
     gap solver is not used. `misfit` is the data solver's: the largest residual left at an observed
-    cell, in standard deviations of a cell given the rest.
+    cell, in standard deviations of a cell given the rest. `gap_solver` insists on that one, even
+    where it is slower or its mean is rough, and raises if it cannot serve.
     """
 
     tolerance: float = 0.0
     wanted: Array | bool = True
     misfit: float = MISFIT
+    gap_solver: bool = False
 
 
 EXACT = Accuracy()
@@ -89,9 +93,12 @@ class Kriging:
     @cached_property
     def gaps(self) -> GapKriging | None:
         """The gap solver, if it suits this window."""
-        tolerance, wanted, _ = self._accuracy
+        tolerance, wanted, _, insists = self._accuracy
         wanted = wanted & ~self.observed
-        return GapKriging.if_suited(self.covariance, self.observed, wanted, tolerance)
+        found = GapKriging.if_suited(self.covariance, self.observed, wanted, tolerance, insists)
+        if insists and found is None:
+            raise ValueError("The gap solver cannot serve this model, window or tolerance.")
+        return found
 
     @cached_property
     def factor(self) -> VecchiaFactor:
@@ -200,7 +207,7 @@ class Kriging:
             return self.solve(data).prediction
         mean: Array | float = 0.0
         if self.model.free_constant or self.model.known is None:
-            if not self._rough_mean_serves:
+            if not (self._accuracy.gap_solver or self._rough_mean_serves):
                 return self._exact.solve(data).prediction
             free, pulled, inverse = self._free
             coefficients = inverse @ (pulled @ np.where(self.observed, data, 0).ravel())

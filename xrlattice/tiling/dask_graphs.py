@@ -6,6 +6,7 @@ import contextlib
 import dataclasses
 import itertools
 import math
+import operator
 import sys
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
@@ -168,6 +169,7 @@ def map_windows(
     tiling: Tiling,
     contexts: Sequence[Any],
     chunks: Sequence[Sequence[int]] | None,
+    lead: int | None,
 ) -> Any:
     """Call ``function(slice index, group index, arrays[, the slice's context])`` on each group.
 
@@ -184,7 +186,7 @@ def map_windows(
         [list(spans) for spans in part]
         for part in zip(*(zip(*axis, strict=True) for axis in tiling.groups), strict=True)
     )
-    ndim, lead, periods = tiling.ndim, _lead(), tiling.periods
+    ndim, lead, periods = tiling.ndim, lead or _lead(), tiling.periods
     arrays = [as_dask(array, ndim, [max(lengths(axis)) for axis in windows]) for array in arrays]
     stack_shape = arrays[0].shape[:-ndim]
     require_room_for(max(math.prod([*stack_shape, *map(len, windows)]), arrays[0].npartitions))
@@ -229,6 +231,11 @@ def delayed(function: Callable[..., Any], *arguments: Any) -> Any:
     inputs = [TaskRef(next(flatten(a.__dask_keys__()))) if is_lazy(a) else a for a in whole]
     layer: Any = {name: Task(name, function, *inputs)}
     return Delayed(name, HighLevelGraph.from_collections(name, layer, list(filter(is_lazy, whole))))
+
+
+def caller(lazy: bool) -> Callable[..., Any]:
+    """What calls a function on some arguments: at once, or as a task."""
+    return delayed if lazy else operator.call
 
 
 def _same(value: Any) -> Any:

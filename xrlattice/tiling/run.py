@@ -213,11 +213,13 @@ def run_job(
     chunks: Sequence[Sequence[int]] | None = None,
     dtype: Any = float,
     progress: bool | None = False,
+    lead: int | None = None,
 ) -> Mapping[str, Any]:
     """The job's results, each over (*its own dims, *stack, *output grid).
 
     The first input has the whole stack, and `contexts` has an object for each of its slices. The
-    results of a `lazy` run are dask arrays, in `chunks`. Its contexts are delayed tasks.
+    results of a `lazy` run are dask arrays, in `chunks`. Its contexts are delayed tasks, and it
+    reads up to `lead` windows ahead.
     """
     sources = list(inputs.values())
     dims, ndim = sources[0].stored.dims, job.tiling.ndim
@@ -228,7 +230,7 @@ def run_job(
     if lazy:
         arrays = [each.stored.data for each in sources]
         blocks = dask_graphs.map_windows(
-            job.title, solver, arrays, job.tiling, contexts or [], chunks
+            job.title, solver, arrays, job.tiling, contexts or [], chunks, lead
         )
         packed = np.moveaxis(blocks, -1 - ndim, 0)
     else:

@@ -15,7 +15,7 @@ Span = tuple[int, int]
 
 
 def edges(size: int, step: int) -> tuple[int, ...]:
-    """The bounds of tiles of `step` cells from the first on; the last may be partial."""
+    """The edges of tiles of `step` cells from the first on; the last may be partial."""
     return (*range(0, size, step), size)
 
 
@@ -61,8 +61,8 @@ def overlaps(
     return found
 
 
-def spans_of(bounds: Iterable[int]) -> list[Span]:
-    return list(itertools.pairwise(map(int, bounds)))
+def spans_of(edges: Iterable[int]) -> list[Span]:
+    return list(itertools.pairwise(map(int, edges)))
 
 
 def lengths(spans: Sequence[Span]) -> tuple[int, ...]:
@@ -97,9 +97,9 @@ def middle(span: Span, length: int) -> Span:
     return start, min(start + length, span[1])
 
 
-def holding_middle(window: Sequence[Span], bounds: Sequence[Sequence[int]]) -> tuple[int, ...]:
+def holding_middle(window: Sequence[Span], edges: Sequence[Sequence[int]]) -> tuple[int, ...]:
     """The place of the tile that holds the middle of a window."""
     return tuple(
         int(np.searchsorted(own, (start + stop) // 2, "right")) - 1
-        for own, (start, stop) in zip(bounds, window, strict=True)
+        for own, (start, stop) in zip(edges, window, strict=True)
     )

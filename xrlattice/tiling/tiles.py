@@ -49,7 +49,7 @@ def _tile(extents: Sequence[Sequence[Extent]], index: Index) -> Tile:
     )
 
 
-def _group_sizes(counts: Sequence[int], sides: Sequence[int]) -> list[int]:
+def _group_sizes(counts: Sequence[int], sides: Sequence[int], most: int) -> list[int]:
     """How many tiles along each dim make one task."""
     sizes = [1] * len(counts)
     while True:
@@ -62,7 +62,7 @@ def _group_sizes(counts: Sequence[int], sides: Sequence[int]) -> list[int]:
         if (
             sizes[k] >= counts[k]
             or tasks < _MIN_TASKS
-            or math.prod(grown) * math.prod(sides) > _CELLS_PER_TASK
+            or math.prod(grown) * math.prod(sides) > most
         ):
             return sizes
         sizes = grown
@@ -72,13 +72,15 @@ def _group_sizes(counts: Sequence[int], sides: Sequence[int]) -> list[int]:
 class Tiling:
     """The tiles along each of the trailing dims of an array, which are `sides` cells at most.
 
-    Windows run past the ends of a dim that has a period, and so do supports if the `output_wraps`.
+    Windows run past the ends of a dim that has one of the `periods`, and supports past those with
+    `output_periods`. Small tiles are grouped into tasks of up to `task_cells`.
     """
 
     extents: Sequence[Sequence[Extent]]
     sides: Sequence[int]
     periods: Periods
-    output_wraps: bool = True
+    output_periods: Periods
+    task_cells: int | None = None
 
     @classmethod
     def of_windows(
@@ -87,7 +89,7 @@ class Tiling:
         """Tiles whose outputs lie side by side, with these `sizes` along each dim."""
         cores = [spans_of(itertools.accumulate(axis, initial=0)) for axis in sizes]
         extents = [list(map(Extent, w, c, c)) for w, c in zip(windows, cores, strict=True)]
-        return cls(extents, sides, (None,) * len(sides))
+        return cls(extents, sides, (None,) * len(sides), (None,) * len(sides))
 
     @classmethod
     def of_blocks(
@@ -103,13 +105,10 @@ class Tiling:
     def across(self, *layers: int) -> Tiling:
         """With whole dims of so many `layers` in front, so that a tile holds them all at once."""
         whole = [[Extent(*[(0, n)] * 3)] for n in layers]
+        ours, theirs = ((None,) * len(layers) + own for own in (self.periods, self.output_periods))
         return Tiling(
-            [*whole, *self.extents], [*layers, *self.sides], (None,) * len(layers) + self.periods
+            [*whole, *self.extents], [*layers, *self.sides], ours, theirs, self.task_cells
         )
-
-    @property
-    def output_periods(self) -> Periods:
-        return self.periods if self.output_wraps else (None,) * self.ndim
 
     @property
     def ndim(self) -> int:
@@ -120,11 +119,13 @@ class Tiling:
         return math.prod(map(len, self.extents))
 
     @cached_property
-    def _members(self) -> list[list[range]]:
+    def members(self) -> list[list[range]]:
+        """Along each dim, the tiles of each task."""
         counts = [len(axis) for axis in self.extents]
+        sizes = _group_sizes(counts, self.sides, self.task_cells or _CELLS_PER_TASK)
         return [
             [range(i, min(i + size, n)) for i in range(0, n, size)]
-            for n, size in zip(counts, _group_sizes(counts, self.sides), strict=True)
+            for n, size in zip(counts, sizes, strict=True)
         ]
 
     @cached_property
@@ -132,7 +133,7 @@ class Tiling:
         """Along each dim, the extent of each task."""
         return [
             [_hull(extents[each.start : each.stop]) for each in members]
-            for extents, members in zip(self.extents, self._members, strict=True)
+            for extents, members in zip(self.extents, self.members, strict=True)
         ]
 
     def tile(self, place: Index) -> Tile:
@@ -142,5 +143,5 @@ class Tiling:
         return _tile(self.groups, index)
 
     def tiles_of(self, group: Index) -> Iterator[Tile]:
-        members = (axis[g] for axis, g in zip(self._members, group, strict=True))
+        members = (axis[g] for axis, g in zip(self.members, group, strict=True))
         return (_tile(self.extents, index) for index in itertools.product(*members))

@@ -5,10 +5,9 @@ import numpy as np
 import pytest
 import xarray as xr
 
-from tests.helpers import never_compute
+from tests.helpers import Tuned, never_compute
 from tests.joint.stacks import clouded, rms, series
 from xrlattice.joint import regions as joint_fill
-from xrlattice.joint import variance
 
 TRUTH = series(4, (100, 110))
 DATA = clouded(TRUTH)
@@ -19,13 +18,13 @@ def whole():
     return DATA.lattice.krige(joint=True)
 
 
+def in_regions(data):
+    return Tuned(data, region_cells=60**2)
+
+
 @pytest.fixture(scope="module")
-def regions(whole):
-    with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(joint_fill, "_PIXEL_RANGE", (60**2, 60**2))
-        patch.setattr(variance, "_DRAWN_CELLS", 0)
-        assert joint_fill.region_bounds(DATA.shape[1:], 4) == ((0, 50, 100), (0, 55, 110))
-        yield DATA.lattice.krige(joint=True)
+def regions():
+    return in_regions(DATA).krige(joint=True)
 
 
 def test_regions_leave_no_seam(whole, regions):
@@ -43,7 +42,7 @@ def test_regions_leave_no_seam(whole, regions):
 def test_lazy_fills_are_the_same_for_any_chunks(regions, chunks, scheduler):
     data = DATA.chunk(chunks)
     with dask.config.set(scheduler=never_compute):
-        lazy = data.lattice.interpolate(joint="time")
+        lazy = in_regions(data).interpolate(joint="time")
     assert lazy.chunks == data.chunks
     assert abs(lazy.compute(scheduler=scheduler) - regions.prediction).max() < 1e-12
 
@@ -51,7 +50,7 @@ def test_lazy_fills_are_the_same_for_any_chunks(regions, chunks, scheduler):
 def test_a_cluster_gives_the_same(regions):
     distributed = pytest.importorskip("distributed")
     with distributed.Client(processes=False, n_workers=1, dashboard_address=None):
-        found = DATA.chunk(time=1).lattice.krige(joint=True).compute()
+        found = in_regions(DATA.chunk(time=1)).krige(joint=True).compute()
     xr.testing.assert_allclose(found, regions, rtol=0, atol=1e-12)
 
 
@@ -68,11 +67,14 @@ def test_every_task_is_lazy_with_a_fit(regions, method, options):
     data = DATA[:, :64].expand_dims(band=1)
     fit = data.lattice.fit(joint="time")
     with dask.config.set(scheduler=never_compute):
-        lazy = getattr(data.chunk(time=1).lattice, method)(model=fit, **options)
-    xr.testing.assert_allclose(lazy.compute(), getattr(data.lattice, method)(model=fit, **options))
+        lazy = getattr(in_regions(data.chunk(time=1)), method)(model=fit, **options)
+    xr.testing.assert_allclose(
+        lazy.compute(), getattr(in_regions(data), method)(model=fit, **options)
+    )
 
 
 def test_a_fit_of_a_large_stack_reads_a_sample(whole, regions, monkeypatch):
+    monkeypatch.setattr(joint_fill, "_PIXEL_RANGE", (60**2, 60**2))
     monkeypatch.setattr(joint_fill, "_LEAST_STRIP", 36)
     fit = DATA.chunk(time=1).lattice.fit(joint=True)
     assert fit.to_dataset().n_used.sum() <= 4 * 76**2
@@ -81,7 +83,7 @@ def test_a_fit_of_a_large_stack_reads_a_sample(whole, regions, monkeypatch):
 
 def test_regions_reach_round_a_dim_that_wraps(regions):
     data = DATA.roll(x=55)
-    found = data.lattice.interpolate(joint=True, boundary={"x": "torus"})
+    found = in_regions(data).interpolate(joint=True, boundary={"x": "torus"})
     assert rms((found.roll(x=55) - TRUTH)[..., 50:60]) < 1.3 * rms(
         (regions.prediction - TRUTH)[..., 50:60]
     )
@@ -91,6 +93,6 @@ def test_a_region_with_no_data_is_left_with_a_warning(regions):
     data = DATA.copy()
     data[:, :85, :90] = np.nan
     with pytest.warns(UserWarning, match="1 of 4 regions"):
-        found = data.lattice.interpolate(joint=True, screen=False)
+        found = in_regions(data).interpolate(joint=True, screen=False)
     assert found[:, :30, :30].isnull().all()
     assert found[:, 70:].notnull().all()

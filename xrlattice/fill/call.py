@@ -1,0 +1,69 @@
+"""What a fill is asked for: the user's arguments, and the sizes of its parts."""
+
+from __future__ import annotations
+
+import dataclasses
+from typing import Any
+
+import xarray as xr
+
+from xrlattice.families.family import Family
+from xrlattice.inputs.joint import Joint
+from xrlattice.inputs.options import DEFAULT_TREND, Covariates, Seed, Sizes
+from xrlattice.inputs.screen import ScreenOption
+from xrlattice.inputs.transform import Bounds
+from xrlattice.raster.dims import Dims
+from xrlattice.raster.grid import Boundary
+from xrlattice.results.fit import Fit
+from xrlattice.results.joint_fit import JointFit
+from xrlattice.results.model import Model
+
+AnyModel = Family | Model | Fit | JointFit | None
+
+
+@dataclasses.dataclass(frozen=True)
+class Tuning:
+    """What is chosen for the user. Tests pass their own, so that small rasters go as large ones do.
+
+    With `region_cells`, any raster is cut into regions of that size, which see a `halo` beyond.
+    `lead` is how many windows dask may read ahead. `gap_solver` insists on that solver.
+    """
+
+    region_cells: int | None = None
+    halo: int | None = None
+    overview_cells: int | None = None
+    lead: int | None = None
+    gap_solver: bool = False
+
+
+@dataclasses.dataclass(frozen=True)
+class Call:
+    """The arguments of any public function that fills, not yet checked."""
+
+    data: xr.DataArray
+    model: AnyModel = None
+    joint: Joint = None
+    dims: Dims = None
+    trend: str | None = DEFAULT_TREND
+    covariates: Covariates = None
+    boundary: Boundary = None
+    bounds: Bounds = None
+    transform: str | None = None
+    screen: ScreenOption = None
+    repair: bool = False
+    where: Any = None
+    max_distance: float | None = None
+    max_gap: int | None = None
+    tolerance: float | None = None
+    adaptive: bool = True
+    denoise: bool = False
+    level: float | None = None
+    n: int = 1
+    seed: Seed = None
+    block: Sizes | None = None
+    zones: Any = None
+    how: str = "mean"
+    weights: Any = None
+    hide: Any = None
+    progress: bool | None = None
+    tuning: Tuning = dataclasses.field(default_factory=Tuning)

@@ -1,0 +1,100 @@
+"""The predictor of one window of one period of a stack."""
+
+from __future__ import annotations
+
+import dataclasses
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from xrlattice.core.caching import cached_property
+from xrlattice.core.linalg import zone_sums
+from xrlattice.core.types import Array, Index
+from xrlattice.covariance.simulate import child_seeds
+from xrlattice.fill.predictor import CellResiduals, Predictor, ZoneErrors
+from xrlattice.joint.outliers import suspect_p_values
+from xrlattice.joint.prediction import StackKriging
+from xrlattice.joint.stack import Stack
+from xrlattice.joint.variance import Variances, draw_seeds
+
+# A zone's or an η's variance cannot be smoothed as a gap's can. So many leave its root within 13%.
+_LEAST_DRAWS = 32
+
+
+@dataclasses.dataclass(frozen=True)
+class JointPredictor(Predictor):
+    """Of one period. `drawn` has the errors of each layer that an earlier period has drawn."""
+
+    system: StackKriging
+    stack: Stack
+    key: Index
+    adaptive: bool
+    drawn: dict[int, Array]
+
+    @property
+    def prediction(self) -> Array:
+        return self.system.prediction
+
+    @cached_property
+    def _variances(self) -> Variances:
+        return Variances(self.system)
+
+    def variance(self, wanted: Array) -> Array:
+        return self._variances.of_gaps * self.system.scales**2
+
+    @cached_property
+    def factors(self) -> Array:
+        return self._variances.factors(self.adaptive)
+
+    def errors(self, count: int, entropy: Sequence[int], share: Array) -> Array:
+        system, layers = self.system, self.system.model.layers
+        seed = np.random.SeedSequence(entropy, spawn_key=(*self.key, int(layers[0])))
+        # Layers that an earlier period has drawn count as observed, so draws run on across periods.
+        linked, given = np.isin(layers, list(self.drawn)) & system.seen, None
+        if linked.any():
+            given = np.zeros((count, *system.values.shape))
+            given[:, linked] = np.stack([self.drawn[layer] for layer in layers[linked]], 1)
+        system = system.with_values(np.where(system.torus.spread(linked), 0, system.values))
+        system.draw_tolerance = system.tolerance
+        errors = np.array(list(system.errors(child_seeds(seed, count), given)))
+        owned = system.model.owned
+        self.drawn.update(zip(layers[owned], errors[:, owned].swapaxes(0, 1), strict=True))
+        # Windows draw independently, so square roots of their shares keep the variance.
+        return np.sqrt(share) * errors
+
+    def zone_errors(
+        self, cover: Any, wanted: Array, weights: Array, share: Array, block: Sequence[int] | None
+    ) -> ZoneErrors:
+        system, products = self.system, np.zeros(())
+        seeds = draw_seeds(system, _LEAST_DRAWS)
+        for errors in system.errors(seeds, of_means=False):
+            errors *= weights
+            ours, whole = (zone_sums(cover, each, share.ndim) for each in (share * errors, errors))
+            products = products + ours * whole
+        shared = system.scales * system.torus.spread(np.sqrt(system.mean_variances))
+        return ZoneErrors(products / len(seeds), shared[None])
+
+    def residuals(self, wanted: Array) -> CellResiduals:
+        system, variances = self.system, Variances(self.system, _LEAST_DRAWS)
+        eta, standardized, whitened = np.full((3, *system.values.shape), np.nan)
+        eta[system.seen] = system.scales[system.seen] * variances.weights / variances.precisions
+        standardized[system.seen] = variances.weights / np.sqrt(variances.precisions)
+        # Only a draw of the gaps, and not their mean, leaves the cells beside them unit variance.
+        drawn = system.completed + system.seen_errors(draw_seeds(system, 1)[:1])[0]
+        whitened[system.seen] = system.torus.cropped(system.solver.spectrum.whitened(drawn))
+        return CellResiduals(eta, standardized, whitened)
+
+    def p_values(self, level: float) -> Array:
+        system, stack = self.system, self.stack
+        layout = stack.layout.of_layers(system.model.layers)
+
+        def without(values: Array) -> StackKriging:
+            """A model learnt from the faults too would take them for ordinary."""
+            if stack.given is not None:
+                return system.with_values(values)
+            return system.with_values(
+                values, Stack(values, layout, stack.wraps).refitted(system.model)
+            )
+
+        return suspect_p_values(system, layout.dates, level, without)

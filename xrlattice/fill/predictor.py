@@ -1,0 +1,102 @@
+"""What a task may ask of the model on one window. Everything is on the model's scale."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple, TypeVar
+
+import numpy as np
+
+from xrlattice.core.types import Array
+
+R = TypeVar("R")
+
+
+class CellResiduals(NamedTuple):
+    """η, η over its standard deviation, and the whitened residuals."""
+
+    eta: Array
+    standardized: Array
+    whitened: Array
+
+
+class ZoneErrors(NamedTuple):
+    """The (..., zone) `variances` of sums, were the means known.
+
+    The error of the means is `shared` by all windows. It is given as independent (term, *cells)
+    fields, which are summed before they are squared.
+    """
+
+    variances: Array
+    shared: Array
+
+
+class Predictor(ABC):
+    """Arrays are over the window's cells, and are valid where they are `wanted`."""
+
+    @property
+    @abstractmethod
+    def prediction(self) -> Array: ...
+
+    @abstractmethod
+    def variance(self, wanted: Array) -> Array:
+        """In the gaps, before the `factors`."""
+
+    @property
+    def factors(self) -> Array:
+        """Of the standard errors, for `adaptive=True`."""
+        return np.ones(())
+
+    def beside_factors(self, work: Callable[[], R]) -> R:
+        """The result of some work, during which the `factors` may be found too."""
+        return work()
+
+    @abstractmethod
+    def errors(self, count: int, entropy: Sequence[int], share: Array) -> Array:
+        """This window's part of so many draws of the errors, before the `factors`."""
+
+    @abstractmethod
+    def zone_errors(
+        self, cover: Any, wanted: Array, weights: Array, share: Array, block: Sequence[int] | None
+    ) -> ZoneErrors:
+        """This window's `share` of those of weighted sums. Zones may be blocks of these sides."""
+
+    @abstractmethod
+    def residuals(self, wanted: Array) -> CellResiduals: ...
+
+    @abstractmethod
+    def p_values(self, level: float) -> Array:
+        """Of the cells that may be outliers; 1 at the others."""
+
+    def denoised(self, wanted: Array) -> tuple[Array, Array]:
+        """The prediction and its variance without the model's noise, at observed cells too."""
+        return self.prediction, self.variance(wanted)
+
+
+class Constant(Predictor):
+    """For layers that have one value, and so no error. It is NaN for those with no model."""
+
+    def __init__(self, values: Array | float, shape: Sequence[int]) -> None:
+        self._values, self._zeros = (np.broadcast_to(a, shape) for a in (values, 0 * values))
+
+    @property
+    def prediction(self) -> Array:
+        return self._values
+
+    def variance(self, wanted: Array) -> Array:
+        return self._zeros
+
+    def errors(self, count: int, entropy: Sequence[int], share: Array) -> Array:
+        return np.broadcast_to(self._zeros, (count, *self._zeros.shape))
+
+    def zone_errors(
+        self, cover: Any, wanted: Array, weights: Array, share: Array, block: Sequence[int] | None
+    ) -> ZoneErrors:
+        return ZoneErrors(np.zeros(()), self._zeros[None])
+
+    def residuals(self, wanted: Array) -> CellResiduals:
+        return CellResiduals(*[self._zeros] * 3)
+
+    def p_values(self, level: float) -> Array:
+        return 1 + self._zeros
