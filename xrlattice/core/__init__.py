@@ -4,5 +4,6 @@
 `exceptions` has the errors and statuses, and `failures` the one policy that turns the first into
 the second. `threads` spreads loops over the cores that `resources` finds, while `blas` keeps the
 linear algebra library from competing. `linalg` has what scipy lacks, such as conjugate gradients on
-any operator. `caching` and `progress` are a cached property and a progress bar.
+any operator. `smoothing` takes local means. `caching` and `progress` are a cached property and a
+progress bar.
 """

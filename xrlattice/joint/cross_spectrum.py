@@ -146,7 +146,7 @@ class TorusSpectrum:
     def at_one_cell(self, matrices: Array, gains: Array) -> Array:
         """A filter's matrix at lag 0, between the aligned layers."""
         return np.tensordot(
-            np.bincount(self.torus.band, gains) / self.torus.all_frequencies, matrices, 1
+            np.bincount(self.torus.shell, gains) / self.torus.all_frequencies, matrices, 1
         )
 
     @cached_property

@@ -40,7 +40,7 @@ _ITERATIONS = 4
 _HIDDEN_SHARE = 0.1
 # Calibration pools many cells, so it needs fewer draws than a fill.
 _CALIBRATION_DRAWS = 4
-# For each pair of layers: about five matrices for each of twenty bands of frequencies.
+# For each pair of layers: about five matrices for each of twenty shells of frequencies.
 MATRIX_BYTES = 800
 
 

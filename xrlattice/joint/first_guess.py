@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
+from xrlattice.core.smoothing import local_mean
 from xrlattice.core.types import Array
 from xrlattice.joint.torus import Torus
 
@@ -28,7 +29,7 @@ def _shared(values: Array, observed: Array, torus: Torus) -> Array:
         )
         offsets = sums / counts - slopes * means
     pattern, seen = pattern.reshape(torus.shape), np.asarray(observed.any(axis=0))
-    pattern = np.where(seen, pattern, torus.local_mean(pattern, seen, _SCALES))
+    pattern = np.where(seen, pattern, local_mean(pattern, seen, _SCALES, [True] * torus.ndim))
     return torus.spread(offsets) + torus.spread(slopes) * pattern
 
 
@@ -42,4 +43,8 @@ def first_guess(values: Array, observed: Array, variables: Array, torus: Torus) 
     for group in np.unique(groups):
         own = groups == group
         shared[own] = _shared(values[own], observed[own], torus)
-    return np.where(observed, values, shared + torus.local_mean(values - shared, observed, _SCALES))
+    return np.where(
+        observed,
+        values,
+        shared + local_mean(values - shared, observed, _SCALES, [True] * torus.ndim),
+    )

@@ -43,9 +43,9 @@ def flat_spectrum(layers: int, rings: int, ndim: int) -> CrossSpectrum:
 def _ring_sums(waves: Array, torus: Torus) -> tuple[Array, Array]:
     """The cross-products over each ring, and the number of frequencies in it."""
     counts = torus.counts.copy()
-    counts[torus.band[torus.origin]] -= 1
+    counts[torus.shell[torus.origin]] -= 1
     # Each octave has more frequencies than the last, which would draw a ring toward the finer.
-    radii = np.bincount(torus.band, torus.squared_radius) / np.maximum(counts, 1)
+    radii = np.bincount(torus.shell, torus.squared_radius) / np.maximum(counts, 1)
     rings = squared_radii(torus.ring_shares.shape[1])
     density = (np.clip(radii, rings[-1], rings[0]) / rings[:, None]) ** (torus.ndim / 2)
     shares = torus.ring_shares.T / density
@@ -84,7 +84,9 @@ def _shift_change(waves: Array, covariances: Array, torus: Torus, dates: Array) 
     """A scoring step for the shifts, which the layers of one date share."""
     precisions, frequencies = np.linalg.inv(covariances), torus.frequencies
     gradient = 2 * (waves.conj() * torus.mixed(precisions, waves)).imag @ frequencies.T
-    moments = np.array([[np.bincount(torus.band, a * b) for a in frequencies] for b in frequencies])
+    moments = np.array(
+        [[np.bincount(torus.shell, a * b) for a in frequencies] for b in frequencies]
+    )
     members = np.equal.outer(dates, np.unique(dates)).astype(float)
     coupling = members.T @ (precisions * covariances - np.eye(len(waves))) @ members
     size = members.shape[1] * torus.ndim
@@ -153,13 +155,13 @@ def updated(
     covariances = _ring_covariances(waves, torus, share)
     # The envelope takes over what the rings have in common, so that they can be interpolated.
     sizes = np.exp(np.linalg.slogdet(covariances)[1] / len(waves))
-    banded = np.tensordot(torus.ring_shares, covariances * (sizes[0] / sizes)[:, None, None], 1)
-    ratios = (waves.conj() * torus.mixed(np.linalg.inv(banded), waves)).real.mean(axis=0)
+    in_shells = np.tensordot(torus.ring_shares, covariances * (sizes[0] / sizes)[:, None, None], 1)
+    ratios = (waves.conj() * torus.mixed(np.linalg.inv(in_shells), waves)).real.mean(axis=0)
     table = spectrum.log_envelope + _envelope_change(ratios, torus, len(waves))
     table = np.clip(table - np.median(table), -_ENVELOPE_RANGE, _ENVELOPE_RANGE)
     waves *= np.sqrt(envelope / envelope_on(torus, table)).astype(np.float32)
 
-    banded = np.tensordot(torus.ring_shares, _ring_covariances(waves, torus, share), 1)
-    change = _shift_change(waves, banded, torus, dates)
+    in_shells = np.tensordot(torus.ring_shares, _ring_covariances(waves, torus, share), 1)
+    change = _shift_change(waves, in_shells, torus, dates)
     waves *= phases_on(torus, -change)
     return CrossSpectrum(table, _ring_covariances(waves, torus, share), spectrum.shifts + change)

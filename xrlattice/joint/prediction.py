@@ -79,7 +79,7 @@ class StackKriging:
 
     @cached_property
     def _unseen(self) -> tuple[TorusSpectrum, Array, Array]:
-        """Their spectrum; and for each band, their weights on the seen layers and what is left."""
+        """Their spectrum; and for each shell, their weights on the seen layers and what is left."""
         whole = np.tensordot(self.torus.ring_shares, self.model.spectrum.covariances, 1)
         own = TorusSpectrum(self.model.spectrum.of_layers(~self.seen), self.torus)
         cross = whole[:, ~self.seen][:, :, self.seen]

@@ -64,9 +64,9 @@ class Gaps:
 
 
 def _sizes(spectrum: TorusSpectrum) -> Array:
-    """How large the precision matrix is at each frequency, so that bands can be compared."""
+    """How large the precision matrix is at each frequency, so that shells can be compared."""
     logs = np.log(np.einsum("bkk->bk", spectrum.precisions))
-    return np.exp(logs.mean(axis=1))[spectrum.torus.band]
+    return np.exp(logs.mean(axis=1))[spectrum.torus.shell]
 
 
 class _Scale(NamedTuple):
@@ -88,7 +88,7 @@ class Cokriging:
         # The margin alone is as deep as the second scale.
         scales = _SCALES[:2] + [scale for scale in _SCALES[2:] if self.gaps.reach(scale[0])]
         radii, typical = (
-            np.bincount(torus.band, values)[::-1] / torus.counts[::-1]
+            np.bincount(torus.shell, values)[::-1] / torus.counts[::-1]
             for values in (torus.squared_radius, _sizes(spectrum) * spectrum.reciprocal)
         )
         typical = np.maximum(np.maximum.accumulate(typical), 1e-12 * typical.max())

@@ -25,8 +25,6 @@ _MARGIN_SHARE = 1 / 10
 _STEPS_PER_RING = 3
 # The finest ring's squared radius, as 2 Σ (1 − cos λ). Each next ring has half the radius.
 _FINEST = 4.0
-# A broader mean takes over where under this share of a cell's neighbours count.
-_BROADER_WEIGHT = 0.02
 # About half a millisecond of mixing.
 _SHARED_CELLS = 300_000
 
@@ -48,14 +46,14 @@ def wavelengths(count: int) -> Array:
 class Torus:
     """A window of this `shape` lies in its corner. A dim that `wraps` needs no margin.
 
-    Each band of frequencies has one matrix, which mixes those of two rings by the `ring_shares`.
+    Each shell of frequencies has one matrix, which mixes those of two rings by the `ring_shares`.
     Frequencies beyond the `cutoff` along any dim are left out, which makes transforms cheaper.
     """
 
     def __init__(
         self, shape: Sequence[int], wraps: Sequence[bool], rings: int, cutoff: float = math.inf
     ) -> None:
-        self.window, self._wraps, least = tuple(shape), wraps, _LEAST_MARGIN[len(shape)]
+        self.window, self.wraps, least = tuple(shape), wraps, _LEAST_MARGIN[len(shape)]
         self.shape = tuple(
             n if wrap else scipy.fft.next_fast_len(n + max(least, int(n * _MARGIN_SHARE)), True)
             for n, wrap in zip(shape, wraps, strict=True)
@@ -72,14 +70,14 @@ class Torus:
         step = np.round(_STEPS_PER_RING * np.clip(octave, 0, rings - 1))
         self._order = np.argsort(step, kind="stable")
         self._places = np.argsort(self._order)
-        steps, self.band, self.counts = np.unique(
+        steps, self.shell, self.counts = np.unique(
             step[self._order], return_inverse=True, return_counts=True
         )
         self.ring_shares = np.maximum(
             1 - np.abs(steps[:, None] / _STEPS_PER_RING - np.arange(rings)), 0
         )
         stops = 2 * np.cumsum(self.counts)  # of real and imaginary parts
-        self._bands = list(map(slice, stops - 2 * self.counts, stops))
+        self._shells = list(map(slice, stops - 2 * self.counts, stops))
         self.origin = int(self._places[0])
         self.squared_radius = self.by_ring(self._squared_radius)
         # A real field cannot be shifted along its Nyquist frequency.
@@ -108,7 +106,7 @@ class Torus:
         return values.take(self._places, -1).reshape(*values.shape[:-1], *map(len, self.nodes))
 
     def below(self, cutoff: float) -> Torus:
-        return Torus(self.window, self._wraps, self.ring_shares.shape[1], cutoff)
+        return Torus(self.window, self.wraps, self.ring_shares.shape[1], cutoff)
 
     def _forward(self, fields: Array) -> Array:
         waves = scipy.fft.rfft(fields, norm="ortho")[..., : len(self.nodes[-1])]
@@ -136,14 +134,14 @@ class Torus:
         return self._backward(self.by_axis(waves))
 
     def mixed(self, matrices: Array, waves: Array) -> Array:
-        """Each frequency's waves times the real matrix of its band."""
+        """Each frequency's waves times the real matrix of its shell."""
         parts = waves.view(waves.real.dtype)
         out = np.empty((*parts.shape[:-2], matrices.shape[1], parts.shape[-1]), parts.dtype)
         matrices = matrices.astype(parts.dtype)
 
         def multiply(span: tuple[int, int]) -> None:
-            for matrix, band in zip(matrices, self._bands, strict=True):
-                own = slice(max(band.start, span[0]), min(band.stop, span[1]))
+            for matrix, shell in zip(matrices, self._shells, strict=True):
+                own = slice(max(shell.start, span[0]), min(shell.stop, span[1]))
                 np.matmul(matrix, parts[..., own], out=out[..., own])
 
         # Two halves, whatever the number of threads, if that outweighs handing them over.
@@ -152,20 +150,9 @@ class Torus:
         return out.view(waves.dtype)
 
     def cross_products(self, waves: Array) -> Array:
-        """The real part of Σ w wᴴ over each band."""
+        """The real part of Σ w wᴴ over each shell."""
         parts = waves.view(waves.real.dtype)
-        return np.array([parts[:, band] @ parts[:, band].T for band in self._bands], float)
+        return np.array([parts[:, shell] @ parts[:, shell].T for shell in self._shells], float)
 
     def convolved(self, fields: Array, kernel: Array) -> Array:
         return self._backward(self._forward(fields) * self._forward(kernel)) * self.size**0.5
-
-    def local_mean(
-        self, values: Array, weights: Array, scales: Sequence[float], prior: Array | float = 0.0
-    ) -> Array:
-        """Under Gaussian kernels from broad to fine. Where weights lack, the broader counts."""
-        waves = self._forward(np.array([values * weights, weights], np.float32))
-        for scale in scales:
-            gain = np.exp(-(scale**2) / 2 * self._squared_radius).astype(np.float32)
-            total, mass = self._backward(waves * gain)
-            prior = (total + _BROADER_WEIGHT * prior) / (mass + _BROADER_WEIGHT)
-        return np.asarray(prior)

@@ -12,6 +12,7 @@ from collections.abc import Callable
 import numpy as np
 
 from xrlattice.core.caching import cached_property
+from xrlattice.core.smoothing import local_mean
 from xrlattice.core.threads import spans, thread_map, thread_sum
 from xrlattice.core.types import Array
 from xrlattice.covariance.simulate import child_seeds
@@ -89,8 +90,7 @@ class Variances:
         level = (ratios * cells).sum(axes, keepdims=True) / np.maximum(
             cells.sum(axes, keepdims=True), 1
         )
-        smooth = torus.local_mean(torus.placed(ratios), torus.placed(cells), _RATIO_SCALES, level)
-        smooth = np.maximum(torus.cropped(smooth), 0)
+        smooth = local_mean(ratios, cells, _RATIO_SCALES, torus.wraps, level)
         return smooth + (ratios - smooth) / (1 + (noise / _RATIO_SPREAD) ** 2)
 
     @cached_property
@@ -126,7 +126,7 @@ class Variances:
         torus, spectrum = self._torus, self._solver.spectrum
         sizes = np.einsum("bkk->bk", spectrum.precisions) / np.diag(spectrum.cell_precision)
         kernel = torus.fields(
-            (sizes.mean(axis=1)[torus.band] * spectrum.reciprocal).astype(complex)
+            (sizes.mean(axis=1)[torus.shell] * spectrum.reciprocal).astype(complex)
         )
         kernel = ((kernel / kernel.flat[0]) ** 2).astype(np.float32)
         lost = torus.cropped(torus.convolved(self._solver.gaps.missing.astype(np.float32), kernel))
@@ -168,8 +168,8 @@ class Variances:
     def features(self) -> Array:
         """Those of `calibration`, over (feature, layer, *window)."""
         system, torus = self._system, self._torus
-        observed, seen = torus.placed(system.observed[system.seen]), system.seen
-        squares = torus.placed((self.rough_scores**2).astype(np.float32))
+        observed, seen = system.observed[system.seen], system.seen
+        squares = (self.rough_scores**2).astype(np.float32)
         squares *= observed
         levels = squares.mean(torus.axes, keepdims=True, where=observed)
         # A layer counts for another as far as their fine detail is alike.
@@ -180,8 +180,8 @@ class Variances:
             np.tensordot(alike, a, 1) for a in (squares / (levels + 1e-20).astype("f4"), observed)
         )
         out = np.ones((3, *system.values.shape), np.float32)
-        out[0] = torus.cropped(torus.local_mean(total / (mass + 1e-9), mass, _PIXEL_SCALES, 1.0))
-        out[1, seen] = torus.cropped(torus.local_mean(squares, observed, _NEARBY_SCALES, levels))
+        out[0] = local_mean(total / (mass + 1e-9), mass, _PIXEL_SCALES, torus.wraps, 1.0)
+        out[1, seen] = local_mean(squares, observed, _NEARBY_SCALES, torus.wraps, levels)
         out[2, seen] = self.of_gaps[seen] * self._diagonal
         return np.log(np.maximum(out, 0, out=out) + _LEAST_ROUGHNESS, out=out)
 

@@ -16,6 +16,7 @@ import numpy as np
 import scipy
 
 from xrlattice.core.geometry import distance_to_data
+from xrlattice.core.smoothing import halved
 from xrlattice.core.types import Array
 from xrlattice.covariance.grid import GridCovariance
 from xrlattice.covariance.lag_table import LagTable
@@ -56,14 +57,7 @@ class Embedding(NamedTuple):
 
 
 def _any_in_blocks(mask: Array) -> Array:
-    for axis in range(mask.ndim):
-        mask = np.moveaxis(mask, axis, 0)
-        blocks = mask[::_BLOCK].copy()
-        for start in range(1, _BLOCK):
-            rows = mask[start::_BLOCK]
-            blocks[: len(rows)] |= rows
-        mask = np.moveaxis(blocks, 0, axis)
-    return mask
+    return halved(halved(mask, mask.ndim), mask.ndim)
 
 
 def _box(gaps: Array, wraps: Sequence[bool]) -> tuple[slice, ...]:

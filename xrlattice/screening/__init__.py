@@ -2,8 +2,8 @@
 
 `ground` predicts each cell from the other dates of its pixel, and scores what is left. `evidence`
 learns from a sample what such scores are like in this scene, beside gaps and away from them.
-`screen` then marks the cells of any window. `nearby` has the distances and local means that they
-use. `rim_copies` gives the rims of real gaps to gaps that were made for a test.
+`screen` then marks the cells of any window. `nearby` has the distances and means over boxes that
+they use. `rim_copies` gives the rims of real gaps to gaps that were made for a test.
 
 Values are over (date, variable, *lattice), and scores and masks over (date, *lattice).
 """

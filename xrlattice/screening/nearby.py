@@ -47,7 +47,7 @@ def distances_from_clouds(values: Array) -> Array:
     return distances_to(~observed & observed.any(axis=0))
 
 
-def local_mean(
+def box_mean(
     values: Array,
     cells: Array,
     widths: tuple[int, ...],

@@ -16,9 +16,9 @@ from xrlattice.core.types import Array
 from xrlattice.screening.ground import Ground, along_dates
 from xrlattice.screening.nearby import (
     FAR,
+    box_mean,
     distances_from_clouds,
     least_with_distance,
-    local_mean,
     observed_cells,
 )
 
@@ -46,14 +46,14 @@ def mean_square(scores: Array) -> Array:
 
 def patch_scores(scores: Array) -> Array:
     """From (variable, date, *lattice) scores, the size of their local mean."""
-    means = [local_mean(own, ~np.isnan(own), (_PATCH_BOX,)) for own in scores]
+    means = [box_mean(own, ~np.isnan(own), (_PATCH_BOX,)) for own in scores]
     return np.sqrt(mean_square(np.where(np.isnan(scores), np.nan, means)))
 
 
 def rim_misfits(misfits: Array, rims: Array, of_dates: Array) -> Array:
     """Their mean along the rims nearby, drawn toward that of the whole date."""
     cells = rims & ~np.isnan(misfits)
-    return local_mean(misfits, cells, _RIM_BOXES, along_dates(of_dates, rims), _DATE_WEIGHT)
+    return box_mean(misfits, cells, _RIM_BOXES, along_dates(of_dates, rims), _DATE_WEIGHT)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -108,7 +108,7 @@ class SensorScreen:
             shares.append((anomalies[hazy] - pattern) * along_dates(hazes, inner))
         sizes = along_dates((self.hazes[hazy] ** 2).sum(axis=1), inner)
         seen = observed_cells(np.stack(shares, 1))
-        found = local_mean(1 + np.nansum(shares, axis=0) / sizes, seen, (_LEFT_OVER_BOX,))
+        found = box_mean(1 + np.nansum(shares, axis=0) / sizes, seen, (_LEFT_OVER_BOX,))
         return found > _CLEAR_SHARE
 
     def residuals(self, values: Array, distances: Array) -> Array:
@@ -125,7 +125,7 @@ class SensorScreen:
         if self.hazes.any():
             found[self.hazes.any(axis=1)] |= self._under_haze(values, inner)
         own = self.doubtful
-        found[own] |= local_mean(~found[own], observed[own], (_LEFT_OVER_BOX,)) < _LEFT_OVER_SHARE
+        found[own] |= box_mean(~found[own], observed[own], (_LEFT_OVER_BOX,)) < _LEFT_OVER_SHARE
         return np.asarray(found & observed)
 
 
