@@ -1,6 +1,6 @@
 """Error bars on skewed, bounded and very smooth rasters, and what `validate` makes of real ones."""
 
-from unittest import mock
+import functools
 
 import numpy as np
 import scipy.ndimage
@@ -61,6 +61,9 @@ def _hard_rasters():
         scipy.ndimage.gaussian_filter(np.random.default_rng(0).normal(size=(256, 256)), 3),
     )
     yield "wind", xr.load_dataset(data_path("rasters/wind_gaussian_grid.nc")).U[0].values
+    y, x = np.indices((200, 200)) * 2 * np.pi
+    noise = np.random.default_rng(0).normal(size=y.shape)
+    yield "periodic", np.sin(x / 16) * np.sin(y / 23) + 0.05 * noise
     for name in ("s2_mosaic", "s2_resampled", "hls_resampled"):
         yield name, load(f"scenes/{name}").truth.values
 
@@ -91,13 +94,13 @@ def validation():
 
 
 def extra_costs():
-    """What calibration and a transform add, on the mosaic and on a corner of it."""
+    """What adaptive errors and a transform add, on the mosaic and on a corner of it."""
     mosaic = load("scenes/s2_mosaic").train
     for data in (mosaic, mosaic[:256, :256]):
         fit, logs = data.lattice.fit(), data.lattice.fit(transform="log")
         calls = {
             "bare krige": data.lattice.krige,
-            "krige": lambda d=data, f=fit: d.lattice.krige(f),
+            "krige": functools.partial(data.lattice.krige, fit),
             "interpolate": lambda d=data, f=fit: d.lattice.interpolate(f),
         }
         transformed = [
@@ -107,10 +110,10 @@ def extra_costs():
         ]
         unit = best_time(lambda d=data: gdal_fill(d.values), 5)[0]
         for (name, call), other in zip(calls.items(), transformed, strict=True):
-            with mock.patch("xrlattice.fill.run._calibrated", lambda *given: given[-1]):
-                without = best_time(call)[0]
+            without = best_time(lambda c=call: c(adaptive=False))[0] if "krige" in name else None
             seconds = best_time(call)[0]
             yield (
-                f"{len(data)}², {name}: {seconds / unit:.1f} units; calibration adds "
-                f"{seconds / without - 1:.0%}, a log {best_time(other)[0] / seconds - 1:.0%}"
+                f"{len(data)}², {name}: {seconds / unit:.1f} units; adaptive errors add "
+                f"{seconds / (without or seconds) - 1:.0%}, "
+                f"a log {best_time(other)[0] / seconds - 1:.0%}"
             )

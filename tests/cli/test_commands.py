@@ -169,6 +169,8 @@ def test_real_files(name, data_dir, folder):
     assert pairs
     for old, new in pairs:
         assert new.count() >= old.count()
+        if stack and old.ndim > 2:
+            assert new.count() > old.count()
         assert np.allclose(new.values[old.notnull()], old.values[old.notnull()], rtol=1e-6)
 
 

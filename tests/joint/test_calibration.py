@@ -6,9 +6,9 @@ from hypothesis import strategies as st
 from tests.helpers import gaps
 from tests.joint.stacks import clouded, series
 from xrlattice.joint import estimate
-from xrlattice.joint.calibration import calibrated
 from xrlattice.joint.layout import Layout
 from xrlattice.joint.time_lags import TimeKriging
+from xrlattice.scoring.calibration import Calibration
 from xrlattice.scoring.holdout import like_gaps
 
 
@@ -16,7 +16,8 @@ def test_calibration_recovers_a_known_law():
     random = np.random.default_rng(0)
     features, law = random.normal(size=(3, 50_000)), np.array([0.4, 0.1, 0.5, -0.2])
     scores = random.normal(size=50_000) * np.exp(law[0] + law[1:] @ features)
-    assert calibrated(scores, features).coefficients == pytest.approx(law, abs=0.02)
+    found = Calibration.prior(0, 0, 0).updated(scores, features, np.arange(50_000))
+    assert found.coefficients == pytest.approx(law, abs=0.02)
 
 
 def test_the_model_that_is_calibrated_has_not_seen_the_hidden_cells(monkeypatch):

@@ -5,22 +5,20 @@ import scipy.ndimage
 import xrlattice as xl
 from tests.helpers import MILD, SMOOTH, field, gaps, hide
 from tests.joint.stacks import clouded, rms, series
-from xrlattice.kriging.calibration import DISTANCES, Trial, log_factors
-from xrlattice.observations.transform import IDENTITY
 
 
 def coverage(result, truth, cells):
     return (abs(result.prediction - truth) <= 1.96 * result.std_error).values[cells].mean()
 
 
-@pytest.mark.parametrize("factors", [[1, 1, 1, 1], [1, 1.3, 1.7, 2.2], [0.2, 0.3, 0.5, 0.7]])
-def test_the_factors_are_found_by_distance(factors):
-    distance = np.repeat(DISTANCES[2:6], 200_000)
-    truth = np.random.default_rng(0).normal(size=len(distance)) * np.repeat(factors, 200_000)
-    found = log_factors(
-        [Trial(truth, 0 * truth, 1 + 0 * truth, distance, np.arange(len(truth)))], IDENTITY, 2
-    )
-    assert np.exp(found[2:6]) == pytest.approx(factors, rel=0.03)
+@pytest.mark.parametrize("boundary", ["plane", "torus"])
+@pytest.mark.parametrize("kind", ["cloud", "scatter"])
+def test_a_periodic_texture(kind, boundary):
+    y, x = np.indices((144, 144)) * 2 * np.pi
+    truth = 0.05 * field(xl.Model(xl.Noise()), y.shape) + np.sin(x / 16) * np.sin(y / 24)
+    hidden = gaps(kind, truth.shape, 0.2)
+    result = hide(truth, hidden).lattice.krige(xl.PowerRSD(2, 2), boundary=boundary)
+    assert 0.92 < coverage(result, truth, hidden) < 0.98
 
 
 @pytest.mark.parametrize("chunks", [None, 64])

@@ -19,8 +19,8 @@ from xrlattice.drivers.stack import RasterStack
 from xrlattice.fitting.problem import Problem
 from xrlattice.fitting.shortlist import general_family
 from xrlattice.inputs.transform import AUTO, Bounds, read_transform, survey
-from xrlattice.kriging import calibration
-from xrlattice.kriging.calibration import PATCH_CELLS
+from xrlattice.kriging import adaptive
+from xrlattice.kriging.adaptive import PATCH_CELLS
 from xrlattice.kriging.field_model import FieldModel
 from xrlattice.kriging.solver import DEFAULT_TOLERANCE, Accuracy, Kriging
 from xrlattice.observations.transform import Transform
@@ -49,9 +49,8 @@ def _losses(stack: RasterStack, patch: Windows, hidden: Array, transform: Transf
     found = problem.search.fit(family, min(1, problem.search.last))
     density = found.density.scaled(found.profile.multiplier * problem.scaling.scales[0] ** 2)
     system = Kriging(scaled, [], FieldModel.of(density, spec.mean), periods_of(shape, patch.wraps))
-    trial = calibration.trial(system, hidden, Accuracy(DEFAULT_TOLERANCE))
-    logs = calibration.log_factors([trial], transform, len(shape))
-    scale = trial.scale * calibration.factors_at(trial.distance, logs)
+    trial = adaptive.trial(system, hidden, Accuracy(DEFAULT_TOLERANCE))
+    scale = trial.scale * adaptive.calibrated([trial], transform).factors(trial.distance[None])
     return crps(values[hidden], trial.centre, scale, transform)
 
 
@@ -59,7 +58,7 @@ def _chosen(raster: Raster, candidates: Sequence[Transform]) -> Transform:
     """The first, unless another is clearly better. With too few cells to tell, the first."""
     stack, rows = RasterStack.of(raster, "constant", None), []
     for patch in stack.telling_patches(PATCH_CELLS, _SLICES_READ)[:_SLICES]:
-        for hidden in calibration.hidden_cells(~np.isnan(patch.values[0])):
+        for hidden in adaptive.hidden_cells(~np.isnan(patch.values[0])):
             with one_blas_thread(), contextlib.suppress(DataError, ArithmeticError):
                 rows.append(
                     thread_map(functools.partial(_losses, stack, patch, hidden), candidates)

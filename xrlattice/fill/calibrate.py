@@ -17,10 +17,11 @@ from xrlattice.core.geometry import periods_of
 from xrlattice.core.threads import serial
 from xrlattice.core.types import Array, Index
 from xrlattice.fill.overview import OverviewSolution
-from xrlattice.kriging import calibration
+from xrlattice.kriging import adaptive
 from xrlattice.kriging.solver import Accuracy, Kriging
 from xrlattice.kriging.tile_models import TileModels
 from xrlattice.observations.frame import VALUES, Frame
+from xrlattice.scoring.calibration import Calibration
 from xrlattice.tiling import spans, subsample
 from xrlattice.tiling.run import Input
 from xrlattice.tiling.spans import Span
@@ -53,7 +54,7 @@ class Calibrator:
                     window, self.frame.shape, self.frame.steps, strict=True
                 )
             ]
-            for window in subsample.candidate_windows(self.frame.shape, calibration.PATCH_CELLS)
+            for window in subsample.candidate_windows(self.frame.shape, adaptive.PATCH_CELLS)
         ]
 
     def stored(self, inputs: Mapping[str, Input], index: Index, *, lazy: bool) -> list[Any]:
@@ -80,9 +81,9 @@ class Calibrator:
         system.require_covariates(system.observed)
         return system
 
-    def _log_factors(self, models: TileModels | Status, stored: Sequence[Array]) -> Array | None:
+    def _calibration(self, models: TileModels | Status, stored: Sequence[Array]) -> Calibration:
         if not isinstance(models, TileModels):
-            return None
+            return adaptive.calibrated([], self.frame.spec.transform)
         arrays, trials, windows = iter(stored), [], self._windows
         patches = [
             {k: decode(next(arrays)) for k, decode in self.decoders.items()} for _ in windows
@@ -91,21 +92,17 @@ class Calibrator:
         for k in subsample.most_telling([patch[VALUES] for patch in patches])[:count]:
             with contextlib.suppress(DataError):  # the windows meet that again, and report it
                 system = self._system(windows[k], patches[k], models)
-                for hidden in calibration.hidden_cells(system.observed)[
-                    : 1 if self.brief else None
-                ]:
-                    trials.append(calibration.trial(system, hidden, self.accuracy))
-        if not trials:
-            return None
-        return calibration.log_factors(trials, self.frame.spec.transform, len(self.frame.shape))
+                for hidden in adaptive.hidden_cells(system.observed)[: 1 if self.brief else None]:
+                    trials.append(adaptive.trial(system, hidden, self.accuracy))
+        return adaptive.calibrated(trials, self.frame.spec.transform)
 
     def on_demand(self, context: OverviewSolution, *stored: Array) -> OverviewSolution:
-        """The first window that has gaps finds the factors, beside its own solve."""
-        find = functools.partial(self._log_factors, context.models, stored)
+        """The first window that has gaps finds it, beside its own solve."""
+        find = functools.partial(self._calibration, context.models, stored)
         return dataclasses.replace(context, calibration=functools.cache(find))
 
     def at_once(self, context: OverviewSolution, *stored: Array) -> OverviewSolution:
         """As a dask task, whose result goes to other processes."""
         with serial():
-            found = self._log_factors(context.models, stored)
+            found = self._calibration(context.models, stored)
         return dataclasses.replace(context, calibration=functools.partial(copy.copy, found))

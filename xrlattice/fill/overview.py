@@ -30,6 +30,7 @@ from xrlattice.kriging.tile_models import TileModels
 from xrlattice.observations.frame import VALUES, Frame
 from xrlattice.observations.mean import CONSTANT_MEAN
 from xrlattice.observations.requirements import MIN_CELLS
+from xrlattice.scoring.calibration import Calibration
 from xrlattice.tiling.run import Layers, WindowJob
 from xrlattice.tiling.spans import cells_of, holding_middle, lengths
 from xrlattice.tiling.subsample import overview_stride
@@ -57,7 +58,7 @@ class OverviewSolution:
     strides: tuple[int, ...] = ()
     distance: Array | None = None
     solved: Layers | None = None
-    calibration: Callable[[], Array | None] | None = None
+    calibration: Callable[[], Calibration] | None = None
     """The way to that, if the errors are to be adaptive."""
 
     def _interpolated(self, coarse: Array, cells: Sequence[Array]) -> Array:

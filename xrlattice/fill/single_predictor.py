@@ -13,11 +13,12 @@ from xrlattice.core.threads import thread_map
 from xrlattice.core.types import Array, Index
 from xrlattice.covariance.simulate import Simulator, child_seeds
 from xrlattice.fill.predictor import CellResiduals, Predictor, R, ZoneErrors
-from xrlattice.kriging.calibration import error_factors
+from xrlattice.kriging.adaptive import error_factors
 from xrlattice.kriging.outliers import suspect_p_values
 from xrlattice.kriging.solver import Kriging
 from xrlattice.kriging.variance import kriging_variance, leave_one_out_precision
 from xrlattice.kriging.zone_variance import aligned_blocks, zone_variances
+from xrlattice.scoring.calibration import Calibration
 
 
 class Anchors(NamedTuple):
@@ -42,7 +43,7 @@ class SinglePredictor(Predictor):
     key: Index
     positions: Sequence[Array]
     anchors: Anchors | None = None
-    calibration: Callable[[], Array | None] | None = None
+    calibration: Callable[[], Calibration] | None = None
 
     @cached_property
     def _anchored(self) -> Kriging:

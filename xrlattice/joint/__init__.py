@@ -4,6 +4,6 @@ The model is a `cross_spectrum` on a `torus`. `layout` cuts a long stack into pe
 gives each its `model`. `estimate` learns one: from a `first_guess` it alternates between draws of
 the gaps and the `periodogram`, and `time_lags` then places the dates that have too few cells.
 `solver` cokriges the gaps, and `prediction` turns that into fills and draws in the data's units.
-`variance` finds standard errors from such draws, which `calibration` scales. `outliers` tests the
+`variance` finds standard errors from such draws. `outliers` tests the
 observed cells. `pixel` is the model of one pixel's layers alone, and `regions` sizes the windows.
 """

@@ -12,11 +12,10 @@ from xrlattice.core.exceptions import DataError, Status
 from xrlattice.core.resources import require_memory
 from xrlattice.core.types import Array
 from xrlattice.joint import periodogram
-from xrlattice.joint.calibration import UNCALIBRATED, Calibration, calibrated
 from xrlattice.joint.cross_spectrum import CrossSpectrum, TorusSpectrum
 from xrlattice.joint.first_guess import first_guess
 from xrlattice.joint.layout import Layout
-from xrlattice.joint.model import PeriodModel
+from xrlattice.joint.model import UNCALIBRATED, PeriodModel
 from xrlattice.joint.prediction import StackKriging
 from xrlattice.joint.solver import Cokriging, Gaps
 from xrlattice.joint.time_lags import TimeKriging
@@ -24,6 +23,7 @@ from xrlattice.joint.torus import Torus, ring_count
 from xrlattice.joint.variance import Variances
 from xrlattice.kriging.solver import DEFAULT_TOLERANCE
 from xrlattice.observations.mean import require_moderate
+from xrlattice.scoring.calibration import Calibration
 from xrlattice.scoring.holdout import like_gaps, seen_elsewhere
 from xrlattice.scoring.predictive import DEFAULT_LEVEL
 
@@ -145,7 +145,8 @@ class _Learner:
         system = StackKriging(rest, variables, self.model, self._wraps, DEFAULT_TOLERANCE)
         variances = Variances(system, _CALIBRATION_DRAWS)
         errors = ((self._values - system.prediction) / system.scales)[hidden]
-        return calibrated(errors / variances.of_gaps[hidden] ** 0.5, variances.features[:, hidden])
+        scores, features = errors / variances.of_gaps[hidden] ** 0.5, variances.features[:, hidden]
+        return UNCALIBRATED.updated(scores, features, np.nonzero(hidden)[0])
 
 
 def _extended(learner: _Learner, layout: Layout, learnt: Array) -> PeriodModel:

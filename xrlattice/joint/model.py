@@ -7,8 +7,11 @@ import dataclasses
 import numpy as np
 
 from xrlattice.core.types import Array
-from xrlattice.joint.calibration import UNCALIBRATED, Calibration
 from xrlattice.joint.cross_spectrum import CrossSpectrum
+from xrlattice.scoring.calibration import Calibration
+
+# With few hidden cells, the variance goes as the geometric mean of the two roughnesses.
+UNCALIBRATED = Calibration.prior(0.25, 0.25, 0.0)
 
 
 @dataclasses.dataclass(frozen=True)

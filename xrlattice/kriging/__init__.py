@@ -5,6 +5,6 @@ cell. Where a tolerance allows, it hands over to `gaps`, which is far cheaper: t
 on the torus of `embedding`, where `gap_solver` solves for the gap cells alone. `variance` gives
 each cell's error, from `gaps` or from the observed cells that `blocks` finds around it, and
 `zone_variance` that of a sum of cells. `adaptive` scales errors by the roughness nearby, and
-`calibration` by how they did on hidden cells. `outliers` tests observed cells. `tile_models` gives
+by how they did on hidden cells. `outliers` tests observed cells. `tile_models` gives
 each tile of a slice its model.
 """

@@ -16,10 +16,10 @@ import xarray as xr
 
 from xrlattice.core.types import Array
 from xrlattice.inputs.joint import JointRaster
-from xrlattice.joint.calibration import Calibration
 from xrlattice.joint.cross_spectrum import KNOTS, CrossSpectrum
 from xrlattice.joint.model import PeriodModel
 from xrlattice.results import saved
+from xrlattice.scoring.calibration import Calibration
 
 _PAIRS = ("member", "member_other")
 _DIMS = {
