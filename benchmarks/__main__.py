@@ -14,6 +14,7 @@ from benchmarks import (
     series,
     speed,
     stacks,
+    wide,
 )
 from benchmarks.fields import MissingDataError
 from benchmarks.timing import PeerError
@@ -24,8 +25,9 @@ BENCHMARKS = {
         imagery.mosaic, imagery.resampled, imagery.small_slices, imagery.hard_fits,
         imagery.pooled_tiles, imagery.resampled_cubes,
         stacks.eight_cubes, stacks.published_masks, stacks.whole_dates, stacks.striped_bands,
+        wide.wide_clouds, wide.night_lights, wide.growth, wide.dated_files,
         clouds.real_rims, clouds.as_delivered, clouds.screen_costs,
-        stacks.joint_speed, stacks.lazy_stack,
+        stacks.joint_speed,
         error_bars.skewed_scenes, error_bars.hard_coverage, error_bars.validation,
         error_bars.extra_costs,
         speed.plane_fit, speed.torus_fit, speed.tile_fit, speed.kriging, speed.aggregation,

@@ -1,17 +1,11 @@
 """Stacks filled jointly: accuracy on real cubes, speed, and memory."""
 
-import tempfile
-from pathlib import Path
-
-import dask.array
 import numpy as np
 import rioxarray
-import xarray as xr
 
 import xrlattice as xl
 from benchmarks.fields import data_path
 from benchmarks.imagery import load
-from benchmarks.scenes import measured, timed
 from benchmarks.timing import best_time, peer_time, versus
 from xrlattice.scoring import baselines
 
@@ -120,7 +114,7 @@ def striped_bands():
 
 
 def joint_speed():
-    """`interpolate(joint=True)` on Alaska beside pydineof, and at ten times the cells or dates."""
+    """`interpolate(joint=True)` on Alaska beside pydineof."""
     cube = load("cubes/modis_ndvi_alaska")
     data = cube.train
     ours, filled = best_time(lambda: data.lattice.interpolate(joint=True))
@@ -128,36 +122,3 @@ def joint_speed():
     test = cube.test & ~np.isnan(by_peer)
     errors = [rmse(f, cube.truth, test) for f in (filled, data.copy(data=by_peer))]
     yield versus(ours, theirs, "pydineof") + "; RMSE {:.4f} against {:.4f}".format(*errors)
-    # Mirrored copies have no seams. Turned ones are not the same dates over again.
-    wide = np.pad(data.values, [(0, 0), (0, 216), (0, 216)], "symmetric")
-    turned = [np.rot90(v, k, (1, 2)) for v in (data.values, data.values[:, ::-1]) for k in range(4)]
-    for name, values in {"cells": wide, "dates": np.concatenate([*turned, *turned[:2]])}.items():
-        large = xr.DataArray(values, dims=data.dims)
-        seconds = timed(lambda d=large: d.lattice.interpolate(joint=True))
-        yield f"ten times the {name}: {seconds:.1f} s, {seconds / ours:.1f} times"
-
-
-def _pieced(name):
-    """The monthly Sentinel-2 cube, mirrored up to 1024². Lazy, with one date in each chunk."""
-    data = load("cubes/s2_monthly")[name]
-    values = np.pad(data.values, [(0, 0), (0, 0), (0, 896), (0, 896)], "symmetric")
-    coords = {"time": data.time, "band": np.arange(4)}
-    return xr.DataArray(dask.array.from_array(values, (1, -1, -1, -1)), coords, data.dims, "value")
-
-
-def zarr_to_zarr(method, source, target):
-    def work():
-        getattr(xr.open_zarr(source).value.lattice, method)(joint=True).to_zarr(target)
-
-    return timed(work)
-
-
-def lazy_stack():
-    """A stack of 12 × 4 × 1024² with one date in each chunk, from Zarr to Zarr on threads."""
-    with tempfile.TemporaryDirectory() as folder:
-        source = Path(folder, "stack.zarr")
-        _pieced("train").to_zarr(source)
-        for method, name in {"interpolate": "value", "krige": "prediction"}.items():
-            seconds, peak = measured(zarr_to_zarr, method, source, Path(folder, method))
-            error = rmse(xr.open_zarr(Path(folder, method))[name], *map(_pieced, ("truth", "test")))
-            yield f"{method}: {seconds:.0f} s, peak {peak:.2f} GB, RMSE {error:.5f}"

@@ -16,6 +16,7 @@ PEERS = [
     "pydineof==0.1.1",
     "pykrige==1.7.3",
     "spreg==1.9.0",
+    "whitsmooth-rust==0.1.3",
     "xrft==1.0.1",
 ]
 ROOT = Path(__file__).parents[1]

@@ -6,7 +6,7 @@ import scipy.stats
 import xarray as xr
 
 import xrlattice as xl
-from tests.helpers import MILD, SMOOTH, field, gaps, georeferenced
+from tests.helpers import MILD, SMOOTH, Tuned, field, gaps, georeferenced
 from tests.joint.stacks import clouded, rms, series
 from xrlattice.drivers import validate
 
@@ -109,11 +109,11 @@ def test_the_verdict_is_plain():
     assert "intervals hold" in field(MILD, (90, 90), "scatter").lattice.validate(MILD)._repr_html_()
 
 
-def test_a_huge_raster_is_sampled_and_that_is_said(monkeypatch):
-    monkeypatch.setattr(validate, "MOST_CELLS", 0)
-    monkeypatch.setattr(validate, "_LEAST_PIXELS", 32**2)
+def test_a_huge_raster_is_sampled_and_that_is_said():
     data = DATA.where(DATA.x > DATA.x[35]).chunk(25)
-    found = data.lattice.validate(xl.CAR(1), covariates={"a": DATA.fillna(0) * 0 + DATA.y})
+    found = Tuned(data, validated_pixels=32**2).validate(
+        xl.CAR(1), covariates={"a": DATA.fillna(0) * 0 + DATA.y}
+    )
     assert "of the raster: the cells y" in repr(found)
     assert found.to_dataset().error.size == 32**2
     assert found.to_dataset().x[0] > DATA.x[30]

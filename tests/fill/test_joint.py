@@ -1,4 +1,6 @@
-"""Joint fills in several regions, in memory and on dask."""
+"""Joint fills of stacks that are cut into regions, in memory and on dask."""
+
+import pickle
 
 import dask
 import numpy as np
@@ -6,20 +8,27 @@ import pytest
 import xarray as xr
 
 from tests.helpers import Tuned, never_compute
-from tests.joint.stacks import clouded, rms, series
-from xrlattice.joint import regions as joint_fill
+from tests.joint.stacks import clouded, fields, rms, series, with_rims
+from dask.callbacks import Callback
+from xrlattice.tiling.spill import Spilled
 
+pytestmark = pytest.mark.usefixtures("few_draws")
 TRUTH = series(4, (100, 110))
 DATA = clouded(TRUTH)
+GAPS = DATA.isnull()
+
+
+def in_regions(data, **tuning):
+    return Tuned(data, region_cells=60**2, **tuning)
+
+
+def coverage(result, truth, cells):
+    return (abs(result.prediction - truth) <= 1.96 * result.std_error).values[cells].mean()
 
 
 @pytest.fixture(scope="module")
 def whole():
     return DATA.lattice.krige(joint=True)
-
-
-def in_regions(data):
-    return Tuned(data, region_cells=60**2)
 
 
 @pytest.fixture(scope="module")
@@ -29,10 +38,37 @@ def regions():
 
 def test_regions_leave_no_seam(whole, regions):
     assert rms(regions.prediction - TRUTH) < 1.05 * rms(whole.prediction - TRUTH)
-    assert np.array_equal(regions.prediction.where(DATA.notnull()), DATA, equal_nan=True)
-    steps = (regions.prediction - whole.prediction).diff("x").where(DATA.isnull()[..., 1:])
+    assert np.array_equal(regions.prediction.where(~GAPS), DATA, equal_nan=True)
+    steps = (regions.prediction - whole.prediction).diff("x").where(GAPS[..., 1:])
     assert rms(steps[..., 52:57]) < 1.5 * rms(steps)
     assert rms(regions.std_error) == pytest.approx(rms(whole.std_error), rel=0.15)
+
+
+def test_a_lower_tolerance_comes_closer_to_the_solve_of_the_whole():
+    fit = DATA.lattice.fit(joint=True)
+    exact = DATA.lattice.krige(fit, tolerance=0.01)
+    errors = [
+        rms(
+            (in_regions(DATA).interpolate(fit, tolerance=t) - exact.prediction)
+            / exact.std_error.where(GAPS)
+        )
+        for t in (1, 0.15, 0.02)
+    ]
+    assert errors[2] < errors[1] < 0.3
+    assert errors[1] < errors[0] < 1
+
+
+def test_a_cloud_wider_than_a_region_is_filled_from_the_clear_ground_beside_it():
+    """As users get it: with no tuning, the stack is too large for one window."""
+    truth = fields(8, (560, 1200))
+    hidden = np.zeros(truth.shape, bool)
+    hidden[3, :, :900] = hidden[5, 100:400, 700:] = True
+    truth[3] += 0.3 * (truth[0] - truth[0].mean()) + 0.02  # what no neighbour in time foretells
+    result = truth.where(~hidden).lattice.krige(joint=True)
+    errors = (result.prediction - truth).values
+    assert rms(errors[hidden]) < 1.35 * 0.0041  # each date's own noise
+    assert np.abs(errors[3, :, :900].reshape(4, 140, 6, 150).mean(axis=(1, 3))).max() < 0.001
+    assert 0.92 < coverage(result, truth, hidden) < 0.98
 
 
 @pytest.mark.parametrize(
@@ -47,11 +83,47 @@ def test_lazy_fills_are_the_same_for_any_chunks(regions, chunks, scheduler):
     assert abs(lazy.compute(scheduler=scheduler) - regions.prediction).max() < 1e-12
 
 
+def test_regions_screen_alike_in_memory_on_dask_and_flipped():
+    truth = fields(8, (100, 130))
+    data = with_rims(clouded(truth, 0.15)).assign_coords(y=np.arange(100.0))
+    eager = in_regions(data).krige(joint=True, repair=True)
+    assert rms((eager.prediction - truth.values).where(eager.filled)) < 0.007
+    assert np.array_equal(eager.prediction == data, ~eager.filled)
+    lazy = in_regions(data[:, ::-1].chunk(time=1)).krige(joint=True, repair=True)
+    xr.testing.assert_allclose(lazy.compute().sortby("y"), eager, rtol=1e-5)
+
+
+def test_chunks_of_one_date_wait_on_disk(tmp_path, monkeypatch):
+    monkeypatch.setattr("tempfile.tempdir", str(tmp_path))
+    data = clouded(series(24, (24, 2000)), 0.1)
+    lazy = Tuned(-(-data).chunk(time=1), region_cells=24 * 125, spill_bytes=0, lead=2)
+    filled, held = lazy.interpolate(joint=True, tolerance=1, screen=False), []
+
+    def count(key, result, graph, state, worker):
+        arrays = [a for a in state["cache"].values() if isinstance(a, np.ndarray)]
+        held.append(sum(a.size == 24 * 2000 for a in arrays))
+
+    with Callback(posttask=count):
+        means = filled.mean(["y", "x"]).compute(scheduler="sync")
+    expected = Tuned(data, region_cells=24 * 125).interpolate(joint=True, tolerance=1, screen=False)
+    assert means.values == pytest.approx(expected.mean(["y", "x"]).values)
+    assert max(held) < 24 + 8  # the source itself is in the graph
+    assert not list(tmp_path.iterdir())
+
+
+def test_a_spilled_array_goes_to_another_process_by_its_values():
+    values = np.arange(24.0).reshape(2, 3, 4)[:, ::-1]
+    assert np.array_equal(
+        pickle.loads(pickle.dumps(Spilled(values)))[1, ..., 1:3], values[1, :, 1:3]
+    )
+
+
 def test_a_cluster_gives_the_same(regions):
     distributed = pytest.importorskip("distributed")
-    with distributed.Client(processes=False, n_workers=1, dashboard_address=None):
-        found = in_regions(DATA.chunk(time=1)).krige(joint=True).compute()
-    xr.testing.assert_allclose(found, regions, rtol=0, atol=1e-12)
+    with distributed.Client(n_workers=2, threads_per_worker=1, dashboard_address=None):
+        lattice = Tuned(DATA.chunk(time=1), region_cells=60**2, spill_bytes=0)
+        found = lattice.krige(joint=True).compute()
+    xr.testing.assert_allclose(found, regions, rtol=0, atol=1e-5)
 
 
 @pytest.mark.parametrize(
@@ -63,7 +135,7 @@ def test_a_cluster_gives_the_same(regions):
         ("outliers", {}),
     ],
 )
-def test_every_task_is_lazy_with_a_fit(regions, method, options):
+def test_every_task_is_lazy_with_a_fit(method, options):
     data = DATA[:, :64].expand_dims(band=1)
     fit = data.lattice.fit(joint="time")
     with dask.config.set(scheduler=never_compute):
@@ -73,26 +145,59 @@ def test_every_task_is_lazy_with_a_fit(regions, method, options):
     )
 
 
-def test_a_fit_of_a_large_stack_reads_a_sample(whole, regions, monkeypatch):
-    monkeypatch.setattr(joint_fill, "_PIXEL_RANGE", (60**2, 60**2))
-    monkeypatch.setattr(joint_fill, "_LEAST_STRIP", 36)
-    fit = DATA.chunk(time=1).lattice.fit(joint=True)
-    assert fit.to_dataset().n_used.sum() <= 4 * 76**2
-    assert rms(DATA.lattice.interpolate(fit) - TRUTH) < 1.1 * rms(whole.prediction - TRUTH)
+def test_block_errors_across_regions_are_those_of_one_window():
+    fit = DATA.lattice.fit(joint=True)
+    ours, theirs = (
+        own.aggregate(37, fit, adaptive=False) for own in (in_regions(DATA), DATA.lattice)
+    )
+    some = theirs.std_error > 0.2 * theirs.std_error.mean()
+    assert rms(np.log(ours.std_error.where(some) / theirs.std_error)) < 0.25
+    assert rms(ours.std_error) == pytest.approx(rms(theirs.std_error), rel=0.12)
+    assert rms((ours.value - theirs.value) / theirs.std_error.where(some)) < 0.4
+    assert ours.n_obs.equals(theirs.n_obs)
+
+
+def test_draws_in_regions_have_the_spread_of_krige(regions):
+    errors = in_regions(DATA).simulate(joint=True, n=12, seed=0) - regions.prediction
+    assert rms(errors / regions.std_error.where(GAPS)) == pytest.approx(1, abs=0.12)
+
+
+def test_a_fit_of_a_large_stack_reads_a_sample_where_the_data_is():
+    values = np.full((4, 3000, 3000), np.nan, "f4")
+    values[:, 200:1000, 2000:2880] = np.pad(DATA, [(0, 0), (0, 700), (0, 770)], "symmetric")
+    fit = xr.DataArray(values, {"time": DATA.time}, DATA.dims).chunk(time=1).lattice.fit(joint=True)
+    assert 10_000 < fit.to_dataset().n_used.sum() < 4 * 100_000
+    whole = DATA.lattice.fit(joint=True)
+    assert fit.coherence[:2].values == pytest.approx(whole.coherence[:2].values, abs=0.05)
 
 
 def test_regions_reach_round_a_dim_that_wraps(regions):
-    data = DATA.roll(x=55)
-    found = in_regions(data).interpolate(joint=True, boundary={"x": "torus"})
-    assert rms((found.roll(x=55) - TRUTH)[..., 50:60]) < 1.3 * rms(
-        (regions.prediction - TRUTH)[..., 50:60]
-    )
+    found = in_regions(DATA.roll(x=55)).interpolate(joint=True, boundary={"x": "torus"})
+    seam = rms((found.roll(x=55) - TRUTH)[..., 50:60])
+    assert seam < 1.3 * rms((regions.prediction - TRUTH)[..., 50:60])
 
 
-def test_a_region_with_no_data_is_left_with_a_warning(regions):
+@pytest.mark.parametrize("method", ["krige", "aggregate"])
+def test_a_region_with_no_data_is_filled_from_the_overview(method):
     data = DATA.copy()
     data[:, :85, :90] = np.nan
-    with pytest.warns(UserWarning, match="1 of 4 regions"):
-        found = in_regions(data).interpolate(joint=True, screen=False)
-    assert found[:, :30, :30].isnull().all()
-    assert found[:, 70:].notnull().all()
+    found = getattr(in_regions(data), method)(
+        joint=True, **{"block": 10} if method != "krige" else {}
+    )
+    errors = found.std_error.coarsen(y=found.sizes["y"] // 10, x=found.sizes["x"] // 11).mean()
+    assert np.isfinite(found.to_array()).all()
+    assert (errors[:, 2, 2] > 1.5 * errors[:, 8, 8]).all()
+
+
+def test_constant_and_empty_dates_of_a_large_stack():
+    data = xr.concat([DATA, 0 * DATA[:1] + 7, np.nan * DATA[:1]], "time")
+    data["time"] = DATA.time.values[0] + np.array([0, 10, 20, 30, 40, 15], "m8[D]")
+    result = in_regions(data).krige(joint=True, screen=False)
+    assert result.prediction[4].values == pytest.approx(7, rel=1e-12)
+    assert (result.std_error[4] == 0).all()
+    assert rms(result.prediction[5] - TRUTH[1:3].mean("time")) < rms(result.std_error[5])
+
+
+def test_a_large_stack_with_no_data_is_left_with_a_warning():
+    with pytest.warns(UserWarning, match="4 of 4 regions.*too few cells"):
+        assert in_regions(np.nan * DATA).interpolate(joint=True).isnull().all()

@@ -22,17 +22,17 @@ def test_calibration_recovers_a_known_law():
 
 def test_the_model_that_is_calibrated_has_not_seen_the_hidden_cells(monkeypatch):
     data, found = clouded(series()), []
-    calibration = estimate._Learner.calibration
+    calibration = estimate._calibration
 
-    def spy(learner, hidden):
-        found.append((hidden, learner.model))
-        return calibration(learner, hidden)
+    def spy(values, hidden, layout, model, *rest):
+        found.append((hidden, model))
+        return calibration(values, hidden, layout, model, *rest)
 
-    monkeypatch.setattr(estimate._Learner, "calibration", spy)
-    honest = data.lattice.fit(joint=True).to_dataset()
+    monkeypatch.setattr(estimate, "_calibration", spy)
+    honest = data.lattice.fit(joint=True, screen=False).to_dataset()
     hidden, model = found[0]
     noisy = data + 50 * hidden * np.random.default_rng(0).normal(size=data.shape)
-    changed = noisy.lattice.fit(joint=True).to_dataset()
+    changed = noisy.lattice.fit(joint=True, screen=False).to_dataset()
     assert np.array_equal(found[1][1].spectrum.covariances, model.spectrum.covariances)
     assert np.array_equal(found[1][1].means, model.means)
     assert changed.calibration[0, 0] > honest.calibration[0, 0] + 1

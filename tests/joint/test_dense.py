@@ -80,6 +80,12 @@ def test_standard_errors(case, tolerance, typical, worst):
     assert np.abs(ratios - 1).max() < worst
 
 
+def test_standard_errors_from_as_few_draws_as_a_large_stack_gets(case, few_draws):
+    ratios = case.in_errors(case.call("krige", adaptive=False).std_error)
+    assert rms(ratios - 1) < 0.2
+    assert ratios.mean() == pytest.approx(1, abs=0.07)
+
+
 def test_draws_have_the_joint_distribution(case):
     count, cells = 1200, case.hidden.ravel()
     errors = (case.call("simulate", n=count, seed=0, adaptive=False).values - case.mean)[

@@ -14,7 +14,6 @@ import xrlattice as xl
 from benchmarks.stacks import linear_in_time
 from tests.helpers import SMOOTH, gaps, georeferenced
 from tests.joint.stacks import clouded, dated, rms, series
-from xrlattice.joint import layout
 
 pytestmark = pytest.mark.usefixtures("few_draws")
 TRUTH = series()
@@ -128,7 +127,8 @@ def test_a_pixel_that_no_date_saw():
     lake[10:14, 20:25] = True
     data.values[:, lake] = np.nan
     result = data.lattice.krige(joint=True)
-    assert coverage(result, TRUTH, np.s_[:, lake]) > 0.8
+    scores = ((result.prediction - TRUTH) / result.std_error.where(result.filled)).values[:, lake]
+    assert 0.5 < rms(scores) < 1.6
     assert rms((result.prediction - TRUTH).values[:, lake]) < 0.4 * float(TRUTH.std())
     left = data.lattice.krige(joint=True, where=~lake)
     assert np.array_equal(left.prediction.isnull(), np.broadcast_to(lake, data.shape))
@@ -164,19 +164,16 @@ def test_other_stack_dims_stay_separate(filled):
     xr.testing.assert_equal(data.sel(band="nir").lattice.interpolate(fit), found.sel(band="nir"))
 
 
-def test_a_long_stack_is_cut_into_periods(monkeypatch):
-    truth = series(30, (24, 24))
+def test_a_long_stack_is_cut_into_periods():
+    truth = series(90, (24, 24))
     data = clouded(truth)
     data[:, 8:14, 8:14] = np.nan
-    whole = data.lattice.interpolate(joint=True)
-    monkeypatch.setattr(layout, "MOST_LAYERS", 12)
-    monkeypatch.setattr(layout, "_PERIOD_LAYERS", 10)
-    fit = data.lattice.fit(joint=True)
-    assert fit.to_dataset().sizes["period"] == 3
-    assert fit.coherence[0, 0].notnull().values.tolist() == [True] * 12 + [False] * 18
-    assert rms(data.lattice.interpolate(fit) - truth) < 1.15 * rms(whole - truth)
-    draws = data.lattice.simulate(fit, n=60, seed=0)[:, :, 11, 11].values
-    assert np.corrcoef(draws[:, 9], draws[:, 10])[0, 1] > 0.7
+    fit, first = data.lattice.fit(joint=True), data[:60].lattice.interpolate(joint=True)
+    assert fit.to_dataset().sizes["period"] == 2
+    assert fit.coherence[0, 0].notnull().values.tolist() == [True] * 50 + [False] * 40
+    assert rms(data.lattice.interpolate(fit)[:60] - truth) < 1.15 * rms(first - truth)
+    draws = data.lattice.simulate(fit, n=30, seed=0)[:, :, 11, 11].values
+    assert np.corrcoef(draws[:, 44], draws[:, 45])[0, 1] > 0.7
 
 
 def test_max_distance_is_that_within_each_layer():
@@ -195,7 +192,7 @@ def test_series_strips_and_volumes(shape):
     hidden = np.array([gaps("cloud", shape, 0.1, seed) for seed in range(3)])
     result = truth.where(~hidden).lattice.krige(joint="band", dims=dims)
     assert rms((result.prediction - truth).values[hidden]) < 0.6 * float(truth.std())
-    assert coverage(result, truth, hidden) > 0.8
+    assert 0.88 < coverage(result, truth, hidden) < 0.995
 
 
 def test_zones_of_a_georeferenced_stack():
@@ -204,7 +201,10 @@ def test_zones_of_a_georeferenced_stack():
     found, cells = data.lattice.aggregate(zones=zones, joint=True), data.lattice.krige(joint=True)
     assert cells.prediction.rio.crs == data.rio.crs
     assert found.value.values == pytest.approx(cells.prediction.values.reshape(6, 2, -1).mean(2))
-    assert (found.std_error.values <= 1.3 * cells.std_error.values.reshape(6, 2, -1).mean(2)).all()
+    # Between the errors of gap cells that are independent, and of ones that all go together.
+    errors = cells.std_error.values.reshape(6, 2, -1)
+    assert (found.std_error.values >= np.sqrt((errors**2).sum(2)) / errors.shape[2]).all()
+    assert (found.std_error.values <= errors.mean(2)).all()
     assert found.n_obs.sum() == data.count()
 
 
@@ -223,6 +223,12 @@ def test_outliers_find_a_missed_cloud_that_one_date_cannot_show():
     assert found[4][core].mean() > 0.9
     assert found[1, 40, 8]
     assert found.sum() - found[4][distance < 14].sum() <= 0.1 * found.sum()
+
+
+def test_a_fill_that_does_not_converge_says_so(monkeypatch):
+    monkeypatch.setattr("xrlattice.joint.solver.MAX_ITERATIONS", 2)
+    with pytest.warns(RuntimeWarning, match="joint fill did not converge.*Raise tolerance="):
+        DATA.lattice.interpolate(joint=True)
 
 
 def test_eager_work_shows_progress(capsys):

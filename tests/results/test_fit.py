@@ -113,7 +113,7 @@ def test_format_1_is_migrated_and_format_2_opens_with_its_transform():
         xl.Fit.from_dataset(xr.load_dataset(Path(__file__).parents[1] / "fixtures" / name))
         for name in ("fit_format_1.nc", "fit_format_2.nc")
     )
-    assert (old.transform, old.bounds, old.to_dataset().xrlattice_format) == (None, None, 2)
+    assert (old.transform, old.bounds, old.to_dataset().xrlattice_format) == (None, None, 3)
     assert (new.transform, new.bounds) == ("log", (0, 100))
     data = georeferenced(field(shape=(20, 40), kind="scatter").clip(0) ** 2)
     assert data.lattice.krige(new).lower.min() == 0

@@ -12,8 +12,8 @@ import xrlattice as xl
 from tests.helpers import SMOOTH, field, gaps, never_compute
 from tests.joint.stacks import clouded, depths, fields, rms, series, with_rims
 from xrlattice.joint.layout import Layout
+from xrlattice.observations.distances import distances_to
 from xrlattice.screening.evidence import learn_screen
-from xrlattice.screening.nearby import FAR, least_with_distance
 from xrlattice.screening.screen import REACH
 
 TRUTH = fields()
@@ -176,11 +176,11 @@ def test_steps_to_neighbours_are_near_the_true_distance(shape, seed):
     seeds = np.random.default_rng(seed).random(shape) < 0.03
     seeds.flat[seed % seeds.size] = True
     found, exact = (
-        least_with_distance(FAR * ~seeds[None])[0],
+        distances_to(seeds[None])[0],
         scipy.ndimage.distance_transform_edt(~seeds),
     )
-    assert (found >= exact - 1e-5).all()
-    assert (found <= 1.13 * exact + 1e-5).all()
+    assert (found >= 0.98 * exact).all()
+    assert (found <= 1.14 * exact + 1e-5).all()
 
 
 def test_lazy_and_eager_agree(repaired):

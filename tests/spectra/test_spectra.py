@@ -192,9 +192,12 @@ def test_bad_slices_of_a_stack_are_nan():
 
 
 def test_huge_rasters_are_averaged_over_tiles(monkeypatch):
-    for name in ("MAX_FIT_CELLS", "MAX_TRANSFORM_CELLS"):
-        monkeypatch.setattr(f"xrlattice.tiling.subsample.{name}", 10_000)
-    monkeypatch.setattr("xrlattice.tiling.subsample._WINDOWS", 3)
+    for name, size in {
+        "MAX_FIT_CELLS": 10_000,
+        "MAX_TRANSFORM_CELLS": 10_000,
+        "_WINDOWS": 3,
+    }.items():
+        monkeypatch.setattr(f"xrlattice.tiling.subsample.{name}", size)
     data = field(shape=(1100, 600), kind="cloud", share=0.1).chunk(300)
     power = data.lattice.periodogram()
     assert power.shape == (512, 512)

@@ -7,9 +7,9 @@ import dataclasses
 import numpy as np
 import xarray as xr
 
+from xrlattice.drivers.discoveries import discoveries
 from xrlattice.fill import units
 from xrlattice.fill.call import AnyModel, Call
-from xrlattice.fill.discoveries import discoveries
 from xrlattice.fill.plan import plan_for
 from xrlattice.fill.tasks import OutlierTests, Residuals
 from xrlattice.inputs import options

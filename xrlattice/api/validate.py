@@ -129,7 +129,7 @@ def _validate(call: Call) -> Validation:
     level, random = level_of(call.level) or DEFAULT_LEVEL, options.seed_sequence(call.seed)
     (raster, stack), data, width = raster_for(call), call.data, read_screen(call.screen)
     hiding, masks = steps.read_hide(raster, call.hide), read_masks(raster, call.where, call.max_gap)
-    window = steps.sample_window(raster, hiding)
+    window = steps.sample_window(raster, hiding, call.tuning.validated_pixels)
     whole = {d: slice(n) for d, n in zip(raster.grid.dims, raster.grid.shape, strict=True)}
     coords = label.coords_without(data.isel(whole).isel(window), (), mapped=True)
 

@@ -4,8 +4,9 @@
 fills those matrices. `vecchia_search` finds each cell's neighbours, from which `vecchia_terms`
 gives the likelihood and `vecchia_filter` the preconditioner. `vecchia_gaps` has the sweeps of the
 gap factor. `block_search` finds the cells around a block, and `block_variance` its kriging
-variances. `pixel_conditional` predicts the layers of a pixel from each other, and `chamfer` finds
-rough distances. Loops take plain arrays, release the GIL and start no threads.
+variances. `pixel_conditional` predicts the layers of a pixel from each other, `time_series` scores
+them for the screen, and `chamfer` finds rough distances. Loops take plain arrays, release the GIL
+and start no threads.
 
 Write ``compiled.<module>.<loop>``: a module loads on first use, so importing the package skips
 numba. numba's cache misses a change to a loop in another file, so delete `__pycache__` here after

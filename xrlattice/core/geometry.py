@@ -41,7 +41,7 @@ def wrapped(
         for n, wrap in zip(observed.shape, wraps, strict=True)
     ]
     own = tuple(slice(m, m + n) for m, n in zip(margins, observed.shape, strict=True))
-    return np.pad(observed, [(m, m) for m in margins], mode="wrap"), own
+    return np.pad(observed, [(m, m) for m in margins], "wrap") if any(wraps) else observed, own
 
 
 def distance_to_data(

@@ -62,6 +62,6 @@ def local_mean(
             total, mass = scipy.ndimage.gaussian_filter(
                 own, scale, mode=filter_modes(wraps), truncate=3, axes=axes
             )
-            broader = _BROADER_WEIGHT * mass.max(axes, keepdims=True) + 1e-12
+            broader = _BROADER_WEIGHT * mass.max() + 1e-12
             estimate = (total + broader * estimate) / (mass + broader)
     return estimate

@@ -3,5 +3,6 @@
 `stack` joins a raster to its mean, and reads from it the arrays of any slice. `fit` fits each
 slice, or each tile by the job in `tile_fits`. `joint_fit` fits the layers of a stack together.
 `choose_transform` settles the scale of the model first. `slices` runs any function on each slice,
-for work that takes a slice whole. `validate` hides cells and scores their fill.
+for work that takes a slice whole. `validate` hides cells and scores their fill, and `discoveries`
+cuts off the p-values of `outliers`.
 """

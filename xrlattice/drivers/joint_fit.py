@@ -5,8 +5,8 @@ from __future__ import annotations
 import dataclasses
 import functools
 import math
-from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 
@@ -18,7 +18,7 @@ from xrlattice.core.resources import require_memory
 from xrlattice.core.types import Array, Index
 from xrlattice.drivers.stack import RasterStack
 from xrlattice.inputs.joint import JointRaster
-from xrlattice.joint import regions
+from xrlattice.joint.estimate import Effort
 from xrlattice.joint.layout import LayerOrder
 from xrlattice.joint.model import PeriodModel
 from xrlattice.joint.stack import Stack
@@ -26,51 +26,62 @@ from xrlattice.observations.frame import Frame
 from xrlattice.raster.read import Raster
 from xrlattice.results.joint_fit import JointFit
 from xrlattice.results.joint_table import table_of
+from xrlattice.scenes import regions, sample
+from xrlattice.scenes.refinement import SCENE_TOLERANCE, budget_for
 from xrlattice.screening.evidence import learn_screen
 from xrlattice.screening.screen import Screen
+from xrlattice.tiling import dask_graphs
+
+# The rounds of EM on a sample. It only has to tell the fine scales, which EM learns quickly.
+SAMPLE_ROUNDS = (2, 1)
 
 
 @dataclasses.dataclass(frozen=True)
 class Sample:
-    """All of a stack, or patches of a large one, side by side with gaps between them."""
+    """All of a stack that is one window, or else patches at these stored `cells` of each dim."""
 
-    cells: list[Array]
+    cells: list[Array] | None
     decode: Callable[[Array], Array]
     order: LayerOrder
     frame: Frame
 
     @classmethod
-    def of(cls, stack: JointRaster) -> Sample:
-        raster, order = stack.raster, stack.order
-        frame = RasterStack.of(raster, "constant", None).frame
-        cells = regions.sample_cells(raster.grid.shape, len(order.stored))
-        # They are picked on the oriented grid, so that a flip changes nothing.
-        cells = [
-            np.where(own < 0, own, size - 1 - own)[::-1] if step < 0 else own
-            for own, size, step in zip(cells, frame.shape, frame.steps, strict=True)
-        ]
-        return cls(cells, raster.values.decode_quietly, order, frame)
+    def of(cls, stack: JointRaster, region_pixels: int | None = None) -> Sample:
+        raster, layers = stack.raster, len(stack.order.stored)
+        frame, cells = RasterStack.of(raster, "constant", None).frame, None
+        if not regions.is_whole(frame.shape, layers, region_pixels):
+            # They are picked on the oriented grid, so that a flip changes nothing.
+            each = zip(
+                sample.candidate_cells(frame.shape, layers), frame.shape, frame.steps, strict=True
+            )
+            cells = [size - 1 - own[::-1] if step < 0 else own for own, size, step in each]
+        return cls(cells, raster.values.decode_quietly, stack.order, frame)
 
     def stored(self, raster: Raster, index: Index) -> Any:
         """A numpy or a dask array."""
-        taken = {
-            dim: np.maximum(own, 0)
-            for dim, own, size in zip(raster.grid.dims, self.cells, raster.grid.shape, strict=True)
-            if len(own) < size
-        }
-        return raster.values.slice_at(index).isel(taken).data
+        data = raster.values.slice_at(index).data
+        return data if self.cells is None else dask_graphs.taken(data, self.cells)
 
     def stack(self, stored: Array) -> Stack:
-        between = functools.reduce(np.logical_or.outer, [own < 0 for own in self.cells])
-        values = self.order.to_layers(np.where(between, np.nan, self.decode(stored)))
-        each = zip(self.frame.spec.torus, self.cells, self.frame.shape, strict=True)
-        wraps = [torus and len(own) == size for torus, own, size in each]
-        return Stack(np.ascontiguousarray(self.frame.flip(values)), self.order.layout, wraps)
+        values, layout = (
+            self.frame.flip(self.order.to_layers(self.decode(stored))),
+            self.order.layout,
+        )
+        if self.cells is None:
+            return Stack(np.ascontiguousarray(values), layout, self.frame.spec.torus)
+        return Stack(sample.mosaic(values, self.frame.shape), layout, [False] * len(self.cells))
 
-    def with_screen(self, periods: Any, stored: Array) -> SceneModels:
-        with one_blas_thread():
-            screen = learn_screen(self.stack(stored).values, self.order.layout)
-        return SceneModels(periods, screen)
+    def effort(self, calibrates: bool) -> Effort:
+        return (
+            Effort(calibrates)
+            if self.cells is None
+            else Effort(calibrates, SAMPLE_ROUNDS, budget_for(SCENE_TOLERANCE), iterations=3)
+        )
+
+
+def screened(stack: Stack, screen: Screen) -> Stack:
+    spoilt = screen.distrusted(stack.values, stack.wraps)
+    return dataclasses.replace(stack, values=np.where(spoilt, np.nan, stack.values))
 
 
 def fit_jointly(stack: JointRaster, screens: bool, progress: bool | None) -> JointFit:
@@ -78,19 +89,18 @@ def fit_jointly(stack: JointRaster, screens: bool, progress: bool | None) -> Joi
     failures = Failures("fit", "which have no model", stack.separate_dims, len(indices))
     n_used, patches = np.zeros((len(indices), len(stack.order.stored)), int), Sample.of(stack)
     patches = dataclasses.replace(patches, decode=stack.raster.values.decode)
-    size = regions.window_bytes(math.prod(map(len, patches.cells)), layout, 1)
+    shape = stack.raster.grid.shape if patches.cells is None else map(len, patches.cells)
+    size, effort = regions.window_bytes(math.prod(shape), layout, 1), patches.effort(True)
     require_memory(size, f"A joint fit of {len(layout.dates):,} layers", "Fit fewer at a time.")
 
     def fit(number: int) -> list[PeriodModel]:
         stored = patches.stored(stack.raster, indices[number])
-        sample = patches.stack(stored.compute() if stack.raster.lazy else stored)
-        if screens:
-            with one_blas_thread():
-                spoilt = learn_screen(sample.values, layout).distrusted(sample.values, sample.wraps)
-            sample = dataclasses.replace(sample, values=np.where(spoilt, np.nan, sample.values))
-        n_used[number] = (~np.isnan(sample.values)).reshape(len(sample.values), -1).sum(axis=1)
-        with one_blas_thread(), progress_bar(progress, sample.steps, "fit") as advance:
-            models = list(sample.models(np.ones(len(sample.values), bool), True, advance))
+        own = patches.stack(stored.compute() if stack.raster.lazy else stored)
+        with one_blas_thread():
+            own = screened(own, learn_screen(own.values, layout)) if screens else own
+            n_used[number] = (~np.isnan(own.values)).reshape(len(own.values), -1).sum(axis=1)
+            with progress_bar(progress, own.steps(effort), "fit") as advance:
+                models = list(own.models(np.ones(len(own.values), bool), effort, advance))
         if not models:
             raise ConstantError(
                 "Every layer is constant, or has too few cells, so there is nothing to fit. Check "
@@ -105,10 +115,3 @@ def fit_jointly(stack: JointRaster, screens: bool, progress: bool | None) -> Joi
     failures.report()
     periods = [[] if isinstance(each, DataError) else each for each in found]
     return JointFit(table_of(stack, periods, n_used))
-
-
-class SceneModels(NamedTuple):
-    """What all the windows of a stack share. With no `periods`, each region learns its own."""
-
-    periods: Sequence[PeriodModel] | None
-    screen: Screen | None

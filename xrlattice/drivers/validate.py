@@ -20,7 +20,7 @@ from xrlattice.screening.rim_copies import RINGS, study_rims
 from xrlattice.tiling import subsample
 
 # Over all its slices, a larger raster is validated on a window. Filling this takes seconds.
-MOST_CELLS = 2_000_000
+_MOST_CELLS = 2_000_000
 # A window has at least so many pixels, and so room for several clouds.
 _LEAST_PIXELS = 128**2
 
@@ -43,9 +43,9 @@ def read_hide(raster: Raster, hide: Any) -> float | Layer:
     return float(hide)
 
 
-def sample_window(raster: Raster, hide: float | Layer) -> dict[Hashable, slice]:
+def sample_window(raster: Raster, hide: float | Layer, pixels: int | None) -> dict[Hashable, slice]:
     """Of a huge raster the window with most to tell, in stored cells; else nothing."""
-    pixels = max(MOST_CELLS // raster.n_slices, _LEAST_PIXELS)
+    pixels = pixels or max(_MOST_CELLS // raster.n_slices, _LEAST_PIXELS)
     if raster.n_cells <= pixels:
         return {}
     windows = [

@@ -8,5 +8,5 @@ all the layers together. On each window the job makes a `predictor`, a `single_p
 back through any transform.
 
 The windows of a single fill share an `overview` of their slice, and errors that `calibrate` has
-checked. `discoveries` cuts off the p-values of `outliers`.
+checked. Those of a joint fill share a `scene`.
 """

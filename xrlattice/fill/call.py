@@ -26,13 +26,16 @@ class Tuning:
     """What is chosen for the user. Tests pass their own, so that small rasters go as large ones do.
 
     With `region_cells`, any raster is cut into regions of that size, which see a `halo` beyond.
-    `lead` is how many windows dask may read ahead. `gap_solver` insists on that solver.
+    `lead` is how many windows dask may read ahead, and `spill_bytes` when chunks wait on disk.
+    `validate` takes a window of `validated_pixels`. `gap_solver` insists on that solver.
     """
 
     region_cells: int | None = None
     halo: int | None = None
     overview_cells: int | None = None
     lead: int | None = None
+    spill_bytes: int | None = None
+    validated_pixels: int | None = None
     gap_solver: bool = False
 
 

@@ -80,7 +80,7 @@ class FillJob(WindowJob):
     ) -> Arrays:
         """The task's outputs on the window."""
 
-    def trusted(self, values: Array, context: Any) -> Array:
+    def trusted(self, tile: Tile, values: Array, context: Any) -> Array:
         return values
 
     def distances(self, tile: Tile, observed: Array, context: Any) -> Array:
@@ -157,17 +157,23 @@ class FillJob(WindowJob):
         return np.nan_to_num(weights)
 
     def _sorted_cells(self, tile: Tile, layers: Layers, context: Any) -> list[Array]:
-        """In stored order: the data, the trusted values, and the cells that may be filled."""
+        """In stored order: the data, the trusted values, the cells to fill, and the distrusted."""
         flip, settings = self.frame.flip, self.settings
         data = layers.get(UNSCREENED, layers[VALUES])
         values = flip(
-            self.trusted(flip(self.frame.spec.transform.forward(layers[VALUES])), context)
+            self.trusted(tile, flip(self.frame.spec.transform.forward(layers[VALUES])), context)
         )
-        gaps = fillable(layers, np.isnan(values if settings.repair else data))
+        missing, lacking = np.isnan(data), np.isnan(values)
+        gaps = fillable(layers, lacking if settings.repair else missing)
         if settings.max_distance is not None and gaps.any():
-            distances = flip(self.distances(tile, flip(~np.isnan(data)), context))
-            gaps &= distances <= settings.max_distance
-        return [np.where(gaps, np.nan, data) if settings.repair else data, values, gaps]
+            distances = flip(self.distances(tile, flip(~missing), context))
+            gaps = gaps & (distances <= settings.max_distance)
+        return [
+            np.where(gaps, np.nan, data) if settings.repair else data,
+            values,
+            gaps,
+            lacking & ~missing,
+        ]
 
     def _outputs(self, index: Index | None, place: Index, layers: Layers, context: Any) -> Layers:
         """With no `index`, those of a window that has no model."""
@@ -175,18 +181,20 @@ class FillJob(WindowJob):
         window = tuple(self.window(k, span, self.halo) for k, span in enumerate(read.support))
         tile = read._replace(window=window)
         part: Any = (..., *spans.box(window, read.window))
-        data, values, gaps = (
+        data, values, gaps, distrusted = (
             np.ascontiguousarray(self.frame.flip(each[part]))
             for each in self._sorted_cells(read, layers, context)
         )
         layers = {name: layer[part] for name, layer in layers.items()}
         cover, put = self.placement.place(self.frame, tile, layers, len(self.layer_sizes))
         if cover is not None:  # gaps outside the zones need no fill
-            gaps &= (
+            gaps = gaps & (
                 np.bincount(cover.indices, None, cover.shape[1]).reshape(spans.lengths(window)) > 0
             )
         own, share = (self._shares(tile, b) for b in ([0] * len(window), self._blends))
-        cells = Cells(data, values, gaps, own > 0, share, self._weights(tile, layers), cover)
+        cells = Cells(
+            data, values, gaps, distrusted, own > 0, share, self._weights(tile, layers), cover
+        )
         if index is None or not self.task.wanted(cells).any():
             found = self.task.solve(Constant(np.nan, values.shape), cells)
         else:

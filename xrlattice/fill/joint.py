@@ -3,8 +3,10 @@
 from __future__ import annotations
 
 import dataclasses
+import functools
 import math
 import operator
+from collections.abc import Iterator, Mapping
 from typing import Any
 
 import numpy as np
@@ -13,20 +15,32 @@ from xrlattice.core.exceptions import warn
 from xrlattice.core.failures import IncompleteWarning
 from xrlattice.core.progress import progress_bar
 from xrlattice.core.types import Array, Index
-from xrlattice.drivers.joint_fit import SceneModels
+from xrlattice.drivers.joint_fit import Sample
 from xrlattice.fill.job import FillJob
 from xrlattice.fill.joint_predictor import JointPredictor
-from xrlattice.fill.predictor import Constant
+from xrlattice.fill.models import matched_periods
+from xrlattice.fill.overview import from_cuts
+from xrlattice.fill.predictor import Constant, Predictor
+from xrlattice.fill.scene import BlockMeans, Scene, SceneLearner, screen_of
 from xrlattice.fill.tasks import Arrays, Cells
-from xrlattice.joint.estimate import LEAST_CELLS
+from xrlattice.inputs.joint import JointRaster
+from xrlattice.joint.estimate import LEAST_CELLS, Effort
 from xrlattice.joint.layout import LayerOrder
-from xrlattice.joint.regions import BLEND, window_bytes
+from xrlattice.joint.prediction import StackKriging
 from xrlattice.joint.stack import Stack
 from xrlattice.kriging.solver import DEFAULT_TOLERANCE
+from xrlattice.observations.frame import VALUES
+from xrlattice.results.joint_fit import JointFit
+from xrlattice.scenes.refinement import SCENE_TOLERANCE, Refinement
+from xrlattice.scenes.regions import overview_stride, window_bytes
 from xrlattice.screening.screen import REACH
-from xrlattice.tiling import spans
-from xrlattice.tiling.run import Layers
+from xrlattice.tiling import dask_graphs, spans
+from xrlattice.tiling.run import Layers, run_job
 from xrlattice.tiling.tiles import Tile
+
+# By number of dims: regions fade into each other over ± so many cells, and see as many beyond.
+# Draws differ by chance, and need twice the blend.
+_BLENDS = {1: 128, 2: 8, 3: 4}
 
 
 @dataclasses.dataclass(frozen=True)
@@ -40,12 +54,18 @@ class JointFill(FillJob):
         return self.order.sizes
 
     @property
+    def _stride(self) -> int:
+        return overview_stride(self.frame.shape, len(self.order.stored))
+
+    @property
     def blend(self) -> int:
-        return BLEND[len(self.edges)] * self.task.fills
+        return _BLENDS[len(self.edges)] * self.task.fills * (1 + self.task.random)
 
     @property
     def halo(self) -> int:
-        return 3 * BLEND[len(self.edges)] // 2 - self.blend
+        """Windows start where cells of the overview do."""
+        least = max(self.blend, _BLENDS[len(self.edges)]) + _BLENDS[len(self.edges)]
+        return -(-least // self._stride) * self._stride - self.blend
 
     @property
     def reach(self) -> int:
@@ -57,32 +77,139 @@ class JointFill(FillJob):
         sides = (max(spans.lengths([e.window for e in axis])) for axis in self.regions.extents)
         return window_bytes(math.prod(sides), self.order.layout, self.task.rows)
 
-    def trusted(self, values: Array, context: SceneModels) -> Array:
-        if context.screen is None:
+    def contexts(
+        self, stack: JointRaster, fit: JointFit | None, progress: bool | None
+    ) -> list[Any]:
+        """For each separate stack its `Scene`, as a task if the raster is lazy."""
+        raster, tuning = stack.raster, self.settings.tuning
+        indices, call = list(np.ndindex(*stack.separate_shape)), dask_graphs.caller(raster.lazy)
+        given = [None] * len(indices) if fit is None else matched_periods(fit, stack)
+        sample = Sample.of(stack, tuning.region_cells)
+        stored = [sample.stored(raster, index) for index in indices]
+        screens = [call(screen_of, sample, own) if self.screens else None for own in stored]
+        if sample.cells is None:
+            return list(map(functools.partial(call, Scene), screens, given))
+        means: Mapping[str, Any] = {}
+        keeps = self.screens and self.task.fills and not raster.lazy
+        shape = (*stack.separate_shape, len(self.order.stored), *self.frame.shape)
+        distrusted = np.zeros(shape, bool) if keeps else None
+        if self.task.fills:
+            means = run_job(
+                BlockMeans(sample, self.regions, self._stride, self.screens, distrusted),
+                {VALUES: raster.values},
+                lazy=raster.lazy,
+                contexts=screens if self.screens else None,
+                progress=progress,
+                lead=tuning.lead,
+                spill_bytes=tuning.spill_bytes,
+            )
+        side, hasty = max(self.regions.sides), self._tolerance >= 1
+        learner = SceneLearner(sample, self._stride, side, self.settings.adaptive, hasty)
+        scenes = [
+            call(learner.scene, screen, periods, patches, *(own[index] for own in means.values()))
+            for index, screen, periods, patches in zip(indices, screens, given, stored, strict=True)
+        ]
+        if distrusted is None:
+            return scenes
+        return [
+            own._replace(distrusted=distrusted[i]) for i, own in zip(indices, scenes, strict=True)
+        ]
+
+    @property
+    def _tolerance(self) -> float:
+        default = DEFAULT_TOLERANCE if self.regions.count == 1 else SCENE_TOLERANCE
+        return self.settings.tolerance or default
+
+    def trusted(self, tile: Tile, values: Array, scene: Scene) -> Array:
+        if scene.screen is None:
             return values
-        distrusted = context.screen.distrusted(self.order.to_layers(values), self.torus)
+        if scene.distrusted is None:
+            distrusted = scene.screen.distrusted(self.order.to_layers(values), self.torus)
+        else:
+            distrusted = scene.distrusted
+            for axis, cells in enumerate(self.stored_cells(tile), 1):
+                distrusted = distrusted.take(cells, axis)
+            distrusted = self.frame.flip(distrusted)
+        if not distrusted.any():
+            return values
         return np.where(self.order.to_stored(distrusted, len(self.edges)), np.nan, values)
 
+    def _systems(
+        self, tile: Tile, stack: Stack, wanted: Array, scene: Scene
+    ) -> Iterator[StackKriging]:
+        """Those of the periods that own a `wanted` layer."""
+        variables, effort = stack.layout.variables, Effort(self.settings.adaptive)
+        if not scene.overviews:
+            with progress_bar(self.progress, stack.steps(effort), self.title) as advance:
+                for model in stack.models(wanted, effort, advance):
+                    if not np.isnan(values := stack.values[model.layers]).all():
+                        yield StackKriging(
+                            values, variables[model.layers], model, stack.wraps, self._tolerance
+                        )
+            return
+        frame, cells = self.frame, self.frame.oriented(spans.cells_of(tile.window))
+        cuts = (
+            functools.reduce(np.minimum.outer, map(from_cuts, cells, frame.shape, self.wraps)) == 0
+        )
+        each = zip(frame.oriented(self.stored_cells(tile)), frame.shape, frame.steps, strict=True)
+        positions = [size - 1 - own if step < 0 else own for own, size, step in each]
+        for overview in scene.overviews:
+            own, model = overview.model.layers, overview.model
+            if wanted[own[model.owned]].any():
+                yield Refinement(
+                    stack.values[own],
+                    variables[own],
+                    stack.wraps,
+                    self._tolerance,
+                    overview,
+                    positions,
+                    cuts,
+                )
+
     def solve_cells(
-        self, index: Index, tile: Tile, cells: Cells, layers: Layers, context: SceneModels
+        self, index: Index, tile: Tile, cells: Cells, layers: Layers, scene: Scene
     ) -> Arrays:
-        task, order, adaptive = self.task, self.order, self.settings.adaptive
+        if scene.error is not None:
+            raise scene.error
+        task, order, ndim = self.task, self.order, len(self.edges)
         cells = cells.of_layers(order.to_layers)
-        stack = Stack(cells.values, order.layout, self.torus, context.periods)
-        constants = stack.constants.reshape(-1, *[1] * len(self.edges))
-        found = task.solve(Constant(constants, cells.values.shape), cells)
+        stack = Stack(cells.values, order.layout, self.torus, scene.periods)
+        constants = stack.constants if scene.constants is None else scene.constants
         wanted = np.array([layer.any() for layer in task.wanted(cells)])
-        left, tolerance = wanted & np.isnan(stack.constants), self.settings.tolerance
-        drawn: dict[int, Array] = {}
-        with progress_bar(self.progress, stack.steps, self.title) as advance:
-            for system in stack.systems(wanted, adaptive, tolerance or DEFAULT_TOLERANCE, advance):
-                members, owned = system.model.layers, system.model.owned
-                predictor = JointPredictor(system, stack, (*index, *tile.place), adaptive, drawn)
-                own = task.solve(predictor, cells.of_layers(operator.itemgetter(members)))
-                for name, dims in task.outputs.items():
-                    lead: Any = [slice(None)] * len(dims)
-                    found[name][*lead, members[owned]] = own[name][*lead, owned]
-                left[members[owned]] = False
+        found: dict[str, Array] = {}
+        done, drawn = np.zeros(len(wanted), bool), dict[int, Array]()
+
+        def solve(predictor: Predictor, members: Array, owned: Array) -> None:
+            """The outputs of some layers. If those are all, nothing is copied."""
+            done[members[owned]] = True
+            if len(members) == len(done) and owned.all() and (np.diff(members) > 0).all():
+                found.update(task.solve(predictor, cells))
+                return
+            own = task.solve(predictor, cells.of_layers(operator.itemgetter(members)))
+            for name, dims in task.outputs.items():
+                lead: Any = [slice(None)] * len(dims)
+                shape = (*dims, len(done), *own[name].shape[len(dims) + 1 :])
+                out = found.setdefault(name, np.empty(shape, own[name].dtype))
+                out[*lead, members[owned]] = own[name][*lead, owned]
+
+        for system in self._systems(tile, stack, wanted, scene):
+            predictor = JointPredictor(
+                system,
+                stack,
+                (*index, *tile.place),
+                self.settings.adaptive,
+                drawn,
+                cells.distrusted[system.model.layers],
+            )
+            solve(predictor, system.model.layers, system.model.owned)
+        left, rest = wanted & ~done & np.isnan(constants), np.flatnonzero(~done)
+        if len(rest):
+            shape = (len(rest), *cells.values.shape[1:])
+            solve(
+                Constant(constants[rest].reshape(-1, *[1] * ndim), shape),
+                rest,
+                np.ones(len(rest), bool),
+            )
         if left.any():
             warn(
                 f"{self.title} has no model for {left.sum()} of {len(left)} layers, "

@@ -10,16 +10,21 @@ import numpy as np
 
 from xrlattice.core.caching import cached_property
 from xrlattice.core.linalg import zone_sums
+from xrlattice.core.smoothing import local_mean
 from xrlattice.core.types import Array, Index
 from xrlattice.covariance.simulate import child_seeds
 from xrlattice.fill.predictor import CellResiduals, Predictor, ZoneErrors
-from xrlattice.joint.outliers import suspect_p_values
 from xrlattice.joint.prediction import StackKriging
 from xrlattice.joint.stack import Stack
 from xrlattice.joint.variance import Variances, draw_seeds
+from xrlattice.scenes.refinement import Refinement
+from xrlattice.screening.outliers import suspect_p_values
 
 # A zone's or an η's variance cannot be smoothed as a gap's can. So many leave its root within 13%.
 _LEAST_DRAWS = 32
+# Where all the cells within these scales are distrusted, the variance grows by this share. It was
+# set so that intervals hold under real clouds that were moved on to clear dates.
+_HAZE_SCALES, _HAZE_VARIANCE = (24.0, 6.0), 1.0
 
 
 @dataclasses.dataclass(frozen=True)
@@ -31,24 +36,54 @@ class JointPredictor(Predictor):
     key: Index
     adaptive: bool
     drawn: dict[int, Array]
+    distrusted: Array
 
     @property
     def prediction(self) -> Array:
         return self.system.prediction
 
     @cached_property
-    def _variances(self) -> Variances:
-        return Variances(self.system)
+    def _drawable(self) -> StackKriging:
+        """The window by itself. One with no data at all is tied down at a corner of its halo."""
+        values = self.system.values
+        if not self.system.seen.any():
+            values = values.copy()
+            values.reshape(len(values), -1)[:, 0] = self.system.model.means
+        return self.system.with_values(values)
 
-    def variance(self, wanted: Array) -> Array:
-        return self._variances.of_gaps * self.system.scales**2
+    @cached_property
+    def _variances(self) -> Variances:
+        return Variances(self._drawable)
+
+    @cached_property
+    def _drawn_errors(self) -> Array:
+        return np.sqrt(self._variances.of_gaps) * self.system.scales
+
+    def std_errors(self, wanted: Array) -> Array:
+        return self._calibrated_errors if self.adaptive else self._drawn_errors
+
+    @cached_property
+    def _calibrated_errors(self) -> Array:
+        """Hidden gaps have clean rims, while some haze is left where the screen has stopped."""
+        system, distrusted = self.system, self.distrusted
+        if system.model.is_outdated:
+            return self._drawn_errors * self._variances.factors_of_format_2()
+        errors, own = system.std_errors, np.flatnonzero([layer.any() for layer in distrusted])
+        if len(own):
+            known = distrusted[own] | system.observed[own]
+            shares = local_mean(distrusted[own], known, _HAZE_SCALES, system.torus.wraps)
+            errors = errors.copy()
+            errors[own] *= np.sqrt(1 + _HAZE_VARIANCE * shares)
+        return errors
 
     @cached_property
     def factors(self) -> Array:
-        return self._variances.factors(self.adaptive)
+        if not self.adaptive:
+            return np.ones(())
+        return self._calibrated_errors / np.where(self._drawable.observed, 1, self._drawn_errors)
 
     def errors(self, count: int, entropy: Sequence[int], share: Array) -> Array:
-        system, layers = self.system, self.system.model.layers
+        system, layers = self._drawable, self.system.model.layers
         seed = np.random.SeedSequence(entropy, spawn_key=(*self.key, int(layers[0])))
         # Layers that an earlier period has drawn count as observed, so draws run on across periods.
         linked, given = np.isin(layers, list(self.drawn)) & system.seen, None
@@ -66,13 +101,18 @@ class JointPredictor(Predictor):
     def zone_errors(
         self, cover: Any, wanted: Array, weights: Array, share: Array, block: Sequence[int] | None
     ) -> ZoneErrors:
-        system, products = self.system, np.zeros(())
+        system, products = self._drawable, np.zeros(())
+        shared = system.shared_errors
+        if self.adaptive and isinstance(self.system, Refinement) and not system.model.is_outdated:
+            # What goes on beyond the window is taken out of the draws.
+            shared, whole = self.system.shared_errors, self.system.std_errors
+            weights = weights * np.sqrt(np.maximum(1 - (shared / (whole + 1e-300)) ** 2, 0))
+            shared = shared / (self.factors + 1e-300)
         seeds = draw_seeds(system, _LEAST_DRAWS)
         for errors in system.errors(seeds, of_means=False):
             errors *= weights
             ours, whole = (zone_sums(cover, each, share.ndim) for each in (share * errors, errors))
             products = products + ours * whole
-        shared = system.scales * system.torus.spread(np.sqrt(system.mean_variances))
         return ZoneErrors(products / len(seeds), shared[None])
 
     def residuals(self, wanted: Array) -> CellResiduals:

@@ -7,18 +7,15 @@ import math
 from collections.abc import Mapping
 from typing import Any
 
-import numpy as np
-
 from xrlattice.core.resources import require_memory
 from xrlattice.covariance.grid import GridCovariance
 from xrlattice.drivers.choose_transform import checked, transform_for
-from xrlattice.drivers.joint_fit import Sample, SceneModels
 from xrlattice.drivers.stack import RasterStack
 from xrlattice.families.family import Family
 from xrlattice.fill.call import Call
 from xrlattice.fill.job import FillJob, Settings
 from xrlattice.fill.joint import JointFill
-from xrlattice.fill.models import ResolvedModel, is_tiled, matched_periods, read_for, resolve
+from xrlattice.fill.models import ResolvedModel, is_tiled, read_for, resolve
 from xrlattice.fill.placement import OnGrid, Placement
 from xrlattice.fill.single import MAX_SOLVE_CELLS, REGION_CELLS, SingleFill, region_edges
 from xrlattice.fill.tasks import Task
@@ -28,14 +25,13 @@ from xrlattice.inputs.joint import JointRaster, is_joint, read_joint, refuse
 from xrlattice.inputs.masks import read_masks
 from xrlattice.inputs.screen import read_repair, read_screen, with_wider_gaps
 from xrlattice.inputs.transform import AUTO, with_fitted
-from xrlattice.joint import regions
 from xrlattice.kriging.solver import DEFAULT_TOLERANCE
 from xrlattice.observations.frame import VALUES
 from xrlattice.raster.read import Layer, Raster, read_raster
 from xrlattice.results.fit import Fit
 from xrlattice.results.joint_fit import JointFit
 from xrlattice.results.model import Model
-from xrlattice.tiling import dask_graphs
+from xrlattice.scenes import regions
 from xrlattice.tiling.run import run_job
 from xrlattice.tiling.subsample import CountCells, window_shape
 from xrlattice.tiling.tiles import Tiling
@@ -88,6 +84,7 @@ class Plan:
             dtype=raster.dtype if placement == _ON_GRID else float,
             progress=progress,
             lead=self.call.tuning.lead,
+            spill_bytes=self.call.tuning.spill_bytes,
         )
 
     def _has_gaps(self) -> bool:
@@ -148,7 +145,9 @@ class Plan:
         assert self.stack is not None
         call, raster, stack = self.call, self.raster, self.stack
         values, count = RasterStack.of(raster, "constant", None), len(stack.order.stored)
-        edges = regions.region_edges(raster.grid.shape, count, call.tuning.region_cells)
+        edges = regions.region_edges(
+            raster.grid.shape, [s < 0 for s in values.frame.steps], count, call.tuning.region_cells
+        )
         # With one window to solve, the bar counts its steps.
         windows = math.prod([*stack.separate_shape, *(len(own) - 1 for own in edges)])
         alone = not raster.lazy and windows == 1
@@ -168,17 +167,9 @@ class Plan:
         if not raster.lazy:
             size = job.window_bytes + _RESULT_BYTES * task.rows * raster.source.size
             require_memory(size, f"{what} {raster.source.size:,} cells", _USE_CHUNKS)
-        indices, sample = list(np.ndindex(*stack.separate_shape)), Sample.of(stack)
-        fit, later = call.model, dask_graphs.caller(raster.lazy)
-        periods = (
-            matched_periods(fit, stack) if isinstance(fit, JointFit) else [None] * len(indices)
+        contexts = job.contexts(
+            stack, call.model if isinstance(call.model, JointFit) else None, call.progress
         )
-        contexts = [
-            later(sample.with_screen, own, sample.stored(raster, index))
-            if self.screens
-            else later(SceneModels, own, None)
-            for index, own in zip(indices, periods, strict=True)
-        ]
         return job, values, contexts, False if alone else call.progress
 
 

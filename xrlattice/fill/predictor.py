@@ -40,12 +40,12 @@ class Predictor(ABC):
     def prediction(self) -> Array: ...
 
     @abstractmethod
-    def variance(self, wanted: Array) -> Array:
-        """In the gaps, before the `factors`."""
+    def std_errors(self, wanted: Array) -> Array:
+        """In the gaps."""
 
     @property
     def factors(self) -> Array:
-        """Of the standard errors, for `adaptive=True`."""
+        """Of the model's own errors, for `adaptive=True`."""
         return np.ones(())
 
     def beside_factors(self, work: Callable[[], R]) -> R:
@@ -70,8 +70,8 @@ class Predictor(ABC):
         """Of the cells that may be outliers; 1 at the others."""
 
     def denoised(self, wanted: Array) -> tuple[Array, Array]:
-        """The prediction and its variance without the model's noise, at observed cells too."""
-        return self.prediction, self.variance(wanted)
+        """The prediction and its errors without the model's noise, at observed cells too."""
+        return self.prediction, self.std_errors(wanted)
 
 
 class Constant(Predictor):
@@ -84,7 +84,7 @@ class Constant(Predictor):
     def prediction(self) -> Array:
         return self._values
 
-    def variance(self, wanted: Array) -> Array:
+    def std_errors(self, wanted: Array) -> Array:
         return self._zeros
 
     def errors(self, count: int, entropy: Sequence[int], share: Array) -> Array:

@@ -58,7 +58,14 @@ class SinglePredictor(Predictor):
     def prediction(self) -> Array:
         return self._anchored.prediction
 
-    def variance(self, wanted: Array) -> Array:
+    def std_errors(self, wanted: Array) -> Array:
+        return np.sqrt(self.beside_factors(lambda: self._solved_variance(wanted))) * self.factors
+
+    def _solved_variance(self, wanted: Array) -> Array:
+        _ = self.prediction  # also beside the factors
+        return self._variance(wanted)
+
+    def _variance(self, wanted: Array) -> Array:
         system = self.system
         local = kriging_variance(system, wanted) if system.n_obs else np.where(wanted, np.inf, 0)
         return local if self.anchors is None else np.minimum(local, self.anchors.variance)
@@ -71,7 +78,7 @@ class SinglePredictor(Predictor):
 
     def beside_factors(self, work: Callable[[], R]) -> R:
         """The gap solver's sweeps leave a core free for those."""
-        if self.calibration is None or self.system.gaps is None:
+        if self.calibration is None or self.system.gaps is None or "factors" in vars(self):
             return work()
         steps: list[Any] = [work, lambda: self.factors]
         return thread_map(lambda step: step(), steps)[0]
@@ -100,7 +107,7 @@ class SinglePredictor(Predictor):
         variances, shared = zone_variances(system, wanted, cover, share * weights, weights, numbers)
         if self.anchors is not None:  # their own error moves the whole gap together
             own = wanted & (share > 0)
-            beyond = np.maximum(self.variance(own) - kriging_variance(system, own), 0)
+            beyond = np.maximum(self._variance(own) - kriging_variance(system, own), 0)
             last = np.zeros((len(system.model.mean.names) + 2 - len(shared), *own.shape))
             last[-1] = np.sqrt(beyond)
             shared = np.concatenate([shared, last])
@@ -120,8 +127,8 @@ class SinglePredictor(Predictor):
         system, solution = self.system, self._anchored.solution
         seen, nugget = system.observed, system.model.spectrum.nugget
         precision = leave_one_out_precision(system, wanted & seen, signal=True)
-        in_gaps = self.variance(wanted & ~seen) - nugget
+        in_gaps = self._variance(wanted & ~seen) - nugget
         return (
             np.where(seen, system.values - nugget * solution.weights, solution.prediction),
-            np.maximum(np.where(seen, nugget - nugget**2 * precision, in_gaps), 0),
+            self.factors * np.sqrt(np.where(seen, nugget - nugget**2 * precision, in_gaps).clip(0)),
         )

@@ -31,6 +31,7 @@ class Cells(NamedTuple):
     data: Array
     values: Array
     fillable: Array
+    distrusted: Array
     own: Array
     share: Array
     weights: Array
@@ -40,19 +41,18 @@ class Cells(NamedTuple):
     def observed(self) -> Array:
         return ~np.isnan(self.values)
 
-    @property
-    def kept(self) -> Array:
-        return ~np.isnan(self.data)
-
     def of_layers(self, pick: Callable[[Array], Array]) -> Cells:
         """In a joint fill only these arrays have the layers' dims."""
-        data, values, fillable = map(pick, (self.data, self.values, self.fillable))
-        return self._replace(data=data, values=values, fillable=fillable)
+        names = "data", "values", "fillable", "distrusted"
+        return self._replace(**{name: pick(getattr(self, name)) for name in names})
 
-    def or_data(self, filled: Array | float, data: Array | float | None = None) -> Array:
-        """The `data` where that is kept, and `filled` in gaps. Adding −0 changes no bit of it."""
-        kept = np.where(self.own, self.data, -0.0) if data is None else data
-        return np.where(self.fillable, filled, np.where(self.kept, kept, np.nan))
+    def or_data(self, filled: Array | float, *, zeros: bool = False) -> Array:
+        """`filled` in the gaps to fill, NaN in others, and elsewhere its own data or `zeros`."""
+        out = np.empty(np.broadcast_shapes(np.shape(filled), self.data.shape))
+        # Another window's zeros have the data's sign, so adding them changes no bit of it.
+        np.multiply(np.abs(self.data) if zeros else self.data, self.own & (not zeros), out=out)
+        np.copyto(out, filled, where=self.fillable)
+        return out
 
 
 class Task(ABC):
@@ -80,7 +80,7 @@ class Task(ABC):
 
     def anchors(self, predictor: Predictor, wanted: Array) -> Arrays:
         """What it needs of a coarse solution, for gaps that run out of a window."""
-        return {"prediction": predictor.prediction, "variance": predictor.variance(wanted)}
+        return {"prediction": predictor.prediction, "variance": predictor.std_errors(wanted) ** 2}
 
     def for_mean(self, terms: int) -> Task:
         """Once it is known how many terms the mean has."""
@@ -115,12 +115,10 @@ class Krige(Task):
         return dict.fromkeys(["prediction", "std_error", "fillable"], ())
 
     def solve(self, predictor: Predictor, cells: Cells) -> Arrays:
-        prediction, variance = predictor.beside_factors(
-            lambda: (predictor.prediction, predictor.variance(self.wanted(cells)))
-        )
+        errors = predictor.std_errors(self.wanted(cells))
         return {
-            "prediction": cells.or_data(cells.share * prediction),
-            "std_error": cells.or_data(cells.share * predictor.factors * np.sqrt(variance), 0),
+            "prediction": cells.or_data(cells.share * predictor.prediction),
+            "std_error": cells.or_data(cells.share * errors, zeros=True),
             "fillable": cells.own & cells.fillable,
         }
 
@@ -142,11 +140,10 @@ class Denoise(Krige):
 
     def solve(self, predictor: Predictor, cells: Cells) -> Arrays:
         wanted = self.wanted(cells)
-        prediction, variance = predictor.denoised(wanted)
-        errors = cells.share * predictor.factors * np.sqrt(variance)
+        prediction, errors = (cells.share * each for each in predictor.denoised(wanted))
         return {
-            "prediction": np.where(wanted, cells.share * prediction, np.nan),
-            "std_error": np.where(wanted, errors, np.where(cells.kept, 0, np.nan)),
+            "prediction": np.where(wanted, prediction, np.nan),
+            "std_error": np.where(wanted, errors, 0 * np.abs(cells.data)),
             "fillable": cells.own & cells.fillable,
             "data": cells.or_data(np.nan),
         }
@@ -212,5 +209,5 @@ class OutlierTests(Task):
     def solve(self, predictor: Predictor, cells: Cells) -> Arrays:
         return {
             "p_value": np.where(cells.observed, predictor.p_values(self.level), np.nan),
-            "distrusted": cells.kept & ~cells.observed,
+            "distrusted": cells.distrusted,
         }

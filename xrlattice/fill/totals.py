@@ -53,7 +53,7 @@ class Totals(Task):
         filled = predictor.beside_factors(lambda: predictor.prediction)
         share, slopes, found = cells.share * own, predictor.factors * gaps, {}
         if not self.transform.is_identity:
-            scales = (predictor.factors * np.sqrt(predictor.variance(gaps)))[gaps]
+            scales = predictor.std_errors(gaps)[gaps]
             filled, deviation, linear = spread = np.zeros((3, *gaps.shape))
             spread[:, gaps] = moments(self.transform, predictor.prediction[gaps], scales)
             slopes[gaps] *= linear[gaps] / np.where(scales > 0, scales, 1)

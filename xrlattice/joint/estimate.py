@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import dataclasses
 from collections.abc import Callable, Sequence
+from typing import NamedTuple
 
 import numpy as np
 import scipy
@@ -16,12 +17,10 @@ from xrlattice.joint.cross_spectrum import CrossSpectrum, TorusSpectrum
 from xrlattice.joint.first_guess import first_guess
 from xrlattice.joint.layout import Layout
 from xrlattice.joint.model import UNCALIBRATED, PeriodModel
-from xrlattice.joint.prediction import StackKriging
+from xrlattice.joint.prediction import Budget, StackKriging
 from xrlattice.joint.solver import Cokriging, Gaps
 from xrlattice.joint.time_lags import TimeKriging
 from xrlattice.joint.torus import Torus, ring_count
-from xrlattice.joint.variance import Variances
-from xrlattice.kriging.solver import DEFAULT_TOLERANCE
 from xrlattice.observations.mean import require_moderate
 from xrlattice.scoring.calibration import Calibration
 from xrlattice.scoring.holdout import like_gaps, seen_elsewhere
@@ -29,19 +28,30 @@ from xrlattice.scoring.predictive import DEFAULT_LEVEL
 
 # A layer needs so many observed cells, and this share of the pixels, to have its own covariances.
 LEAST_CELLS, _LEAST_SHARE = 30, 0.02
-# At most so many rounds without the hidden cells, and then with them.
-_ROUNDS = (5, 5)
 # A round that changes the spectrum by less, in deviance per cell, leaves little RMSE to gain.
 _SETTLED = 0.006
-STEPS = sum(_ROUNDS)
 # Each draw starts from the last, so a few iterations do. Fifteen gained under 1%.
 _ITERATIONS = 4
 # The share of the observed cells that are hidden, to calibrate the errors on.
 _HIDDEN_SHARE = 0.1
-# Calibration pools many cells, so it needs fewer draws than a fill.
-_CALIBRATION_DRAWS = 4
+# The noise of a date's mean goes as this power of 1 / the share of it that is observed.
+_DOUBT_POWER = 2
+# It adds 1% to the errors that are calibrated on.
+_CALIBRATION_TOLERANCE = 0.15
 # For each pair of layers: about five matrices for each of twenty shells of frequencies.
 MATRIX_BYTES = 800
+
+
+class Effort(NamedTuple):
+    """At most so many `rounds` of EM without the hidden cells, and then with them."""
+
+    calibrates: bool
+    rounds: tuple[int, int] = (5, 5)
+    budget: Budget | None = None
+    """That of the fills which are to be calibrated."""
+    settled: float = _SETTLED
+    """It stops at a round that changes the spectrum by less."""
+    iterations: int = _ITERATIONS
 
 
 def constant_layers(values: Array) -> Array:
@@ -84,13 +94,16 @@ class _Learner:
             np.equal.outer(*[layout.variables] * 2),
         )
         self._scales = np.sqrt(members @ variances / members.sum(axis=1))
+        self.shares = np.mean(~np.isnan(values), torus.axes)
         self._random = np.random.default_rng(0)
         self._spectrum = periodogram.flat_spectrum(
             len(values), ring_count(torus.window), torus.ndim
         )
         self._fields: Array | None = None
 
-    def learn(self, observed: Array, rounds: int, advance: Callable[[], object]) -> None:
+    def learn(
+        self, observed: Array, rounds: int, effort: Effort, advance: Callable[[], object]
+    ) -> None:
         """From the `observed` cells alone."""
         torus, dates = self._torus, self._layout.dates
         data = (self._values - torus.spread(self._centres)) / torus.spread(self._scales)
@@ -100,7 +113,8 @@ class _Learner:
         )
         weights, gaps = observed.mean(axis=0), Gaps(observed, torus)
         if self._fields is None:
-            fields = first_guess(data, observed, self._layout.variables, torus)
+            known = torus.cropped(np.where(observed, data, np.float32(np.nan)))
+            fields = first_guess(known, self._layout.variables, torus, learns=True)
             self._spectrum = periodogram.updated(self._spectrum, fields, weights, dates, torus)
             moving = periodogram.with_motion(self._spectrum, fields, weights, self._layout, torus)
             if moving is not self._spectrum:
@@ -111,14 +125,10 @@ class _Learner:
         for _ in range(rounds):
             if not settled:
                 noise = self._random.standard_normal(fields.shape, np.float32)
-                fields = (
-                    Cokriging(spectrum, gaps)
-                    .solve(fields, DEFAULT_TOLERANCE, noise, _ITERATIONS)
-                    .fields
-                )
+                fields = fields + Cokriging(spectrum, gaps).step(fields, effort.iterations, noise)
                 self._spectrum = periodogram.updated(self._spectrum, fields, weights, dates, torus)
                 before, spectrum = spectrum, TorusSpectrum(self._spectrum, torus)
-                settled = spectrum.divergence(before) < _SETTLED
+                settled = spectrum.divergence(before) < effort.settled
             advance()
         self._fields = fields
 
@@ -140,14 +150,6 @@ class _Learner:
         weights = self._torus.placed(~np.isnan(self._values)).mean(axis=0)
         return periodogram.sample_covariances(self._spectrum, self._fields, weights, self._torus)
 
-    def calibration(self, hidden: Array) -> Calibration:
-        rest, variables = np.where(hidden, np.nan, self._values), self._layout.variables
-        system = StackKriging(rest, variables, self.model, self._wraps, DEFAULT_TOLERANCE)
-        variances = Variances(system, _CALIBRATION_DRAWS)
-        errors = ((self._values - system.prediction) / system.scales)[hidden]
-        scores, features = errors / variances.of_gaps[hidden] ** 0.5, variances.features[:, hidden]
-        return UNCALIBRATED.updated(scores, features, np.nonzero(hidden)[0])
-
 
 def _extended(learner: _Learner, layout: Layout, learnt: Array) -> PeriodModel:
     """The model of the `learnt` layers, with those of the others whose variable has two dates."""
@@ -166,7 +168,7 @@ def _extended(learner: _Learner, layout: Layout, learnt: Array) -> PeriodModel:
     of_dated = model.spectrum.of_layers(columns).covariances
     kriging = TimeKriging(layout.of_layers(dated), learnt[dated], of_dated)
 
-    def regression(covariance: Array) -> tuple[Array, Array]:
+    def regression(covariance: Array, kriging: TimeKriging = kriging) -> tuple[Array, Array]:
         weights, rest = np.eye(len(layers))[:, learnt[layers]], np.zeros((len(layers),) * 2)
         weights[np.ix_(rows, columns)], rest[np.ix_(rows, rows)] = kriging.regression(
             covariance[np.ix_(columns, columns)]
@@ -183,7 +185,10 @@ def _extended(learner: _Learner, layout: Layout, learnt: Array) -> PeriodModel:
     shares = same_variable / same_variable.sum(axis=1, keepdims=True)
     scales, levels = shares @ model.scales, shares @ model.means
     changes = (model.means - levels[learnt[layers]]) / model.scales
-    weights, rest = regression(np.outer(changes, changes))
+    # The mean of what is left of a cloudy date says little, and a new date is clear ground.
+    doubts = (learner.shares[columns] / learner.shares.max()) ** -_DOUBT_POWER
+    of_means = TimeKriging(layout.of_layers(dated), learnt[dated], of_dated, doubts)
+    weights, rest = regression(np.outer(changes, changes), of_means)
     # The means are a single short series, so their variance is itself uncertain.
     point = (1 + DEFAULT_LEVEL) / 2
     rest *= (
@@ -195,27 +200,54 @@ def _extended(learner: _Learner, layout: Layout, learnt: Array) -> PeriodModel:
     return PeriodModel(layers, np.ones(len(layers), bool), means, scales, rest, spectrum)
 
 
+def _hidden(values: Array, layout: Layout) -> Array:
+    # Bands alone are one date, whose gaps must move together.
+    observed, dates = ~np.isnan(values), layout.dates * (layout.times is not None)
+    random = np.random.default_rng(1)
+    hidden = like_gaps(observed, seen_elsewhere(observed), dates, _HIDDEN_SHARE, random)
+    # A layer must still vary without its hidden cells.
+    for layer, own, seen in zip(values, hidden, observed, strict=True):
+        own &= np.ptp(layer[seen & ~own]) > 0 if (seen & ~own).any() else False
+    return hidden
+
+
+def _calibration(
+    values: Array,
+    hidden: Array,
+    layout: Layout,
+    model: PeriodModel,
+    wraps: Sequence[bool],
+    effort: Effort,
+) -> Calibration:
+    if not hidden.any():
+        return UNCALIBRATED
+    rest = np.where(hidden, np.nan, values)
+    system = StackKriging(
+        rest, layout.variables, model, wraps, _CALIBRATION_TOLERANCE, effort.budget
+    )
+    errors, variances = (
+        ((values - system.prediction) / system.scales)[hidden],
+        system.rough_variances,
+    )
+    features = np.array([own[hidden] for own in system.features(variances)])
+    return UNCALIBRATED.updated(errors / variances[hidden] ** 0.5, features, np.nonzero(hidden)[0])
+
+
 def fit_period(
     values: Array,
     layout: Layout,
     informative: Array,
     wraps: Sequence[bool],
-    calibrate: bool,
+    effort: Effort,
     advance: Callable[[], object],
 ) -> PeriodModel:
-    """The model of every layer that can have one. The spectrum does not depend on `calibrate`."""
+    """The model of every layer that can have one. Calibrating leaves the spectrum as it is."""
     values = values if informative.all() else values[informative]
     learnt, observed = layout.of_layers(informative), ~np.isnan(values)
-    # Bands alone are one date, whose gaps must move together.
-    dates = learnt.dates * (layout.times is not None)
-    hidden = like_gaps(
-        observed, seen_elsewhere(observed), dates, _HIDDEN_SHARE, np.random.default_rng(1)
-    )
-    # A layer must still vary without its hidden cells.
-    for layer, own, seen in zip(values, hidden, observed, strict=True):
-        own &= np.ptp(layer[seen & ~own]) > 0 if (seen & ~own).any() else False
+    hidden, calibration = _hidden(values, learnt), UNCALIBRATED
     learner = _Learner(values, observed & ~hidden, learnt, wraps)
-    learner.learn(observed & ~hidden, _ROUNDS[0], advance)
-    calibration = learner.calibration(hidden) if calibrate and hidden.any() else UNCALIBRATED
-    learner.learn(observed, _ROUNDS[1], advance)
+    learner.learn(observed & ~hidden, effort.rounds[0], effort, advance)
+    if effort.calibrates:
+        calibration = _calibration(values, hidden, learnt, learner.model, wraps, effort)
+    learner.learn(observed, effort.rounds[1], effort, advance)
     return dataclasses.replace(_extended(learner, layout, informative), calibration=calibration)

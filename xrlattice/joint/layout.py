@@ -72,11 +72,16 @@ class LayerOrder:
     stored: Array
     layout: Layout
 
+    @property
+    def _in_order(self) -> bool:
+        return bool((np.diff(self.stored) > 0).all())
+
     def to_layers(self, array: Array) -> Array:
         """From (*joint dims, *lattice)."""
-        return array.reshape(-1, *array.shape[len(self.sizes) :])[self.stored]
+        array = array.reshape(-1, *array.shape[len(self.sizes) :])
+        return array if self._in_order else array[self.stored]
 
     def to_stored(self, array: Array, ndim: int) -> Array:
         """From (..., layer, *lattice)."""
-        array = array.take(np.argsort(self.stored), -1 - ndim)
+        array = array if self._in_order else array.take(np.argsort(self.stored), -1 - ndim)
         return array.reshape(*array.shape[: -1 - ndim], *self.sizes, *array.shape[-ndim:])

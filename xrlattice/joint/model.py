@@ -11,7 +11,7 @@ from xrlattice.joint.cross_spectrum import CrossSpectrum
 from xrlattice.scoring.calibration import Calibration
 
 # With few hidden cells, the variance goes as the geometric mean of the two roughnesses.
-UNCALIBRATED = Calibration.prior(0.25, 0.25, 0.0)
+UNCALIBRATED = Calibration.prior(0.25, 0.25, 0.0, 0.0, 0.0)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -29,6 +29,11 @@ class PeriodModel:
     mean_covariance: Array
     spectrum: CrossSpectrum
     calibration: Calibration = UNCALIBRATED
+
+    @property
+    def is_outdated(self) -> bool:
+        """Whether it was saved in format 2, whose calibration was for other features."""
+        return len(self.calibration.coefficients) != len(UNCALIBRATED.coefficients)
 
     def renumbered(self, numbers: Array) -> PeriodModel:
         """For a stack in which each layer has this number, or −1 if it is not there."""

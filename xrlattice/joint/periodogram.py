@@ -20,7 +20,7 @@ from xrlattice.joint.layout import Layout
 from xrlattice.joint.torus import Torus, squared_radii
 
 # A ring is drawn toward the next finer one as if by this many frequencies for each layer.
-_FINER_WEIGHT = 3
+_FINER_WEIGHT = 2
 # A share of each layer's variance that no other explains, so that copies do no harm.
 _RIDGE = 1e-3
 # The envelope keeps its last value at a knot as if by this many frequencies.

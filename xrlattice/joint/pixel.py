@@ -12,22 +12,36 @@ from xrlattice.core.types import Array
 # The layers have this correlation in a prior of so many pixels. The EM starts from a higher one, as
 # it is quicker to lower a correlation than to raise one.
 _PRIOR_CORRELATION, _PRIOR_PIXELS, _START_CORRELATION = 0.7, 10, 0.95
+# A covariance that another is like counts as so many pixels for each layer.
+_PRIOR_PIXELS_PER_LAYER = 2
+# A share of each layer's variance that no other explains, so that copies do no harm.
+_RIDGE = 1e-4
 
 
 class PixelModel(NamedTuple):
     centres: Array
     covariance: Array
 
-    def conditional(self, values: Array, of_gaps: Array | None = None) -> tuple[Array, Array]:
+    def _conditioned(self, values: Array, base: Array | None, of_gaps: Array | None) -> Array:
+        flat = np.ascontiguousarray(values, np.float32).reshape(len(values), -1)
+        out = np.empty((2 if base is None else 3, *flat.shape), np.float32)
+        offsets = flat[:0] if base is None else np.ascontiguousarray(base).reshape(flat.shape)
+        sums = np.zeros((0, 0)) if of_gaps is None else of_gaps
+        compiled.pixel_conditional.condition(*self, flat, offsets, out, sums)
+        return out.reshape(-1, *values.shape)
+
+    def conditional(self, values: Array, of_gaps: Array | None = None) -> Array:
         """The mean and the variance of each cell, given the other observed layers of its pixel.
 
         `values` are over (layer, ...). `of_gaps` gains the covariance of each pixel's gaps.
         """
-        flat = np.ascontiguousarray(values, np.float32).reshape(len(values), -1)
-        means, variances = np.empty((2, *flat.shape), np.float32)
-        sums = np.zeros((0, 0)) if of_gaps is None else of_gaps
-        compiled.pixel_conditional.condition(*self, flat, means, variances, sums)
-        return means.reshape(values.shape), variances.reshape(values.shape)
+        return self._conditioned(values, None, of_gaps)
+
+    def completed(self, values: Array, base: Array) -> Array:
+        """For a model of the values less a `base`: those with their gaps filled, the variances in
+        the gaps, and the squared scores of the observed cells. The last two are 0 elsewhere.
+        """
+        return self._conditioned(values, base, None)
 
 
 def spread_pixels(values: Array, most: int) -> Array:
@@ -50,11 +64,32 @@ def learn_pixel_model(values: Array, rounds: int) -> PixelModel:
         np.outer(deviations, deviations) * (correlation + (1 - correlation) * np.eye(len(values)))
         for correlation in (_PRIOR_CORRELATION, _START_CORRELATION)
     )
-    model = PixelModel(centres, start)
+    return _expect_and_maximise(values, PixelModel(centres, start), prior, _PRIOR_PIXELS, rounds)
+
+
+def learn_detail_model(values: Array, like: Array, rounds: int) -> PixelModel:
+    """The same for a mean of 0, and a covariance that is `like` this one but for its size."""
+    counts = np.count_nonzero(~np.isnan(values), axis=1)
+    size = (np.nansum(values**2, axis=1) / np.diag(like)).sum() / max(counts.sum(), 1)
+    start = PixelModel(np.zeros(len(values)), like * max(size, 1e-6))
+    weight = _PRIOR_PIXELS_PER_LAYER * len(values)
+    return _expect_and_maximise(values, start, start.covariance, weight, rounds, centred=True)
+
+
+def _expect_and_maximise(
+    values: Array,
+    model: PixelModel,
+    prior: Array,
+    weight: float,
+    rounds: int,
+    centred: bool = False,
+) -> PixelModel:
+    """The `prior` counts as `weight` pixels."""
+    gaps, count, ridge = np.isnan(values), values.shape[1], 1 + _RIDGE * np.eye(len(values))
     for _ in range(rounds if count else 0):
-        sums = _PRIOR_PIXELS * prior
-        completed = np.where(gaps, model.conditional(values, sums)[0], values).astype(float)
-        centres = completed.mean(axis=1)
-        completed -= centres[:, None]
-        model = PixelModel(centres, (completed @ completed.T + sums) / (count + _PRIOR_PIXELS))
+        sums = weight * prior
+        completed = np.where(gaps, model.conditional(values, sums)[0], values)
+        centres = model.centres if centred else completed.mean(axis=1, dtype=float)
+        completed -= centres[:, None].astype(np.float32)
+        model = PixelModel(centres, (completed @ completed.T + sums) / (count + weight) * ridge)
     return model

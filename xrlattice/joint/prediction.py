@@ -6,8 +6,9 @@ frequency. Fields on the torus are standardised.
 
 from __future__ import annotations
 
+import math
 from collections.abc import Iterator, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -16,11 +17,13 @@ from xrlattice.core.exceptions import warn
 from xrlattice.core.linalg import square_root
 from xrlattice.core.threads import spans, thread_map, workers
 from xrlattice.core.types import Array
+from xrlattice.joint import pyramid
 from xrlattice.joint.cross_spectrum import TorusSpectrum
+from xrlattice.joint.features import features_of
 from xrlattice.joint.first_guess import first_guess
 from xrlattice.joint.model import PeriodModel
 from xrlattice.joint.solver import Cokriging, Gaps
-from xrlattice.joint.torus import Torus
+from xrlattice.joint.torus import MARGIN_SHARE, Torus
 
 # Draws of a small stack are solved together, up to about this many cells.
 _BATCH_CELLS = 100_000
@@ -28,8 +31,19 @@ _BATCH_CELLS = 100_000
 _DRAW_TOLERANCES = 3
 
 
+class Budget(NamedTuple):
+    """So many `iterations`, with so many of the solver's `scales`. They leave the `held` cells."""
+
+    iterations: int
+    scales: int
+    held: Array | bool = False
+
+
 class StackKriging:
-    """For `values` over (the model's layer, *lattice). Each part is computed when first needed."""
+    """For `values` over (the model's layer, *lattice). Each part is computed when first needed.
+
+    With a `budget` the prediction is the pyramid's after those iterations, and is not converged.
+    """
 
     def __init__(
         self,
@@ -38,13 +52,19 @@ class StackKriging:
         model: PeriodModel,
         wraps: Sequence[bool],
         tolerance: float,
+        budget: Budget | None = None,
     ) -> None:
+        self._budget = budget
         self.values, self.model, self.tolerance = values, model, tolerance
         self.draw_tolerance = _DRAW_TOLERANCES * tolerance
         self._variables, self._wraps = variables, wraps
         self.observed = ~np.isnan(values)
         self.seen = np.array([layer.any() for layer in self.observed])
-        self.torus = Torus(values.shape[1:], wraps, len(model.spectrum.covariances))
+        # A few iterations at fine scales do not reach across even the least margin.
+        share = 0 if budget and budget.scales <= 2 else MARGIN_SHARE
+        self.torus = Torus(
+            values.shape[1:], wraps, len(model.spectrum.covariances), math.inf, share
+        )
         self.scales = self.torus.spread(model.scales)
 
     def with_values(self, values: Array, model: PeriodModel | None = None) -> StackKriging:
@@ -52,10 +72,15 @@ class StackKriging:
         return StackKriging(values, self._variables, model, self._wraps, self.tolerance)
 
     @cached_property
+    def spectrum(self) -> TorusSpectrum:
+        """Of the seen layers."""
+        return TorusSpectrum(self.model.spectrum.of_layers(self.seen), self.torus)
+
+    @cached_property
     def solver(self) -> Cokriging:
-        observed = self.torus.placed(self.observed[self.seen])
-        spectrum = TorusSpectrum(self.model.spectrum.of_layers(self.seen), self.torus)
-        return Cokriging(spectrum, Gaps(observed, self.torus))
+        return Cokriging(
+            self.spectrum, Gaps(self.torus.placed(self.observed[self.seen]), self.torus)
+        )
 
     def _solved(self, start: Array, tolerance: float, noise: Array | None = None) -> Array:
         fields, converged = self.solver.solve(start, tolerance, noise)
@@ -68,14 +93,70 @@ class StackKriging:
             )
         return fields
 
+    @property
+    def dated(self) -> Array:
+        """The layers that were placed by their dates, as they had too few cells to learn from."""
+        return np.asarray(np.diag(self.model.mean_covariance) > 0)
+
+    def standardised(self, dtype: Any) -> Array:
+        out = np.empty(self.values.shape, dtype)
+        np.subtract(self.values, self.torus.spread(self.model.means), out=out, casting="same_kind")
+        out /= self.scales.astype(dtype)
+        return out
+
     @cached_property
     def completed(self) -> Array:
         """The seen layers on the torus, with the conditional mean in their gaps."""
-        torus, observed = self.torus, self.solver.gaps.observed
-        data = ((self.values - torus.spread(self.model.means)) / self.scales)[self.seen]
-        data = torus.placed(np.where(self.observed[self.seen], data, 0))
-        start = first_guess(data, observed, self._variables[self.seen], torus)
+        values = self.standardised(float)[self.seen]
+        start = first_guess(values, self._variables[self.seen], self.torus)
         return self._solved(start, self.tolerance)
+
+    @cached_property
+    def descent(self) -> pyramid.Descent:
+        """Of all the layers, standardised."""
+        count = pyramid.step_count(self.torus.window)
+        models = pyramid.implied_models(self.model.spectrum, self.torus, count)
+        return pyramid.descend(
+            pyramid.steps_of(self.standardised(np.float32), count), models, self._wraps
+        )
+
+    @cached_property
+    def rough_variances(self) -> Array:
+        """The pyramid's, in the standardised gaps."""
+        total = pyramid.summed_variances(self.descent.variances, self._wraps)
+        return total + self.torus.spread(self.mean_variances).astype(np.float32)
+
+    def share_broader_than(self, side: float) -> Array:
+        """The share of those that cells so far apart have in common."""
+        steps = self.descent.variances
+        fine = pyramid.summed_variances(steps[: max(round(math.log2(side)), 1)], self._wraps)
+        return np.maximum(1 - fine / (self.rough_variances + np.float32(1e-30)), 0)
+
+    def features(self, variances: Array) -> list[Array]:
+        values = self.standardised(np.float32)
+        return features_of(self.model, values, self.descent, variances, self._wraps)
+
+    def factors(self, variances: Array, unseen: Array) -> Array:
+        """Of the roots of rough variances. No cell was hidden in the `unseen` layers."""
+        features = self.features(variances)
+        factors = self.model.calibration.factors(features)
+        # Hidden cells say nothing of whole layers, which so follow their pixel's roughness halfway.
+        factors[unseen] = np.sqrt((1 + np.exp(features[0][unseen])) / 2)
+        return factors
+
+    @cached_property
+    def std_errors(self) -> Array:
+        """The calibrated ones, in the data's units."""
+        variances = self.rough_variances
+        factors = self.factors(variances, self.dated | ~self.seen)
+        # The mean of such a layer comes from its few cells, and is as wrong as they are.
+        factors[self.dated & self.seen] *= 2**0.5
+        return self.scales * (factors * np.sqrt(variances))
+
+    @property
+    def shared_errors(self) -> Array:
+        """Their part that goes on beyond the window, and that draws leave out."""
+        return self.scales * self.torus.spread(np.sqrt(self.mean_variances))
 
     @cached_property
     def _unseen(self) -> tuple[TorusSpectrum, Array, Array]:
@@ -83,7 +164,7 @@ class StackKriging:
         whole = np.tensordot(self.torus.ring_shares, self.model.spectrum.covariances, 1)
         own = TorusSpectrum(self.model.spectrum.of_layers(~self.seen), self.torus)
         cross = whole[:, ~self.seen][:, :, self.seen]
-        weights = cross @ self.solver.spectrum.precisions
+        weights = cross @ self.spectrum.precisions
         return own, weights, own.covariances - weights @ cross.swapaxes(1, 2)
 
     def in_window(self, fields: Array) -> Array:
@@ -94,13 +175,27 @@ class StackKriging:
         out[..., self.seen, *lattice] = torus.cropped(fields)
         if not self.seen.all():
             spectrum, weights, _ = self._unseen
-            waves = torus.mixed(weights, self.solver.spectrum.aligned(fields))
+            waves = torus.mixed(weights, self.spectrum.aligned(fields))
             out[..., ~self.seen, *lattice] = torus.cropped(spectrum.shifted(waves))
         return out
 
+    def _iterated(self, budget: Budget) -> Array:
+        torus, fill = self.torus, self.descent.fill
+        if not budget.iterations or not self.seen.any():
+            return fill
+        gaps = Gaps(torus.placed(self.observed[self.seen] | budget.held), torus)
+        solver, start = (
+            Cokriging(self.spectrum, gaps, budget.scales),
+            torus.continued(fill[self.seen]),
+        )
+        return fill + self.in_window(solver.step(start, budget.iterations))
+
     @cached_property
     def prediction(self) -> Array:
-        return self.torus.spread(self.model.means) + self.scales * self.in_window(self.completed)
+        fill = self._iterated(self._budget) if self._budget else self.in_window(self.completed)
+        out = self.scales * fill
+        out += self.torus.spread(self.model.means)
+        return out
 
     def noise(self, seeds: Sequence[np.random.SeedSequence]) -> Array:
         shape = self.solver.gaps.missing.shape

@@ -14,13 +14,12 @@ from typing import NamedTuple
 import numpy as np
 
 from xrlattice.core.caching import cached_property
-from xrlattice.core.geometry import distance_to_data
 from xrlattice.core.linalg import conjugate_gradients
-from xrlattice.core.threads import thread_map
 from xrlattice.core.types import Array
 from xrlattice.joint.cross_spectrum import TorusSpectrum
 from xrlattice.joint.torus import Torus
 from xrlattice.kriging.gap_solver import Filled
+from xrlattice.observations.distances import depths
 
 # Ten to twenty are usual, and sixty for rain.
 MAX_ITERATIONS = 400
@@ -30,8 +29,8 @@ MAX_ITERATIONS = 400
 _SCALES = [(1, 0.5, np.inf), (5, 0.04, 1.0), (16, 0.003, 0.35), (52, 0.00025, 0.1)]
 # A scale is worth its transforms if this share of the gap cells is that deep.
 _LEAST_DEEP_SHARE = 0.005
-# The error left is about the change over this many steps, or less.
-_STEPS_JUDGED = 3
+# The error left is about the change over this many steps, or over this share of a slow solve's.
+_STEPS_JUDGED, _SHARE_JUDGED = 3, 1 / 5
 # Below this tolerance, the rounding of float32 would show.
 _SINGLE_TOLERANCE = 0.01
 
@@ -42,11 +41,7 @@ class Gaps:
     def __init__(self, observed: Array, torus: Torus) -> None:
         self.observed, self.missing, self._torus = observed, ~observed, torus
         self._tapers: dict[float, tuple[Array, Array]] = {}
-        masks = {mask.tobytes(): mask for mask in observed}  # bands often share their gaps
-        wraps, reach = [True] * torus.ndim, _SCALES[2][0]
-        found = thread_map(lambda mask: distance_to_data(mask, wraps, reach), masks.values())
-        depths = dict(zip(masks, found, strict=True))
-        self._depths = np.array([depths[mask.tobytes()] for mask in observed], np.float32)
+        self._depths, self._layers = depths(observed, [True] * torus.ndim)
 
     def reach(self, depth: float) -> bool:
         """Whether enough of the window's gap cells are nearly this far from their layer's data."""
@@ -58,8 +53,9 @@ class Gaps:
         if depth not in self._tapers:
             taper = np.sin(np.float32(np.pi / 2) * np.minimum(self._depths / depth, 1)) ** 2
             flat = self._torus.cropped(taper).reshape(len(taper), -1)
-            shared = (flat @ flat.T).astype(float) + np.eye(len(flat))
-            self._tapers[depth] = taper, shared / np.sqrt(np.outer(*[np.diag(shared)] * 2))
+            own = self._layers
+            shared = (flat @ flat.T).astype(float)[np.ix_(own, own)] + np.eye(len(own))
+            self._tapers[depth] = taper[own], shared / np.sqrt(np.outer(*[np.diag(shared)] * 2))
         return self._tapers[depth]
 
 
@@ -77,16 +73,20 @@ class _Scale(NamedTuple):
 
 
 class Cokriging:
-    """Fields are over (layer, *torus), and may have a dim of draws in front."""
+    """Fields are over (layer, *torus), and may have a dim of draws in front.
 
-    def __init__(self, spectrum: TorusSpectrum, gaps: Gaps) -> None:
+    With fewer `scales`, the first iterations leave the broad ones as they start.
+    """
+
+    def __init__(self, spectrum: TorusSpectrum, gaps: Gaps, scales: int = len(_SCALES)) -> None:
         self.spectrum, self.torus, self.gaps = spectrum, spectrum.torus, gaps
+        self._fine, self._broad = _SCALES[: min(scales, 2)], _SCALES[2:scales]
 
     @cached_property
     def _scales(self) -> list[_Scale]:
         spectrum, torus = self.spectrum, self.torus
         # The margin alone is as deep as the second scale.
-        scales = _SCALES[:2] + [scale for scale in _SCALES[2:] if self.gaps.reach(scale[0])]
+        scales = self._fine + [scale for scale in self._broad if self.gaps.reach(scale[0])]
         radii, typical = (
             np.bincount(torus.shell, values)[::-1] / torus.counts[::-1]
             for values in (torus.squared_radius, _sizes(spectrum) * spectrum.reciprocal)
@@ -130,36 +130,41 @@ class Cokriging:
         variances = np.where(judged, self.rough_variances, np.inf)
         return (variances * max(int(np.count_nonzero(judged)), 1)) ** -0.5
 
-    def solve(
-        self,
-        start: Array,
-        tolerance: float,
-        noise: Array | None = None,
-        most: int = MAX_ITERATIONS,
-    ) -> Filled:
+    def _residual(self, start: Array, noise: Array | None) -> Array:
+        residual = -self._times_precision(start) if start.any() else start
+        if noise is None:
+            return residual
+        return residual + self.gaps.missing * self.spectrum.with_precision_as_covariance(noise)
+
+    def step(self, start: Array, iterations: int, noise: Array | None = None) -> Array:
+        """The change that so many iterations make to standardised float32 fields."""
+        residual = self._residual(start, noise)
+        steps = conjugate_gradients(self._times_precision, self._precondition, residual)
+        last = collections.deque(itertools.islice(steps, iterations), 1)
+        return last[0][0] if last else np.zeros_like(start)
+
+    def solve(self, start: Array, tolerance: float, noise: Array | None = None) -> Filled:
         """The conditional mean given the observed cells of `start`; with white `noise`, a draw.
 
         The `tolerance` is the root mean square error, in standard errors.
         """
-        dtype = np.float32 if tolerance >= _SINGLE_TOLERANCE else np.float64
         # Steps are small beside the data, so only the data may need float64.
-        residual = -self._times_precision(start) if start.any() else start
-        if noise is not None:
-            residual = residual + self.gaps.missing * self.spectrum.with_precision_as_covariance(
-                noise
-            )
+        residual = self._residual(start, noise)
+        dtype = np.float32 if tolerance >= _SINGLE_TOLERANCE else np.float64
         size = float(np.abs(residual).max())
         if not size:
             return Filled(start, True)
         residual = (residual / size).astype(dtype)
         allowed = tolerance / size * (start.size / self.gaps.missing.size) ** 0.5
         steps = conjugate_gradients(self._times_precision, self._precondition, residual)
-        recent = collections.deque([np.zeros_like(residual)], _STEPS_JUDGED)
+        recent = collections.deque([np.zeros_like(residual)])
         change, converged = recent[0], True
-        for count, (change, _) in enumerate(itertools.islice(steps, most), 1):
+        for count, (change, _) in enumerate(itertools.islice(steps, MAX_ITERATIONS), 1):
             weighted = change * self._weights
             converged = count >= _STEPS_JUDGED and np.linalg.norm(weighted - recent[0]) <= allowed
             if converged or np.abs(residual).max() <= 10 * np.finfo(dtype).eps ** 1.5:
                 return Filled(start + size * change, True)
             recent.append(weighted)
+            if len(recent) > min(max(_STEPS_JUDGED, _SHARE_JUDGED * count), 4 * _STEPS_JUDGED):
+                recent.popleft()
         return Filled(start + size * change, bool(converged))

@@ -11,9 +11,9 @@ from xrlattice.core.caching import cached_property
 from xrlattice.core.threads import thread_map, workers
 from xrlattice.core.types import Array
 from xrlattice.joint import estimate
+from xrlattice.joint.estimate import Effort
 from xrlattice.joint.layout import Layout
 from xrlattice.joint.model import PeriodModel
-from xrlattice.joint.prediction import StackKriging
 
 
 @dataclasses.dataclass(frozen=True)
@@ -42,13 +42,14 @@ class Stack:
         periods = self.layout.periods(self._informative, cells)
         return [(np.flatnonzero(layers & varying), owned) for layers, owned in periods]
 
-    @property
-    def steps(self) -> int:
+    def steps(self, effort: Effort) -> int:
         """How often `models` and `systems` call `advance`."""
-        return len(self._periods) * (estimate.STEPS + 1) if self.given is None else len(self.given)
+        return (
+            len(self._periods) * (sum(effort.rounds) + 1) if self.given is None else len(self.given)
+        )
 
     def models(
-        self, wanted: Array, calibrate: bool, advance: Callable[[], object]
+        self, wanted: Array, effort: Effort, advance: Callable[[], object]
     ) -> Iterator[PeriodModel]:
         """Those of the periods that own a `wanted` layer."""
 
@@ -58,7 +59,7 @@ class Stack:
                 return None
             model = estimate.fit_period(
                 self.values[layers], self.layout.of_layers(layers), self._informative[layers],
-                self.wraps, calibrate, advance,
+                self.wraps, effort, advance,
             )  # fmt: skip
             layers = layers[model.layers]
             return dataclasses.replace(model, layers=layers, owned=owned[layers])
@@ -77,14 +78,6 @@ class Stack:
     def refitted(self, model: PeriodModel) -> PeriodModel:
         """The model of these layers as one period; the given `model` if some would have none."""
         found = estimate.fit_period(
-            self.values, self.layout, self._informative, self.wraps, False, lambda: None
+            self.values, self.layout, self._informative, self.wraps, Effort(False), lambda: None
         )
         return found if len(found.layers) == len(model.layers) else model
-
-    def systems(
-        self, wanted: Array, calibrate: bool, tolerance: float, advance: Callable[[], object]
-    ) -> Iterator[StackKriging]:
-        for model in self.models(wanted, calibrate, advance):
-            values, variables = self.values[model.layers], self.layout.variables[model.layers]
-            if not np.isnan(values).all():
-                yield StackKriging(values, variables, model, self.wraps, tolerance)

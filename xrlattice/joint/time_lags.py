@@ -62,11 +62,17 @@ def _noises(variables: Array, learnt: Array, covariances: Array) -> Array:
 
 
 class TimeKriging:
-    """Of the layers that are not `learnt`. Each variable must have two learnt dates or more."""
+    """Of the layers that are not `learnt`. Each variable must have two learnt dates or more.
 
-    def __init__(self, layout: Layout, learnt: Array, covariances: Array) -> None:
-        self._learnt = learnt
-        self._terms = _terms(layout, _noises(layout.variables, learnt, covariances))
+    The `doubts` of the learnt ones multiply their noise.
+    """
+
+    def __init__(
+        self, layout: Layout, learnt: Array, covariances: Array, doubts: Array | float = 1.0
+    ) -> None:
+        self._learnt, noises = learnt, _noises(layout.variables, learnt, covariances)
+        noises[learnt] *= doubts
+        self._terms = _terms(layout, noises)
         members = np.equal.outer(layout.variables, np.unique(layout.variables)).astype(float)
         self._members, self._contrasts = members, scipy.linalg.null_space(members[learnt].T)
         self._same_date = np.equal.outer(layout.dates[learnt], layout.dates[learnt])

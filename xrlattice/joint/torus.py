@@ -20,7 +20,7 @@ from xrlattice.covariance.quadrature import fourier_nodes
 # By number of dims. These gap cells keep opposite edges apart; 28 were no better on real stacks.
 _LEAST_MARGIN = {1: 128, 2: 16, 3: 8}
 # Larger windows have deeper gaps on their edges, so their margin is this share of their side.
-_MARGIN_SHARE = 1 / 10
+MARGIN_SHARE = 1 / 10
 # Steps in which a ring's matrix changes into the next one's. One step cost 1% of the RMSE.
 _STEPS_PER_RING = 3
 # The finest ring's squared radius, as 2 Σ (1 − cos λ). Each next ring has half the radius.
@@ -51,11 +51,17 @@ class Torus:
     """
 
     def __init__(
-        self, shape: Sequence[int], wraps: Sequence[bool], rings: int, cutoff: float = math.inf
+        self,
+        shape: Sequence[int],
+        wraps: Sequence[bool],
+        rings: int,
+        cutoff: float = math.inf,
+        margin_share: float = MARGIN_SHARE,
     ) -> None:
         self.window, self.wraps, least = tuple(shape), wraps, _LEAST_MARGIN[len(shape)]
+        self._margin_share = margin_share
         self.shape = tuple(
-            n if wrap else scipy.fft.next_fast_len(n + max(least, int(n * _MARGIN_SHARE)), True)
+            n if wrap else scipy.fft.next_fast_len(n + max(least, int(n * margin_share)), True)
             for n, wrap in zip(shape, wraps, strict=True)
         )
         self.filter_modes = filter_modes(wraps)
@@ -90,6 +96,17 @@ class Torus:
         self.cropped(out)[...] = fields
         return out
 
+    def continued(self, fields: Array) -> Array:
+        """The same, with a margin in which the mirror images of opposite edges fade together."""
+        out = self.placed(fields)
+        for axis, size in zip(self.axes, self.window, strict=True):
+            rows, count = np.moveaxis(out, axis, 0), out.shape[axis] - size
+            for k in range(count):
+                share = (k + 1) / (count + 1)
+                after, before = max(size - 1 - k, 0), min(count - 1 - k, size - 1)
+                rows[size + k] = (1 - share) * rows[after] + share * rows[before]
+        return out
+
     def cropped(self, fields: Array) -> Array:
         corner: Any = (..., *map(slice, self.window))
         return np.asarray(fields[corner])
@@ -106,7 +123,7 @@ class Torus:
         return values.take(self._places, -1).reshape(*values.shape[:-1], *map(len, self.nodes))
 
     def below(self, cutoff: float) -> Torus:
-        return Torus(self.window, self.wraps, self.ring_shares.shape[1], cutoff)
+        return Torus(self.window, self.wraps, self.ring_shares.shape[1], cutoff, self._margin_share)
 
     def _forward(self, fields: Array) -> Array:
         waves = scipy.fft.rfft(fields, norm="ortho")[..., : len(self.nodes[-1])]

@@ -13,9 +13,10 @@ import numpy as np
 
 from xrlattice.core.caching import cached_property
 from xrlattice.core.smoothing import local_mean
-from xrlattice.core.threads import spans, thread_map, thread_sum
+from xrlattice.core.threads import thread_map, thread_sum
 from xrlattice.core.types import Array
 from xrlattice.covariance.simulate import child_seeds
+from xrlattice.joint.pixel import PixelModel
 from xrlattice.joint.prediction import StackKriging
 from xrlattice.kriging.solver import DEFAULT_TOLERANCE
 
@@ -25,14 +26,10 @@ _DRAWN_CELLS, _MOST_DRAWS = 1_000_000, 250
 _MOST_GROWTH = 16
 # With so many, standard errors are within about a fifth in root mean square.
 LEAST_DRAWS = 8
-# In cells: the smoothing of the ratio, and of the roughness at a pixel and around it.
-_RATIO_SCALES, _PIXEL_SCALES, _NEARBY_SCALES = (2.0,), (4.0, 0.8), (24.0, 6.0)
+# In cells: the smoothing of the ratio.
+_RATIO_SCALES = (2.0,)
 # How much the ratio truly varies within that smoothing, relative to its size.
 _RATIO_SPREAD = 0.12
-# Roughness is held above this share of the model's, as flat ground can still hide something.
-_LEAST_ROUGHNESS = 0.01
-# Matrices per batch of inverses: some megabytes.
-_PATTERNS_PER_TASK = 500
 
 
 def draw_seeds(system: StackKriging, least: int) -> list[np.random.SeedSequence]:
@@ -42,29 +39,6 @@ def draw_seeds(system: StackKriging, least: int) -> list[np.random.SeedSequence]
     return child_seeds(
         np.random.SeedSequence(0), round(growth * np.clip(count, least, _MOST_DRAWS))
     )
-
-
-def _within_pixels(precision: Array, gaps: Array) -> Array:
-    """Were each pixel alone: the variance of a gap cell, and the precision of an observed one.
-
-    Both are relative to those with all other layers observed.
-    """
-    scales = np.sqrt(np.diag(precision))
-    precision, flat = precision / np.outer(scales, scales), gaps.reshape(len(gaps), -1).T
-    packed = np.ascontiguousarray(np.packbits(flat, axis=1))
-    _, first, labels = np.unique(packed.view(f"V{packed.shape[1]}"), True, True)
-    patterns, out = flat[first], np.ones((len(first), len(gaps)), np.float32)
-    sizes = patterns.sum(axis=1)
-
-    def solve(rows: Array) -> None:
-        own = np.nonzero(patterns[rows])[1].reshape(len(rows), -1)
-        inverses, cross = np.linalg.inv(precision[own[:, :, None], own[:, None]]), precision[own]
-        out[rows] = np.maximum(1 - ((inverses @ cross) * cross).sum(axis=1), 1e-6)
-        out[rows[:, None], own] = np.einsum("pkk->pk", inverses)
-
-    groups = [np.flatnonzero(sizes == size) for size in np.unique(sizes[sizes > 0])]
-    thread_map(solve, [g[slice(*s)] for g in groups for s in spans(len(g), _PATTERNS_PER_TASK)])
-    return out[labels.ravel()].T.reshape(gaps.shape)
 
 
 class Variances:
@@ -95,8 +69,17 @@ class Variances:
 
     @cached_property
     def _by_pixel(self) -> Array:
-        system = self._system
-        return _within_pixels(self._solver.spectrum.cell_precision, ~system.observed[system.seen])
+        """Were each pixel alone: the variance of a gap cell, and the precision of an observed one.
+
+        Both are relative to those with all other layers observed.
+        """
+        observed, precision = (
+            self._system.observed[self._system.seen],
+            self._solver.spectrum.cell_precision,
+        )
+        model = PixelModel(np.zeros(len(precision)), np.linalg.inv(precision))
+        ratios = model.conditional(np.where(observed, np.float32(0), np.nan))[1] * self._diagonal
+        return np.where(observed, 1 / ratios, ratios)
 
     @cached_property
     def of_gaps(self) -> Array:
@@ -164,33 +147,20 @@ class Variances:
         )
         return np.minimum(np.maximum(ratios, 1e-6) * rough, self._diagonal)
 
-    @cached_property
-    def features(self) -> Array:
-        """Those of `calibration`, over (feature, layer, *window)."""
-        system, torus = self._system, self._torus
-        observed, seen = system.observed[system.seen], system.seen
-        squares = (self.rough_scores**2).astype(np.float32)
-        squares *= observed
+    def factors_of_format_2(self) -> Array:
+        """Of the drawn errors, for a saved fit that was calibrated on those and on η."""
+        system, torus, seen = self._system, self._torus, self._system.seen
+        observed = system.observed[seen]
+        squares = (self.rough_scores**2).astype(np.float32) * observed
         levels = squares.mean(torus.axes, keepdims=True, where=observed)
-        # A layer counts for another as far as their fine detail is alike.
         alike = (system.model.spectrum.correlations[:3] ** 2).mean(axis=0) + 0.01
         np.fill_diagonal(alike, 0)
-        alike = (alike[:, seen] / (alike[:, seen].sum(axis=1, keepdims=True) + 1e-9)).astype("f4")
-        total, mass = (
-            np.tensordot(alike, a, 1) for a in (squares / (levels + 1e-20).astype("f4"), observed)
-        )
-        out = np.ones((3, *system.values.shape), np.float32)
-        out[0] = local_mean(total / (mass + 1e-9), mass, _PIXEL_SCALES, torus.wraps, 1.0)
-        out[1, seen] = local_mean(squares, observed, _NEARBY_SCALES, torus.wraps, levels)
-        out[2, seen] = self.of_gaps[seen] * self._diagonal
-        return np.log(np.maximum(out, 0, out=out) + _LEAST_ROUGHNESS, out=out)
-
-    def factors(self, adaptive: bool) -> Array:
-        """Of the model's standard errors."""
-        if not adaptive:
-            return np.ones(())
-        system = self._system
-        factors = system.model.calibration.factors(self.features)
-        # Hidden cells say nothing of whole layers, which so follow their pixel's roughness halfway.
-        factors[~system.seen] = np.sqrt((1 + np.exp(self.features[0, ~system.seen])) / 2)
+        alike = alike[:, seen] / (alike[:, seen].sum(axis=1, keepdims=True) + 1e-9)
+        total, mass = (np.tensordot(alike, a, 1) for a in (squares / (levels + 1e-20), observed))
+        features = np.ones((3, *system.values.shape), np.float32)
+        features[0] = local_mean(total / (mass + 1e-9), mass, (4.0, 0.8), torus.wraps, 1.0)
+        features[1, seen] = local_mean(squares, observed, (24.0, 6.0), torus.wraps, levels)
+        features[2, seen] = self.of_gaps[seen] * self._diagonal
+        factors = system.model.calibration.factors(np.log(features + 0.01))
+        factors[~seen] = np.sqrt((1.01 + features[0, ~seen]) / 2)
         return factors

@@ -26,13 +26,13 @@ _MOST_DISTANCE = 32
 _HIDDEN_SHARE = 0.12
 # A patch with fewer observed cells is tried again with others hidden, up to so many times.
 _FEW_CELLS, _MOST_TRIALS = 25_000, 3
-# In cells. The fine mean follows field edges; the broad one reaches across a cloud.
+# In cells. The fine mean of the roughness follows field edges; the broad one spans a cloud.
 _SCALES = (24.0, 6.0)
 _UNCALIBRATED = Calibration.prior(0.0)
 
 
 class Trial(NamedTuple):
-    """At each hidden cell: its value, prediction, adaptive error, log distance, and gap's number."""
+    """At each hidden cell: its value, prediction, adaptive error, log distance and gap."""
 
     truth: Array
     centre: Array

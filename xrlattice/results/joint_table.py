@@ -104,6 +104,8 @@ def periods_of(table: xr.Dataset) -> list[tuple[int, PeriodModel]]:
         )
         if not (np.linalg.eigvalsh(spectrum.correlations) > -1e-6).all():
             raise ValueError("its covariances are not positive definite")
+        if (len(calibration[0]), len(calibration[1])) not in ((4, 3), (6, 5)):  # formats 2 and 3
+            raise ValueError("its calibration is not whole")
         model = PeriodModel(
             layers[:n].astype(int), owned[:n] > 0, means[:n], scales[:n], of_means[:n, :n],
             spectrum, Calibration(*calibration),

@@ -17,7 +17,7 @@ from xrlattice.families.serialise import from_tree, to_tree
 from xrlattice.observations.transform import IDENTITY
 
 # See "Changing the saved form" in docs/architecture.md.
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 _VERSION_ATTR = "xrlattice_format"
 
 
@@ -100,8 +100,8 @@ def reading(what: str) -> Iterator[None]:
 def migrated(dataset: xr.Dataset) -> xr.Dataset:
     """A saved fit in today's format. Version 1 had no transform."""
     if dataset.attrs[_VERSION_ATTR] == 1:
-        return dataset.assign_attrs(version(), transform=IDENTITY.to_json())
-    return dataset
+        dataset = dataset.assign_attrs(transform=IDENTITY.to_json())
+    return dataset.assign_attrs(version())
 
 
 def read_header(dataset: xr.Dataset) -> tuple[Family, tuple[str, ...]]:

@@ -5,6 +5,7 @@ The log of the factor is linear in some features of a cell, such as its log dist
 
 from __future__ import annotations
 
+from collections.abc import Iterable
 from typing import NamedTuple
 
 import numpy as np
@@ -31,10 +32,11 @@ class Calibration(NamedTuple):
     def prior(cls, *slopes: float) -> Calibration:
         return cls(np.array([0.0, *slopes]), np.tile([-np.inf, np.inf], (len(slopes), 1)), 0)
 
-    def factors(self, features: Array) -> Array:
-        """Of the standard errors, from features over (feature, ...)."""
-        terms = map(np.clip, features, *self.ranges.T)
-        return np.exp(self.coefficients[0] + sum(map(np.multiply, self.coefficients[1:], terms)))
+    def factors(self, features: Iterable[Array]) -> Array:
+        """Of the standard errors, in the dtype of the features."""
+        intercept, *slopes = self.coefficients.tolist()
+        each = zip(slopes, features, self.ranges.tolist(), strict=True)
+        return np.exp(sum((slope * own.clip(*ends) for slope, own, ends in each), intercept))
 
     def updated(self, scores: Array, features: Array, gaps: Array) -> Calibration:
         """By hidden cells: their errors over their standard errors, features, and gaps' numbers."""

@@ -13,9 +13,10 @@ import scipy
 
 from xrlattice.core.types import Array
 from xrlattice.joint.layout import Layout
+from xrlattice.observations.distances import distances_to
 from xrlattice.observations.mean import require_moderate
 from xrlattice.screening.ground import NORMAL_MEDIAN, Ground, along_dates, medians
-from xrlattice.screening.nearby import distances_from_clouds, distances_to, observed_cells
+from xrlattice.screening.nearby import distances_from_clouds, observed_cells
 from xrlattice.screening.screen import (
     PATCH_SCORE,
     RIM,
@@ -46,8 +47,8 @@ _RIM_LIMITS = (2.5, 0.2)
 # The patch score that is cloud, and the same as a multiple of a typical date's 99% point.
 _PATCH_LIMITS, _PATCH_MULTIPLES = (8.0, PATCH_SCORE), (3.5, 1.5)
 # Patches keep 0.6 to 0.8 of the cells' scores on land. In weather they keep 0.9 or more, and fronts
-# reach scores of 11, so the limit rises by this factor.
-_SMOOTHNESS, _SMOOTH_FACTOR = (0.82, 0.9), 1.6
+# reach scores of 13, so the limits rise by this factor.
+_SMOOTHNESS, _SMOOTH_FACTOR = (0.82, 0.9), 2.2
 # That 99% point is about this on Gaussian data. Heavier tails, as of rain, raise the limits.
 _GAUSSIAN_POINT = 2.5
 # A date is mostly cloud if under this share is observed. It is then judged as in a spoilt scene if
@@ -126,16 +127,19 @@ def _learn_sensor(values: Array, variables: Array) -> SensorScreen | None:
     of_rims = (misfits.sum(axes, where=rims) + _LEAST_RIM_CELLS * prior) / (
         rims.sum(axes) + _LEAST_RIM_CELLS
     )
-    patches = patch_scores(scores)
+    patches = np.array([patch_scores(own) for own in scores.swapaxes(0, 1)])
     points = [np.quantile(patches[date][inner[date]], 0.99) for date in np.flatnonzero(scored)]
     point = float(np.median(points))
     plain = _RIM_LIMITS[0] + 2 * math.log(max(point / _GAUSSIAN_POINT, 1))
-    plainly = rim_misfits(misfits, rims, of_rims)[rims] > usual + plain
+    plainly = np.array(list(map(rim_misfits, squares, rims, of_rims)))[rims] > usual + plain
     share, depth = plainly.sum() / max(len(plainly), 1), distances_to(distances > 0)
     wide = [distances_to(depth > radius) <= radius + RIM + 1 for radius in _CLOUD_RADII]
     excess = max(_excess(squares, rims & own, inner) for own in [rims, *wide])
+    # Averaging a patch takes little from the scores of smooth data, whose fronts stand out most.
+    smoothness = np.median(patches[inner]) / max(np.median(np.sqrt(squares[inner])), 1e-9)
+    smoothness = np.interp(smoothness, _SMOOTHNESS, (1, _SMOOTH_FACTOR))
     doubt = max(
-        np.interp(excess, (_CLEAN_EXCESS, _SPOILT_EXCESS), (0, 1)),
+        np.interp(excess / smoothness**0.5, (_CLEAN_EXCESS, _SPOILT_EXCESS), (0, 1)),
         np.interp(share, _PLAIN_SHARES, (0, 1)),
     )
     shares = observed.sum(axes) / observed.any(axis=0).sum()
@@ -147,10 +151,7 @@ def _learn_sensor(values: Array, variables: Array) -> SensorScreen | None:
         return np.asarray(limits[0] * (limits[1] / limits[0]) ** doubts)
 
     # In a clean scene, a date that is rough all over has weather and not cloud.
-    weather = np.maximum(roughness, 1) ** (1 - doubts)
-    # Averaging a patch takes little from the scores of smooth data, whose fronts stand out most.
-    smoothness = np.median(patches[inner]) / max(np.median(np.sqrt(squares[inner])), 1e-9)
-    smoothness = np.interp(smoothness, _SMOOTHNESS, (1, _SMOOTH_FACTOR)) ** (1 - doubts)
+    weather = (np.maximum(roughness, 1) * smoothness) ** (1 - doubts)
     of_clear = (
         np.where(rough, _CLOUDY_LEVEL_LIMITS[1], _CLEAR_LEVEL_LIMIT) if doubt > 0.5 else np.inf
     )
@@ -162,7 +163,6 @@ def _learn_sensor(values: Array, variables: Array) -> SensorScreen | None:
         of_rims=of_rims,
         rim_limits=usual + between((plain, _RIM_LIMITS[1])) + 2 * np.log(weather),
         patch_limits=weather
-        * smoothness
         * np.maximum(between(_PATCH_LIMITS), between(_PATCH_MULTIPLES) * point),
         hazes=_hazes(grounds, shares, np.where(cloudy, between(_CLOUDY_LEVEL_LIMITS), of_clear)),
         doubtful=doubts > 0.5,

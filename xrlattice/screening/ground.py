@@ -6,13 +6,13 @@ Arrays are over (date, *lattice).
 from __future__ import annotations
 
 import dataclasses
-import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 import scipy
 
+from xrlattice import compiled
 from xrlattice.core.types import Array
 from xrlattice.joint.estimate import LEAST_CELLS
 from xrlattice.joint.pixel import PixelModel, learn_pixel_model, spread_pixels
@@ -31,8 +31,8 @@ NORMAL_MEDIAN = 0.6745
 _NOISIER, _NEARBY_DATES = 1.5, 9
 # In standard deviations of the variable. It keeps scores finite where most cells are exact.
 _LEAST_NOISE = 0.03
-# The mean of log(1 + z²) for a unit normal z. A pixel's own mean has this prior of so many dates.
-_NORMAL_MISFIT, _PRIOR_DATES = 0.533, 4
+# The mean of √|z| for a unit normal z. A pixel's own mean has this prior of so many dates.
+_NORMAL_ROOT, _PRIOR_DATES = 0.822, 4
 # A spike lies so many usual steps beyond the dates on both sides of it.
 _SPIKE = 4.0
 # A residual is confirmed if under this share of it is left against the date before or after.
@@ -48,14 +48,6 @@ class Comparison(NamedTuple):
     scores: Array
 
 
-def _earlier(values: Array) -> Array:
-    """At each date, the latest observed value before it."""
-    out = np.full(values.shape, np.nan, np.float32)
-    for date in range(1, len(values)):
-        out[date] = np.where(np.isnan(values[date - 1]), out[date - 1], values[date - 1])
-    return out
-
-
 def along_dates(numbers: Array, like: Array) -> Array:
     return numbers.reshape(-1, *[1] * (like.ndim - 1)).astype(np.float32)
 
@@ -66,14 +58,21 @@ def medians(values: Array, cells: Array) -> Array:
     return np.array([np.median(own) if len(own) else np.nan for own in each], float)
 
 
-def _neighbours(values: Array, inner: Array) -> tuple[Array, Array]:
-    """Each cell less the nearest inner one before it in time, and less that after it."""
-    known = np.where(inner, values, np.nan)
-    return values - _earlier(known), values - _earlier(known[::-1])[::-1]
+def _flat(values: Array) -> Array:
+    return np.ascontiguousarray(values).reshape(len(values), -1)
 
 
-def _spikes(changes: tuple[Array, Array], step: float) -> Array:
-    return (np.fmin(*changes) > _SPIKE * step) | (np.fmax(*changes) < -_SPIKE * step)
+def _changes(scaled: Array, levels: Array, inner: Array) -> Array:
+    out = np.empty((2, *_flat(scaled).shape), np.float32)
+    compiled.time_series.changes(_flat(scaled), levels.astype(np.float32), _flat(inner), out)
+    return out.reshape(2, *scaled.shape)
+
+
+def _known(scaled: Array, inner: Array, changes: Array, step: float) -> Array:
+    """The cells that predict others."""
+    known = scaled.copy()
+    known[~inner | (changes[0] > _SPIKE * step) | (changes[1] < -_SPIKE * step)] = np.nan
+    return known
 
 
 def _learn(values: Array, periods: Sequence[Array]) -> list[PixelModel]:
@@ -83,11 +82,17 @@ def _learn(values: Array, periods: Sequence[Array]) -> list[PixelModel]:
 
 def _predicted(known: Array, periods: Sequence[Array], models: Sequence[PixelModel]) -> Array:
     """The mean of each cell, and its error over that with all other dates known."""
-    out = np.full((2, *known.shape), np.nan, np.float32)
+    found = []
     for dates, model in zip(periods, models, strict=True):
-        out[0, dates], variances = model.conditional(known[dates])
-        variances *= along_dates(np.diag(np.linalg.inv(model.covariance)), variances)
-        out[1, dates] = np.sqrt(variances, out=variances)
+        own = model.conditional(known if len(dates) == len(known) else known[dates])
+        own[1] *= along_dates(np.diag(np.linalg.inv(model.covariance)), known)
+        np.sqrt(own[1], out=own[1])
+        found.append(own)
+    if len(periods[0]) == len(known):
+        return found[0]
+    out = np.full((2, *known.shape), np.nan, np.float32)
+    for dates, own in zip(periods, found, strict=True):
+        out[:, dates] = own
     return out
 
 
@@ -106,18 +111,15 @@ def _cross_predicted(known: Array, periods: Sequence[Array]) -> Array:
     return out.reshape(2, *known.shape)
 
 
-def _scores(residuals: Array, errors: Array, inner: Array, changes: tuple[Array, Array]) -> Array:
-    """About unit normal on clean ground, also where that has changed for good."""
-    scores = residuals / errors
-    inner = inner & ~np.isnan(scores)
-    # A field that the other dates always predict badly, or a town at night, is held to that.
-    misfits = np.where(inner, np.log1p(scores**2), 0)
-    others = misfits.sum(axis=0) + _PRIOR_DATES * _NORMAL_MISFIT - misfits
-    others /= inner.sum(axis=0, dtype=np.float32) + _PRIOR_DATES - inner
-    scores *= np.sqrt(math.expm1(_NORMAL_MISFIT) / np.expm1(others))
-    left = np.where(residuals > 0, np.fmin(*changes), -np.fmax(*changes))
-    confirmed = left < _UNCONFIRMED_SHARE * np.abs(residuals)
-    return np.clip(scores, -_CONFIRMED_SCORE, _CONFIRMED_SCORE, out=scores, where=confirmed)
+def _scores(residuals: Array, errors: Array, inner: Array, changes: Array) -> Array:
+    """About unit normal on clean ground, also where that has changed for good.
+
+    A field that the other dates always predict badly, or a town at night, is held to that.
+    """
+    rules = np.array([_NORMAL_ROOT, _PRIOR_DATES, _UNCONFIRMED_SHARE, _CONFIRMED_SCORE], np.float32)
+    out, bounds = np.empty(residuals.shape, np.float32), changes.reshape(2, len(residuals), -1)
+    compiled.time_series.score(*map(_flat, (residuals, errors, inner)), bounds, rules, _flat(out))
+    return out
 
 
 @dataclasses.dataclass(frozen=True)
@@ -151,10 +153,10 @@ class Ground:
             return None
         centre = float(np.nanmedian(centres))
         scaled, levels = ((values - centre) / scale).astype("f4"), (centres - centre) / scale
-        changes = _neighbours(scaled - along_dates(levels, scaled), inner)
-        steps = np.abs(changes[0][inner & ~np.isnan(changes[0])])
-        step = max(float(np.median(steps)) / NORMAL_MEDIAN if len(steps) else 1, _LEAST_NOISE)
-        known = np.where(inner & ~_spikes(changes, step), scaled, np.nan)
+        changes = _changes(scaled, levels, inner)
+        steps = np.abs(changes[:, inner & ~np.isnan(changes[0])][:, ::7])
+        step = max(float(np.median(steps)) / NORMAL_MEDIAN if steps.size else 1, _LEAST_NOISE)
+        known = _known(scaled, inner, changes, step)
         periods = np.array_split(dates, -(-len(dates) // _MOST_DATES))
         models = _learn(known.reshape(len(known), -1), periods)
         for own, model in zip(periods, models, strict=True):
@@ -173,9 +175,10 @@ class Ground:
         return ((values - self.centre) / self.scale).astype("f4") - along_dates(self.levels, values)
 
     def compared(self, values: Array, inner: Array) -> Comparison:
-        scaled = ((values - self.centre) / self.scale).astype("f4")
-        changes = _neighbours(scaled - along_dates(self.levels, scaled), inner)
-        known = np.where(inner & ~_spikes(changes, self.step), scaled, np.nan)
+        scaled = np.subtract(values, self.centre, out=np.empty(values.shape, np.float32))
+        scaled /= np.float32(self.scale)
+        changes = _changes(scaled, self.levels, inner)
+        known = _known(scaled, inner, changes, self.step)
         means, errors = _predicted(known, self.periods, self.models)
         scaled -= means
         errors *= along_dates(self.noises, errors)

@@ -2,38 +2,12 @@
 
 from __future__ import annotations
 
-import itertools
+import math
 
 import numpy as np
-import scipy
 
-from xrlattice import compiled
-from xrlattice.core.geometry import element_strides
 from xrlattice.core.types import Array
-
-FAR = np.float32(1e4)
-"""The distance in a slice that has no gap."""
-
-
-def least_with_distance(values: Array) -> Array:
-    """At each cell the least, over its slice, of a value plus the distance to it."""
-    ndim = values.ndim - 1
-    inner = np.pad(np.ones(values.shape[1:], bool), 1)
-    field = np.full((len(values), *inner.shape), FAR)
-    own = (slice(None), *[slice(1, -1)] * ndim)
-    field[own] = values
-    steps = np.array(list(itertools.product((-1, 0, 1), repeat=ndim)))[3**ndim // 2 + 1 :]
-    compiled.chamfer.relax(
-        field.reshape(len(field), -1),
-        inner.ravel(),
-        steps @ element_strides(inner.shape),
-        np.linalg.norm(steps, axis=1).astype(np.float32),
-    )
-    return field[own]
-
-
-def distances_to(cells: Array) -> Array:
-    return least_with_distance(np.where(cells, np.float32(0), FAR))
+from xrlattice.observations.distances import distances_to
 
 
 def observed_cells(values: Array) -> Array:
@@ -47,16 +21,26 @@ def distances_from_clouds(values: Array) -> Array:
     return distances_to(~observed & observed.any(axis=0))
 
 
+def _box_sums(fields: Array, width: int) -> Array:
+    """Along all dims but the first. Unlike a running sum, they round alike in every window."""
+    for axis in range(1, fields.ndim):
+        rows = np.moveaxis(fields, axis, 0)
+        sums = rows.copy(order="K")
+        for step in range(1, width // 2 + 1):
+            sums[step:] += rows[:-step]
+            sums[:-step] += rows[step:]
+        fields = np.moveaxis(sums, 0, axis)
+    return fields
+
+
 def box_mean(
-    values: Array,
-    cells: Array,
-    widths: tuple[int, ...],
-    prior: Array | float = 0.0,
-    weight: float = 1e-3,
+    values: Array, cells: Array, widths: tuple[int, ...], prior: float = 0.0, weight: float = 1e-3
 ) -> Array:
-    """Of the `cells`, under boxes of these widths in turn. The `prior` has this share of a box."""
-    sums = np.array([np.where(cells, values, 0), cells], np.float32)
+    """Of the `cells` of one slice, under boxes in turn. The `prior` has this share of a box."""
+    sums = np.zeros((2, *cells.shape), np.float32)
+    np.copyto(sums[0], values, where=cells)
+    sums[1] = cells
     for width in widths:
-        sizes = (1, 1, *[width] * (values.ndim - 1))
-        scipy.ndimage.uniform_filter(sums, sizes, sums, "constant")
-    return np.asarray((sums[0] + np.float32(weight) * prior) / (sums[1] + np.float32(weight)))
+        sums = _box_sums(sums, width)
+    weight *= math.prod(widths) ** cells.ndim
+    return np.asarray((sums[0] + np.float32(weight * prior)) / (sums[1] + np.float32(weight)))

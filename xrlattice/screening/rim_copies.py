@@ -8,7 +8,8 @@ import numpy as np
 import scipy
 
 from xrlattice.core.types import Array
-from xrlattice.screening.nearby import FAR, distances_from_clouds, distances_to
+from xrlattice.observations.distances import FAR, distances_to
+from xrlattice.screening.nearby import distances_from_clouds
 from xrlattice.screening.screen import MOST_WIDTH, RIM, Screen
 
 RINGS = np.arange(1, int(MOST_WIDTH) + 1)

@@ -13,14 +13,9 @@ import numpy as np
 
 from xrlattice.core.geometry import wrapped
 from xrlattice.core.types import Array
+from xrlattice.observations.distances import FAR, within
 from xrlattice.screening.ground import Ground, along_dates
-from xrlattice.screening.nearby import (
-    FAR,
-    box_mean,
-    distances_from_clouds,
-    least_with_distance,
-    observed_cells,
-)
+from xrlattice.screening.nearby import box_mean, distances_from_clouds, observed_cells
 
 # In cells from a gap: the rim on which haze is measured.
 RIM = 2.5
@@ -40,20 +35,21 @@ REACH = math.ceil(RIM) + sum(_RIM_BOXES) // 2 - 1 + int(MOST_WIDTH) + _LEFT_OVER
 
 def mean_square(scores: Array) -> Array:
     """Over the first dim, of those that are not NaN."""
+    if len(scores) == 1:
+        return scores[0] ** 2
     counts = (~np.isnan(scores)).sum(axis=0, dtype=np.float32)
-    return np.nansum(scores**2, axis=0) / np.where(counts > 0, counts, np.float32(np.nan))
+    return np.fmax(scores**2, 0).sum(axis=0) / np.where(counts > 0, counts, np.float32(np.nan))
 
 
 def patch_scores(scores: Array) -> Array:
-    """From (variable, date, *lattice) scores, the size of their local mean."""
-    means = [box_mean(own, ~np.isnan(own), (_PATCH_BOX,)) for own in scores]
-    return np.sqrt(mean_square(np.where(np.isnan(scores), np.nan, means)))
+    """From one date's (variable, *lattice) scores, the size of their local mean."""
+    means = [box_mean(own, ~np.isnan(own), (_PATCH_BOX,)) + 0 * own for own in scores]
+    return np.sqrt(mean_square(np.array(means)))
 
 
-def rim_misfits(misfits: Array, rims: Array, of_dates: Array) -> Array:
-    """Their mean along the rims nearby, drawn toward that of the whole date."""
-    cells = rims & ~np.isnan(misfits)
-    return box_mean(misfits, cells, _RIM_BOXES, along_dates(of_dates, rims), _DATE_WEIGHT)
+def rim_misfits(squares: Array, rims: Array, of_date: float) -> Array:
+    """One date's mean along the rims nearby, drawn toward that of all its rims."""
+    return box_mean(np.log1p(squares), rims & ~np.isnan(squares), _RIM_BOXES, of_date, _DATE_WEIGHT)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -82,20 +78,20 @@ class SensorScreen:
     def inner(self, distances: Array) -> Array:
         return np.asarray(distances > along_dates(self.depths, distances))
 
-    def _widths(self, scores: Array, rims: Array) -> Array:
-        """How many cells to distrust around each cell; negative for none."""
-        misfits = rim_misfits(np.log1p(mean_square(scores)), rims, self.of_rims)
-        widths, spoilt = (
-            np.full(rims.shape, -FAR),
-            rims & (misfits > along_dates(self.rim_limits, rims)),
-        )
-        added = np.expm1(misfits[spoilt]) / math.expm1(self.usual) - 1
-        widths[spoilt] = _FADING / 2 * np.log(added / _HARMLESS)
-        patches = patch_scores(scores)
-        spoilt = patches > along_dates(self.patch_limits, rims)
-        margins = _PATCH_MARGIN + _FADING * np.log(patches[spoilt] / PATCH_SCORE)
-        widths[spoilt] = np.maximum(widths[spoilt], margins)
-        return np.minimum(widths, MOST_WIDTH)
+    def _around_haze(self, date: int, scores: Array, rims: Array) -> Array | bool:
+        """The cells of a date that lie near a spoilt rim or patch."""
+        squares, widths = mean_square(scores), np.full(rims.shape, -FAR)
+        if rims.any():
+            misfits = rim_misfits(squares, rims, self.of_rims[date])
+            spoilt = rims & (misfits > self.rim_limits[date])
+            added = np.expm1(misfits[spoilt]) / math.expm1(self.usual) - 1
+            widths[spoilt] = _FADING / 2 * np.log(added / _HARMLESS)
+        if (np.abs(scores) > self.patch_limits[date]).any():
+            patches = patch_scores(scores)
+            spoilt = patches > self.patch_limits[date]
+            margins = _PATCH_MARGIN + _FADING * np.log(patches[spoilt] / PATCH_SCORE)
+            widths[spoilt] = np.maximum(widths[spoilt], margins)
+        return bool(widths.max() >= 0) and within(np.minimum(widths, MOST_WIDTH)[None])[0]
 
     def _under_haze(self, values: Array, inner: Array) -> Array:
         """Over (hazy date, *lattice). A sample cannot tell that all of a wide scene is hazy."""
@@ -108,8 +104,8 @@ class SensorScreen:
             shares.append((anomalies[hazy] - pattern) * along_dates(hazes, inner))
         sizes = along_dates((self.hazes[hazy] ** 2).sum(axis=1), inner)
         seen = observed_cells(np.stack(shares, 1))
-        found = box_mean(1 + np.nansum(shares, axis=0) / sizes, seen, (_LEFT_OVER_BOX,))
-        return found > _CLEAR_SHARE
+        each = zip(1 + np.nansum(shares, axis=0) / sizes, seen, strict=True)
+        return np.array([box_mean(*own, (_LEFT_OVER_BOX,)) > _CLEAR_SHARE for own in each])
 
     def residuals(self, values: Array, distances: Array) -> Array:
         """The values less what the other dates predict. They are NaN on a date with no model."""
@@ -120,12 +116,15 @@ class SensorScreen:
         distances, observed = distances_from_clouds(values), observed_cells(values)
         inner = self.inner(distances)
         each = zip(self.grounds, values.swapaxes(0, 1), strict=True)
-        scores = np.array([ground.compared(own, inner).scores for ground, own in each])
-        found = least_with_distance(-self._widths(scores, observed & (distances <= RIM))) <= 0
+        scores = [ground.compared(own, inner).scores for ground, own in each]
+        found, rims = np.zeros(observed.shape, bool), observed & (distances <= RIM)
+        for date, own in enumerate(zip(*scores, strict=True)):
+            found[date] = self._around_haze(date, np.array(own), rims[date])
         if self.hazes.any():
             found[self.hazes.any(axis=1)] |= self._under_haze(values, inner)
-        own = self.doubtful
-        found[own] |= box_mean(~found[own], observed[own], (_LEFT_OVER_BOX,)) < _LEFT_OVER_SHARE
+        for date in np.flatnonzero(self.doubtful).tolist():
+            trusted = box_mean(~found[date], observed[date], (_LEFT_OVER_BOX,))
+            found[date] |= trusted < _LEFT_OVER_SHARE
         return np.asarray(found & observed)
 
 
@@ -145,5 +144,8 @@ class Screen:
         padded = self.by_date(padded)
         found = np.zeros(padded.shape, bool)
         for sensor in self.sensors:
-            found[:, sensor.variables] = sensor.distrusted(padded[:, sensor.variables])[:, None]
+            own_values = (
+                padded if len(sensor.variables) == padded.shape[1] else padded[:, sensor.variables]
+            )
+            found[:, sensor.variables] = sensor.distrusted(own_values)[:, None]
         return np.asarray(found.reshape(-1, *found.shape[2:])[own] & ~np.isnan(values))

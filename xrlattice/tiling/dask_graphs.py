@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import contextlib
 import dataclasses
+import functools
 import itertools
 import math
 import operator
@@ -19,6 +20,7 @@ from xrlattice.core.resources import cores, require_memory
 from xrlattice.core.threads import serial
 from xrlattice.core.types import Array, Index
 from xrlattice.tiling.spans import Overlap, Span, lengths, overlaps, spans_of
+from xrlattice.tiling.spill import spilled
 from xrlattice.tiling.tiles import Tiling
 
 # A task with those that read its input and label its output, once dask has ordered them.
@@ -27,6 +29,8 @@ _BYTES_PER_TASK = 20_000
 _WINDOWS_PER_THREAD = 8
 # A cluster may still grow after the graph is built.
 _CLUSTER_THREADS = 8
+# Blocks wait on disk if those that one window needs take so much, and so many times the window.
+_SPILL_BYTES, _SPILL_RATIO = 2**28, 4
 
 
 def is_lazy(array: Any) -> bool:
@@ -69,6 +73,15 @@ class _Reader:
         stack = [p * n if len(p) == 1 else p for p, n in zip(places, stack_shape, strict=True)]
         return cls(name, pieces, stack, has_rows)
 
+    def should_spill(self, sources: Sequence[Sequence[Span]], cell_bytes: int, most: int) -> bool:
+        """Whether a window needs many blocks, of over `most` bytes in all, and little of each."""
+        blocks = held = read = 1
+        for windows, spans in zip(self.pieces, sources, strict=True):
+            blocks *= max(map(len, windows))
+            held *= max(sum(lengths([spans[o.source] for o in own])) for own in windows)
+            read *= max(own[-1].within_target.stop for own in windows if own)
+        return blocks > 1 and held > _SPILL_RATIO * read and held * cell_bytes > most
+
     def block_of(self, index: Index) -> list[int]:
         return [axis[i][0] for axis, i in zip(self.stack, index, strict=True)]
 
@@ -107,6 +120,7 @@ class _Runner:
     stack_shape: tuple[int, ...]
     grid: tuple[int, ...]
     contexts: Sequence[Any] = ()
+    spills: bool = False
 
     def __call__(self, number: int, *arguments: Any) -> Array:
         position = tuple(map(int, np.unravel_index(number, self.stack_shape + self.grid)))
@@ -115,7 +129,8 @@ class _Runner:
         windows = [reader.read(blocks, index, window) for reader, blocks in each]
         with serial():
             result = self.function(index, window, windows, *arguments[len(windows) :])
-        return result[*[None] * len(index), ...]
+        result = result[*[None] * len(index), ...]
+        return spilled(result) if self.spills else result
 
     def units(self) -> dict[Any, Any]:
         """One unit for each slice and window. Those that read the same chunk follow each other."""
@@ -170,6 +185,7 @@ def map_windows(
     contexts: Sequence[Any],
     chunks: Sequence[Sequence[int]] | None,
     lead: int | None,
+    spill_bytes: int | None,
 ) -> Any:
     """Call ``function(slice index, group index, arrays[, the slice's context])`` on each group.
 
@@ -200,17 +216,26 @@ def map_windows(
         for array in arrays
     ]
     keys = [task.key for task in contexts]
-    name = f"{title}-{tokenize(function, *arrays, keys, chunks, lead)}"
+    name = f"{title}-{tokenize(function, *arrays, keys, chunks, lead, spill_bytes)}"
     solve = _Runner(name, function, readers, stack_shape, tuple(map(len, windows)), keys)
     targets, singly = _chunk_spans(chunks) if chunks else cores, [(1,) * n for n in stack_shape]
-    blend = None
+    most, blend = _SPILL_BYTES if spill_bytes is None else spill_bytes, None
+    waiting = {
+        array.name
+        for array, reader in zip(arrays, readers, strict=True)
+        if reader.should_spill(_chunk_spans(array.chunks[-ndim:]), array.itemsize, most)
+    }
     if targets != supports:
         pieces = list(map(overlaps, supports, targets, tiling.output_periods))
         reader = _Reader.of(name, singly, stack_shape, pieces, has_rows=True)
+        if reader.should_spill(supports, function.rows * np.dtype(function.dtype).itemsize, most):
+            solve = dataclasses.replace(solve, spills=True)
         blend = _Runner(f"blend-{name}", _first, [reader], stack_shape, tuple(map(len, targets)))
     source = HighLevelGraph.merge(*(array.dask for array in arrays))
     name, own = (blend or solve).name, (*singly, (function.rows,), *map(lengths, targets))
-    graph = HighLevelGraph.from_collections(name, Streamed(source, lead, solve, blend), contexts)
+    graph = HighLevelGraph.from_collections(
+        name, Streamed(source, lead, solve, blend, waiting), contexts
+    )
     return dask.array.Array(graph, name, own, meta=np.empty((0,) * len(own), function.dtype))
 
 
@@ -291,6 +316,25 @@ def map_with_halo(
     depth = {k: min(halo, array.shape[k]) for k in axes}
     boundary = {k: "periodic" if axes.get(k) else "none" for k in range(array.ndim)}
     return array.map_overlap(function, depth, boundary, meta=array._meta)
+
+
+def taken(array: Any, cells: Sequence[Array]) -> Any:
+    """The cells at these sorted indices along each of the trailing dims. Each chunk is cut once."""
+    first = array.ndim - len(cells)
+    if not is_lazy(array):
+        return array[..., *np.ix_(*cells)]
+    each = zip(cells, _chunk_spans(array.chunks[first:]), strict=True)
+    parts = [[own[(own >= a) & (own < b)] - a for a, b in spans] for own, spans in each]
+    chunks = (*array.chunks[:first], *(tuple(map(len, axis)) for axis in parts))
+    cut = array.map_blocks(functools.partial(_cut, parts), chunks=chunks, meta=array._meta)
+    for axis, own in enumerate(parts, first):  # chunks with none of the cells are never read
+        cut = cut.blocks[*[slice(None)] * axis, np.flatnonzero(list(map(len, own))).tolist()]
+    return cut
+
+
+def _cut(parts: Sequence[Sequence[Array]], block: Array, block_id: Any = None) -> Array:
+    own = [axis[k] for axis, k in zip(parts, block_id[-len(parts) :], strict=True)]
+    return block[..., *np.ix_(*own)]
 
 
 def compute_with_bar(tasks: Sequence[Any], title: str) -> None:

@@ -214,12 +214,13 @@ def run_job(
     dtype: Any = float,
     progress: bool | None = False,
     lead: int | None = None,
+    spill_bytes: int | None = None,
 ) -> Mapping[str, Any]:
     """The job's results, each over (*its own dims, *stack, *output grid).
 
     The first input has the whole stack, and `contexts` has an object for each of its slices. The
     results of a `lazy` run are dask arrays, in `chunks`. Its contexts are delayed tasks, and it
-    reads up to `lead` windows ahead.
+    reads up to `lead` windows ahead. Blocks that take over `spill_bytes` wait on disk.
     """
     sources = list(inputs.values())
     dims, ndim = sources[0].stored.dims, job.tiling.ndim
@@ -230,7 +231,7 @@ def run_job(
     if lazy:
         arrays = [each.stored.data for each in sources]
         blocks = dask_graphs.map_windows(
-            job.title, solver, arrays, job.tiling, contexts or [], chunks, lead
+            job.title, solver, arrays, job.tiling, contexts or [], chunks, lead, spill_bytes
         )
         packed = np.moveaxis(blocks, -1 - ndim, 0)
     else:

@@ -21,6 +21,8 @@ from dask._task_spec import DataNode, List, Task, TaskRef, convert_legacy_graph,
 from dask.base import clone_key
 from dask.highlevelgraph import HighLevelGraph, Layer, MaterializedLayer
 
+from xrlattice.tiling.spill import spilled
+
 SHARED = "shared-"
 """Keys with this prefix hold a small result of a whole pass. They are never copied."""
 
@@ -118,13 +120,21 @@ class Streamed(Layer):
     """The step `solve` on blocks of the `source`, and then any step `blend` on its results.
 
     A unit's reads wait for its context, and for all the units that are `lead` or more before it,
-    with the blends that need no later ones.
+    with the blends that need no later ones. Blocks of the arrays named in `spills` wait on disk.
     """
 
     has_legacy_tasks = False  # or dask would build all the tasks to find out
 
-    def __init__(self, source: HighLevelGraph, lead: int, solve: Step, blend: Step | None) -> None:
+    def __init__(
+        self,
+        source: HighLevelGraph,
+        lead: int,
+        solve: Step,
+        blend: Step | None,
+        spills: Collection[str],
+    ) -> None:
         super().__init__()
+        self._spills = spills
         self._source, self._lead, self._solve, self._blend = source, lead, solve, blend
 
     @functools.cached_property
@@ -153,7 +163,14 @@ class Streamed(Layer):
             pause = (f"pause-{name}", unit.number)
             gates[pause] = Task(pause, _done, TaskRef(gate))
             due[place + self._lead].append(pause)
-        tasks = copy.tasks | gates | _tasks_of(self._solve, solves, copy.key)
+        on_disk = {
+            key: (f"spill-{key[0]}-{name}", *key[1:])
+            for key in _inputs(solves.values())
+            if key[0] in self._spills
+        }
+        tasks = copy.tasks | gates
+        tasks |= {own: Task(own, spilled, TaskRef(copy.key(key))) for key, own in on_disk.items()}
+        tasks |= _tasks_of(self._solve, solves, lambda key: on_disk.get(key) or copy.key(key))
         return cull(
             tasks | (_tasks_of(self._blend, blends, lambda key: key) if self._blend else {}),
             list(blends or solves),

@@ -85,9 +85,7 @@ def suspect_p_values(
         rest = without(np.where(suspects, np.nan, rest.values))
     aside, p_values = system.observed & ~rest.observed, np.ones(system.values.shape)
     if aside.any():
-        variances = Variances(rest)
         # Each layer's errors are held to its own roughness, as real ground is far from uniform.
-        deviations = rest.scales * np.sqrt(variances.of_gaps) * variances.factors(adaptive=True)
-        scores = (system.values - rest.prediction)[aside] / deviations[aside]
+        scores = (system.values - rest.prediction)[aside] / rest.std_errors[aside]
         p_values[aside] = 2 * scipy.special.ndtr(-np.abs(scores))
     return p_values

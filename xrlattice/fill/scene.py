@@ -1,0 +1,170 @@
+"""What all the windows of a joint fill share, and the passes over the stack that find it."""
+
+from __future__ import annotations
+
+import dataclasses
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from xrlattice.core.blas import one_blas_thread
+from xrlattice.core.exceptions import DataError
+from xrlattice.core.smoothing import halved
+from xrlattice.core.threads import thread_map
+from xrlattice.core.types import Array, Index
+from xrlattice.drivers.joint_fit import Sample, screened
+from xrlattice.joint import estimate, pyramid
+from xrlattice.joint.estimate import Effort
+from xrlattice.joint.model import PeriodModel
+from xrlattice.joint.prediction import Budget
+from xrlattice.joint.stack import Stack
+from xrlattice.observations.frame import VALUES
+from xrlattice.scenes.overview import Overview, solve_overview
+from xrlattice.screening.evidence import learn_screen
+from xrlattice.screening.screen import REACH, Screen
+from xrlattice.tiling import spans
+from xrlattice.tiling.run import Layers, WindowJob
+from xrlattice.tiling.tiles import Extent, Tile, Tiling
+
+# The rounds of EM and the iterations on the overview, which is small and decides much. Under wide
+# clouds EM gains long after its steps have become small.
+_OVERVIEW_EFFORT = (3, 10), Budget(12, 4), 0.0, 3
+# The same on the sample and on the overview, for a fill that stops at the pyramid.
+_HASTY_EFFORTS = ((0, 0), Budget(0, 0)), ((1, 4), Budget(8, 4), 0.0, 3)
+
+
+class Scene(NamedTuple):
+    """With no `periods`, the one window learns its own.
+
+    A stack of several windows has its `constants`, and an overview for each period if its gaps are
+    to be filled. It has an `error` instead if it cannot be modelled. In memory, the pass for the
+    overview leaves the `distrusted` cells, which saves screening them again.
+    """
+
+    screen: Screen | None
+    periods: Sequence[PeriodModel] | None
+    constants: Array | None = None
+    overviews: Sequence[Overview] = ()
+    error: DataError | None = None
+    distrusted: Array | None = None
+
+
+def screen_of(sample: Sample, stored: Array) -> Screen:
+    with one_blas_thread():
+        return learn_screen(sample.stack(stored).values, sample.order.layout)
+
+
+@dataclasses.dataclass(frozen=True)
+class BlockMeans(WindowJob):
+    """The means of the trusted values, and of their weights, over blocks of the oriented grid."""
+
+    sample: Sample
+    regions: Tiling
+    stride: int
+    screens: bool
+    distrusted: Array | None
+    """If it is given, it gets those cells, over (*separate stack, layer, *stored lattice)."""
+    title = "overview"
+
+    @property
+    def outputs(self) -> Mapping[str, tuple[int, ...]]:
+        return {"sums": (), "shares": ()}
+
+    @property
+    def tiling(self) -> Tiling:  # type: ignore[override]
+        extents = []
+        each = zip(self.regions.extents, self.sample.frame.shape, self.regions.periods, strict=True)
+        for own, size, period in each:
+            windows = [spans.widened(e.core, REACH * self.screens, size, bool(period)) for e in own]
+            counts = [-(-length // self.stride) for length in spans.lengths([e.core for e in own])]
+            blocks = spans.spans_of(np.cumsum([0, *counts]))
+            extents.append(list(map(Extent, windows, blocks, blocks)))
+        plane = (None,) * len(extents)
+        tiling = dataclasses.replace(self.regions, extents=extents, output_periods=plane)
+        return tiling.across(*self.sample.order.sizes)
+
+    def solve(self, index: Index, tile: Tile, layers: Layers, screen: Screen | None) -> Layers:
+        frame, order, ndim = self.sample.frame, self.sample.order, self.regions.ndim
+        values = frame.flip(order.to_layers(layers[VALUES]))
+        spoilt = np.zeros(values.shape, bool)
+        if screen is not None:
+            torus = [
+                t and not n for t, n in zip(frame.spec.torus, self.regions.periods, strict=True)
+            ]
+            spoilt = screen.distrusted(values, torus)
+        spans_of_core = self.regions.tile(tile.place[-ndim:]).core
+        core: Any = (..., *spans.box(spans_of_core, tile.window[-ndim:]))
+        values, spoilt = (frame.flip(frame.flip(each)[core]) for each in (values, spoilt))
+        if self.distrusted is not None:
+            self.distrusted[index][:, *(slice(*span) for span in spans_of_core)] = frame.flip(
+                spoilt
+            )
+        trusted = ~(spoilt | np.isnan(values))
+        sums = [np.where(trusted, values, 0), trusted.astype(np.float32), np.ones(values.shape[1:])]
+        for _ in range(self.stride.bit_length() - 1):
+            sums = [halved(each, ndim) for each in sums]
+        means = (order.to_stored(frame.flip(each / sums[2]), ndim) for each in sums[:2])
+        return dict(zip(self.outputs, means, strict=True))
+
+
+@dataclasses.dataclass(frozen=True)
+class SceneLearner:
+    """For a stack of several regions, of about this `side`."""
+
+    sample: Sample
+    stride: int
+    side: int
+    calibrates: bool
+    hasty: bool
+
+    def scene(
+        self,
+        screen: Screen | None,
+        given: Sequence[PeriodModel] | None,
+        stored: Array,
+        *means: Array,
+    ) -> Scene:
+        """From the stored sample, and the outputs of `BlockMeans` if there are any."""
+        try:
+            with one_blas_thread():
+                return self._scene(screen, given, self.sample.stack(stored), means)
+        except DataError as error:
+            return Scene(screen, (), error=error)
+
+    def _scene(
+        self,
+        screen: Screen | None,
+        given: Sequence[PeriodModel] | None,
+        patches: Stack,
+        means: Sequence[Array],
+    ) -> Scene:
+        frame, order = self.sample.frame, self.sample.order
+        efforts = [self.sample.effort(self.calibrates), Effort(self.calibrates, *_OVERVIEW_EFFORT)]
+        if self.hasty:
+            efforts = [Effort(self.calibrates, *own) for own in _HASTY_EFFORTS]
+        patches = patches if screen is None or given else screened(patches, screen)
+        constants = estimate.constant_layers(patches.values)
+        if means:
+            coarse = pyramid.block_means(*(frame.flip(order.to_layers(own)) for own in means))[0]
+            # One that varies only between the patches is placed by its date, as if it were empty.
+            off = np.abs(coarse.reshape(len(coarse), -1) - constants[:, None])
+            varies = (off > 1e-9 * np.abs(constants[:, None])).any(axis=1)
+            constants[varies] = np.nan
+            patches = dataclasses.replace(
+                patches,
+                values=np.where(
+                    varies.reshape(-1, *[1] * len(frame.shape)), np.nan, patches.values
+                ),
+            )
+        every = np.ones(len(constants), bool)
+        patches = dataclasses.replace(patches, given=given)
+        periods = list(patches.models(every, efforts[0], lambda: None))
+
+        def overview(model: PeriodModel) -> Overview:
+            values, layout = coarse[model.layers], order.layout.of_layers(model.layers)
+            return solve_overview(
+                values, layout, model, frame.spec.torus, self.stride, self.side, efforts[1]
+            )
+
+        return Scene(screen, periods, constants, thread_map(overview, periods) if means else ())
