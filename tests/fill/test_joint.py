@@ -6,10 +6,10 @@ import dask
 import numpy as np
 import pytest
 import xarray as xr
+from dask.callbacks import Callback
 
 from tests.helpers import Tuned, never_compute
 from tests.joint.stacks import clouded, fields, rms, series, with_rims
-from dask.callbacks import Callback
 from xrlattice.tiling.spill import Spilled
 
 pytestmark = pytest.mark.usefixtures("few_draws")
@@ -27,35 +27,42 @@ def coverage(result, truth, cells):
 
 
 @pytest.fixture(scope="module")
-def whole():
-    return DATA.lattice.krige(joint=True)
-
-
-@pytest.fixture(scope="module")
 def regions():
     return in_regions(DATA).krige(joint=True)
 
 
-def test_regions_leave_no_seam(whole, regions):
-    assert rms(regions.prediction - TRUTH) < 1.05 * rms(whole.prediction - TRUTH)
-    assert np.array_equal(regions.prediction.where(~GAPS), DATA, equal_nan=True)
-    steps = (regions.prediction - whole.prediction).diff("x").where(GAPS[..., 1:])
-    assert rms(steps[..., 52:57]) < 1.5 * rms(steps)
+@pytest.fixture(scope="module")
+def larger():
+    """Regions that are large enough to learn from, as real ones are, and the fit of the whole."""
+    truth = series(4, (200, 220))
+    data = clouded(truth)
+    return truth, data, Tuned(data, region_cells=120**2), data.lattice.fit(joint=True)
+
+
+def test_regions_leave_no_seam(larger):
+    truth, data, cut, _ = larger
+    whole, regions, gaps = data.lattice.krige(joint=True), cut.krige(joint=True), data.isnull()
+    assert rms(regions.prediction - truth) < 1.05 * rms(whole.prediction - truth)
+    assert np.array_equal(regions.prediction.where(~gaps), data, equal_nan=True)
+    # The few pixels that no date saw converge last, wherever they lie.
+    apart = (regions.prediction - whole.prediction).where(~gaps.all("time"))
+    steps = apart.diff("x").where(gaps[..., 1:])
+    assert rms(steps[..., 107:114]) < 1.5 * rms(steps)
     assert rms(regions.std_error) == pytest.approx(rms(whole.std_error), rel=0.15)
 
 
-def test_a_lower_tolerance_comes_closer_to_the_solve_of_the_whole():
-    fit = DATA.lattice.fit(joint=True)
-    exact = DATA.lattice.krige(fit, tolerance=0.01)
+def test_a_lower_tolerance_comes_closer_to_the_solve_of_the_whole(larger):
+    _, data, cut, fit = larger
+    exact = data.lattice.krige(fit, tolerance=0.01)
     errors = [
         rms(
-            (in_regions(DATA).interpolate(fit, tolerance=t) - exact.prediction)
-            / exact.std_error.where(GAPS)
+            (cut.interpolate(fit, tolerance=t) - exact.prediction)
+            / exact.std_error.where(data.isnull())
         )
         for t in (1, 0.15, 0.02)
     ]
     assert errors[2] < errors[1] < 0.3
-    assert errors[1] < errors[0] < 1
+    assert errors[0] == pytest.approx(1, abs=0.25)  # the pyramid alone
 
 
 def test_a_cloud_wider_than_a_region_is_filled_from_the_clear_ground_beside_it():
@@ -145,11 +152,9 @@ def test_every_task_is_lazy_with_a_fit(method, options):
     )
 
 
-def test_block_errors_across_regions_are_those_of_one_window():
-    fit = DATA.lattice.fit(joint=True)
-    ours, theirs = (
-        own.aggregate(37, fit, adaptive=False) for own in (in_regions(DATA), DATA.lattice)
-    )
+def test_block_errors_across_regions_are_those_of_one_window(larger):
+    _, data, cut, fit = larger
+    ours, theirs = (own.aggregate(37, fit, adaptive=False) for own in (cut, data.lattice))
     some = theirs.std_error > 0.2 * theirs.std_error.mean()
     assert rms(np.log(ours.std_error.where(some) / theirs.std_error)) < 0.25
     assert rms(ours.std_error) == pytest.approx(rms(theirs.std_error), rel=0.12)

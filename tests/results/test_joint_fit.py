@@ -57,10 +57,12 @@ def test_it_survives_saving(fit, how, tmp_path):
     xr.testing.assert_identical(DATA.lattice.interpolate(back), DATA.lattice.interpolate(fit))
 
 
-def test_format_2_opens_and_means_what_it_meant():
+@pytest.mark.parametrize("version", [2, 3])
+def test_each_format_opens_and_means_what_it_meant(version):
     """The file also has a stack, and what the fit made of it when it was saved."""
-    table = xr.load_dataset(FIXTURES / "joint_fit_format_2.nc")
-    then = xr.load_dataset(FIXTURES / "joint_fit_format_2.nc", group="example")
+    path = FIXTURES / f"joint_fit_format_{version}.nc"
+    table, then = xr.load_dataset(path), xr.load_dataset(path, group="example")
+    assert table.xrlattice_format == version
     now = then.data.lattice.krige(xl.JointFit.from_dataset(table), tolerance=0.01)
     errors = then.std_error.where(then.std_error > 0)
     assert rms((now.prediction - then.prediction) / errors) < 0.02

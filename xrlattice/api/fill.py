@@ -70,7 +70,8 @@ def interpolate(
         a slice that share an edge are one gap.
     tolerance : float, optional
         The solver's root mean square error in the gaps, in standard errors. By default 0.05, but
-        0.001 for a raster of up to 128² cells without `joint`.
+        0.001 for a raster of up to 128² cells without `joint`, and 0.15 for a stack of several
+        regions. There 1 gives a quick look, about three times as fast.
     bounds : (low, high), optional
         Either may be None. No result leaves them, and data outside them is an error.
     transform : {"sqrt", "log", "logit", "auto"}, optional

@@ -24,7 +24,7 @@ from xrlattice.screening.outliers import suspect_p_values
 _LEAST_DRAWS = 32
 # Where all the cells within these scales are distrusted, the variance grows by this share. It was
 # set so that intervals hold under real clouds that were moved on to clear dates.
-_HAZE_SCALES, _HAZE_VARIANCE = (24.0, 6.0), 1.0
+_HAZE_SCALES, _HAZE_VARIANCE = (24.0, 6.0), 3.5
 
 
 @dataclasses.dataclass(frozen=True)
@@ -91,7 +91,7 @@ class JointPredictor(Predictor):
             given = np.zeros((count, *system.values.shape))
             given[:, linked] = np.stack([self.drawn[layer] for layer in layers[linked]], 1)
         system = system.with_values(np.where(system.torus.spread(linked), 0, system.values))
-        system.draw_tolerance = system.tolerance
+        system.draw_tolerance = min(system.tolerance, system.draw_tolerance)
         errors = np.array(list(system.errors(child_seeds(seed, count), given)))
         owned = system.model.owned
         self.drawn.update(zip(layers[owned], errors[:, owned].swapaxes(0, 1), strict=True))

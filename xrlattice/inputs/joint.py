@@ -127,7 +127,7 @@ def refuse(**given: Any) -> None:
     remedies = {
         "trend": "each layer has a free constant mean, and takes its trend from the others",
         "covariates": "add a covariate to the stack as one more layer instead",
-        "tiles": "a fill with no model learns one for each region by itself",
+        "tiles": "one model serves the whole scene, and a large stack is cut up by itself",
     }
     for name, is_set in given.items():
         if is_set:

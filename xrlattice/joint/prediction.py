@@ -29,6 +29,8 @@ from xrlattice.joint.torus import MARGIN_SHARE, Torus
 _BATCH_CELLS = 100_000
 # Draws that only serve to find a variance need less accuracy than a result.
 _DRAW_TOLERANCES = 3
+# A draw that stops short lacks its broad scales: at 0.45 block errors are a fifth too small.
+_LOOSEST_DRAW = 0.15
 
 
 class Budget(NamedTuple):
@@ -56,7 +58,7 @@ class StackKriging:
     ) -> None:
         self._budget = budget
         self.values, self.model, self.tolerance = values, model, tolerance
-        self.draw_tolerance = _DRAW_TOLERANCES * tolerance
+        self.draw_tolerance = min(_DRAW_TOLERANCES * tolerance, _LOOSEST_DRAW)
         self._variables, self._wraps = variables, wraps
         self.observed = ~np.isnan(values)
         self.seen = np.array([layer.any() for layer in self.observed])

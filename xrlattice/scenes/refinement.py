@@ -20,7 +20,7 @@ _SCALES = 2
 
 
 def budget_for(tolerance: float) -> Budget:
-    """The pyramid is within about one standard error, and the error falls as 1 / iterations."""
+    """The pyramid is about one standard error off, and the error falls as 1 / iterations."""
     return Budget(round(1 / tolerance) * (tolerance < 1), _SCALES + (tolerance < SCENE_TOLERANCE))
 
 

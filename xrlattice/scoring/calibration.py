@@ -43,7 +43,7 @@ class Calibration(NamedTuple):
         sizes, prior = np.abs(scores), self.coefficients
         if len(sizes) < _LEAST_CELLS or not np.quantile(sizes, DEFAULT_LEVEL) > 0:
             return self
-        ranges = np.quantile(features, [0.002, 0.998], axis=1).T
+        ranges = np.quantile(features, [0.002, 1], axis=1).T
         design = np.vstack([np.ones(len(sizes)), np.clip(features, *ranges.T[:, :, None])])
         penalty = _PRIOR_CELLS * np.diag(np.arange(len(prior)) > 0)
         information, found = design @ design.T + penalty, prior.copy()

@@ -42,6 +42,9 @@ _CLEAN_EXCESS, _SPOILT_EXCESS = 1.6, 2.2
 _CLOUD_RADII = (3, 7)
 # The same for the share of all rims that is plainly spoilt, as where only some dates have haze.
 _PLAIN_SHARES = (0.04, 0.1)
+# In a spoilt scene, a date is clean or spoilt if its rims have these shares of the excess misfit
+# of its hazier dates, which counts up to this much.
+_DATE_SHARES, _MOST_MISFIT = (0.3, 0.8), 1.6
 # Each pair is for a clean scene, and for a spoilt one. What a rim's misfit may exceed the usual by:
 _RIM_LIMITS = (2.5, 0.2)
 # The patch score that is cloud, and the same as a multiple of a typical date's 99% point.
@@ -77,6 +80,15 @@ def _excess(squares: Array, rims: Array, inner: Array) -> float:
         return 1.0
     ratios = medians(squares[telling], rims[telling]) / usual
     return float(np.quantile(ratios, 0.5 - 0.5 / count**0.5))
+
+
+def _date_doubts(excesses: Array, cells: Array) -> Array:
+    """From 0 to 1, by the excess misfit of so many `cells` of rim. A few cannot clear a date."""
+    telling = cells >= _LEAST_RIM_CELLS
+    if not telling.any():
+        return np.ones(len(cells))
+    hazy = np.clip(np.quantile(excesses[telling], 0.75), 1e-9, _MOST_MISFIT)
+    return np.where(telling, np.interp(excesses / hazy, _DATE_SHARES, (0, 1)), 1)
 
 
 def _level_changes(ground: Ground, clearer: Array) -> tuple[Array, float]:
@@ -145,7 +157,7 @@ def _learn_sensor(values: Array, variables: Array) -> SensorScreen | None:
     shares = observed.sum(axes) / observed.any(axis=0).sum()
     roughness = np.nan_to_num(np.sqrt(mean_square(np.array([g.roughness for g in grounds]))))
     cloudy, rough = shares < _CLOUDY_SHARE, roughness > _CLOUDY_ROUGHNESS
-    doubts = np.where(cloudy & rough, 1, doubt)
+    doubts = np.where(cloudy & rough, 1, doubt * _date_doubts(of_rims - usual, rims.sum(axes)))
 
     def between(limits: tuple[float, float]) -> Array:
         return np.asarray(limits[0] * (limits[1] / limits[0]) ** doubts)
