@@ -1,5 +1,6 @@
 """Every example, and every Python block of the README and the docs, runs."""
 
+import contextlib
 import re
 import runpy
 import subprocess
@@ -51,11 +52,11 @@ def blocks(page):
 @pytest.mark.parametrize(
     "page", [page for page in PAGES if blocks(page)], ids=lambda page: page.name
 )
-def test_code_blocks_run(page, tmp_path, monkeypatch):
+def test_code_blocks_run(page, tmp_path):
     write_scene(tmp_path)
-    monkeypatch.chdir(tmp_path)
     names = {}
-    exec(compile("\n".join(blocks(page)), page.name, "exec"), names)
+    with contextlib.chdir(tmp_path):
+        exec(compile("\n".join(blocks(page)), page.name, "exec"), names)
     assert names["xl"] is xl
 
 

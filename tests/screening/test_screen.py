@@ -49,6 +49,15 @@ def test_haze_and_shadow_stay_out_of_the_fill(haze):
     assert np.array_equal(found.where(~GAPS), data, equal_nan=True)
 
 
+def test_a_date_with_clean_rims_keeps_them_in_a_hazy_scene():
+    data = HAZY.copy()
+    data[5] = CLEAN[5]
+    data[5, 20:26, 20:26] += 0.022  # would pass for cloud on a hazy date
+    found = distrusted(data)
+    assert not found[5].any()
+    assert found[4].mean() > 0.05
+
+
 def test_repair_replaces_the_distrusted_cells_and_no_others(repaired):
     plain, spoilt = HAZY.lattice.krige(joint="time"), distrusted(HAZY)
     assert np.array_equal(plain.filled, GAPS)
@@ -61,7 +70,11 @@ def test_repair_replaces_the_distrusted_cells_and_no_others(repaired):
         (HAZY - TRUTH).values[spoilt]
     )
     inside = abs(repaired.prediction - TRUTH) <= 1.96 * repaired.std_error
-    assert 0.9 < inside.values[repaired.filled].mean() < 0.995
+    assert inside.values[repaired.filled].mean() > 0.95
+    # Errors allow for the haze that real clouds leave beyond the screen, though here none is left.
+    assert rms(repaired.std_error) < 2 * rms(
+        repaired.prediction - TRUTH.where(repaired.filled, HAZY)
+    )
 
 
 def test_every_function_takes_the_same_cells_for_gaps(repaired):

@@ -22,8 +22,8 @@ from xrlattice.screening.outliers import suspect_p_values
 
 # A zone's or an η's variance cannot be smoothed as a gap's can. So many leave its root within 13%.
 _LEAST_DRAWS = 32
-# Where all the cells within these scales are distrusted, the variance grows by this share. It was
-# set so that intervals hold under real clouds that were moved on to clear dates.
+# Haze is smooth. So where all the cells within these scales are distrusted, the variance grows by
+# this multiple of its smooth part. Intervals then hold under real clouds moved on to clear dates.
 _HAZE_SCALES, _HAZE_VARIANCE = (24.0, 6.0), 3.5
 
 
@@ -72,7 +72,7 @@ class JointPredictor(Predictor):
         if len(own):
             known = distrusted[own] | system.observed[own]
             shares = local_mean(distrusted[own], known, _HAZE_SCALES, system.torus.wraps)
-            errors = errors.copy()
+            errors, shares = errors.copy(), shares * system.share_broader_than(2)[own]
             errors[own] *= np.sqrt(1 + _HAZE_VARIANCE * shares)
         return errors
 

@@ -70,12 +70,18 @@ class Refinement(StackKriging):
         return pyramid.handed_down(self._coarse(field), self.descent.variances, self.torus.wraps)
 
     @cached_property
+    def _parts(self) -> tuple[Array, Array]:
+        """The variances from the fine steps, and from the overview, which are calibrated."""
+        return pyramid.summed_variances(self.descent.variances, self.torus.wraps), self._enlarged(1)
+
+    @cached_property
+    def rough_variances(self) -> Array:
+        return np.add(*self._parts)
+
+    @cached_property
     def std_errors(self) -> Array:
-        fine, broad = (
-            pyramid.summed_variances(self.descent.variances, self.torus.wraps),
-            self._enlarged(1),
-        )
-        return self.scales * np.sqrt(self.factors(fine + broad, self.dated) ** 2 * fine + broad)
+        (fine, broad), factors = self._parts, self.factors(self.rough_variances, self.dated)
+        return self.scales * np.sqrt(factors**2 * fine + broad)
 
     @property
     def shared_errors(self) -> Array:

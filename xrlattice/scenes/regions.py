@@ -1,4 +1,7 @@
-"""How a large stack is cut into regions, and how coarse its overview is."""
+"""How a large stack is cut into regions, and how coarse its overview is.
+
+The fill sets their halos and blends, as those depend on its task.
+"""
 
 from __future__ import annotations
 

@@ -44,7 +44,7 @@ _CLOUD_RADII = (3, 7)
 _PLAIN_SHARES = (0.04, 0.1)
 # In a spoilt scene, a date is clean or spoilt if its rims have these shares of the excess misfit
 # of its hazier dates, which counts up to this much.
-_DATE_SHARES, _MOST_MISFIT = (0.3, 0.8), 1.6
+_DATE_SHARES, _MOST_MISFIT = (1 / 3, 1.0), 1.6
 # Each pair is for a clean scene, and for a spoilt one. What a rim's misfit may exceed the usual by:
 _RIM_LIMITS = (2.5, 0.2)
 # The patch score that is cloud, and the same as a multiple of a typical date's 99% point.
@@ -82,13 +82,15 @@ def _excess(squares: Array, rims: Array, inner: Array) -> float:
     return float(np.quantile(ratios, 0.5 - 0.5 / count**0.5))
 
 
-def _date_doubts(excesses: Array, cells: Array) -> Array:
-    """From 0 to 1, by the excess misfit of so many `cells` of rim. A few cannot clear a date."""
-    telling = cells >= _LEAST_RIM_CELLS
+def _date_doubts(excesses: Array, edges: Array) -> Array:
+    """From 0 to 1, by the excess misfit on the `edges` of each date's gaps, where haze is worst."""
+    axes = tuple(range(1, edges.ndim))
+    cells = edges.sum(axes)
+    telling, means = cells >= _LEAST_RIM_CELLS, excesses.sum(axes, where=edges) / cells.clip(1)
     if not telling.any():
         return np.ones(len(cells))
-    hazy = np.clip(np.quantile(excesses[telling], 0.75), 1e-9, _MOST_MISFIT)
-    return np.where(telling, np.interp(excesses / hazy, _DATE_SHARES, (0, 1)), 1)
+    hazy = np.clip(np.quantile(means[telling], 0.75), 1e-9, _MOST_MISFIT)
+    return np.where(telling, np.interp(means / hazy, _DATE_SHARES, (0, 1)), 1)
 
 
 def _level_changes(ground: Ground, clearer: Array) -> tuple[Array, float]:
@@ -157,7 +159,9 @@ def _learn_sensor(values: Array, variables: Array) -> SensorScreen | None:
     shares = observed.sum(axes) / observed.any(axis=0).sum()
     roughness = np.nan_to_num(np.sqrt(mean_square(np.array([g.roughness for g in grounds]))))
     cloudy, rough = shares < _CLOUDY_SHARE, roughness > _CLOUDY_ROUGHNESS
-    doubts = np.where(cloudy & rough, 1, doubt * _date_doubts(of_rims - usual, rims.sum(axes)))
+    doubts = np.where(
+        cloudy & rough, 1, doubt * _date_doubts(misfits - usual, rims & (distances <= 1))
+    )
 
     def between(limits: tuple[float, float]) -> Array:
         return np.asarray(limits[0] * (limits[1] / limits[0]) ** doubts)

@@ -1,4 +1,7 @@
-"""Arrays that wait in a temporary file, because each of many tasks needs only a little of them."""
+"""Arrays that wait in a temporary file, because each of many tasks needs only a little of them.
+
+`dask_graphs` decides when.
+"""
 
 from __future__ import annotations
 
