@@ -25,6 +25,7 @@ covered = (abs(error) <= 1.96 * result.std_error).sum() / hidden.sum()
 rmse = np.sqrt((error**2).mean()).item()
 print(f"\nOver the {hidden.sum().item():,} hidden cells the RMSE is {rmse:.3g},")
 print(f"and the 95% intervals cover {covered.item():.1%}.")
+print("They allow for the faint haze that real clouds leave, so here they are wider than needed.")
 
 result.prediction.rio.to_raster(output("filled.tif"))
 print("Filling one date by itself, to compare. The very first run compiles for some seconds.")

@@ -43,8 +43,8 @@ _CLOUD_RADII = (3, 7)
 # The same for the share of all rims that is plainly spoilt, as where only some dates have haze.
 _PLAIN_SHARES = (0.04, 0.1)
 # In a spoilt scene, a date is clean or spoilt if its rims have these shares of the excess misfit
-# of its hazier dates, which counts up to this much.
-_DATE_SHARES, _MOST_MISFIT = (1 / 3, 1.0), 1.6
+# of its hazier dates, which counts up to this much. That is measured within so many cells of a gap.
+_DATE_SHARES, _MOST_MISFIT, _EDGE = (0.3, 0.75), 1.6, 2
 # Each pair is for a clean scene, and for a spoilt one. What a rim's misfit may exceed the usual by:
 _RIM_LIMITS = (2.5, 0.2)
 # The patch score that is cloud, and the same as a multiple of a typical date's 99% point.
@@ -160,7 +160,7 @@ def _learn_sensor(values: Array, variables: Array) -> SensorScreen | None:
     roughness = np.nan_to_num(np.sqrt(mean_square(np.array([g.roughness for g in grounds]))))
     cloudy, rough = shares < _CLOUDY_SHARE, roughness > _CLOUDY_ROUGHNESS
     doubts = np.where(
-        cloudy & rough, 1, doubt * _date_doubts(misfits - usual, rims & (distances <= 1))
+        cloudy & rough, 1, doubt * _date_doubts(misfits - usual, rims & (distances <= _EDGE))
     )
 
     def between(limits: tuple[float, float]) -> Array:
