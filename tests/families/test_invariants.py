@@ -5,8 +5,8 @@ import pytest
 import xarray as xr
 
 import xrlattice as xl
+from tests.fill.test_totals import assert_matches_dense as assert_blocks_match
 from tests.helpers import GRASS, MILD, covariance_matrix, dense_kriging, field
-from tests.kriging.test_aggregate import assert_matches_dense as assert_blocks_match
 from tests.kriging.test_fill import assert_matches_dense
 from xrlattice.families.density import Limits
 
