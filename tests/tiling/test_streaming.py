@@ -78,7 +78,8 @@ def test_a_corner_of_a_result_costs_a_corner(scene):
     filled, keys = in_regions(data).interpolate(data[:, :99].lattice.fit(FAMILY)), []
     with Callback(pretask=lambda key, *_: keys.append(key)):
         assert filled[:, -SIDE:].notnull().all()
-    assert len(keys) < 30  # the raster has 128 regions
+    solved = [key for key in keys if key[0].startswith("interpolate-")]
+    assert 1 <= len(solved) <= 4  # of 128 regions; neighbours blend into the corner
 
 
 def test_one_lazy_result_feeds_another(scene):
