@@ -104,8 +104,8 @@ def test_examples_run(name, tmp_path, monkeypatch):
     if name == "whole_scene":  # its workers import the main module
         subprocess.run([sys.executable, script, *arguments], cwd=tmp_path, check=True)
     else:
-        monkeypatch.chdir(tmp_path)
         monkeypatch.syspath_prepend(script.parent)
         monkeypatch.setattr(sys, "argv", [script.name, *arguments])
-        runpy.run_path(str(script))
+        with contextlib.chdir(tmp_path):
+            runpy.run_path(str(script))
     assert (tmp_path / "output" / EXAMPLES[name]).stat().st_size > 0

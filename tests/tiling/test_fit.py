@@ -117,10 +117,13 @@ def test_tiles_follow_a_raster_made_of_two_fields():
     maps = data.lattice.fit(family, tiles=64)
     expected = [SMOOTH.interpolation_variance] * 2 + [144] * 2
     np.testing.assert_allclose(maps.interpolation_variance, [expected] * 2, rtol=0.15)
-    found = [data.lattice.krige(fit) for fit in (maps, data.lattice.fit(family))]
-    tiled, single = (scores(truth, result, hidden) for result in found)
-    assert tiled["rmse"] < single["rmse"]
-    assert tiled["interval_score"] < single["interval_score"]
+    fits, found = (maps, data.lattice.fit(family)), []
+    for seed in range(3):  # a few clouds alone calibrate the errors only roughly
+        hidden = gaps("scatter", shape, 0.05, seed) | gaps("cloud", shape, 0.03, seed)
+        found.append([scores(truth, hide(truth, hidden).lattice.krige(f), hidden) for f in fits])
+    for name in ("rmse", "interval_score"):
+        tiled, single = np.mean([[each[name] for each in pair] for pair in found], axis=0)
+        assert tiled < single
 
 
 def test_a_fill_across_tiles_has_no_seam_and_serves_another_window():
@@ -162,7 +165,7 @@ def test_each_function_uses_the_model_of_its_own_tile_and_slice():
             atol=5e-3,
         )
     result = stack.lattice.krige(maps, adaptive=False, **given)
-    errors = stack.lattice.simulate(maps, n=8, seed=0, **given) - result.prediction
+    errors = stack.lattice.simulate(maps, n=8, seed=0, adaptive=False, **given) - result.prediction
     scores = (
         (errors / result.std_error.where(result.filled)).coarsen(x=50).construct(x=("part", "x"))
     )

@@ -11,6 +11,7 @@ from dask.callbacks import Callback
 
 import xrlattice as xl
 from tests.helpers import MILD, Tuned, field, georeferenced
+from xrlattice.kriging.solver import Kriging
 
 FAMILY, SIDE = xl.CAR(1), 32
 MAKERS = {
@@ -73,13 +74,12 @@ def test_memory_does_not_grow_with_the_number_of_chunks(scene, name, method):
     assert peak.bytes < 0.35 * data.nbytes
 
 
-def test_a_corner_of_a_result_costs_a_corner(scene):
+def test_a_corner_of_a_result_costs_a_corner(scene, monkeypatch):
     data = scene.squeeze().where(np.arange(scene.x.size) % SIDE != 9)
-    filled, keys = in_regions(data).interpolate(data[:, :99].lattice.fit(FAMILY)), []
-    with Callback(pretask=lambda key, *_: keys.append(key)):
-        assert filled[:, -SIDE:].notnull().all()
-    solved = [key for key in keys if key[0].startswith("interpolate-")]
-    assert 1 <= len(solved) <= 4  # of 128 regions; neighbours blend into the corner
+    fit, solved, solve = data[:, :99].lattice.fit(FAMILY), [], Kriging.predict
+    monkeypatch.setattr(Kriging, "predict", lambda *a: solved.append(1) or solve(*a))
+    assert in_regions(data).interpolate(fit)[:, -SIDE:].notnull().all()
+    assert len(solved) == 1
 
 
 def test_one_lazy_result_feeds_another(scene):

@@ -68,6 +68,10 @@ def _log_distances(system: Kriging) -> Array:
 def _roughness(system: Kriging) -> Array:
     """A local mean of the squared whitened residuals, which is about 1 where the model holds."""
     squares, wraps = np.nan_to_num(system.whitened**2, copy=False), system.covariance.wraps
+    # The smoother works in float32, which the square of an undeclared nodata value would overflow.
+    unit = np.float64(max(float(squares.max()) / 1e30, 1))
+    if unit > 1:
+        return unit * local_mean(squares / unit, system.observed, _SCALES, wraps, 1 / unit)
     return local_mean(squares, system.observed, _SCALES, wraps, 1.0)
 
 
