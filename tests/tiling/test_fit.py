@@ -164,8 +164,8 @@ def test_each_function_uses_the_model_of_its_own_tile_and_slice():
             call(data, own).isel(window),
             atol=5e-3,
         )
-    result = stack.lattice.krige(maps, **given)
-    errors = stack.lattice.simulate(maps, n=8, seed=0, **given) - result.prediction
+    result = stack.lattice.krige(maps, adaptive=False, **given)
+    errors = stack.lattice.simulate(maps, n=8, seed=0, adaptive=False, **given) - result.prediction
     scores = (
         (errors / result.std_error.where(result.filled)).coarsen(x=50).construct(x=("part", "x"))
     )

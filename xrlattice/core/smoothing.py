@@ -16,6 +16,8 @@ from xrlattice.core.types import Array
 _BROADER_WEIGHT = 0.02
 # A kernel is applied on the coarsest grid on which its scale is still so many cells.
 _LEAST_SCALE = 1.5
+# Sums are in float32, which larger values would overflow, such as squares of undeclared nodata.
+_LARGEST = 1e30
 
 
 def halved(fields: Array, ndim: int) -> Array:
@@ -49,6 +51,9 @@ def local_mean(
 
     The `values` must be finite. The `prior` is one number for each field.
     """
+    if (largest := max(float(values.max()), -float(values.min()))) > _LARGEST:
+        unit = np.float64(2 * largest / _LARGEST)
+        return unit * local_mean(values / unit, weights, scales, wraps, prior / unit)
     ndim, axes = len(wraps), tuple(range(-len(wraps), 0))
     levels = [max(int(math.log2(scale / _LEAST_SCALE)), 0) for scale in scales]
     sums = [np.array([values * weights, weights], np.float32)]

@@ -9,7 +9,7 @@ from __future__ import annotations
 import dataclasses
 import functools
 from abc import abstractmethod
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -96,6 +96,10 @@ class FillJob(WindowJob):
     @property
     def outputs(self) -> Mapping[str, tuple[int, ...]]:
         return {name: (*own, *self.placement.own_dims) for name, own in self.task.outputs.items()}
+
+    @property
+    def in_quadrature(self) -> Collection[str]:
+        return self.task.in_quadrature
 
     @cached_property
     def wraps(self) -> list[bool]:

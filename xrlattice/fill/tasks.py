@@ -10,7 +10,7 @@ import dataclasses
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 
@@ -60,6 +60,8 @@ class Task(ABC):
     """Whether it works on gaps, rather than on observed cells."""
     random = False
     """Whether neighbouring windows differ by chance, and so must be blended."""
+    in_quadrature: ClassVar[tuple[str, ...]] = ()
+    """The outputs whose squares add up."""
 
     @property
     @abstractmethod
@@ -110,6 +112,8 @@ class Fill(Task):
 class Krige(Task):
     """The `prediction`, its `std_error`, which cells were `filled`, and which were `modelled`."""
 
+    in_quadrature = ("std_error",)
+
     @property
     def outputs(self) -> Mapping[str, tuple[int, ...]]:
         return dict.fromkeys(["prediction", "std_error", "fillable"], ())
@@ -118,7 +122,7 @@ class Krige(Task):
         errors = predictor.std_errors(self.wanted(cells))
         return {
             "prediction": cells.or_data(cells.share * predictor.prediction),
-            "std_error": cells.or_data(cells.share * errors, zeros=True),
+            "std_error": cells.or_data(np.sqrt(cells.share) * errors, zeros=True),
             "fillable": cells.own & cells.fillable,
         }
 
@@ -140,10 +144,10 @@ class Denoise(Krige):
 
     def solve(self, predictor: Predictor, cells: Cells) -> Arrays:
         wanted = self.wanted(cells)
-        prediction, errors = (cells.share * each for each in predictor.denoised(wanted))
+        prediction, errors = predictor.denoised(wanted)
         return {
-            "prediction": np.where(wanted, prediction, np.nan),
-            "std_error": np.where(wanted, errors, 0 * np.abs(cells.data)),
+            "prediction": np.where(wanted, cells.share * prediction, np.nan),
+            "std_error": np.where(wanted, np.sqrt(cells.share) * errors, 0 * np.abs(cells.data)),
             "fillable": cells.own & cells.fillable,
             "data": cells.or_data(np.nan),
         }
@@ -171,7 +175,8 @@ class Draws(Task):
     def solve(self, predictor: Predictor, cells: Cells) -> Arrays:
         errors = predictor.factors * predictor.errors(self.count, self.entropy, cells.share)
         errors += cells.share * predictor.prediction
-        return {"draws": cells.or_data(errors), "fillable": cells.own & cells.fillable}
+        marks = {"fillable": cells.own & cells.fillable} if self.marks_gaps else {}
+        return {"draws": cells.or_data(errors), **marks}
 
     def anchors(self, predictor: Predictor, wanted: Array) -> Arrays:
         errors = predictor.errors(self.count, self.entropy, np.ones(()))
@@ -207,7 +212,8 @@ class OutlierTests(Task):
         return dict.fromkeys(["p_value", *["distrusted"] * self.screened], ())
 
     def solve(self, predictor: Predictor, cells: Cells) -> Arrays:
+        marks = {"distrusted": cells.distrusted} if self.screened else {}
         return {
             "p_value": np.where(cells.observed, predictor.p_values(self.level), np.nan),
-            "distrusted": cells.distrusted,
+            **marks,
         }

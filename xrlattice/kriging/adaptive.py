@@ -52,8 +52,9 @@ def hidden_cells(observed: Array) -> list[Array]:
 
 
 def _log_distances(system: Kriging) -> Array:
-    """Into the gap. Beside the data it is about the share of missing
-    neighbours, as a lone gap cell and one on the rim of a cloud can err in different ways.
+    """Into the gap. Beside the data the distance is about the share of missing neighbours.
+
+    A lone gap cell and one on the rim of a cloud can err in different ways.
     """
     wraps, missing = system.covariance.wraps, ~system.observed
     distance, count = steps_to_data(system.observed, wraps, _MOST_DISTANCE), missing.view(np.uint8)
@@ -68,10 +69,6 @@ def _log_distances(system: Kriging) -> Array:
 def _roughness(system: Kriging) -> Array:
     """A local mean of the squared whitened residuals, which is about 1 where the model holds."""
     squares, wraps = np.nan_to_num(system.whitened**2, copy=False), system.covariance.wraps
-    # The smoother works in float32, which the square of an undeclared nodata value would overflow.
-    unit = np.float64(max(float(squares.max()) / 1e30, 1))
-    if unit > 1:
-        return unit * local_mean(squares / unit, system.observed, _SCALES, wraps, 1 / unit)
     return local_mean(squares, system.observed, _SCALES, wraps, 1.0)
 
 

@@ -15,7 +15,7 @@ from xrlattice.core.types import Array
 from xrlattice.joint.layout import Layout
 from xrlattice.observations.distances import distances_to
 from xrlattice.observations.mean import require_moderate
-from xrlattice.screening.ground import NORMAL_MEDIAN, Ground, along_dates, medians
+from xrlattice.screening.ground import NORMAL_MEDIAN, Ground, along_dates, quantile, quantiles
 from xrlattice.screening.nearby import distances_from_clouds, observed_cells
 from xrlattice.screening.screen import (
     PATCH_SCORE,
@@ -72,13 +72,13 @@ def _sensors(values: Array) -> list[Array]:
     return [np.flatnonzero(labels == label) for label in np.unique(labels)]
 
 
-def _excess(squares: Array, rims: Array, inner: Array) -> float:
+def _excess(squares: Array, rims: Array, usual: float) -> float:
     """That of the typical date, or with few dates of a lesser one, as those may err by chance."""
     telling = rims.reshape(len(rims), -1).sum(axis=1) >= _LEAST_RIM_CELLS
-    usual, count = np.median(squares[inner]), np.count_nonzero(telling)
+    count = np.count_nonzero(telling)
     if count < 2 or not usual > 0:
         return 1.0
-    ratios = medians(squares[telling], rims[telling]) / usual
+    ratios = quantiles(squares[telling], rims[telling]) / usual
     return float(np.quantile(ratios, 0.5 - 0.5 / count**0.5))
 
 
@@ -119,9 +119,7 @@ def _hazes(grounds: list[Ground], shares: Array, limits: Array) -> Array:
 
 def _learn_sensor(values: Array, variables: Array) -> SensorScreen | None:
     distances, observed = distances_from_clouds(values), observed_cells(values)
-    each = (own[seen] for own, seen in zip(distances, observed, strict=True))
-    deepest = [np.quantile(own, 1 - _INNER_SHARE) if len(own) else np.inf for own in each]
-    depths = np.minimum(_INNER_DEPTH, np.subtract(deepest, 0.01))
+    depths = np.fmin(_INNER_DEPTH, quantiles(distances, observed, 1 - _INNER_SHARE) - 0.01)
     inner = observed & (distances > along_dates(depths, distances))
     learnt = {v: Ground.learn(values[:, k], inner) for k, v in enumerate(variables)}
     kept = {variable: found for variable, found in learnt.items() if found is not None}
@@ -142,15 +140,14 @@ def _learn_sensor(values: Array, variables: Array) -> SensorScreen | None:
         rims.sum(axes) + _LEAST_RIM_CELLS
     )
     patches = np.array([patch_scores(own) for own in scores.swapaxes(0, 1)])
-    points = [np.quantile(patches[date][inner[date]], 0.99) for date in np.flatnonzero(scored)]
-    point = float(np.median(points))
+    point, middle = quantile(quantiles(patches, inner, 0.99)[scored]), quantile(squares[inner])
     plain = _RIM_LIMITS[0] + 2 * math.log(max(point / _GAUSSIAN_POINT, 1))
     plainly = np.array(list(map(rim_misfits, squares, rims, of_rims)))[rims] > usual + plain
     share, depth = plainly.sum() / max(len(plainly), 1), distances_to(distances > 0)
     wide = [distances_to(depth > radius) <= radius + RIM + 1 for radius in _CLOUD_RADII]
-    excess = max(_excess(squares, rims & own, inner) for own in [rims, *wide])
+    excess = max(_excess(squares, rims & own, middle) for own in [rims, *wide])
     # Averaging a patch takes little from the scores of smooth data, whose fronts stand out most.
-    smoothness = np.median(patches[inner]) / max(np.median(np.sqrt(squares[inner])), 1e-9)
+    smoothness = quantile(patches[inner]) / max(middle**0.5, 1e-9)
     smoothness = np.interp(smoothness, _SMOOTHNESS, (1, _SMOOTH_FACTOR))
     doubt = max(
         np.interp(excess / smoothness**0.5, (_CLEAN_EXCESS, _SPOILT_EXCESS), (0, 1)),

@@ -6,6 +6,7 @@ Arrays are over (date, *lattice).
 from __future__ import annotations
 
 import dataclasses
+import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -52,10 +53,21 @@ def along_dates(numbers: Array, like: Array) -> Array:
     return numbers.reshape(-1, *[1] * (like.ndim - 1)).astype(np.float32)
 
 
-def medians(values: Array, cells: Array) -> Array:
+def quantiles(values: Array, cells: Array, level: float = 0.5) -> Array:
     """For each date, over its `cells`; NaN if it has none."""
-    each = (own[chosen] for own, chosen in zip(values, cells, strict=True))
-    return np.array([np.median(own) if len(own) else np.nan for own in each], float)
+    out = np.full(len(values), np.nan)
+    for date, (own, chosen) in enumerate(zip(values, cells, strict=True)):
+        out[date] = quantile(own[chosen], level)
+    return out
+
+
+def quantile(values: Array, level: float = 0.5) -> float:
+    """As `np.quantile`, which takes four times as long as a sort."""
+    if not len(values):
+        return math.nan
+    position = level * (len(values) - 1)
+    low, high = np.sort(values)[[math.floor(position), math.ceil(position)]].tolist()
+    return float(low + position % 1 * (high - low) if high > low else low)
 
 
 def _flat(values: Array) -> Array:
@@ -147,7 +159,7 @@ class Ground:
         dates = np.flatnonzero(inner.reshape(len(inner), -1).sum(axis=1) >= LEAST_CELLS)
         if len(dates) < 2:
             return None
-        centres = medians(values, inner)
+        centres = quantiles(values, inner)
         scale = float(np.median([values[date][inner[date]].std() for date in dates]))
         if not 0 < scale < np.inf:
             return None
@@ -155,7 +167,7 @@ class Ground:
         scaled, levels = ((values - centre) / scale).astype("f4"), (centres - centre) / scale
         changes = _changes(scaled, levels, inner)
         steps = np.abs(changes[:, inner & ~np.isnan(changes[0])][:, ::7])
-        step = max(float(np.median(steps)) / NORMAL_MEDIAN if steps.size else 1, _LEAST_NOISE)
+        step = max(quantile(steps.ravel()) / NORMAL_MEDIAN if steps.size else 1, _LEAST_NOISE)
         known = _known(scaled, inner, changes, step)
         periods = np.array_split(dates, -(-len(dates) // _MOST_DATES))
         models = _learn(known.reshape(len(known), -1), periods)
@@ -163,7 +175,7 @@ class Ground:
             levels[own] = model.centres
 
         means, errors = _cross_predicted(known, periods)
-        noises = medians(np.abs(scaled - means) / errors, inner) / NORMAL_MEDIAN
+        noises = quantiles(np.abs(scaled - means) / errors, inner) / NORMAL_MEDIAN
         noises, usual = np.maximum(noises, _LEAST_NOISE), np.full(len(noises), np.nan)
         usual[dates] = scipy.ndimage.median_filter(noises[dates], _NEARBY_DATES, mode="mirror")
         capped = np.minimum(noises, _NOISIER * usual)

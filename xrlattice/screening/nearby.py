@@ -2,10 +2,12 @@
 
 from __future__ import annotations
 
+import itertools
 import math
 
 import numpy as np
 
+from xrlattice.core.geometry import element_strides
 from xrlattice.core.types import Array
 from xrlattice.observations.distances import distances_to
 
@@ -21,26 +23,22 @@ def distances_from_clouds(values: Array) -> Array:
     return distances_to(~observed & observed.any(axis=0))
 
 
-def _box_sums(fields: Array, width: int) -> Array:
-    """Along all dims but the first. Unlike a running sum, they round alike in every window."""
-    for axis in range(1, fields.ndim):
-        rows = np.moveaxis(fields, axis, 0)
-        sums = rows.copy(order="K")
-        for step in range(1, width // 2 + 1):
-            sums[step:] += rows[:-step]
-            sums[:-step] += rows[step:]
-        fields = np.moveaxis(sums, 0, axis)
-    return fields
-
-
 def box_mean(
     values: Array, cells: Array, widths: tuple[int, ...], prior: float = 0.0, weight: float = 1e-3
 ) -> Array:
     """Of the `cells` of one slice, under boxes in turn. The `prior` has this share of a box."""
-    sums = np.zeros((2, *cells.shape), np.float32)
-    np.copyto(sums[0], values, where=cells)
-    sums[1] = cells
-    for width in widths:
-        sums = _box_sums(sums, width)
+    reach, own = sum(width // 2 for width in widths), tuple(map(slice, cells.shape))
+    # With zeros after each row, a step along any dim is a shift of the flat array.
+    padded = np.zeros((2, *(size + reach for size in cells.shape)), np.float32)
+    np.copyto(padded[0][own], values, where=cells)
+    padded[1][own] = cells
+    sums = padded.ravel()
+    for stride, width in itertools.product(element_strides(padded.shape)[1:].tolist(), widths):
+        # Unlike a running sum, these round alike in every window.
+        before, sums = sums, sums.copy()
+        for shift in range(stride, stride * (width // 2 + 1), stride):
+            sums[shift:] += before[:-shift]
+            sums[:-shift] += before[shift:]
+    total, mass = sums.reshape(padded.shape)[:, *own]
     weight *= math.prod(widths) ** cells.ndim
-    return np.asarray((sums[0] + np.float32(weight * prior)) / (sums[1] + np.float32(weight)))
+    return np.asarray((total + np.float32(weight * prior)) / (mass + np.float32(weight)))

@@ -51,13 +51,13 @@ def as_dask(array: Any, ndim: int, sides: Sequence[int]) -> Any:
 class _Reader:
     """Puts each window together from the blocks of an array over (*stack, *rows, *lattice).
 
-    If it has a dim of rows, the blocks may overlap, and their values add up.
+    If it can `blend` them, the blocks have a dim of rows, and may overlap.
     """
 
     name: str
     pieces: list[list[list[Overlap]]]
     stack: list[list[tuple[int, int]]]
-    has_rows: bool
+    blend: Callable[[Array, Array], None] | None
 
     @classmethod
     def of(
@@ -66,12 +66,11 @@ class _Reader:
         stack_chunks: Sequence[Sequence[int]],
         stack_shape: Sequence[int],
         pieces: list[list[list[Overlap]]],
-        *,
-        has_rows: bool = False,
+        blend: Callable[[Array, Array], None] | None = None,
     ) -> _Reader:
         places = [[(b, i) for b, n in enumerate(sizes) for i in range(n)] for sizes in stack_chunks]
         stack = [p * n if len(p) == 1 else p for p, n in zip(places, stack_shape, strict=True)]
-        return cls(name, pieces, stack, has_rows)
+        return cls(name, pieces, stack, blend)
 
     def should_spill(self, sources: Sequence[Sequence[Span]], cell_bytes: int, most: int) -> bool:
         """Whether a window needs many blocks, of over `most` bytes in all, and little of each."""
@@ -86,7 +85,7 @@ class _Reader:
         return [axis[i][0] for axis, i in zip(self.stack, index, strict=True)]
 
     def keys(self, index: Index, window: Index) -> list[tuple[Any, ...]]:
-        lead = self.block_of(index) + [0] * self.has_rows
+        lead = self.block_of(index) + [0] * (self.blend is not None)
         return [(self.name, *lead, *(o.source for o in part)) for part in self._parts(window)]
 
     def _parts(self, window: Index) -> Iterator[tuple[Overlap, ...]]:
@@ -100,13 +99,15 @@ class _Reader:
         ]
         zeros = np.ma.zeros if any(np.ma.isMaskedArray(block) for block in blocks) else np.zeros
         out = zeros((*blocks[0].shape[len(inner) : -len(shape)], *shape), blocks[0].dtype)
-        if self.has_rows:
+        if self.blend is not None:
             out[...] = -0.0
         for block, part in zip(blocks, self._parts(window), strict=True):
             source: Any = (*inner, ..., *(o.within_source for o in part))
             target: Any = (..., *(o.within_target for o in part))
-            values = block[source]
-            out[target] = out[target] + values if self.has_rows else values
+            if self.blend is None:
+                out[target] = block[source]
+            else:
+                self.blend(out[target], block[source])
         return out
 
 
@@ -189,8 +190,8 @@ def map_windows(
 ) -> Any:
     """Call ``function(slice index, group index, arrays[, the slice's context])`` on each group.
 
-    It returns `function.rows` rows of `function.dtype` over the group's support. Those are added
-    up into a dask array over (*stack, row, *lattice), whose lattice has `chunks`.
+    It returns `function.rows` rows of `function.dtype` over the group's support. `function.blend`
+    joins those into a dask array over (*stack, row, *lattice), whose lattice has `chunks`.
     """
     import dask.array
     from dask.base import tokenize
@@ -227,7 +228,7 @@ def map_windows(
     }
     if targets != supports:
         pieces = list(map(overlaps, supports, targets, tiling.output_periods))
-        reader = _Reader.of(name, singly, stack_shape, pieces, has_rows=True)
+        reader = _Reader.of(name, singly, stack_shape, pieces, function.blend)
         if reader.should_spill(supports, function.rows * np.dtype(function.dtype).itemsize, most):
             solve = dataclasses.replace(solve, spills=True)
         blend = _Runner(f"blend-{name}", _first, [reader], stack_shape, tuple(map(len, targets)))

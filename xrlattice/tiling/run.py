@@ -11,7 +11,7 @@ import functools
 import itertools
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from typing import Any, Protocol, TypeVar
 
 import numpy as np
@@ -79,6 +79,11 @@ class WindowJob(ABC):
     def outputs(self) -> Mapping[str, tuple[int, ...]]:
         """The name of each output, with its shape at one cell."""
 
+    @property
+    def in_quadrature(self) -> Collection[str]:
+        """The outputs whose squares add up. The squares themselves could overflow float32."""
+        return ()
+
     @abstractmethod
     def solve(self, index: Index, tile: Tile, layers: Layers, context: Any) -> Layers:
         """The outputs over the tile's support, weighted so that those which overlap add up."""
@@ -142,6 +147,15 @@ class _GroupSolver:
     def rows(self) -> int:
         return sum(map(math.prod, self.job.outputs.values()))
 
+    def _add(self, name: str, total: Array, part: Array) -> None:
+        (np.hypot if name in self.job.in_quadrature else np.add)(total, part, out=total)
+
+    def blend(self, total: Array, part: Array) -> None:
+        """Add the rows of one group to those of others, in place."""
+        names = (name for name, shape in self.job.outputs.items() for _ in range(math.prod(shape)))
+        for name, into, own in zip(names, total, part, strict=True):
+            self._add(name, into, own)
+
     def __call__(
         self, index: Index, group: Index, stored: Sequence[Array], context: Any = None
     ) -> Array:
@@ -159,7 +173,7 @@ class _GroupSolver:
             if isinstance(outputs, DataError):
                 outputs = job.unsolved(tile, layers, context, outputs)
             for name, total in totals.items():
-                total[..., *box(tile.support, whole.support)] += outputs[name]
+                self._add(name, total[..., *box(tile.support, whole.support)], outputs[name])
         return packed
 
 
@@ -200,7 +214,7 @@ def _eager(
     while units:  # each part is freed once it is added
         ((_, index), group), part = units.pop(), parts.pop()
         for cells, place in pieces_of(tiling.group(group).support, shape, tiling.output_periods):
-            out[:, *index, *cells] += part[:, *place]
+            solver.blend(out[:, *index, *cells], part[:, *place])
     return out
 
 
