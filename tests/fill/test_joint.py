@@ -206,3 +206,13 @@ def test_constant_and_empty_dates_of_a_large_stack():
 def test_a_large_stack_with_no_data_is_left_with_a_warning():
     with pytest.warns(UserWarning, match="4 of 4 regions.*too few cells"):
         assert in_regions(np.nan * DATA).interpolate(joint=True).isnull().all()
+
+
+def test_a_nearly_empty_date_does_not_run_away(data_dir):
+    """Under this scene's clouds, a careless EM inflates the variance of one date without bound."""
+    half = xr.load_dataset(data_dir / "wide/cbers_ndvi.nc").thin(x=2, y=2)
+    half = half.drop_vars(["x", "y"], errors="ignore")
+    scene = xr.concat([half, half.isel(x=slice(None, None, -1))], "x")
+    data = Tuned(scene.truth.where(~scene.test), region_cells=150**2)
+    errors = (data.interpolate(joint=True, screen=False) - scene.truth).where(scene.test)
+    assert rms(errors) < 0.0873  # that of a regression which ignores space

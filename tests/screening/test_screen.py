@@ -14,6 +14,8 @@ from tests.joint.stacks import clouded, depths, fields, rms, series, with_rims
 from xrlattice.joint.layout import Layout
 from xrlattice.observations.distances import distances_to
 from xrlattice.screening.evidence import learn_screen
+from xrlattice.screening.ground import quantile
+from xrlattice.screening.nearby import box_mean
 from xrlattice.screening.screen import REACH
 
 TRUTH = fields()
@@ -269,3 +271,20 @@ def test_validate_gives_its_gaps_the_real_rims():
         0.1 * np.exp(-np.array([1.1, 2.1, 3]) / 1.5), rel=0.25
     )
     assert "spoilt" not in repr(CLEAN.lattice.validate(joint=True, screen=False))
+
+
+@settings(max_examples=25)
+@given(st.lists(st.integers(1, 9), min_size=1, max_size=3), st.integers(0, 99))
+def test_box_means_and_quantiles_match_the_libraries(shape, seed):
+    random = np.random.default_rng(seed)
+    values, cells = random.normal(size=shape), random.random(shape) < 0.7
+    kernel = np.ones(())
+    for _ in shape:
+        kernel = np.multiply.outer(kernel, np.convolve(np.ones(5), np.ones(3)))
+    total, mass = (
+        scipy.ndimage.convolve(a * 1.0, kernel, mode="constant") for a in (values * cells, cells)
+    )
+    weight = 0.1 * kernel.sum()
+    found = box_mean(values, cells, (5, 3), prior=2, weight=0.1)
+    np.testing.assert_allclose(found, (total + 2 * weight) / (mass + weight), atol=1e-5)
+    assert quantile(values.ravel(), seed / 99) == pytest.approx(np.quantile(values, seed / 99))

@@ -22,7 +22,7 @@ from xrlattice.fill.models import matched_periods
 from xrlattice.fill.overview import from_cuts
 from xrlattice.fill.predictor import Constant, Predictor
 from xrlattice.fill.scene import BlockMeans, Scene, SceneLearner, screen_of
-from xrlattice.fill.tasks import Arrays, Cells
+from xrlattice.fill.tasks import Arrays, Cells, Task
 from xrlattice.inputs.joint import JointRaster
 from xrlattice.joint.estimate import LEAST_CELLS, Effort
 from xrlattice.joint.layout import LayerOrder
@@ -41,6 +41,29 @@ from xrlattice.tiling.tiles import Tile
 # By number of dims: regions fade into each other over ± so many cells, and see as many beyond.
 # Draws differ by chance, and need twice the blend.
 _BLENDS = {1: 128, 2: 8, 3: 4}
+
+
+class _LayerOutputs:
+    """Those of a task on one window, gathered from the predictors of its layers."""
+
+    def __init__(self, task: Task, cells: Cells) -> None:
+        self._task, self._cells = task, cells
+        self.found: dict[str, Array] = {}
+        self.done = np.zeros(len(cells.values), bool)
+
+    def solve(self, predictor: Predictor, members: Array, owned: Array) -> None:
+        """For the `owned` ones of some layers. If those are all, nothing is copied."""
+        task, count = self._task, len(self.done)
+        self.done[members[owned]] = True
+        if len(members) == count and owned.all() and (np.diff(members) > 0).all():
+            self.found.update(task.solve(predictor, self._cells))
+            return
+        own = task.solve(predictor, self._cells.of_layers(operator.itemgetter(members)))
+        for name, dims in task.outputs.items():
+            lead: Any = [slice(None)] * len(dims)
+            shape = (*dims, count, *own[name].shape[len(dims) + 1 :])
+            out = self.found.setdefault(name, np.empty(shape, own[name].dtype))
+            out[*lead, members[owned]] = own[name][*lead, owned]
 
 
 @dataclasses.dataclass(frozen=True)
@@ -171,45 +194,23 @@ class JointFill(FillJob):
     ) -> Arrays:
         if scene.error is not None:
             raise scene.error
-        task, order, ndim = self.task, self.order, len(self.edges)
+        task, order = self.task, self.order
         cells = cells.of_layers(order.to_layers)
         stack = Stack(cells.values, order.layout, self.torus, scene.periods)
         constants = stack.constants if scene.constants is None else scene.constants
         wanted = np.array([layer.any() for layer in task.wanted(cells)])
-        found: dict[str, Array] = {}
-        done, drawn = np.zeros(len(wanted), bool), dict[int, Array]()
-
-        def solve(predictor: Predictor, members: Array, owned: Array) -> None:
-            """The outputs of some layers. If those are all, nothing is copied."""
-            done[members[owned]] = True
-            if len(members) == len(done) and owned.all() and (np.diff(members) > 0).all():
-                found.update(task.solve(predictor, cells))
-                return
-            own = task.solve(predictor, cells.of_layers(operator.itemgetter(members)))
-            for name, dims in task.outputs.items():
-                lead: Any = [slice(None)] * len(dims)
-                shape = (*dims, len(done), *own[name].shape[len(dims) + 1 :])
-                out = found.setdefault(name, np.empty(shape, own[name].dtype))
-                out[*lead, members[owned]] = own[name][*lead, owned]
-
+        outputs, drawn = _LayerOutputs(task, cells), dict[int, Array]()
         for system in self._systems(tile, stack, wanted, scene):
+            key, model = (*index, *tile.place), system.model
             predictor = JointPredictor(
-                system,
-                stack,
-                (*index, *tile.place),
-                self.settings.adaptive,
-                drawn,
-                cells.distrusted[system.model.layers],
+                system, stack, key, self.settings.adaptive, drawn, cells.distrusted[model.layers]
             )
-            solve(predictor, system.model.layers, system.model.owned)
-        left, rest = wanted & ~done & np.isnan(constants), np.flatnonzero(~done)
+            outputs.solve(predictor, model.layers, model.owned)
+        left, rest = wanted & ~outputs.done & np.isnan(constants), np.flatnonzero(~outputs.done)
         if len(rest):
-            shape = (len(rest), *cells.values.shape[1:])
-            solve(
-                Constant(constants[rest].reshape(-1, *[1] * ndim), shape),
-                rest,
-                np.ones(len(rest), bool),
-            )
+            levels = constants[rest].reshape(-1, *[1] * len(self.edges))
+            constant = Constant(levels, (len(rest), *cells.values.shape[1:]))
+            outputs.solve(constant, rest, np.ones(len(rest), bool))
         if left.any():
             warn(
                 f"{self.title} has no model for {left.sum()} of {len(left)} layers, "
@@ -218,6 +219,6 @@ class JointFill(FillJob):
                 IncompleteWarning,
             )
         return {
-            name: order.to_stored(found[name], found[name].ndim - len(dims) - 1)
+            name: order.to_stored(outputs.found[name], outputs.found[name].ndim - len(dims) - 1)
             for name, dims in task.outputs.items()
         }

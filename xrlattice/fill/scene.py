@@ -31,7 +31,8 @@ from xrlattice.tiling.tiles import Extent, Tile, Tiling
 # clouds EM gains long after its steps have become small.
 _OVERVIEW_EFFORT = (3, 10), Budget(12, 4), 0.0, 3
 # The same on the sample and on the overview, for a fill that stops at the pyramid.
-_HASTY_EFFORTS = ((0, 0), Budget(0, 0)), ((1, 4), Budget(8, 4), 0.0, 3)
+_HASTY_SAMPLE = (0, 0), Budget(0, 0)
+_HASTY_OVERVIEW = (1, 4), Budget(8, 4), 0.0, 3
 
 
 class Scene(NamedTuple):
@@ -132,6 +133,15 @@ class SceneLearner:
         except DataError as error:
             return Scene(screen, (), error=error)
 
+    @property
+    def _efforts(self) -> tuple[Effort, Effort]:
+        """On the sample, and on the overview."""
+        if self.hasty:
+            return Effort(self.calibrates, *_HASTY_SAMPLE), Effort(
+                self.calibrates, *_HASTY_OVERVIEW
+            )
+        return self.sample.effort(self.calibrates), Effort(self.calibrates, *_OVERVIEW_EFFORT)
+
     def _scene(
         self,
         screen: Screen | None,
@@ -140,31 +150,26 @@ class SceneLearner:
         means: Sequence[Array],
     ) -> Scene:
         frame, order = self.sample.frame, self.sample.order
-        efforts = [self.sample.effort(self.calibrates), Effort(self.calibrates, *_OVERVIEW_EFFORT)]
-        if self.hasty:
-            efforts = [Effort(self.calibrates, *own) for own in _HASTY_EFFORTS]
         patches = patches if screen is None or given else screened(patches, screen)
-        constants = estimate.constant_layers(patches.values)
         if means:
             coarse = pyramid.block_means(*(frame.flip(order.to_layers(own)) for own in means))[0]
-            # One that varies only between the patches is placed by its date, as if it were empty.
-            off = np.abs(coarse.reshape(len(coarse), -1) - constants[:, None])
-            varies = (off > 1e-9 * np.abs(constants[:, None])).any(axis=1)
-            constants[varies] = np.nan
-            patches = dataclasses.replace(
-                patches,
-                values=np.where(
-                    varies.reshape(-1, *[1] * len(frame.shape)), np.nan, patches.values
-                ),
-            )
-        every = np.ones(len(constants), bool)
-        patches = dataclasses.replace(patches, given=given)
-        periods = list(patches.models(every, efforts[0], lambda: None))
+            patches = _without_false_constants(patches, coarse)
+        constants = estimate.constant_layers(patches.values)
+        every, patches = np.ones(len(constants), bool), dataclasses.replace(patches, given=given)
+        periods = list(patches.models(every, self._efforts[0], lambda: None))
 
         def overview(model: PeriodModel) -> Overview:
             values, layout = coarse[model.layers], order.layout.of_layers(model.layers)
             return solve_overview(
-                values, layout, model, frame.spec.torus, self.stride, self.side, efforts[1]
+                values, layout, model, frame.spec.torus, self.stride, self.side, self._efforts[1]
             )
 
         return Scene(screen, periods, constants, thread_map(overview, periods) if means else ())
+
+
+def _without_false_constants(patches: Stack, coarse: Array) -> Stack:
+    """A layer that varies only between the patches is placed by its date, as if it were empty."""
+    constants = estimate.constant_layers(patches.values)[:, None]
+    off = np.abs(coarse.reshape(len(coarse), -1) - constants)
+    varies = (off > 1e-9 * np.abs(constants)).any(axis=1).reshape(-1, *[1] * (coarse.ndim - 1))
+    return dataclasses.replace(patches, values=np.where(varies, np.nan, patches.values))

@@ -30,8 +30,13 @@ from xrlattice.scoring.predictive import DEFAULT_LEVEL
 LEAST_CELLS, _LEAST_SHARE = 30, 0.02
 # A round that changes the spectrum by less, in deviance per cell, leaves little RMSE to gain.
 _SETTLED = 0.006
+# The EM without the hidden cells stops at a change so many times as large, as more rounds follow.
+_ROUGHER = 4
 # Each draw starts from the last, so a few iterations do. Fifteen gained under 1%.
 _ITERATIONS = 4
+# They leave out the solver's broadest scale. So few of them overshoot there in a nearly empty
+# layer, whose variance would then grow from round to round without bound.
+_SCALES = 3
 # The share of the observed cells that are hidden, to calibrate the errors on.
 _HIDDEN_SHARE = 0.1
 # The noise of a date's mean goes as this power of 1 / the share of it that is observed.
@@ -125,7 +130,8 @@ class _Learner:
         for _ in range(rounds):
             if not settled:
                 noise = self._random.standard_normal(fields.shape, np.float32)
-                fields = fields + Cokriging(spectrum, gaps).step(fields, effort.iterations, noise)
+                solver = Cokriging(spectrum, gaps, _SCALES)
+                fields = fields + solver.step(fields, effort.iterations, noise)
                 self._spectrum = periodogram.updated(self._spectrum, fields, weights, dates, torus)
                 before, spectrum = spectrum, TorusSpectrum(self._spectrum, torus)
                 settled = spectrum.divergence(before) < effort.settled
@@ -246,7 +252,8 @@ def fit_period(
     learnt, observed = layout.of_layers(informative), ~np.isnan(values)
     hidden, calibration = _hidden(values, learnt), UNCALIBRATED
     learner = _Learner(values, observed & ~hidden, learnt, wraps)
-    learner.learn(observed & ~hidden, effort.rounds[0], effort, advance)
+    rough = effort._replace(settled=_ROUGHER * effort.settled)
+    learner.learn(observed & ~hidden, effort.rounds[0], rough, advance)
     if effort.calibrates:
         calibration = _calibration(values, hidden, learnt, learner.model, wraps, effort)
     learner.learn(observed, effort.rounds[1], effort, advance)

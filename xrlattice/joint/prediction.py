@@ -19,7 +19,7 @@ from xrlattice.core.threads import spans, thread_map, workers
 from xrlattice.core.types import Array
 from xrlattice.joint import pyramid
 from xrlattice.joint.cross_spectrum import TorusSpectrum
-from xrlattice.joint.features import features_of
+from xrlattice.joint.features import features_of, overfitted_variances, pixel_variances
 from xrlattice.joint.first_guess import first_guess
 from xrlattice.joint.model import PeriodModel
 from xrlattice.joint.solver import Cokriging, Gaps
@@ -134,9 +134,14 @@ class StackKriging:
         fine = pyramid.summed_variances(steps[: max(round(math.log2(side)), 1)], self._wraps)
         return np.maximum(1 - fine / (self.rough_variances + np.float32(1e-30)), 0)
 
+    @cached_property
+    def _pixel_variances(self) -> Array:
+        return pixel_variances(self.standardised(np.float32))
+
     def features(self, variances: Array) -> list[Array]:
-        values = self.standardised(np.float32)
-        return features_of(self.model, values, self.descent, variances, self._wraps)
+        return features_of(
+            self.model, self.observed, self.descent, variances, self._pixel_variances, self._wraps
+        )
 
     def factors(self, variances: Array, unseen: Array) -> Array:
         """Of the roots of rough variances. No cell was hidden in the `unseen` layers."""
@@ -144,6 +149,12 @@ class StackKriging:
         factors = self.model.calibration.factors(features)
         # Hidden cells say nothing of whole layers, which so follow their pixel's roughness halfway.
         factors[unseen] = np.sqrt((1 + np.exp(features[0][unseen])) / 2)
+        added = overfitted_variances(self._pixel_variances, len(factors))
+        own = added > 0
+        factors[:, own] = np.sqrt(
+            factors[:, own] ** 2
+            + added[own] / np.where(variances[:, own] > 0, variances[:, own], np.inf)
+        )
         return factors
 
     @cached_property
@@ -181,15 +192,17 @@ class StackKriging:
             out[..., ~self.seen, *lattice] = torus.cropped(spectrum.shifted(waves))
         return out
 
+    def _spectrum_for(self, start: Array) -> TorusSpectrum:
+        """That of the iterations from this fill of the seen layers."""
+        return self.spectrum
+
     def _iterated(self, budget: Budget) -> Array:
         torus, fill = self.torus, self.descent.fill
         if not budget.iterations or not self.seen.any():
             return fill
         gaps = Gaps(torus.placed(self.observed[self.seen] | budget.held), torus)
-        solver, start = (
-            Cokriging(self.spectrum, gaps, budget.scales),
-            torus.continued(fill[self.seen]),
-        )
+        start = torus.continued(fill[self.seen])
+        solver = Cokriging(self._spectrum_for(start), gaps, budget.scales)
         return fill + self.in_window(solver.step(start, budget.iterations))
 
     @cached_property

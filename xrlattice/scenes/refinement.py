@@ -8,7 +8,8 @@ import numpy as np
 
 from xrlattice.core.caching import cached_property
 from xrlattice.core.types import Array
-from xrlattice.joint import pyramid
+from xrlattice.joint import periodogram, pyramid
+from xrlattice.joint.cross_spectrum import TorusSpectrum
 from xrlattice.joint.prediction import Budget, StackKriging
 from xrlattice.scenes.overview import Overview
 
@@ -66,13 +67,21 @@ class Refinement(StackKriging):
         steps = pyramid.steps_of(self.standardised(np.float32), len(details))
         return pyramid.descend(steps, details, self.torus.wraps, self._coarse(0))
 
-    def _enlarged(self, field: int) -> Array:
+    def _spectrum_for(self, start: Array) -> TorusSpectrum:
+        """Fields, forests and towns each change in their own way, so a region adapts the model."""
+        own, torus = self.model.spectrum.of_layers(self.seen), self.torus
+        weights = torus.placed(self.observed[self.seen].mean(axis=0, dtype=np.float32))
+        return TorusSpectrum(periodogram.adapted(own, start, weights, torus), torus)
+
+    def _from_overview(self, field: int) -> Array:
         return pyramid.handed_down(self._coarse(field), self.descent.variances, self.torus.wraps)
 
     @cached_property
     def _parts(self) -> tuple[Array, Array]:
         """The variances from the fine steps, and from the overview, which are calibrated."""
-        return pyramid.summed_variances(self.descent.variances, self.torus.wraps), self._enlarged(1)
+        return pyramid.summed_variances(
+            self.descent.variances, self.torus.wraps
+        ), self._from_overview(1)
 
     @cached_property
     def rough_variances(self) -> Array:
@@ -85,4 +94,4 @@ class Refinement(StackKriging):
 
     @property
     def shared_errors(self) -> Array:
-        return self.scales * np.sqrt(self._enlarged(2))
+        return self.scales * np.sqrt(self._from_overview(2))

@@ -27,9 +27,10 @@ def box_mean(
     values: Array, cells: Array, widths: tuple[int, ...], prior: float = 0.0, weight: float = 1e-3
 ) -> Array:
     """Of the `cells` of one slice, under boxes in turn. The `prior` has this share of a box."""
-    reach, own = sum(width // 2 for width in widths), tuple(map(slice, cells.shape))
-    # With zeros after each row, a step along any dim is a shift of the flat array.
-    padded = np.zeros((2, *(size + reach for size in cells.shape)), np.float32)
+    reach = sum(width // 2 for width in widths)
+    own = tuple(slice(reach, reach + size) for size in cells.shape)
+    # With zeros around each row, a step along any dim is a shift of the flat array.
+    padded = np.zeros((2, *(size + 2 * reach for size in cells.shape)), np.float32)
     np.copyto(padded[0][own], values, where=cells)
     padded[1][own] = cells
     sums = padded.ravel()
