@@ -1,11 +1,14 @@
 """Real clouds: spoilt rims, scenes as delivered, and what the screen costs."""
 
+import functools
+
 import numpy as np
 import scipy.stats
 
 from benchmarks.imagery import load
 from benchmarks.stacks import DINEOF, covered, linear_in_time, rmse
 from benchmarks.timing import cpu_time
+from xrlattice.core.threads import serial
 
 RIMS = ["s2_romania", "modis_lst_madrid", "s2_ndvi_slovenia", "hls_cropland"]
 
@@ -64,10 +67,11 @@ def screen_costs():
     added = {}
     for name in [*(f"rims/{n}" for n in RIMS), *(f"cubes/{n}" for n in DINEOF)]:
         data = load(name).train
-        on, off = (
-            cpu_time(lambda d=data, s=screen: d.lattice.interpolate(joint=True, screen=s))[0]
-            for screen in (None, False)
-        )
+        calls = [
+            functools.partial(data.lattice.interpolate, joint=True, screen=s) for s in (None, False)
+        ]
+        with serial():  # in turn and on one thread, as the difference is small beside the noise
+            on, off = np.min([[cpu_time(call, 1)[0] for call in calls] for _ in range(3)], axis=0)
         added[name] = on / off - 1
     yield ", ".join(f"{name} {share:+.0%}" for name, share in added.items())
     yield f"median {np.median(list(added.values())):+.0%}, at worst {max(added.values()):+.0%}"

@@ -233,7 +233,7 @@ def test_a_fill_that_does_not_converge_says_so(monkeypatch):
 
 def test_eager_work_shows_progress(capsys):
     DATA.lattice.interpolate(joint=True, progress=True)
-    assert "11/11" in capsys.readouterr().err
+    assert "9/9" in capsys.readouterr().err
 
 
 @pytest.mark.parametrize(

@@ -30,8 +30,6 @@ from xrlattice.scoring.predictive import DEFAULT_LEVEL
 LEAST_CELLS, _LEAST_SHARE = 30, 0.02
 # A round that changes the spectrum by less, in deviance per cell, leaves little RMSE to gain.
 _SETTLED = 0.006
-# The EM without the hidden cells stops at a change so many times as large, as more rounds follow.
-_ROUGHER = 4
 # Each draw starts from the last, so a few iterations do. Fifteen gained under 1%.
 _ITERATIONS = 4
 # They leave out the solver's broadest scale. So few of them overshoot there in a nearly empty
@@ -48,10 +46,10 @@ MATRIX_BYTES = 800
 
 
 class Effort(NamedTuple):
-    """At most so many `rounds` of EM without the hidden cells, and then with them."""
+    """So many `rounds` of EM without the hidden cells, and then at most so many with them."""
 
     calibrates: bool
-    rounds: tuple[int, int] = (5, 5)
+    rounds: tuple[int, int] = (2, 6)
     budget: Budget | None = None
     """That of the fills which are to be calibrated."""
     settled: float = _SETTLED
@@ -252,8 +250,7 @@ def fit_period(
     learnt, observed = layout.of_layers(informative), ~np.isnan(values)
     hidden, calibration = _hidden(values, learnt), UNCALIBRATED
     learner = _Learner(values, observed & ~hidden, learnt, wraps)
-    rough = effort._replace(settled=_ROUGHER * effort.settled)
-    learner.learn(observed & ~hidden, effort.rounds[0], rough, advance)
+    learner.learn(observed & ~hidden, effort.rounds[0], effort._replace(settled=0), advance)
     if effort.calibrates:
         calibration = _calibration(values, hidden, learnt, learner.model, wraps, effort)
     learner.learn(observed, effort.rounds[1], effort, advance)

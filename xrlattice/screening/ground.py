@@ -178,7 +178,10 @@ class Ground:
         noises = quantiles(np.abs(scaled - means) / errors, inner) / NORMAL_MEDIAN
         noises, usual = np.maximum(noises, _LEAST_NOISE), np.full(len(noises), np.nan)
         usual[dates] = scipy.ndimage.median_filter(noises[dates], _NEARBY_DATES, mode="mirror")
-        capped = np.minimum(noises, _NOISIER * usual)
+        # A date's inner cells may all lie on quiet ground. The rest is taken to be as usual.
+        shares = _flat(inner).sum(axis=1) / np.count_nonzero(inner.any(axis=0))
+        capped = np.maximum(noises**shares * usual ** (1 - shares), noises)
+        capped = np.minimum(capped, _NOISIER * usual)
         ground = cls(centre, scale, step, periods, models, levels, capped, noises / usual)
         return ground, _scores(scaled - means, errors * along_dates(capped, errors), inner, changes)
 
