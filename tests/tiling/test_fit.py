@@ -186,3 +186,24 @@ def test_progress_has_a_switch(data, capsys):
 def test_bad_tiles_are_refused(data, options, message):
     with pytest.raises(ValueError, match=message):
         data.lattice.fit(**options)
+
+
+def test_tiles_keep_their_own_long_waves_where_those_differ():
+    """Ranges of 2 and 25 cells look alike at short waves, but not in the errors of a wide gap."""
+    models = [xl.Model(xl.CAR(1), alpha={(1, 0): a, (0, 1): a}) for a in (0.235, 0.2499, 0.2499)]
+    data = xr.concat([m.simulate((128, 128), seed=k) for k, m in enumerate(models)], "x")
+    data = georeferenced(data.drop_vars(data.coords))
+    data[44:84, 44:84] = np.nan
+    errors = data.lattice.krige(data.lattice.fit(FAMILY, tiles=128), adaptive=False).std_error
+    assert errors[64, 64] == pytest.approx(models[0].variance ** 0.5, rel=0.05)
+
+
+def test_tiles_fill_real_imagery_as_well_as_one_model(data_dir):
+    """Left to their own long waves, the tiles are 3% worse."""
+    scene = xr.load_dataset(data_dir / "scenes/s2_mosaic.nc")
+    data = scene.train
+    tiled, single = (
+        ((data.lattice.interpolate(fit) - scene.truth) ** 2).where(scene.test).mean() ** 0.5
+        for fit in (data.lattice.fit(tiles=256), data.lattice.fit())
+    )
+    assert tiled < 1.01 * single

@@ -33,13 +33,18 @@ class _OptionalCache(FunctionCache):
             super().save_overload(sig, data)
 
 
-def compiled_loop(function: F) -> F:
+def compiled_loop(function: F, *, nogil: bool = True) -> F:
     """Compile on first call and cache on disk. Loops release the GIL and start no threads."""
-    options = {"nogil": True, "no_cfunc_wrapper": True, **_ARITHMETIC}
+    options = {"nogil": nogil, "no_cfunc_wrapper": True, **_ARITHMETIC}
     compiled: Any = numba.njit(**options)(function)
     with contextlib.suppress(RuntimeError, OSError):  # nowhere to write a cache
         compiled._cache = _OptionalCache(function)  # what cache=True does, with numba's class
     return cast(F, compiled)
+
+
+def short_loop(function: F) -> F:
+    """One of microseconds keeps the GIL, as getting that back from another thread takes longer."""
+    return compiled_loop(function, nogil=False)
 
 
 def inner(function: F) -> F:

@@ -10,16 +10,12 @@ from xrlattice.core.types import Array
 
 
 @compiled_loop
-def filters(
-    table: Array, lookup: Array, centres: Array, places: Array, sizes: Array, out: Array
-) -> None:
+def filters(table: Array, centres: Array, places: Array, sizes: Array, out: Array) -> None:
     """Each pattern's whitening weights on its neighbours, then on the cell itself."""
     matrices, weights, variances = workspace(places.shape[1])
     first = np.int64(0)
     while first < len(sizes):
-        count = factor_batch(
-            table, lookup, centres, places, sizes, first, matrices, weights, variances
-        )
+        count = factor_batch(table, centres, places, sizes, first, matrices, weights, variances)
         for lane in range(count):
             p, spread = first + lane, 1 / np.sqrt(variances[lane])
             onto_cells(weights[lane], sizes[p], out[p])

@@ -4,8 +4,11 @@ from __future__ import annotations
 
 import numpy as np
 
-from xrlattice.compiled.jit import compiled_loop
+from xrlattice.compiled.jit import compiled_loop, inner
 from xrlattice.core.types import Array
+
+# Rows that are gathered at a time, which then stay in the cache.
+_BLOCK = 256
 
 
 @compiled_loop
@@ -58,16 +61,71 @@ def list_neighbours(rank: Array, cells: Array, offsets: Array, out: Array, sizes
 
 
 @compiled_loop
-def gather(
-    field: Array, cells: Array, labels: Array, steps: Array, sizes: Array, out: Array, column: int
-) -> None:
-    """The variables of `vecchia_terms` at each cell, written from `column` on."""
+def by_pattern(cells: Array, labels: Array, kept: Array, starts: Array) -> Array:
+    """The cells of the `kept` patterns, in their order. Those of the k-th begin at `starts[k]`."""
+    out, ends = np.empty(starts[-1], np.int64), np.full(labels.max() + 1, -1)
+    for k in range(len(kept)):
+        ends[kept[k]] = starts[k]
     for c in range(len(cells)):
-        cell, step, size, row = cells[c], steps[labels[c]], sizes[labels[c]], out[c, column:]
-        nearest = 0.0
-        if size:
-            nearest = field[cell + step[0]]
-            for i in range(1, size):
-                row[i - 1] = field[np.uint64(cell + step[i])] - nearest
-            row[size - 1] = nearest
-        row[size] = field[cell] - nearest
+        if ends[labels[c]] >= 0:
+            out[ends[labels[c]]] = cells[c]
+            ends[labels[c]] += 1
+    return out
+
+
+@inner
+def _read(fields: Array, cells: Array, steps: Array, size: int, out: Array) -> None:
+    """A row for each cell: the variables of `vecchia_terms` for each field, and then a one."""
+    for c in range(len(cells)):
+        out[c, -1] = 1
+        for k in range(len(fields)):
+            field, cell, row, nearest = fields[k], cells[c], out[c, k * len(steps) :], 0.0
+            if size:
+                nearest = field[cell + steps[0]]
+                for i in range(np.uint64(size - 1)):
+                    row[i] = field[np.uint64(cell + steps[i + np.uint64(1)])] - nearest
+                row[size - 1] = nearest
+            row[size] = field[cell] - nearest
+
+
+@compiled_loop
+def gather(fields: Array, cells: Array, starts: Array, steps: Array, sizes: Array) -> Array:
+    """The rows of the cells of some patterns, which begin at the `starts`."""
+    out = np.zeros((starts[-1] - starts[0], len(fields) * steps.shape[1] + 1))
+    for p in range(len(sizes)):
+        _read(
+            fields,
+            cells[starts[p] : starts[p + 1]],
+            steps[p],
+            sizes[p],
+            out[starts[p] - starts[0] :],
+        )
+    return out
+
+
+@compiled_loop
+def moments(fields: Array, cells: Array, steps: Array, size: int) -> Array:
+    """The cross-products of the rows of one pattern's cells."""
+    width = len(fields) * len(steps) + 1
+    rows, out = np.zeros((_BLOCK, width)), np.zeros((width, width))
+    for start in range(0, len(cells), _BLOCK):
+        own = cells[start : start + _BLOCK]
+        _read(fields, own, steps, size, rows)
+        products = np.dot(rows[: len(own)].T, rows[: len(own)])
+        for i in range(width):
+            for j in range(np.uint64(width)):
+                out[i, j] += products[i, j]
+    return out
+
+
+@compiled_loop
+def into_columns(flat: Array, sizes: Array, constant: bool, out: Array) -> None:
+    """From such rows to zeroed (row, column, variable), where a `constant` is the second column."""
+    width = out.shape[2]
+    for r in range(len(flat)):
+        for k in range(out.shape[1] - constant):
+            into, own = out[r, k + (constant and k > 0)], flat[r, k * width :]
+            for i in range(np.uint64(width)):
+                into[i] = own[i]
+        if constant:
+            out[r, 1, max(sizes[r] - 1, 0)] = flat[r, -1]

@@ -1,8 +1,8 @@
 """The distribution of a cell given a pattern of neighbours, and its derivatives.
 
-A pattern is a row of `places` into `lookup`, which leads to a `table` of γ whose last entry is
-R(0): γ between neighbours i and j is ``table[lookup[centre + places[i] - places[j]]]``. The cell
-itself stands after its neighbours, at place 0.
+A pattern is a row of `places` into a `table` of γ whose last entry is R(0): γ between neighbours i
+and j is ``table[centre + places[i] - places[j]]``. The cell itself stands after its neighbours, at
+place 0.
 
 The variables are those of `increments` for the neighbours, nearest first, then the cell's
 increment. Patterns of one size are factored in batches, one pattern to a lane.
@@ -28,7 +28,6 @@ def workspace(width: int) -> tuple[Array, Array, Array]:
 @inner
 def factor_batch(
     table: Array,
-    lookup: Array,
     centres: Array,
     places: Array,
     sizes: Array,
@@ -48,9 +47,9 @@ def factor_batch(
     for lane in range(LANES):
         p = first + min(lane, count - 1)
         centre, place, own, to_first = centres[p], places[p], matrices[:, :, lane], weights[lane]
-        fill_lower(table, lookup, table[-1], centre, place, place, size, to_first, own)
+        fill_lower(table, None, table[-1], centre, place, place, size, to_first, own)
         if size:
-            gamma = increment_row(table, lookup, centre, place, to_first, size - 1, own[size])
+            gamma = increment_row(table, None, centre, place, to_first, size - 1, own[size])
             own[size, size - 1], own[size, size] = -gamma, 2 * gamma
     matrix = as_lanes(matrices)
     factor(matrix, size + 1, size + 1)
@@ -81,7 +80,6 @@ def onto_cells(weights: Array, size: int, out: Array) -> float:
 @compiled_loop
 def cross_products(
     table: Array,
-    lookup: Array,
     centres: Array,
     places: Array,
     sizes: Array,
@@ -94,9 +92,7 @@ def cross_products(
     matrices, weights, variances = workspace(places.shape[1])
     residual, log_determinant, first = np.zeros(rows.shape[1]), 0.0, np.int64(0)
     while first < len(sizes):
-        count = factor_batch(
-            table, lookup, centres, places, sizes, first, matrices, weights, variances
-        )
+        count = factor_batch(table, centres, places, sizes, first, matrices, weights, variances)
         for lane in range(count):
             p, weight, precision = first + lane, weights[lane], 1 / variances[lane]
             log_determinant -= counts[p] * np.log(precision)
@@ -110,9 +106,19 @@ def cross_products(
 
 
 @compiled_loop
+def combined(rows: Array, weights: Array) -> Array:
+    """The weighted sum of the columns of each row."""
+    out = np.zeros((len(rows), rows.shape[2]))
+    for r in range(len(rows)):
+        for column in range(len(weights)):
+            for i in range(np.uint64(rows.shape[2])):
+                out[r, i] += weights[column] * rows[r, column, i]
+    return out
+
+
+@compiled_loop
 def table_gradient(
     table: Array,
-    lookup: Array,
     centres: Array,
     places: Array,
     sizes: Array,
@@ -128,9 +134,7 @@ def table_gradient(
     pull, left, right = np.zeros(width), np.zeros(width), np.zeros(width)
     while first < len(sizes):
         size = sizes[first]
-        count = factor_batch(
-            table, lookup, centres, places, sizes, first, matrices, weights, variances
-        )
+        count = factor_batch(table, centres, places, sizes, first, matrices, weights, variances)
         for lane in range(count):
             squares[lane] = 0.0
             for i in range(width):
@@ -154,30 +158,33 @@ def table_gradient(
             for i in range(1, size + 1):
                 base, own_left, own_right = centres[p] + place[i], left[i], right[i]
                 for j in range(np.uint64(i)):
-                    entry = np.uint32(lookup[np.uint64(base - place[j])])
-                    gradient[entry] -= own_left * right[j] + left[j] * own_right
+                    gradient[np.uint64(base - place[j])] -= (
+                        own_left * right[j] + left[j] * own_right
+                    )
         first += count
 
 
 @inner
 def _moved(
-    slopes: Array, lookup: Array, centre: int, places: Array, size: int, on_cells: Array, out: Array
+    slopes: Array, centre: int, places: Array, size: int, on_cells: Array, out: Array
 ) -> None:
     """−dΓ times a filter on the cells, where `slopes` is the derivative of the table."""
     for i in range(size + 1):
         own, base, weight = 0.0 * slopes[0], centre + places[i], on_cells[i]
         for j in range(np.uint64(i)):
-            change = slopes[np.uint32(lookup[np.uint64(base - places[j])])]
+            change = slopes[np.uint64(base - places[j])]
             own -= change * on_cells[j]
             out[j] -= change * weight
         out[i] = own
 
 
-def in_lanes(slopes: Array) -> Array:
-    """From (parameter, entry) to (group, entry, lane), with zeros in the spare lanes."""
-    out = np.zeros((-(-len(slopes) // LANES), slopes.shape[1], LANES))
-    for k, slope in enumerate(slopes):
-        out[k // LANES, :, k % LANES] = slope
+@compiled_loop
+def in_lanes(slopes: Array, entries: Array) -> Array:
+    """From (parameter, entry) to (group, one of the `entries`, lane). Spare lanes are 0."""
+    out = np.zeros((-(-len(slopes) // LANES), len(entries), LANES))
+    for k in range(len(slopes)):
+        for place in range(len(entries)):
+            out[k // LANES, place, k % LANES] = slopes[k, entries[place]]
     return out
 
 
@@ -185,7 +192,6 @@ def in_lanes(slopes: Array) -> Array:
 def score_factors(
     table: Array,
     slopes: Array,
-    lookup: Array,
     centres: Array,
     places: Array,
     sizes: Array,
@@ -202,9 +208,7 @@ def score_factors(
     sides = np.zeros((len(out), width, LANES))
     while first < len(sizes):
         size = sizes[first]
-        count = factor_batch(
-            table, lookup, centres, places, sizes, first, matrices, weights, variances
-        )
+        count = factor_batch(table, centres, places, sizes, first, matrices, weights, variances)
         for lane in range(count):
             p, total = first + lane, onto_cells(weights[lane], size, on_cells)
             for k in range(len(out)):
@@ -212,7 +216,6 @@ def score_factors(
                 if own == 0:  # here the lanes hold parameters
                     _moved(
                         as_lanes(slopes[group]),
-                        lookup,
                         centres[p],
                         places[p],
                         size,

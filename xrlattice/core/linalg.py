@@ -37,9 +37,11 @@ def square_root(matrix: Array) -> Array:
 
 def fewest_rows(matrix: Array) -> Array:
     """As few rows as can have `matrix` for their cross-products."""
-    scale, eigenvalues, vectors = scaled_eigh(matrix)
-    keep = eigenvalues > 1e-15 * eigenvalues[-1]
-    return (vectors[:, keep] * np.sqrt(eigenvalues[keep])).T * scale
+    scale = np.sqrt(matrix.diagonal() + 1e-300)
+    factor, order, rank, _ = scipy.linalg.lapack.dpstrf(matrix / scale / scale[:, None], tol=1e-15)
+    out = np.empty((rank, len(matrix)))
+    out[:, order - 1] = np.triu(factor[:rank])
+    return out * scale
 
 
 def factorise(matrix: Any, *, symmetric: bool = True) -> tuple[Any, Any]:

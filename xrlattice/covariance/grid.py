@@ -18,6 +18,7 @@ from xrlattice.families.density import Spectrum
 
 # Bounds the (node × lag) matrix of a long series to some tens of megabytes.
 _LAGS_PER_TASK = 1024
+_ROUND_REACH = 16
 
 
 class GridCovariance:
@@ -51,9 +52,8 @@ class GridCovariance:
         return out
 
     def near(self, reach: Sequence[int]) -> Array:
-        """γ at lags up to ±`reach` along each dim."""
-        shape = [int(r) + 1 for r in reach]
-        return self._table(shape)
+        """γ at lags up to at least ±`reach` along each dim. Round sizes recur between windows."""
+        return self._table([int(r) + -int(r) % _ROUND_REACH + 1 for r in reach])
 
     @cached_property
     def variance(self) -> float:

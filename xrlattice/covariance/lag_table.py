@@ -25,6 +25,8 @@ _OVERSAMPLING = 40
 _BESSEL_FROM = 16.0
 # On a torus, an FFT replaces the (period × lag) matrix before that grows large.
 _FFT_FROM_LAGS = 400
+# A transform is kept for later use up to so many lags, with so many panels: a few megabytes.
+_REMEMBERED_LAGS, _REMEMBERED_PANELS = 260, 100
 
 
 def _expm1_i(angle: Array) -> Array:
@@ -61,31 +63,46 @@ def _wave_means(omega: Array, order: int) -> Array:
     return means
 
 
+@functools.lru_cache(maxsize=4096)
+def _means_at_all_depths(lag: float, order: int) -> Array:
+    means = _wave_means(np.pi * abs(lag) / 2.0 ** np.arange(1, quadrature.MAX_DEPTH + 2), order)
+    return means if lag >= 0 else means.conj()
+
+
 class AxisTransform:
     """Weights that integrate a sampled spectrum against exp(iuλ) − 1, for fixed lags u."""
 
     def __init__(self, lags: Array) -> None:
         self.lags = np.asarray(lags, float)
         self._means: dict[tuple[int, int], Array] = {}
-        self._distinct, self._inverse = np.unique(np.abs(self.lags), return_inverse=True)
+        self._stacked: dict[int, Array] = {}
         self._panels: dict[tuple[quadrature.Panel, int], Array] = {}
-        self.weights = functools.lru_cache(maxsize=8)(self._weights)
+        self.weights = functools.lru_cache(maxsize=4)(self._weights)
+
+    def means_at_all_depths(self, order: int) -> Array:
+        """Over (lag, depth, node), for a panel around 0. Fits have few lags, and the same ones."""
+        if order not in self._stacked:
+            self._stacked[order] = np.array(
+                [_means_at_all_depths(u, order) for u in self.lags.tolist()]
+            )
+        return self._stacked[order]
 
     def _add_depths(self, depths: Sequence[int], order: int) -> None:
-        omega = np.outer(np.pi / 2.0 ** np.add(depths, 1), self._distinct)
+        distinct, inverse = np.unique(np.abs(self.lags), return_inverse=True)
+        omega = np.outer(np.pi / 2.0 ** np.add(depths, 1), distinct)
         means = _wave_means(omega.ravel(), order).reshape(*omega.shape, order)
-        means = means.swapaxes(1, 2).take(self._inverse, axis=2)
+        means = means.swapaxes(1, 2).take(inverse, axis=2)
         means.imag *= np.sign(self.lags)
         self._means.update(zip(((depth, order) for depth in depths), means, strict=True))
 
-    def _add_panels(self, new: Sequence[quadrature.Panel], order: int) -> None:
+    def _panel_waves(self, new: Sequence[quadrature.Panel], order: int) -> Array:
         if depths := sorted({depth for depth, _ in new if (depth, order) not in self._means}):
             self._add_depths(depths, order)
         shifts = _expm1_i(np.outer(quadrature.panel_bounds(new)[0], self.lags))[:, None]
         waves = np.array([self._means[depth, order] for depth, _ in new])
         waves *= 1 + shifts
         waves += shifts
-        self._panels.update(zip(((panel, order) for panel in new), waves, strict=True))
+        return waves
 
     def _weights(self, rule: AxisRule) -> tuple[Array, Array]:
         """The plain weights, and a (node × lag) matrix of those for exp(iuλ) − 1."""
@@ -93,9 +110,14 @@ class AxisTransform:
         if rule.period:
             waves = _expm1_i(np.outer(nodes, self.lags))
         else:
-            if new := [panel for panel in rule.panels if (panel, rule.order) not in self._panels]:
-                self._add_panels(new, rule.order)
-            waves = np.concatenate([self._panels[panel, rule.order] for panel in rule.panels])
+            known, keys = self._panels, [(panel, rule.order) for panel in rule.panels]
+            if new := [key for key in keys if key not in known]:
+                found = self._panel_waves([panel for panel, _ in new], rule.order)
+                known = known | dict(zip(new, found, strict=True))  # other threads may be reading
+                self._panels = (
+                    known if len(known) <= _REMEMBERED_PANELS else {k: known[k] for k in keys}
+                )
+            waves = np.concatenate([known[key] for key in keys])
         waves *= weights[:, None]
         return weights, waves
 
@@ -128,11 +150,22 @@ class AxisTransform:
         return np.concatenate([whole.real, -whole.imag], axis=1) @ parts
 
 
+@functools.lru_cache(maxsize=32)
+def _remembered(lags: bytes) -> AxisTransform:
+    return AxisTransform(np.frombuffer(lags))
+
+
+def transform_for(lags: Array) -> AxisTransform:
+    """The tiles of a raster ask for the same few lags again and again, and so share the weights."""
+    lags = np.asarray(lags, float)
+    return _remembered(lags.tobytes()) if len(lags) <= _REMEMBERED_LAGS else AxisTransform(lags)
+
+
 class LagTable:
     """The linear map from a sampled spectrum to γ on a tensor grid of lags, and to R(0)."""
 
     def __init__(self, lags: Sequence[Array | AxisTransform]) -> None:
-        self.axes = [a if isinstance(a, AxisTransform) else AxisTransform(a) for a in lags]
+        self.axes = [a if isinstance(a, AxisTransform) else transform_for(a) for a in lags]
         self.shape = tuple(len(axis.lags) for axis in self.axes)
 
     def _weights(self, rules: Sequence[AxisRule]) -> list[tuple[Array, Array]]:

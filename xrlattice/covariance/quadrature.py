@@ -23,7 +23,7 @@ Panel = tuple[int, int]
 """(depth, index): the interval from index · w to (index + 1) · w, with w = π / 2**depth."""
 
 # Panels of π / 2³⁰ resolve a range longer than any raster.
-_MAX_DEPTH = 30
+MAX_DEPTH = 30
 
 
 class Accuracy(NamedTuple):
@@ -180,7 +180,7 @@ def sample(spectrum: Spectrum, periods: Periods, accuracy: Accuracy) -> Quadratu
     order, tolerance, max_nodes = accuracy
     peaks = spectrum.peaks()
     # What lies closer to a pole than this weighs less than the tolerance, in any increment.
-    max_depth = _MAX_DEPTH
+    max_depth = MAX_DEPTH
     if spectrum.ndim == 3:
         max_depth = 2 * order + 4
     elif spectrum.intrinsic:

@@ -75,9 +75,8 @@ def _correlation_radius(spectrum: Spectrum, sampled: QuadratureValues) -> float:
 def _anisotropy(sampled: QuadratureValues, basis: Array, intrinsic: bool) -> tuple[float, float]:
     """The axis ratio and angle of the ellipse through a contour of γ, in the last two dims."""
     span = np.arange(-_CONTOUR_REACH - 2, _CONTOUR_REACH + 3)
-    gamma, variance = semivariogram(
-        sampled, [*[np.zeros(1)] * (len(sampled.rules) - 2), span, span]
-    )
+    lags = [*[np.zeros(1)] * (len(sampled.rules) - 2), span, span]
+    gamma, variance = semivariogram(sampled, lags)
     angles = np.pi * np.arange(36) / 36
     rays = np.stack([np.sin(angles), np.cos(angles)])
     radii = np.arange(8 * _CONTOUR_REACH + 1) / 8

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import contextlib
+import dataclasses
 import math
 from collections.abc import Sequence
 
@@ -42,7 +43,7 @@ from xrlattice.tiling.tiles import Tiling
 # So many slices are looked at, to choose a family and to find a start.
 _MAX_SLICES_TO_READ = 32
 # Choosing fits every family. The summed BIC of so many cells, and so many slices, is decisive.
-_CELLS_TO_CHOOSE, _SLICES_TO_CHOOSE = 30_000, 3
+_CELLS_TO_CHOOSE, _SLICES_TO_CHOOSE = 20_000, 3
 
 
 def _prepare(stack: RasterStack, problems: dict[Index, Problem], most: int) -> None:
@@ -156,14 +157,16 @@ def label_estimates(
 
 # Their table alone takes several gigabytes.
 MAX_TILES = 10_000_000
-# Every field is cut from every chunk, so few chunks keep the graph small.
-_MAX_RESULT_CHUNKS = 64
+# Every field is cut from every chunk, so chunks are few, and each holds the tiles of so many cells.
+_MAX_RESULT_CHUNKS, _RESULT_CHUNK_CELLS = 64, 2**20
 
 
 def _result_chunks(tiling: Tiling) -> list[list[int]] | None:
-    if math.prod(map(len, tiling.groups)) <= _MAX_RESULT_CHUNKS:
+    cells = math.prod([*tiling.sides, *map(len, tiling.extents)])
+    count = min(_MAX_RESULT_CHUNKS, -(-cells // _RESULT_CHUNK_CELLS))
+    if math.prod(map(len, tiling.groups)) <= count:
         return None
-    most = _MAX_RESULT_CHUNKS ** (1 / tiling.ndim)
+    most = count ** (1 / tiling.ndim)
     sides = [axis[0].core[1] * math.ceil(len(axis) / most) for axis in tiling.groups]
     return [
         np.diff(edges(len(a), side)).tolist() for a, side in zip(tiling.extents, sides, strict=True)
@@ -198,6 +201,7 @@ def fit_tiles(
         require_memory(raster.source.nbytes, "Loading the raster", "Open it with chunks=.")
         stack.require_covariates()
 
+    estimator = dataclasses.replace(estimator, hasty=True)
     fits = TileFits(stack.frame, estimator, Tiling.of_blocks(grid.shape, tile, margins))
     chunks = _result_chunks(fits.tiling)
     layers, lazy = stack.layers, raster.lazy

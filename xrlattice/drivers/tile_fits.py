@@ -27,9 +27,6 @@ from xrlattice.tiling.spans import Span
 from xrlattice.tiling.subsample import window_shape
 from xrlattice.tiling.tiles import Tile, Tiling
 
-# Deviance left to gain, for each parameter. Chance alone lowers the deviance by 1 for each.
-_SLACK = 0.1
-
 
 @dataclasses.dataclass(frozen=True)
 class TileFits(WindowJob):
@@ -102,9 +99,7 @@ class TileFits(WindowJob):
         return [start] * math.prod(stack_shape)
 
     def solve(self, index: Index, tile: Tile, layers: Layers, context: Density | None) -> Layers:
-        problem = self._problem(tile.window, layers)
-        slack = _SLACK * problem.n_params(self.estimator.family)
-        return self._as_cell(self.estimator(problem, context, slack))
+        return self._as_cell(self.estimator(self._problem(tile.window, layers), context))
 
     def unsolved(self, tile: Tile, layers: Layers, context: Any, error: DataError) -> Layers:
         n_obs = int(np.count_nonzero(np.isfinite(layers[VALUES])))

@@ -67,11 +67,12 @@ def _spectral(problem: Problem, layout: Layout, smoothing: Smoothing) -> tuple[A
 
 @dataclasses.dataclass(frozen=True)
 class Estimator:
-    """A family with the method that fits it."""
+    """A family with the method that fits it. If `hasty`, a pooled descent stops a little short."""
 
     family: Family
     method: str = "ml"
     smoothing: Smoothing = dataclasses.field(default_factory=Smoothing)
+    hasty: bool = False
 
     def __post_init__(self) -> None:
         if self.method != "ml" and not (isinstance(self.family, CAR) and self.family.p):
@@ -80,23 +81,22 @@ class Estimator:
                 f"families, not {self.family!r}. Pass one such as xl.CAR(2), or use method='ml'."
             )
 
-    def __call__(
-        self, problem: Problem, start: Density | None = None, slack: float = 0.0
-    ) -> Estimate:
-        """A pooled `start` may save the search, and leave `slack` of deviance to gain."""
+    def __call__(self, problem: Problem, start: Density | None = None) -> Estimate:
+        """A pooled `start` may save the search."""
         try:
             problem.require_support(self.family)
-            return self._estimate(problem, start, slack)
+            return self._estimate(problem, start)
         except DataError as error:
             error.n_obs = problem.n_obs
             raise
 
-    def _estimate(self, problem: Problem, start: Density | None, slack: float) -> Estimate:
+    def _estimate(self, problem: Problem, start: Density | None) -> Estimate:
         try:
             if self.method != "ml":
                 return self._by_moments(problem)
             search, family = problem.search, self.family
             if start and pooled.serves(problem):
+                slack = pooled.slack(problem, family) * self.hasty
                 return describe(problem, family, search.fit_from(family, start, slack))
             return describe(problem, family, search.fit(family))
         except (ArithmeticError, ValueError) as error:

@@ -152,6 +152,11 @@ class Density(Spectrum):
     def scaled(self, factor: float) -> Density:
         """This density times a positive number."""
 
+    @property
+    def unpacked(self) -> Density:
+        """The density of its family's own class, if an optimiser has put it in another form."""
+        return self
+
     def at_limit(self, limits: Limits) -> bool:
         """Whether the density stands at the stationarity limit."""
         return False

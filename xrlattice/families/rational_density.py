@@ -14,6 +14,8 @@ from xrlattice.families.stencil import Stencil
 
 # Below, the field is white noise; above, it spans more decades than float64.
 POWER_RANGE = (0.05, 8.0)
+# Of the power and of the log scale. A longer step would leave any quadratic model.
+MAX_STEPS = (1.0, 3.0)
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -84,8 +86,12 @@ class RationalDensity(Density):
         if self.free_power:
             on_a.normals[on_a.slack < 10 * floor, -2] = -floor_slope
             low, high = POWER_RANGE
-            parts.append(Constraints.box(size, -2, self.power - low, high - self.power, 1.0))
-        return Constraints.join([*parts, Constraints.box(size, -1, math.inf, math.inf, 3.0)])
+            parts.append(
+                Constraints.box(size, -2, self.power - low, high - self.power, MAX_STEPS[0])
+            )
+        return Constraints.join(
+            [*parts, Constraints.box(size, -1, math.inf, math.inf, MAX_STEPS[1])]
+        )
 
     def moved(self, step: Array, limits: Limits) -> RationalDensity:
         p, q = self.a.free, self.b.size

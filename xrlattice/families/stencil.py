@@ -15,15 +15,19 @@ from xrlattice.families.density import Constraints, Peak
 from xrlattice.families.lags import Groups, reach
 
 # One step may take a stencil down to this share of its value, and no further.
-_SHRINK = 0.1
+SHRINK = 0.1
 # Coefficients are of order one, so a longer step would leave any quadratic model.
-_MAX_CHANGE = 0.5
+MAX_CHANGE = 0.5
 # Only the lowest minima can bind or make a peak, and a flat stencil has countless.
-_MAX_MINIMA = 12
+MAX_MINIMA = 12
 # Tables of axes up to this long are cached, which saves 5% to 10% of a fit.
 _REMEMBERED = 1024
 # Multiples of a Newton step that are tried at once, down to where it no longer matters.
-_LINE_STEPS = np.append(0.0, 2.0 ** np.arange(1, -12, -1))
+LINE_STEPS = np.append(0.0, 2.0 ** np.arange(1, -12, -1))
+# Three are usual.
+NEWTON_STEPS = 30
+# A higher minimum is too broad to need finer panels.
+PEAKED_BELOW = 0.2
 
 
 def contract(tensors: Array, tables: list[Array]) -> Array:
@@ -65,9 +69,10 @@ class Layout:
         ]
         self.search_tables = self.tables(self.search_axes, self.corners[0])
         self.spacing = np.array([2 * np.pi / len(axis) for axis in self.search_axes])
-        guards = [_uniform(min(4 * r + 4, round(500 ** (1 / ndim)))) for r in reaches]
+        self.guard_shape = [min(4 * r + 4, round(500 ** (1 / ndim))) for r in reaches]
+        guards = list(map(_uniform, self.guard_shape))
         guards[0] = guards[0][guards[0] <= np.pi]
-        self.guard_points = np.stack(np.meshgrid(*guards), -1).reshape(-1, ndim)
+        self.guard_points = np.stack(np.meshgrid(*guards, indexing="ij"), -1).reshape(-1, ndim)
         self.guard_basis = self.basis(self.guard_points)
 
     def _tensors(self) -> Array:
@@ -185,7 +190,7 @@ class Stencil:
                 grid <= grid.take(index - size + 1, axis)
             )
         lowest[len(grid) // 2 + 1 :] = False
-        cells = np.argwhere(lowest)[np.argsort(grid[lowest], kind="stable")[:_MAX_MINIMA]]
+        cells = np.argwhere(lowest)[np.argsort(grid[lowest], kind="stable")[:MAX_MINIMA]]
         points = cells * layout.spacing
         # Between grid points it can fall by 2% of its weights per dim; far from 0 that is nothing.
         near = (
@@ -202,7 +207,7 @@ class Stencil:
         """Newton's method from each point, leaving saddles along their falling direction."""
         lags, spacing = self.layout.lags, self.layout.spacing.min()
         rows = np.arange(len(points))
-        for _ in range(30):
+        for _ in range(NEWTON_STEPS):
             slope = -(np.sin(points @ lags.T) * self._per_lag) @ lags
             curvature, directions = np.linalg.eigh(self._curvature(points))
             along = np.einsum("pij,pi->pj", directions, slope)
@@ -213,7 +218,7 @@ class Stencil:
             if (predicted <= 1e-3 * np.abs(values)).all():
                 break
             step = np.einsum("pij,pj->pi", directions, move)
-            trials = points[:, None] + _LINE_STEPS[:, None] * step[:, None]
+            trials = points[:, None] + LINE_STEPS[:, None] * step[:, None]
             best = self.at(trials).argmin(axis=1)
             if not best.any():
                 break
@@ -229,7 +234,7 @@ class Stencil:
         if not self.size:
             return []
         points, values = self.minima
-        points, values = points[values < 0.2], values[values < 0.2]
+        points, values = points[values < PEAKED_BELOW], values[values < PEAKED_BELOW]
         curvature = np.maximum(np.einsum("pii->pi", self._curvature(points)), 1e-300)
         widths = np.sqrt(2 * np.maximum(values, 0)[:, None] / curvature)
         return [Peak(point, width) for point, width in zip(points, widths, strict=True)]
@@ -253,11 +258,11 @@ class Stencil:
         values = 1 + basis @ self.coefficients
         floors = np.full(len(values), floor)
         floors[0] = max(floor, origin_floor)
-        slack = np.clip(values - floors, 0, (1 - _SHRINK) * np.abs(values))
+        slack = np.clip(values - floors, 0, (1 - SHRINK) * np.abs(values))
         box = np.concatenate([np.eye(self.size), -np.eye(self.size)])
         return Constraints(
             np.concatenate([basis @ self.chart, box]),
-            np.append(slack, np.full(len(box), _MAX_CHANGE)),
+            np.append(slack, np.full(len(box), MAX_CHANGE)),
             np.append(values < 1.01 * floors, np.zeros(len(box), bool)),
         )
 
@@ -266,7 +271,7 @@ class Stencil:
         if not self.size:
             return self
         moved = Stencil(self.layout, self.coefficients + self.chart @ step)
-        return moved.raised(max(floor, _SHRINK / 2 * self.lowest), origin_floor)
+        return moved.raised(max(floor, SHRINK / 2 * self.lowest), origin_floor)
 
     def raised(self, floor: float, origin_floor: float = 0.0) -> Stencil:
         """The stencil with its coefficients shrunk just enough to respect the floors."""

@@ -210,7 +210,9 @@ def resolve(
         return ResolvedModel(stack, model)
     families = candidates(stack.spec) if model is None else [model]
     try:
-        fit = fit_slices(stack, [Estimator(family) for family in families], progress, quiet=True)
+        fit = fit_slices(
+            stack, [Estimator(family, hasty=True) for family in families], progress, quiet=True
+        )
     except ConstantError:
         if not fills:
             raise

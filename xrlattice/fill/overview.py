@@ -43,6 +43,8 @@ OVERVIEW_CELLS = 2**20
 _EDGE, _DEPTH, _RIM = 1.5, 2.0, 3
 # The edges only anchor a coarse solution, so they need not be exact.
 _EDGE_ACCURACY = Accuracy(misfit=1e-2)
+# For a tiled fit, the least stride and the tolerance. A whole fill would gain 0.1% of the RMSE.
+_TILED_STRIDE, _TILED_TOLERANCE = 4, 0.1
 _WITH_EDGES = "with_edges"
 
 
@@ -107,7 +109,8 @@ class OverviewSolution:
 class Overview(WindowJob):
     """Up to so many coarse `cells` of the `regions`, and the solution that follows from it.
 
-    A gap is wide if a cell of it is more than `reach` cells from the data.
+    A gap is wide if a cell of it is more than `reach` cells from the data. If the fit is `tiled`,
+    no one model holds, so a rough overview serves.
     """
 
     frame: Frame
@@ -116,18 +119,23 @@ class Overview(WindowJob):
     edges: Sequence[Sequence[int]]
     reach: float
     cells: int
+    tiled: bool
     title = "overview"
 
     @cached_property
     def strides(self) -> tuple[int, ...]:
         """Strides that keep it small. They divide a dim that wraps, where a divisor is near."""
         shape = self.frame.shape
-        least = overview_stride(shape, self.cells, growth=1 / 16)
+        least = max(overview_stride(shape, self.cells, growth=1 / 16), _TILED_STRIDE * self.tiled)
         divisors = [next((s for s in range(least, 2 * least) if n % s == 0), least) for n in shape]
         return tuple(
             min(d if wrap else least, n)
             for d, wrap, n in zip(divisors, self.frame.spec.torus, shape, strict=True)
         )
+
+    @property
+    def _kriges_edges(self) -> bool:
+        return max(self.strides) > 1 and not self.tiled
 
     @cached_property
     def tiling(self) -> Tiling:  # type: ignore[override]
@@ -152,7 +160,7 @@ class Overview(WindowJob):
             for (start, _), s in zip(tile.window, self.strides, strict=True)
         )
         with_edges = layers[VALUES]
-        if isinstance(models, TileModels) and self.task.fills and max(self.strides) > 1:
+        if isinstance(models, TileModels) and self.task.fills and self._kriges_edges:
             with contextlib.suppress(DataError):  # the data alone will do
                 with_edges = self._with_edges(tile, layers, models)
         return {name: array[nodes] for name, array in {**layers, _WITH_EDGES: with_edges}.items()}
@@ -213,7 +221,8 @@ class Overview(WindowJob):
             deep &= np.isfinite(regressor)
         if models.tiled:  # no one tile's mean holds across the raster
             model, regressors = FieldModel.of(model.spectrum, CONSTANT_MEAN), []
-        system = Kriging(values, regressors, model, periods_of(values.shape, wraps))
+        accuracy = Accuracy(_TILED_TOLERANCE * self.tiled)
+        system = Kriging(values, regressors, model, periods_of(values.shape, wraps), accuracy)
         if not models.tiled:
             system.require_covariates(observed)
         if not models.knows_mean:
@@ -226,9 +235,9 @@ class Overview(WindowJob):
         solved = dict(
             self.task.anchors(SinglePredictor(system, index, frame.oriented(cells)), deep)
         )
-        if max(strides) > 1:
+        if self._kriges_edges:
             with_edges = np.ascontiguousarray(frame.flip(layers[_WITH_EDGES]))
-            solved["prediction"] = system.with_values(with_edges).solution.prediction
+            solved["prediction"] = system.with_values(with_edges).prediction
         return dataclasses.replace(
             context, solved={k: frame.flip(np.where(deep, v, np.nan)) for k, v in solved.items()}
         )

@@ -58,8 +58,8 @@ class SingleFill(FillJob):
 
     @property
     def halo(self) -> int:
-        """A tile's own model is a guess beyond its edge anyway, so its halo is half a region's."""
-        return (self.settings.tuning.halo or _HALO[len(self.edges)]) // (2 if self.tiled else 1)
+        """A tile's own model is a guess beyond its edge anyway, so it has a third of the halo."""
+        return (self.settings.tuning.halo or _HALO[len(self.edges)]) // (3 if self.tiled else 1)
 
     @property
     def blend(self) -> int:
@@ -89,7 +89,7 @@ class SingleFill(FillJob):
             models = list(map(dask_graphs.as_task, models)) if raster.lazy else models
             cells = tuning.overview_cells or OVERVIEW_CELLS
             overview = Overview(
-                self.frame, self.task, self.regions, self.edges, self.halo / 2, cells
+                self.frame, self.task, self.regions, self.edges, self.halo / 2, cells, self.tiled
             )
             coarse = run_job(overview, layers, lazy=raster.lazy, contexts=models, lead=tuning.lead)
             found = [
@@ -127,6 +127,8 @@ class SingleFill(FillJob):
             cells.values, part.regressors, model, periods_of(shape, self.torus), accuracy
         )
         system.require_covariates(wanted)
+        if context.models.tiled and self.task.fills:
+            system = system.leaning_on(context.models.at(context.models.typical)[0].spectrum)
         positions, unwrapped = frame.oriented(stored), frame.oriented(spans.cells_of(tile.window))
         rims = list(map(from_cuts, unwrapped, frame.shape, self.wraps))
         anchors = context.anchors(positions, rims, system.observed)

@@ -74,7 +74,9 @@ def describe(
     likelihood, unit = problem.search.likelihood, problem.scaling.scales[0]
     density = optimum.density.scaled(optimum.profile.multiplier * unit**2)
     if errors is None:
-        errors = _standard_errors(density, problem.search.hessian(optimum.density), problem.limits)
+        errors = _standard_errors(
+            density, problem.search.hessian(optimum.point.density), problem.limits
+        )
     coefficients, covariance = problem.scaling.restore(
         optimum.profile.coefficients, optimum.profile.coefficient_covariance
     )

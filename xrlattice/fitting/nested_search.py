@@ -59,22 +59,30 @@ class NestedSearch:
     def fit_from(self, family: Family, start: Density, slack: float) -> Optimum:
         """Descend from a start nearby, until less than `slack` of deviance is left to gain.
 
-        If that fails, or the search has been made already, it gives the search's fit.
+        A search that has begun gives a better start. If the descent fails, the search goes on.
         """
-        if self.reached(family) > 0:
+        reached = self.reached(family)
+        if reached == self.last:
             return self.fit(family)
-        density, found = start.moved(np.zeros(start.chart().shape[1]), self.limits), None
+        start = self.likelihood.prepared(
+            self.fit(family, reached).density if reached > 0 else start
+        )
+        count = start.chart().shape[1]
+        density, found = start.moved(np.zeros(count), self.limits), None
         # The first stage is too crude to improve on the start.
-        last_of = {self.stages[k].likelihood: k for k in range(min(1, self.last), self.last + 1)}
-        for stage in last_of.values():
-            if (found := self._minimise(density, stage, slack)) is None:
+        stages = range(min(max(reached, 0) + 1, self.last), self.last + 1)
+        for likelihood, stage in {self.stages[k].likelihood: k for k in stages}.items():
+            # A sample's tolerance is half of what its own noise gains on each parameter.
+            noise = count * self.stages[stage].tolerance * (likelihood is not self.likelihood)
+            if (found := self._minimise(density, stage, max(slack, noise))) is None:
                 break
-            density = found.density
+            density = found.point.density
         return found if found and found.converged else self.fit(family)
 
     def hessian(self, density: Density) -> Array:
         """The expected Hessian of the reported deviance, from the cheapest stage that equals it."""
-        return self.stages[self.last - self.stages[-1].confirms].likelihood.hessian(density)
+        likelihood = self.stages[self.last - self.stages[-1].confirms].likelihood
+        return likelihood.hessian(likelihood.prepared(density))
 
     def reached(self, family: Family) -> int:
         """The last stage at which a family has been fitted; −1 for none."""
@@ -94,6 +102,11 @@ class NestedSearch:
             )  # that fit saw all the data; on a flat ridge a step predicts too much
         least = 0.1 if stage == self.last else 0.5
         return start.profile.deviance - gain - _MARGIN * max(self.stages[stage].tolerance, least)
+
+    def most_deviance(self, family: Family, stage: int) -> float:
+        """An upper bound on the deviance at a stage, from the fit at the stage before."""
+        start = self._start(family, stage)
+        return start.profile.deviance if start else math.inf
 
     def _start(self, family: Family, stage: int) -> Point | None:
         """The fit of the stage before, under this stage's likelihood."""

@@ -42,6 +42,7 @@ class Point:
     @classmethod
     def at(cls, likelihood: Likelihood, density: Density) -> Point | None:
         """None if float64 cannot compute the likelihood there."""
+        density = likelihood.prepared(density)
         try:
             with np.errstate(divide="raise", over="raise", invalid="raise"):
                 return cls(density, *likelihood(density))
@@ -62,7 +63,7 @@ class Optimum(NamedTuple):
 
     @property
     def density(self) -> Density:
-        return self.point.density
+        return self.point.density.unpacked
 
     @property
     def profile(self) -> Profile:
@@ -210,7 +211,7 @@ def minimise(
         remaining, found = model.gain(undamped), bool(undamped.any() or not gradient.any())
         if 0 < remaining < tolerance:
             return Optimum(point, True)
-        step = model.step(damping)
+        step = undamped if damping <= _MIN_DAMPING else model.step(damping)
         while True:
             predicted = model.gain(step)
             if damping > _MAX_DAMPING or (step.any() and predicted < tolerance / 30):

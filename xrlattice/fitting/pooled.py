@@ -12,19 +12,27 @@ import numpy as np
 
 from xrlattice.core.exceptions import DataError
 from xrlattice.families.density import Density
-from xrlattice.families.family import Family
+from xrlattice.families.family import Family, Sum
 from xrlattice.fitting.problem import Problem
 from xrlattice.observations.windows import Windows
 
 # The pooled fit costs as much as one search, so it pays from a few units on.
 MIN_UNITS = 8
 # More add time, and hardly bring the start nearer to any one unit.
-PATCH_CELLS, _PATCHES = 2**14, 6
+PATCH_CELLS, _PATCHES = 2**14, 4
 # So many are read, since some will be cloudy or outside the scene.
-_CANDIDATES = 2 * _PATCHES
+_CANDIDATES = 3 * _PATCHES
 # Where fewer cells than this carry the variance, the likelihood has several optima far apart, and a
-# descent found a worse one than the search in a quarter of the tiles of rain and chlorophyll.
-_MIN_EFFECTIVE_CELLS = 600
+# descent found a worse one than the search in a quarter of the tiles of rain and chlorophyll. In a
+# small slice it is this share of them.
+_MIN_EFFECTIVE_CELLS, _MIN_EFFECTIVE_SHARE = 600, 0.05
+# Deviance left to gain, for each parameter. Chance alone lowers the deviance by 1 for each. Under
+# so many cells steps are cheap, and it is less.
+_SLACK, _FEW_CELLS = 0.1, 1000
+
+
+def slack(problem: Problem, family: Family) -> float:
+    return _SLACK * problem.n_params(family) * min(problem.n_obs / _FEW_CELLS, 1)
 
 
 def serves(problem: Problem) -> bool:
@@ -33,7 +41,8 @@ def serves(problem: Problem) -> bool:
     for axis in range(1, increments.ndim):
         increments = np.diff(increments, axis=axis)
     squares = increments[np.isfinite(increments)] ** 2
-    return bool(squares.sum() ** 2 > _MIN_EFFECTIVE_CELLS * (squares @ squares))
+    least = min(_MIN_EFFECTIVE_CELLS, _MIN_EFFECTIVE_SHARE * len(squares))
+    return bool(squares.sum() ** 2 > least * (squares @ squares))
 
 
 def candidates(count: int) -> list[int]:
@@ -65,6 +74,7 @@ def pooled_start(
     try:
         pool = Problem([patches[k] for k in best], shape, sum(counts[k] for k in best), spec)
         pool.require_support(family)
-        return pool.search.fit(family, min(1, pool.search.last)).density
+        # The crudest stage will do, but the next one tries the other starts of a sum.
+        return pool.search.fit(family, min(int(isinstance(family, Sum)), pool.search.last)).density
     except (DataError, ArithmeticError, np.linalg.LinAlgError):  # each unit then searches alone
         return None

@@ -19,6 +19,8 @@ from xrlattice.vecchia.patterns import find_patterns
 
 # Deviance per cell that is not worth a step while families are only being lined up.
 _CRUDE = 0.005
+# Deviance per cell for which a fit does not crawl on along a ridge. It moves no error by 0.01%.
+_STALL = 5e-5
 # Under scattered gaps a pattern is a single cell, and a small sample only misleads a search:
 # without this bound such fits take 1.6 times as long.
 _FEWEST_CELLS = 150
@@ -41,7 +43,12 @@ def likelihood_stages(
     if contrasts:
         patterns = patterns.for_contrasts()
     vecchia = Vecchia(patterns, periods, quadrature.working(len(periods)), contrasts)
-    stages = [*_samples(vecchia), Stage(vecchia, 0.5, 40), Stage(vecchia, 0.01)]
+    stall = max(_STALL * vecchia.n_used, 0.01)
+    stages = [
+        *_samples(vecchia),
+        Stage(vecchia, 0.5, 40, stall=stall),
+        Stage(vecchia, 0.01, stall=stall),
+    ]
     count = np.count_nonzero(observed)
     if not whole or count > dense.MAX_CELLS:
         return stages

@@ -89,6 +89,16 @@ class _Candidates:
             self._bounds[family, stage] = criteria(deviance, *counts)["bic"]
         return self._bounds[family, stage]
 
+    def most_bic(self, family: Family) -> float:
+        """An upper bound on the BIC. It is only sought where the next stage has all the data."""
+        search, stage = self._search, self._stage(family)
+        if self.finished(family):
+            return self.least_bic(family)
+        if search.stages[stage + 1].likelihood is not search.likelihood:
+            return math.inf
+        counts = self._problem.n_params(family), search.likelihood.n_used
+        return criteria(search.most_deviance(family, stage + 1), *counts)["bic"]
+
 
 def best_family(
     problems: Sequence[Problem],
@@ -114,6 +124,8 @@ def best_family(
     # Best first: only the family with the lowest bound goes on to its next stage.
     while True:
         best = min(families, key=lambda family: sum(c.least_bic(family) for c in searches))
-        if all(each.finished(best) for each in searches):
+        rivals = [sum(c.least_bic(f) for c in searches) for f in families if f != best]
+        decided = sum(c.most_bic(best) for c in searches) < min(rivals, default=math.inf)
+        if decided or all(each.finished(best) for each in searches):
             return best
         thread_map(functools.partial(_Candidates.advance, family=best), searches)

@@ -6,5 +6,5 @@ on the torus of `embedding`, where `gap_solver` solves for the gap cells alone. 
 each cell's error, from `gaps` or from the observed cells that `blocks` finds around it, and
 `zone_variance` that of a sum of cells. `adaptive` scales errors by the roughness nearby, and
 by how they did on hidden cells. `outliers` tests observed cells. `tile_models` gives
-each tile of a slice its model.
+each tile of a slice its model, and `broad_scales` lends that the long waves of a typical tile.
 """

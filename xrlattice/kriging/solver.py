@@ -14,6 +14,8 @@ from xrlattice.core.geometry import Periods
 from xrlattice.core.linalg import conjugate_gradients, scaled_inverse, square_root
 from xrlattice.core.types import Array
 from xrlattice.covariance.grid import GridCovariance
+from xrlattice.families.density import Spectrum
+from xrlattice.kriging.broad_scales import leaning_on
 from xrlattice.kriging.field_model import FieldModel, KnownMean
 from xrlattice.kriging.gaps import GapKriging
 from xrlattice.observations.mean import Scaling
@@ -82,6 +84,12 @@ class Kriging:
         other = Kriging(values, self.regressors, self.model, self.periods, accuracy)
         other.covariance = self.covariance
         return other
+
+    def leaning_on(self, broad: Spectrum) -> Kriging:
+        """With the long waves of another spectrum, as far as the data allows."""
+        residuals = self.values - self._offset if self.n_obs else self.values
+        model = self.model._replace(spectrum=leaning_on(broad, self.model.spectrum, residuals))
+        return Kriging(self.values, self.regressors, model, self.periods, self._accuracy)
 
     def require_covariates(self, wanted: Array) -> None:
         require_covariates(self.regressors, self.model.mean.regressor_names, wanted | self.observed)

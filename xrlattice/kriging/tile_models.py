@@ -12,10 +12,13 @@ import scipy
 from xrlattice.core.exceptions import Status, has_model
 from xrlattice.core.types import Array, Index
 from xrlattice.families.family import Family
+from xrlattice.kriging.broad_scales import most_typical
 from xrlattice.kriging.field_model import FieldModel, KnownMean
 from xrlattice.observations.mean import MeanModel
 
-COLUMNS = ("params", "trend_origin", "status", "interpolation_variance", "mean_covariance")
+COLUMNS = ("params", "trend_origin", "status", "n_obs", "mean_covariance")
+# So many of the better observed tiles are compared, to find the typical one.
+_COMPARED = 64
 
 
 @dataclasses.dataclass(frozen=True)
@@ -23,8 +26,9 @@ class TileModels:
     """Parameters over (*tiles, parameter), and the `origins` of their trends.
 
     Those of a `Fit` end with the mean's, and have its `covariance`. `donors` then gives for each
-    tile the index of the nearest that has a fit, and the `typical` tile is the one of median
-    roughness. A `Model` leaves the mean open, unless an overview has `found` it.
+    tile the index of the nearest that has a fit, and the `typical` tile is the one whose
+    spectrum is most like the mean of all. A `Model` leaves the mean open, unless an overview has
+    `found` it.
     """
 
     family: Family
@@ -45,15 +49,18 @@ class TileModels:
         If no tile has a model, it gives the reason instead.
         """
         chosen: list[Any] = [None if c is None else np.asarray(c)[np.ix_(*order)] for c in columns]
-        params, origins, status, roughness, covariance = chosen
+        params, origins, status, counts, covariance = chosen
         lacking = ~has_model(status)
         if lacking.all():
             return Status(status.max())
         donors = scipy.ndimage.distance_transform_edt(
             lacking, return_distances=False, return_indices=True
         )
-        usable = np.argwhere(~lacking)
-        typical = tuple(usable[np.argsort(roughness[~lacking], kind="stable")[len(usable) // 2]])
+        usable = np.argwhere(~lacking & (counts >= np.median(counts[~lacking]) / 2))
+        usable = usable[np.unique(np.linspace(0, len(usable) - 1, _COMPARED).astype(int))]
+        own = params[*usable.T, : params.shape[-1] - len(mean.names)]
+        spectra = [family._density(status.ndim, each) for each in own] if len(own) > 1 else []
+        typical = tuple(usable[most_typical(spectra) if spectra else 0])
         covariance = np.zeros((*status.shape, 0, 0)) if covariance is None else covariance
         return cls(family, mean, params, origins, covariance, donors, typical)
 

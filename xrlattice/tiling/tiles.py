@@ -16,7 +16,7 @@ from xrlattice.tiling.spans import Span, edges, spans_of, widened
 # A task of this size takes seconds, which dwarfs dask's overhead, and holds well under 1 GB.
 _CELLS_PER_TASK = 2**20
 # Small rasters still split into this many tasks, so that several cores have work.
-_MIN_TASKS = 8
+_MIN_TASKS = 16
 
 
 class Extent(NamedTuple):

@@ -132,7 +132,7 @@ class _Subgrid:
             rows = np.zeros((len(own), self._chosen.shape[1] + 1), np.int32)
             rows[:, :-1] = places[self._chosen[own]]
             centres, out = np.full(len(own), math.prod(shape) // 2), np.zeros(rows.shape)
-            compiled.vecchia_filter.filters(table, None, centres, rows, sizes[own], out)
+            compiled.vecchia_filter.filters(table, centres, rows, sizes[own], out)
             itself = np.arange(len(own)), sizes[own]
             self.deviations[own], out[itself] = 1 / out[itself], 0
             self.weights[own] = out[:, :-1] * -self.deviations[own, None]

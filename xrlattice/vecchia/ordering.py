@@ -18,11 +18,11 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 
 from xrlattice import compiled
+from xrlattice.core.caching import cached_property
 from xrlattice.core.geometry import element_strides, nearest_offsets, offset_bounds
 from xrlattice.core.threads import spans, thread_map
 from xrlattice.core.types import Array
-from xrlattice.covariance.lag_table import UNBOUNDED, LagTable
-from xrlattice.covariance.quadrature import QuadratureValues
+from xrlattice.covariance.lag_table import LagTable
 
 _NEVER = np.iinfo(np.int32).max
 # So few cells are all each other's neighbours, so halving again gains nothing.
@@ -78,17 +78,22 @@ class Subgrid:
         rank = phase * phase.size + np.arange(phase.size, dtype=np.int32).reshape(shape)
         self._rank = self.pad(np.where(observed, rank, np.int32(_NEVER)), _NEVER)
         self.own = own = observed if coarsest else observed & (phase > 0)
-        self.cells = np.flatnonzero(np.pad(own, [(0, 0), *((m, m) for m in self._margins)]))
+        self.cells = np.flatnonzero(self.pad(own, wrapped=False))
         self.steps = self.offsets @ element_strides(self._rank.shape)[1:]
         self._label()
 
-    def pad(self, array: Array, fill: float = 0) -> Array:
+    @cached_property
+    def counts(self) -> Array:
+        """The cells of each pattern."""
+        return np.bincount(self.labels, minlength=len(self.first))
+
+    def pad(self, array: Array, fill: float = 0, *, wrapped: bool = True) -> Array:
         """An array on this subgrid's grid, with the margins that `cells` and `steps` assume."""
         shape = np.add(array.shape[1:], 2 * self._margins)
         out = np.full((len(array), *shape), fill, array.dtype)
         out[:, *map(slice, self._margins, shape - self._margins)] = array
         for axis, (margin, wrap) in enumerate(zip(self._margins, self._wraps, strict=True), 1):
-            if wrap and margin:
+            if wrap and margin and wrapped:
                 rows = out.swapaxes(0, axis)
                 rows[:margin], rows[-margin:] = (
                     rows[-2 * margin : -margin],
@@ -149,7 +154,10 @@ def subgrids_of(
 
 @dataclasses.dataclass(frozen=True)
 class Geometry:
-    """Patterns in the form that the loops of `compiled.vecchia_terms` read."""
+    """Patterns in the form that the loops of `compiled.vecchia_terms` read.
+
+    Their table has a box of lags for each stride. `lookup` picks it from the flat γ and R(0).
+    """
 
     lag_table: LagTable
     lookup: Array
@@ -161,7 +169,7 @@ class Geometry:
     def of(cls, offsets: Array, sizes: Array, strides: Array) -> Geometry:
         """From (pattern, neighbour, dim) offsets, in strides and padded with zeros."""
         ndim = offsets.shape[2]
-        extents = np.ptp(offsets, axis=1)
+        extents = np.stack([np.ptp(offsets[:, :, k].T.copy(), axis=0) for k in range(ndim)], 1)
         boxes = {int(s): extents[strides == s].max(axis=0) for s in np.unique(strides)}
         lags = [
             np.unique(
@@ -183,11 +191,20 @@ class Geometry:
             # γ(−u) = γ(u), and the table holds only lags whose last step is not negative.
             lookup[..., : box[-1]] = np.flip(lookup)[..., : box[-1]]
             members = strides == stride
-            places[members] = offsets[members] @ element_strides(lookup.shape)
+            places[members] = sum(
+                offsets[members, :, k] * step
+                for k, step in enumerate(element_strides(lookup.shape).tolist())
+            )
             centres[members] = start + lookup.size // 2
             lookups.append(lookup.ravel())
             start += lookup.size
-        return cls(LagTable(lags), np.concatenate(lookups), centres, places, sizes)
+        return cls(
+            LagTable(lags),
+            np.concatenate([*lookups, [math.prod(map(len, lags))]]),
+            centres,
+            places,
+            sizes,
+        )
 
     @classmethod
     def spanning(cls, offsets: Array, stride: int) -> Geometry:
@@ -195,11 +212,12 @@ class Geometry:
         padded = np.vstack([offsets, np.zeros((1, offsets.shape[1]), int)])
         return cls.of(padded[None], np.array([len(offsets)]), np.array([stride]))
 
-    def table(self, sampled: QuadratureValues, *, intrinsic: bool) -> Array:
-        """γ at the lags in use, followed by R(0)."""
-        gamma, variance = self.lag_table(*sampled)
-        return np.append(gamma, UNBOUNDED * gamma.max() if intrinsic else variance)
+    def of_patterns(self, keep: Array) -> Geometry:
+        """Some of them, with the same table."""
+        return Geometry(
+            self.lag_table, self.lookup, self.centres[keep], self.places[keep], self.sizes[keep]
+        )
 
-    def part(self, span: tuple[int, int]) -> tuple[Array, Array, Array, Array]:
+    def part(self, span: tuple[int, int]) -> tuple[Array, Array, Array]:
         part = slice(*span)
-        return self.lookup, self.centres[part], self.places[part], self.sizes[part]
+        return self.centres[part], self.places[part], self.sizes[part]

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
+import itertools
 from collections.abc import Sequence
 
 import numpy as np
@@ -10,7 +11,7 @@ import numpy as np
 from xrlattice import compiled
 from xrlattice.core.caching import cached_property
 from xrlattice.core.linalg import fewest_rows
-from xrlattice.core.threads import spans, thread_map
+from xrlattice.core.threads import thread_map
 from xrlattice.core.types import Array
 from xrlattice.observations.windows import Windows
 from xrlattice.vecchia.ordering import Geometry, Subgrid, subgrids_of
@@ -27,25 +28,22 @@ _PATTERN_RANGE = (1_500, 8_000)
 _CELLS_PER_PATTERN = 100
 # Each sample halves the noise of the one before, so a few steps on it suffice.
 _FIRST_SAMPLE, _GROWTH = 100, 4
-# Bounds the memory in which a common pattern's cells are gathered.
-_GATHER_ROWS = 8192
 
 
 @dataclasses.dataclass(frozen=True)
 class Patterns:
     """Neighbour patterns, each with rows that have the cross-products of all its cells' data."""
 
-    offsets: Array
-    sizes: Array
+    geometry: Geometry
     strides: Array
     counts: Array
     row_counts: Array
     rows: Array
     weights: Array
 
-    @cached_property
-    def geometry(self) -> Geometry:
-        return Geometry.of(self.offsets, self.sizes, self.strides)
+    @property
+    def sizes(self) -> Array:
+        return self.geometry.sizes
 
     @cached_property
     def starts(self) -> Array:
@@ -59,13 +57,14 @@ class Patterns:
     def weighted(self, weights: Array) -> Patterns:
         """The patterns whose weight is not zero, each counted that many times."""
         keep, on_rows = weights > 0, np.repeat(weights, self.row_counts)
+        rows = self.rows.compress(on_rows > 0, axis=0)
+        rows *= np.sqrt(on_rows[on_rows > 0])[:, None, None]
         return Patterns(
-            self.offsets[keep],
-            self.sizes[keep],
+            self.geometry.of_patterns(keep),
             self.strides[keep],
             (self.counts * weights)[keep],
             self.row_counts[keep],
-            self.rows[on_rows > 0] * np.sqrt(on_rows[on_rows > 0])[:, None, None],
+            rows,
             (self.weights * weights)[keep],
         )
 
@@ -111,7 +110,7 @@ def _choose(subgrids: list[Subgrid]) -> list[Array]:
 
     Only the mask decides, so that the deviances of all families compare.
     """
-    counts = [np.bincount(subgrid.labels, minlength=len(subgrid.first)) for subgrid in subgrids]
+    counts = [subgrid.counts for subgrid in subgrids]
     orders = [np.lexsort((subgrid.keys, -c)) for subgrid, c in zip(subgrids, counts, strict=True)]
     depth = max(map(len, orders))
     cells, patterns = np.zeros(depth), np.zeros(depth)
@@ -126,50 +125,26 @@ def _choose(subgrids: list[Subgrid]) -> list[Array]:
     return [order[: last + 1] for order in orders]
 
 
-def _summarise(subgrid: Subgrid, part: Windows, kept: Array, constant: bool) -> Patterns:
-    chosen, sizes = subgrid.neighbours(kept)
-    steps = np.append(subgrid.steps, 0)[chosen]
-    fields = [subgrid.pad(field[subgrid.view]).ravel() for field in part.fields]
-    width = subgrid.most + 1
-    relabel = np.full(len(subgrid.first), -1, np.int32)
-    relabel[kept] = np.arange(len(kept))
-    labels = relabel[subgrid.labels]
-    cells, labels = subgrid.cells[labels >= 0], labels[labels >= 0]
-    order = np.argsort(labels.astype(np.min_scalar_type(len(kept))), kind="stable")
-    cells, labels = cells[order], labels[order]
-    counts = np.bincount(labels, minlength=len(kept))
+def _summarise(subgrid: Subgrid, part: Windows, kept: Array) -> tuple[list[Array], list[Array]]:
+    """The offsets, sizes, strides, counts and row counts of the `kept` patterns, and their rows."""
+    loops, (chosen, sizes) = compiled.vecchia_search, subgrid.neighbours(kept)
+    steps, counts = np.append(subgrid.steps, 0).take(chosen), subgrid.counts[kept]
+    fields = np.array([subgrid.pad(field[subgrid.view]).ravel() for field in part.fields])
     starts = np.append(0, np.cumsum(counts))
+    cells = loops.by_pattern(subgrid.cells, subgrid.labels, kept, starts)
 
-    def read(start: int, stop: int) -> Array:
-        """One row per cell: the variables of each field, then a one for the constant."""
-        out = np.zeros((stop - start, len(fields) * width + 1))
-        out[:, -1] = 1
-        for k, field in enumerate(fields):
-            compiled.vecchia_search.gather(
-                field, cells[start:stop], labels[start:stop], steps, sizes, out, k * width
-            )
-        return out
-
-    def compress(pattern: int) -> Array:
-        bounds = starts[pattern] + np.array(spans(counts[pattern], _GATHER_ROWS))
-        return fewest_rows(
-            np.sum([block.T @ block for block in (read(*span) for span in bounds)], axis=0)
-        )
+    def compress(p: int) -> Array:
+        own = cells[starts[p] : starts[p + 1]]
+        return fewest_rows(loops.moments(fields, own, steps[p], sizes[p]))
 
     # Patterns stand commonest first, so those worth compressing lead.
-    common = int(np.count_nonzero(counts > 3 * len(fields) * width))
+    common = int(np.count_nonzero(counts > 3 * len(fields) * steps.shape[1]))
     roots = thread_map(compress, range(common))
-    flat = np.concatenate([*roots, read(starts[common], starts[-1])])
-    row_counts = np.array([*map(len, roots), *counts[common:]], dtype=np.int64)
-    rows = flat[:, :-1].reshape(len(flat), len(fields), width)
-    if constant:
-        rows = np.insert(rows, 1, 0.0, axis=1)
-        rows[np.arange(len(rows)), 1, np.repeat(np.maximum(sizes - 1, 0), row_counts)] = flat[:, -1]
-    offsets = np.pad(subgrid.offsets, [(0, 1), (0, 0)]).astype(np.int32)[chosen]
+    rest = loops.gather(fields, cells, starts[common:], steps[common:], sizes[common:])
+    row_counts = np.concatenate([np.array(list(map(len, roots)), int), counts[common:]])
+    offsets = np.vstack([subgrid.offsets, [0] * len(part.wraps)]).astype(np.int32).take(chosen, 0)
     strides = np.full(len(kept), subgrid.stride * part.stride)
-    return Patterns(
-        offsets, sizes, strides, counts.astype(float), row_counts, rows, np.ones(len(kept))
-    )
+    return [offsets, sizes, strides, counts.astype(float), row_counts], [*roots, rest]
 
 
 def find_patterns(parts: Sequence[Windows], *, constant: bool) -> Patterns:
@@ -183,6 +158,15 @@ def find_patterns(parts: Sequence[Windows], *, constant: bool) -> Patterns:
         if len(subgrid.cells)
     ]
     kept = _choose([subgrid for subgrid, _ in found])
-    each = [_summarise(*pair, keep, constant) for pair, keep in zip(found, kept, strict=True)]
-    names = [field.name for field in dataclasses.fields(Patterns)]
-    return Patterns(*(np.concatenate([getattr(part, name) for part in each]) for name in names))
+    columns, pieces = zip(
+        *(_summarise(*p, keep) for p, keep in zip(found, kept, strict=True)), strict=True
+    )
+    offsets, sizes, strides, counts, row_counts = map(np.concatenate, zip(*columns, strict=True))
+    of_rows, start = np.repeat(sizes, row_counts), 0
+    rows = np.zeros((len(of_rows), len(parts[0].fields) + constant, NEIGHBOURS + 1))
+    for flat in itertools.chain(*pieces):
+        compiled.vecchia_search.into_columns(flat, of_rows[start:], constant, rows[start:])
+        start += len(flat)
+    return Patterns(
+        Geometry.of(offsets, sizes, strides), strides, counts, row_counts, rows, np.ones(len(sizes))
+    )

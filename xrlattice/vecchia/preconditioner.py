@@ -40,7 +40,7 @@ class _SubgridFilter:
         geometry = Geometry.spanning(subgrid.offsets, subgrid.stride)
         table = np.append(
             covariance.gamma_at([axis.lags for axis in geometry.lag_table.axes]), variance
-        )
+        )[geometry.lookup]
         steps, places = np.append(subgrid.steps, 0).astype(np.int32), geometry.places[0]
 
         def fill(span: tuple[int, int]) -> None:
@@ -48,7 +48,7 @@ class _SubgridFilter:
             self.steps[slice(*span)] = steps[chosen]
             centres = np.full(len(sizes), geometry.centres[0])
             compiled.vecchia_filter.filters(
-                table, geometry.lookup, centres, places[chosen], sizes, self.weights[slice(*span)]
+                table, centres, places[chosen], sizes, self.weights[slice(*span)]
             )
 
         thread_map(fill, spans(count, _PATTERNS_PER_TASK))

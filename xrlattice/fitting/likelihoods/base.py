@@ -75,6 +75,10 @@ class Likelihood(ABC):
     def __call__(self, density: Density) -> tuple[Profile, Derivatives]:
         """The deviance now, and its derivatives on request."""
 
+    def prepared(self, density: Density) -> Density:
+        """In the form in which an optimiser's steps on this likelihood are fastest."""
+        return density.unpacked
+
     def hessian(self, density: Density) -> Array:
         """The expected Hessian of the deviance, accurate enough for standard errors."""
         return self(density)[1]()[1]

@@ -90,7 +90,7 @@ class Dense(Likelihood):
             jacobian = sampled.jacobian(density)
             return (
                 jacobian.reshape(len(jacobian), -1) @ on_spectrum.ravel(),
-                self._vecchia.curvature(density, sampled, jacobian),
+                self._vecchia.curvature(density),
             )
 
         return profile, derivatives

@@ -6,6 +6,8 @@ the Royal Statistical Society B 50(2), 297-312.
 
 from __future__ import annotations
 
+from collections.abc import Callable
+
 import numpy as np
 
 from xrlattice import compiled
@@ -13,7 +15,9 @@ from xrlattice.core.geometry import Periods
 from xrlattice.core.threads import spans, thread_sum
 from xrlattice.core.types import Array
 from xrlattice.covariance import quadrature
-from xrlattice.covariance.quadrature import Accuracy, QuadratureValues
+from xrlattice.covariance.lag_table import UNBOUNDED
+from xrlattice.covariance.packed import PackedDensity
+from xrlattice.covariance.quadrature import Accuracy
 from xrlattice.families.density import Density
 from xrlattice.fitting.likelihoods.base import Derivatives, Kind, Likelihood, Profile
 from xrlattice.vecchia.patterns import Patterns
@@ -23,24 +27,19 @@ _ERROR_PATTERNS = 400
 # A pattern's curvature costs about ten times its gradient.
 _METRIC_SHARE = 1 / 16
 # About a millisecond of work, which outweighs handing it to a thread.
-_TASK_PATTERNS = 250
+_TASK_PATTERNS = 500
 
 
-def expected_hessian(
-    patterns: Patterns, table: Array, sampled: QuadratureValues, jacobian: Array
-) -> Array:
-    """Of the deviance, from the patterns' table of γ and the sampled spectrum's derivatives."""
+def expected_hessian(patterns: Patterns, table: Array, slopes: Array) -> Array:
+    """Of the deviance, from the patterns' table of γ and the derivatives of the flat γ."""
     geometry = patterns.geometry
-    of_gamma, of_variance = geometry.lag_table(sampled.rules, jacobian)
-    slopes = compiled.vecchia_terms.in_lanes(
-        np.column_stack([of_gamma.reshape(len(jacobian), -1), of_variance])
-    )
+    in_lanes = compiled.vecchia_terms.in_lanes(slopes, geometry.lookup)
 
     def part(span: tuple[int, int]) -> Array:
         counts = patterns.counts[slice(*span)]
-        factors = np.zeros((len(jacobian), len(counts), geometry.places.shape[1]))
-        compiled.vecchia_terms.score_factors(table, slopes, *geometry.part(span), counts, factors)
-        flat = factors.reshape(len(jacobian), -1)
+        factors = np.zeros((len(slopes), len(counts), geometry.places.shape[1]))
+        compiled.vecchia_terms.score_factors(table, in_lanes, *geometry.part(span), counts, factors)
+        flat = factors.reshape(len(slopes), -1)
         return flat @ flat.T
 
     return thread_sum(part, spans(len(patterns.counts), _TASK_PATTERNS))
@@ -78,19 +77,31 @@ class Vecchia(Likelihood):
         sample, accuracy = self.patterns.sample(size), quadrature.rough(len(self.periods))
         return Vecchia(sample, self.periods, accuracy, self._contrasts, self._metric_for(size))
 
-    def curvature(
-        self,
-        density: Density,
-        sampled: QuadratureValues,
-        jacobian: Array,
-        table: Array | None = None,
-    ) -> Array:
-        """Roughly, the expected Hessian. The `table` of all the patterns may save some work."""
-        if table is None or self._metric is not self.patterns:
-            table = self._metric.geometry.table(sampled, intrinsic=density.intrinsic)
-        return expected_hessian(self._metric, table, sampled, jacobian)
+    def prepared(self, density: Density) -> Density:
+        return density.unpacked if any(self.periods) else PackedDensity.of(density)
 
-    def _arguments(self, span: tuple[int, int]) -> tuple[Array, Array, Array, Array, Array, Array]:
+    def _tabulated(self, density: Density, accuracy: Accuracy) -> tuple[Array, Callable[[], Array]]:
+        """The table of the patterns and of their samples, and the way to the derivatives of γ."""
+        geometry = self.patterns.geometry
+        if isinstance(density, PackedDensity):
+            table, of_packed = density.tabulated(geometry.lag_table, accuracy)
+            return table[geometry.lookup], of_packed
+        sampled = quadrature.sample(density, self.periods, accuracy)
+
+        def slopes() -> Array:
+            of_gamma, of_variance = geometry.lag_table(sampled.rules, sampled.jacobian(density))
+            return np.column_stack([of_gamma.reshape(len(of_gamma), -1), of_variance])
+
+        gamma, variance = geometry.lag_table(*sampled)
+        variance = UNBOUNDED * gamma.max() if density.intrinsic else variance
+        return np.append(gamma, variance)[geometry.lookup], slopes
+
+    def curvature(self, density: Density) -> Array:
+        """Roughly, the expected Hessian."""
+        table, slopes = self._tabulated(self.prepared(density), self.accuracy)
+        return expected_hessian(self._metric, table, slopes())
+
+    def _arguments(self, span: tuple[int, int]) -> tuple[Array, ...]:
         patterns, (start, stop) = self.patterns, span
         return (
             *patterns.geometry.part(span),
@@ -100,8 +111,7 @@ class Vecchia(Likelihood):
 
     def __call__(self, density: Density) -> tuple[Profile, Derivatives]:
         geometry, rows = self.patterns.geometry, self.patterns.rows
-        sampled = quadrature.sample(density, self.periods, self.accuracy)
-        table = geometry.table(sampled, intrinsic=density.intrinsic)
+        table, find_slopes = self._tabulated(density, self.accuracy)
 
         def whiten(span: tuple[int, int]) -> tuple[Array, float]:
             products = np.zeros((rows.shape[1],) * 2)
@@ -119,7 +129,7 @@ class Vecchia(Likelihood):
         )
 
         def derivatives() -> tuple[Array, Array]:
-            residuals = np.einsum("c,rcv->rv", profile.standardiser, rows)
+            residuals = compiled.vecchia_terms.combined(rows, profile.standardiser)
 
             def pull(span: tuple[int, int]) -> Array:
                 out = np.zeros_like(table)
@@ -134,17 +144,13 @@ class Vecchia(Likelihood):
                 return out
 
             ones = rows[:, 1] / np.sqrt(products[1, 1]) if self._contrasts else residuals
-            on_table, jacobian = thread_sum(pull, self._spans), sampled.jacobian(density)
-            hessian = self.curvature(density, sampled, jacobian, table)
-            on_gamma = on_table[:-1].reshape(geometry.lag_table.shape)
-            on_spectrum = geometry.lag_table.adjoint(sampled.rules, on_gamma, on_table[-1])
-            return jacobian.reshape(len(jacobian), -1) @ on_spectrum.ravel(), hessian
+            on_table, slopes = thread_sum(pull, self._spans), find_slopes()
+            gradient = slopes @ np.bincount(geometry.lookup, on_table)
+            return gradient, expected_hessian(self._metric, table, slopes)
 
         return profile.without_constant() if self._contrasts else profile, derivatives
 
     def hessian(self, density: Density) -> Array:
         accuracy = quadrature.rough(density.ndim)._replace(max_nodes=8 * self.accuracy.max_nodes)
-        sampled = quadrature.sample(density, self.periods, accuracy)
-        patterns = self.patterns.sample(_ERROR_PATTERNS)
-        table = patterns.geometry.table(sampled, intrinsic=density.intrinsic)
-        return expected_hessian(patterns, table, sampled, sampled.jacobian(density))
+        table, slopes = self._tabulated(self.prepared(density), accuracy)
+        return expected_hessian(self.patterns.sample(_ERROR_PATTERNS), table, slopes())

@@ -1,0 +1,85 @@
+"""The compiled step of the default families, against the general one."""
+
+import numpy as np
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+import xrlattice as xl
+from tests.helpers import SMOOTH, field
+from xrlattice.covariance import quadrature
+from xrlattice.covariance.packed import PackedDensity
+from xrlattice.drivers.stack import RasterStack
+from xrlattice.families.density import Limits
+from xrlattice.fitting.likelihoods.vecchia import Vecchia
+from xrlattice.fitting.optimise import Point, minimise
+from xrlattice.fitting.shortlist import default_families, general_family, noisy_families
+from xrlattice.observations.windows import Windows
+from xrlattice.raster.read import read_raster
+from xrlattice.vecchia.patterns import find_patterns
+
+LIMITS = Limits(64, 1e5)
+FAMILIES = [
+    xl.Noise(), xl.CAR(1), xl.DC(2), xl.SAR(1), xl.CAR([(1, 0)]) + xl.Noise(), xl.PowerRSD(2, 2),
+    xl.RSD(3, 2, symmetry="reflection"), xl.PowerRSD(2, 2) + xl.PowerRSD(2),
+]  # fmt: skip
+
+
+class General(Vecchia):
+    def prepared(self, density):
+        return density
+
+
+@pytest.fixture(scope="module")
+def likelihoods():
+    values = field(SMOOTH, (48, 56), "cloud").values
+    patterns = find_patterns(
+        [Windows(values[None] / np.nanstd(values), [], (False, False))], constant=True
+    )
+    return [
+        kind(patterns, (None, None), quadrature.working(2), False) for kind in (Vecchia, General)
+    ]
+
+
+def assert_close(ours, theirs, share):
+    np.testing.assert_allclose(ours, theirs, atol=share * np.abs(theirs).max(), rtol=0)
+
+
+@settings(max_examples=60)
+@given(st.sampled_from(FAMILIES), st.integers(0, 10**6))
+def test_a_step_and_its_bounds_are_the_general_ones(likelihoods, family, seed):
+    """Steps are long enough to reach the limits, and the other corners of the frequencies."""
+    random, general = np.random.default_rng(seed), family._seed(2, 2)
+    count = general.chart().shape[1]
+    general = general.moved(0.2 * random.normal(size=count), LIMITS)
+    step = 0.05 * random.normal(size=count)
+    packed = PackedDensity.of(general).moved(step, LIMITS)
+    assert isinstance(packed, PackedDensity)
+    assert_close(packed.values, general.moved(step, LIMITS).values, 1e-4)  # minima are rough
+
+    general = packed.unpacked
+    assert_close(packed.chart(), general.chart(), 1e-14)
+    for ours, theirs in zip(packed.constraints(LIMITS), general.constraints(LIMITS), strict=True):
+        assert_close(ours * 1.0, theirs * 1.0, 1e-12)
+    (ours, our_slopes), (theirs, slopes) = likelihoods[0](packed), likelihoods[1](general)
+    assert ours.deviance == pytest.approx(theirs.deviance, rel=1e-8)
+    (gradient, hessian), (expected, information) = our_slopes(), slopes()
+    errors = np.sqrt(np.diag(information))
+    assert_close(hessian / errors / errors[:, None], information / errors / errors[:, None], 1e-6)
+    np.testing.assert_allclose(gradient / errors, expected / errors, atol=1e-6, rtol=1e-6)
+
+
+@pytest.mark.parametrize("family", FAMILIES[1:6], ids=str)
+def test_a_descent_ends_where_the_general_one_does(likelihoods, family):
+    ours, theirs = (
+        minimise(own, Point.at(own, family._seed(2, 2)), LIMITS, 1e-4, 150, 0.01)
+        for own in likelihoods
+    )
+    assert type(ours.point.density) is PackedDensity is not type(theirs.point.density)
+    assert ours.deviance == pytest.approx(theirs.deviance, abs=0.01)
+
+
+def test_every_default_family_is_packed():
+    spec = RasterStack.of(read_raster(field(), None, None), "constant", None).spec
+    for family in [*default_families(spec), *noisy_families(spec), general_family(spec, "ml")]:
+        assert isinstance(PackedDensity.of(family._seed(2, 1)), PackedDensity)
