@@ -14,6 +14,7 @@ from benchmarks import (
     series,
     speed,
     stacks,
+    tiles,
     wide,
 )
 from benchmarks.fields import MissingDataError
@@ -22,8 +23,9 @@ from benchmarks.timing import PeerError
 BENCHMARKS = {
     function.__name__: function
     for function in [
-        imagery.mosaic, imagery.resampled, imagery.small_slices, imagery.hard_fits,
+        imagery.mosaic, imagery.resampled, imagery.hard_fits,
         imagery.pooled_tiles, imagery.resampled_cubes,
+        tiles.tiled_fits, tiles.varied_texture, tiles.small_slices,
         stacks.eight_cubes, stacks.published_masks, stacks.whole_dates, stacks.striped_bands,
         wide.wide_clouds, wide.night_lights, wide.growth, wide.dated_files,
         clouds.real_rims, clouds.as_delivered, clouds.screen_costs,

@@ -40,18 +40,14 @@ def beside_gdal(name, scene, fill, unit=None):
 def mosaic():
     """A Sentinel-2 mosaic of 1024² with 20% cloud."""
     scene = load("scenes/s2_mosaic")
-    data, lazy = scene.train, scene.train.chunk(512)
+    data = scene.train
     unit = best_time(lambda: gdal_fill(data.values), 5)[0]
-    seconds, fit = best_time(data.lattice.fit)
+    fit = data.lattice.fit()
     yield f"GDAL: {unit:.3g} s"
-    yield f"bare fit: {seconds:.3g} s, {seconds / unit:.1f} units; {fit.family}"
     fills = {
         "interpolate": lambda: data.lattice.interpolate(fit),
         "interpolate, exactly": lambda: data.lattice.interpolate(fit, tolerance=1e-3),
         "krige": lambda: data.lattice.krige(fit).prediction,
-        "tiled fit, then interpolate": lambda: lazy.lattice.interpolate(
-            lazy.lattice.fit(tiles=256)
-        ).compute(),
     }
     for name, fill in fills.items():
         yield beside_gdal(name, scene, fill, unit)
@@ -73,19 +69,6 @@ def resampled():
                 scene,
                 lambda d=data, f=fit, t=tolerance: d.lattice.interpolate(f, tolerance=t),
             )
-
-
-def small_slices():
-    """Bare `krige()` on 28 MODIS slices of 110 × 88, beside one raster with as many cells."""
-    cube = load("cubes/modis_lst_madrid")
-    side = round(cube.train.size**0.5)
-    single = best_time(load("scenes/s2_mosaic").train[:side, :side].lattice.krige, 2)[0]
-    seconds, result = best_time(cube.train.lattice.krige, 1)
-    theirs, by_gdal = best_time(lambda: [gdal_fill(each) for each in cube.train.values])
-    yield (
-        f"{seconds:.3g} s, {seconds / single:.1f} times one raster, {seconds / theirs:.0f} units; "
-        f"RMSE {rmse(result.prediction, cube):.4f}, GDAL's {rmse(by_gdal, cube):.4f}"
-    )
 
 
 def hard_fits():

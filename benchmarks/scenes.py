@@ -1,5 +1,6 @@
 """Large rasters: scaling, peak memory, graphs, and a whole scene from file to file."""
 
+import itertools
 import json
 import os
 import pickle
@@ -21,11 +22,14 @@ import xarray as xr
 import xrlattice as xl
 from benchmarks.fields import GRASS, SMOOTH, hide, raster
 from benchmarks.imagery import load
+from benchmarks.tiles import masks
 from benchmarks.timing import ROOT, best_time
 
 SCENE_SIDE = 10_980
 # Sentinel-2 stores reflectance times this.
 _DIGITS = 10_000
+# In cells. GDAL's default of 100 would leave the middles of the widest clouds unfilled.
+_SEARCH = 400
 
 
 def measured(function, *arguments):
@@ -144,9 +148,18 @@ def graph_size():
         )
 
 
+def _clouds(side):
+    """Each piece of the mosaic has the next of the ten masks. Lazy."""
+    each, count = itertools.cycle(map(dask.array.from_array, masks())), -(-side // 1024)
+    return dask.array.block([[next(each) for _ in range(count)] for _ in range(count)])[
+        :side, :side
+    ]
+
+
 def _write_scene(path, side):
-    """Reflectance as uint16, with 20% cloud."""
-    scene = raster(dask.array.nan_to_num(_DIGITS * _pieced("train", side)).round().astype("u2"))
+    """Reflectance as uint16, with 30% cloud."""
+    values = dask.array.nan_to_num(_DIGITS * _pieced("truth", side)) * ~_clouds(side)
+    scene = raster(values.round().astype("u2"))
     scene = scene.assign_coords(y=5e6 - 10 * scene.y, x=4e5 + 10 * scene.x)
     scene.rio.write_crs(32632).rio.write_nodata(0).rio.to_raster(
         path, tiled=True, lock=threading.Lock()
@@ -193,7 +206,7 @@ def fill_by_gdal(folder):
     def work():
         with rasterio.open(Path(folder, "scene.tif")) as source:
             values, profile = source.read(1), source.profile
-        filled = rasterio.fill.fillnodata(values.astype("f4"), mask=values > 0)
+        filled = rasterio.fill.fillnodata(values.astype("f4"), values > 0, _SEARCH)
         with rasterio.open(
             Path(folder, "gdal.tif"), "w", **profile | {"dtype": "float32"}
         ) as target:
@@ -204,8 +217,8 @@ def fill_by_gdal(folder):
 
 def _scene_rmse(path):
     """Over the hidden cells. A cell left unfilled makes it NaN."""
-    truth, train = (_pieced(name, SCENE_SIDE) for name in ("truth", "train"))
-    test = np.isnan(train) & np.isfinite(truth)
+    truth = _pieced("truth", SCENE_SIDE)
+    test = _clouds(SCENE_SIDE) & np.isfinite(truth)
     errors = rioxarray.open_rasterio(path, chunks=1024).data[0] / _DIGITS - truth
     return np.sqrt(np.where(test, errors**2, 0).sum(dtype=float) / test.sum()).compute()
 

@@ -59,11 +59,15 @@ def test_a_step_and_its_bounds_are_the_general_ones(likelihoods, family, seed):
 
     general = packed.unpacked
     assert_close(packed.chart(), general.chart(), 1e-14)
-    for ours, theirs in zip(packed.constraints(LIMITS), general.constraints(LIMITS), strict=True):
-        assert_close(ours * 1.0, theirs * 1.0, 1e-12)
-    (ours, our_slopes), (theirs, slopes) = likelihoods[0](packed), likelihoods[1](general)
-    assert ours.deviance == pytest.approx(theirs.deviance, rel=1e-8)
-    (gradient, hessian), (expected, information) = our_slopes(), slopes()
+    ours, theirs = (np.column_stack(own.constraints(LIMITS)) for own in (packed, general))
+    assert ours.shape == theirs.shape
+    assert np.abs(ours[:, None] - theirs).max(axis=2).min(axis=0).max() < 1e-12  # in any order
+    ours, theirs = (Point.at(own, general) for own in likelihoods)
+    if theirs is None:  # a ridge that is too narrow to integrate
+        assert ours is None
+        return
+    assert ours.profile.deviance == pytest.approx(theirs.profile.deviance, rel=1e-8)
+    (gradient, hessian), (expected, information) = ours.slopes(), theirs.slopes()
     errors = np.sqrt(np.diag(information))
     assert_close(hessian / errors / errors[:, None], information / errors / errors[:, None], 1e-6)
     np.testing.assert_allclose(gradient / errors, expected / errors, atol=1e-6, rtol=1e-6)

@@ -27,6 +27,9 @@ from xrlattice.tiling.spans import Span
 from xrlattice.tiling.subsample import window_shape
 from xrlattice.tiling.tiles import Tile, Tiling
 
+# With more cells, the exact likelihood of one cloudy tile would cost as much as many clear tiles.
+_EXACT_CELLS = 600
+
 
 @dataclasses.dataclass(frozen=True)
 class TileFits(WindowJob):
@@ -61,7 +64,8 @@ class TileFits(WindowJob):
         )
         spec = dataclasses.replace(frame.spec, boundary=boundary)
         part = frame.window(layers, cells, origin)._replace(wraps=spec.torus)
-        return Problem([part], shape, int(np.count_nonzero(np.isfinite(part.values))), spec)
+        count = int(np.count_nonzero(np.isfinite(part.values)))
+        return Problem([part], shape, count, spec, _EXACT_CELLS)
 
     def _pooled_start(
         self, decoders: Mapping[str, Any], windows: Sequence[Sequence[Span]], *stored: Array

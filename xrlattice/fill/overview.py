@@ -25,7 +25,7 @@ from xrlattice.families.derived import DerivedDensity
 from xrlattice.fill.single_predictor import Anchors, SinglePredictor
 from xrlattice.fill.tasks import Task
 from xrlattice.kriging.field_model import FieldModel
-from xrlattice.kriging.solver import Accuracy, Kriging
+from xrlattice.kriging.solver import EXACT, Accuracy, Kriging
 from xrlattice.kriging.tile_models import TileModels
 from xrlattice.observations.frame import VALUES, Frame
 from xrlattice.observations.mean import CONSTANT_MEAN
@@ -43,8 +43,8 @@ OVERVIEW_CELLS = 2**20
 _EDGE, _DEPTH, _RIM = 1.5, 2.0, 3
 # The edges only anchor a coarse solution, so they need not be exact.
 _EDGE_ACCURACY = Accuracy(misfit=1e-2)
-# For a tiled fit, the least stride and the tolerance. A whole fill would gain 0.1% of the RMSE.
-_TILED_STRIDE, _TILED_TOLERANCE = 4, 0.1
+# For a tiled fit, the least stride and the accuracy. A whole fill would gain 0.1% of the RMSE.
+_TILED_STRIDE, _TILED_ACCURACY = 4, Accuracy(0.1, leeway=4)
 _WITH_EDGES = "with_edges"
 
 
@@ -221,7 +221,7 @@ class Overview(WindowJob):
             deep &= np.isfinite(regressor)
         if models.tiled:  # no one tile's mean holds across the raster
             model, regressors = FieldModel.of(model.spectrum, CONSTANT_MEAN), []
-        accuracy = Accuracy(_TILED_TOLERANCE * self.tiled)
+        accuracy = _TILED_ACCURACY if self.tiled else EXACT
         system = Kriging(values, regressors, model, periods_of(values.shape, wraps), accuracy)
         if not models.tiled:
             system.require_covariates(observed)

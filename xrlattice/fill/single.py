@@ -36,6 +36,8 @@ REGION_CELLS = 2**20
 MAX_SOLVE_CELLS = 1_500_000
 # By number of dims: enough to keep a fill within 0.05 standard errors of that of the whole raster.
 _HALO = {1: 4096, 2: 96, 3: 16}
+# A tile's window is cut from the raster anyway, so its edges are not worth a wide margin of gaps.
+_TILED_LEEWAY = 8.0
 # Windows start on this lattice, so that they order their cells as the whole raster does.
 _ALIGNMENT = {1: 32, 2: 16, 3: 4}
 
@@ -76,7 +78,8 @@ class SingleFill(FillJob):
     def _accuracy(self) -> Accuracy:
         tolerance = self.settings.tolerance or 0.0
         misfit = min(MISFIT, tolerance / 10 or 1)
-        return Accuracy(tolerance, misfit=misfit, gap_solver=self.settings.tuning.gap_solver)
+        accuracy = Accuracy(tolerance, misfit=misfit, gap_solver=self.settings.tuning.gap_solver)
+        return accuracy._replace(leeway=_TILED_LEEWAY) if self.tiled else accuracy
 
     def contexts(self, resolved: ResolvedModel) -> list[Any]:
         """For each slice, what its windows share. They are tasks if the raster is lazy."""

@@ -15,6 +15,7 @@ from xrlattice.core.threads import spans, thread_map
 from xrlattice.covariance.steepness import MAX_STEEPNESS
 from xrlattice.families.density import Limits
 from xrlattice.families.family import Family
+from xrlattice.fitting.likelihoods import dense
 from xrlattice.fitting.nested_search import NestedSearch
 from xrlattice.fitting.schedule import finite_grid_stages, likelihood_stages
 from xrlattice.observations.mean import Scaling, thinned
@@ -33,8 +34,14 @@ class Problem:
     """Standardised data, ready to be fitted by any number of families."""
 
     def __init__(
-        self, parts: Sequence[Windows], shape: Sequence[int], n_obs: int, spec: ModelSpec
+        self,
+        parts: Sequence[Windows],
+        shape: Sequence[int],
+        n_obs: int,
+        spec: ModelSpec,
+        exact_cells: int = dense.MAX_CELLS,
     ) -> None:
+        self._exact_cells = exact_cells
         self.shape, self.n_obs, self.spec = tuple(shape), n_obs, spec
         # Without gaps or edges no solver iterates, so any spectrum will do.
         periodic = all(spec.torus) and n_obs == math.prod(shape)
@@ -83,6 +90,7 @@ class Problem:
                 periods_of(self.shape, spec.torus),
                 constant=mean.constant,
                 contrasts=mean.contrasts,
+                exact_cells=self._exact_cells,
             )
         return NestedSearch(stages, len(self.shape), self.limits)
 

@@ -31,9 +31,17 @@ _REDUCE_FROM_FREQUENCIES = 400_000
 
 
 def likelihood_stages(
-    parts: Sequence[Windows], periods: Periods, *, constant: bool, contrasts: bool = False
+    parts: Sequence[Windows],
+    periods: Periods,
+    *,
+    constant: bool,
+    contrasts: bool = False,
+    exact_cells: int = dense.MAX_CELLS,
 ) -> list[Stage]:
-    """Stages from the cheapest to the one to report. `contrasts` leaves the constant out."""
+    """Stages from the cheapest to the one to report. `contrasts` leaves the constant out.
+
+    Up to `exact_cells` observed cells, that one is exact.
+    """
     fields = [field[0] for field in parts[0].fields]
     observed = np.isfinite(fields[0])
     whole = len(parts) == 1
@@ -50,7 +58,7 @@ def likelihood_stages(
         Stage(vecchia, 0.01, stall=stall),
     ]
     count = np.count_nonzero(observed)
-    if not whole or count > dense.MAX_CELLS:
+    if not whole or count > exact_cells:
         return stages
     columns = np.stack([field[observed] for field in fields], axis=1)
     if constant:

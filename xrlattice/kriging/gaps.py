@@ -53,6 +53,7 @@ class GapKriging:
         wanted: Array,
         tolerance: float,
         at_any_cost: bool,
+        leeway: float = 1.0,
     ) -> GapKriging | None:
         """None where it cannot keep the tolerance, or would cost more than solving for the data.
 
@@ -62,7 +63,7 @@ class GapKriging:
             return None
         if observed.all() or not observed.any():
             return None
-        torus = embed(covariance, observed, wanted, tolerance)
+        torus = embed(covariance, observed, wanted, leeway * tolerance)
         if math.prod(torus.shape) > _MAX_GROWTH * observed.size and not at_any_cost:
             return None
         try:

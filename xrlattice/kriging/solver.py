@@ -42,13 +42,15 @@ class Accuracy(NamedTuple):
     `tolerance` is the root mean square error at the `wanted` gaps, in standard errors; with 0 the
     gap solver is not used. `misfit` is the data solver's: the largest residual left at an observed
     cell, in standard deviations of a cell given the rest. `gap_solver` insists on that one, even
-    where it is slower or its mean is rough, and raises if it cannot serve.
+    where it is slower or its mean is rough, and raises if it cannot serve. At the window's
+    edges the gap solver may err by `leeway` times as much.
     """
 
     tolerance: float = 0.0
     wanted: Array | bool = True
     misfit: float = MISFIT
     gap_solver: bool = False
+    leeway: float = 1.0
 
 
 EXACT = Accuracy()
@@ -101,9 +103,11 @@ class Kriging:
     @cached_property
     def gaps(self) -> GapKriging | None:
         """The gap solver, if it suits this window."""
-        tolerance, wanted, _, insists = self._accuracy
+        tolerance, wanted, _, insists, leeway = self._accuracy
         wanted = wanted & ~self.observed
-        found = GapKriging.if_suited(self.covariance, self.observed, wanted, tolerance, insists)
+        found = GapKriging.if_suited(
+            self.covariance, self.observed, wanted, tolerance, insists, leeway
+        )
         if insists and found is None:
             raise ValueError("The gap solver cannot serve this model, window or tolerance.")
         return found
