@@ -75,7 +75,7 @@ def _opened(inputs: Sequence[Path], options: dict[str, Any]) -> Source:
     if source.dated_by:
         _say(f"The dates are from {source.dated_by}.")
     compiled.jit.before_compiling(
-        lambda: _say("Compiling, which takes about 20 seconds. Later runs skip this.")
+        lambda: _say("Compiling, which takes about 40 seconds. Later runs skip this.")
     )
     return source
 

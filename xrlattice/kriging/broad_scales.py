@@ -18,8 +18,8 @@ from xrlattice.covariance import quadrature
 from xrlattice.covariance.lag_table import semivariogram
 from xrlattice.families.density import Peak, Spectrum
 
-# In radians a cell, for waves of 16 cells. There the two spectra have equal shares.
-_SPLICE = 0.4
+# In radians a cell, for waves of 32 cells. There the two spectra have equal shares.
+_SPLICE = 0.2
 # Octaves from the shortest waves to those of about two tiles, on which tiles are compared.
 _OCTAVES = np.pi / 2.0 ** np.arange(1, 9)
 # In cells: the lags at which a window's semivariogram judges the two.
