@@ -37,7 +37,7 @@ BENCHMARKS = {
         gap_filling.twelve_cases, gap_filling.heaton, gap_filling.block_means, accuracy.efficiency,
         accuracy.inverse_correlations, accuracy.diagnostics, accuracy.outliers, series.varma,
         scenes.wide_gaps, scenes.graph_size, scenes.two_workers,
-        scenes.parcels, scenes.whole_scene,
+        scenes.parcels, scenes.whole_scene, scenes.cloudy_scene,
     ]
 }  # fmt: skip
 

@@ -28,8 +28,8 @@ from benchmarks.timing import ROOT, best_time
 SCENE_SIDE = 10_980
 # Sentinel-2 stores reflectance times this.
 _DIGITS = 10_000
-# In cells. GDAL's default of 100 would leave the middles of the widest clouds unfilled.
-_SEARCH = 400
+# In cells: GDAL's default, and how far it must search to fill the widest of the ten masks' clouds.
+_SEARCHES = (100, 400)
 
 
 def measured(function, *arguments):
@@ -148,17 +148,19 @@ def graph_size():
         )
 
 
-def _clouds(side):
-    """Each piece of the mosaic has the next of the ten masks. Lazy."""
+def _clouds(side, varied):
+    """The mosaic's own; or if `varied`, the next of the ten masks on each piece. Lazy."""
+    if not varied:
+        return np.isnan(_pieced("train", side))
     each, count = itertools.cycle(map(dask.array.from_array, masks())), -(-side // 1024)
     return dask.array.block([[next(each) for _ in range(count)] for _ in range(count)])[
         :side, :side
     ]
 
 
-def _write_scene(path, side):
-    """Reflectance as uint16, with 30% cloud."""
-    values = dask.array.nan_to_num(_DIGITS * _pieced("truth", side)) * ~_clouds(side)
+def _write_scene(path, side, varied=False):
+    """Reflectance as uint16."""
+    values = dask.array.nan_to_num(_DIGITS * _pieced("truth", side)) * ~_clouds(side, varied)
     scene = raster(values.round().astype("u2"))
     scene = scene.assign_coords(y=5e6 - 10 * scene.y, x=4e5 + 10 * scene.x)
     scene.rio.write_crs(32632).rio.write_nodata(0).rio.to_raster(
@@ -202,11 +204,11 @@ def fit_and_fill(folder):
     return timed(work)
 
 
-def fill_by_gdal(folder):
+def fill_by_gdal(folder, search):
     def work():
         with rasterio.open(Path(folder, "scene.tif")) as source:
             values, profile = source.read(1), source.profile
-        filled = rasterio.fill.fillnodata(values.astype("f4"), values > 0, _SEARCH)
+        filled = rasterio.fill.fillnodata(values.astype("f4"), values > 0, float(search))
         with rasterio.open(
             Path(folder, "gdal.tif"), "w", **profile | {"dtype": "float32"}
         ) as target:
@@ -215,10 +217,10 @@ def fill_by_gdal(folder):
     return timed(work)
 
 
-def _scene_rmse(path):
+def _scene_rmse(path, varied):
     """Over the hidden cells. A cell left unfilled makes it NaN."""
     truth = _pieced("truth", SCENE_SIDE)
-    test = _clouds(SCENE_SIDE) & np.isfinite(truth)
+    test = _clouds(SCENE_SIDE, varied) & np.isfinite(truth)
     errors = rioxarray.open_rasterio(path, chunks=1024).data[0] / _DIGITS - truth
     return np.sqrt(np.where(test, errors**2, 0).sum(dtype=float) / test.sum()).compute()
 
@@ -232,15 +234,22 @@ def two_workers():
             yield f"one {kind} {one:.1f} s, two {two:.1f} s: {one / two:.2f} times as fast"
 
 
-def whole_scene():
+def whole_scene(varied=False):
     """A Sentinel-2-sized GeoTIFF of real imagery, from file to file: a tiled fit, and the fill."""
     os.environ["GDAL_CACHEMAX"] = "64"  # MB; by default GDAL takes 5% of the machine's memory
     with tempfile.TemporaryDirectory() as folder:
-        _write_scene(Path(folder, "scene.tif"), SCENE_SIDE)
-        times = {}
-        for name, work in {"gdal": fill_by_gdal, "ours": fit_and_fill}.items():
-            times[name], peak = measured(work, folder)
+        _write_scene(Path(folder, "scene.tif"), SCENE_SIDE, varied)
+        found = {
+            "gdal": measured(fill_by_gdal, folder, _SEARCHES[varied]),
+            "ours": measured(fit_and_fill, folder),
+        }
+        for name, (seconds, peak) in found.items():
             yield (
-                f"{name}: {times[name]:.1f} s, {times[name] / times['gdal']:.1f} units, peak "
-                f"{peak:.2f} GB, RMSE {_scene_rmse(Path(folder, f'{name}.tif')):.5f}"
+                f"{name}: {seconds:.1f} s, {seconds / found['gdal'][0]:.1f} units, peak "
+                f"{peak:.2f} GB, RMSE {_scene_rmse(Path(folder, f'{name}.tif'), varied):.5f}"
             )
+
+
+def cloudy_scene():
+    """The same under ten masks, with clouds that are hundreds of cells wide."""
+    return whole_scene(varied=True)
