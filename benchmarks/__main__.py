@@ -36,7 +36,7 @@ BENCHMARKS = {
         speed.spectra, speed.simulation, speed.regions, speed.start_up, scenes.scaling,
         gap_filling.twelve_cases, gap_filling.heaton, gap_filling.block_means, accuracy.efficiency,
         accuracy.inverse_correlations, accuracy.diagnostics, accuracy.outliers, series.varma,
-        scenes.wide_gaps, scenes.graph_size, scenes.two_workers,
+        scenes.wide_gaps, scenes.graph_size,
         scenes.parcels, scenes.whole_scene, scenes.cloudy_scene,
     ]
 }  # fmt: skip

@@ -12,7 +12,6 @@ import time
 from pathlib import Path
 
 import dask.array
-import distributed
 import numpy as np
 import psutil
 import rasterio.fill
@@ -172,28 +171,6 @@ def _load_kernels():
     GRASS.simulate((60, 60), seed=0).lattice.fit(xl.CAR(1))
 
 
-def _lazy_fit(folder, rows):
-    scene = rioxarray.open_rasterio(Path(folder, "scene.tif"), chunks=1024)[:, : int(rows)]
-    return scene.lattice.fit(tiles=256)
-
-
-def fit_scene(folder, workers, rows):
-    maps = _lazy_fit(folder, rows)
-    options = {"threads_per_worker": 1, "host": "127.0.0.1", "dashboard_address": None}
-    with (
-        distributed.LocalCluster(n_workers=int(workers), **options) as cluster,
-        distributed.Client(cluster) as client,
-    ):
-        client.run(_load_kernels)
-        return timed(lambda: maps.compute().to_dataset().to_netcdf(Path(folder, "maps.nc")))
-
-
-def fit_on_threads(folder, threads, rows):
-    maps = _lazy_fit(folder, rows).to_dataset()
-    _load_kernels()
-    return timed(lambda: maps.compute(scheduler="threads", num_workers=int(threads)))
-
-
 def fit_and_fill(folder):
     def work():
         scene = rioxarray.open_rasterio(Path(folder, "scene.tif"), chunks=1024)
@@ -223,15 +200,6 @@ def _scene_rmse(path, varied):
     test = _clouds(SCENE_SIDE, varied) & np.isfinite(truth)
     errors = rioxarray.open_rasterio(path, chunks=1024).data[0] / _DIGITS - truth
     return np.sqrt(np.where(test, errors**2, 0).sum(dtype=float) / test.sum()).compute()
-
-
-def two_workers():
-    """A tiled fit of a GeoTIFF of 4096 × 2048, on a local cluster and on dask's threads."""
-    with tempfile.TemporaryDirectory() as folder:
-        _write_scene(Path(folder, "scene.tif"), 4096)
-        for kind, fit in {"worker": fit_scene, "thread": fit_on_threads}.items():
-            one, two = (measured(fit, folder, count, 2048)[0] for count in (1, 2))
-            yield f"one {kind} {one:.1f} s, two {two:.1f} s: {one / two:.2f} times as fast"
 
 
 def whole_scene(varied=False):
