@@ -25,7 +25,6 @@ from tests.helpers import (
     never_compute,
 )  # fmt: skip
 from tests.joint.stacks import clouded, rms, series
-from xrlattice.raster.areas import EARTH_RADIUS
 
 pytestmark = pytest.mark.usefixtures("few_draws")
 SHAPE = (26, 30)
@@ -165,7 +164,7 @@ def test_area_weights_on_a_sphere():
     assert found == pytest.approx(300 - 50 / 3, abs=1e-3)
     for ones in (globe() * 0 + 1, (globe(poles=True) * 0 + 1).T[:, ::-1]):
         total = ones.assign_attrs(units="K").lattice.aggregate(400, weights="area", how="sum").value
-        assert total.item() == pytest.approx(4 * np.pi * EARTH_RADIUS**2)
+        assert total.item() == pytest.approx(510_065_621.724e6)
         assert total.units == "K m2"
 
 

@@ -1,4 +1,4 @@
-"""The commands, as subprocesses."""
+"""The commands: their formats, their mistakes and their ends."""
 
 import datetime
 import json
@@ -14,9 +14,10 @@ import rasterio
 import rioxarray
 import xarray as xr
 
+from tests.cli.running import contents, run
 from tests.helpers import SMOOTH, field, georeferenced
 from tests.joint.stacks import clouded, rms, series
-from xrlattice.cli.dates import date_in, dates_of
+from xrlattice.cli.dates import dates_in, dates_of
 
 COMMAND = [sys.executable, "-m", "xrlattice"]
 SCENE = georeferenced(500 + field(SMOOTH, (24, 30), "cloud")).astype("f4")
@@ -29,19 +30,6 @@ RASTERS = [
 ]  # fmt: skip
 
 
-def run(*arguments, code=0, lazy=False, **options):
-    command = COMMAND
-    if lazy:
-        start = "from xrlattice.cli import main, sources; sources.LAZY_CELLS = 0; main.main()"
-        command = [sys.executable, "-c", start]
-    done = subprocess.run(
-        [*command, *map(str, arguments)], capture_output=True, encoding="utf-8", **options
-    )
-    assert done.returncode == code, done.stderr
-    assert "Traceback" not in done.stderr
-    return done
-
-
 @pytest.fixture
 def folder(tmp_path, monkeypatch):
     home = tmp_path / "größe 2 雲"
@@ -49,10 +37,6 @@ def folder(tmp_path, monkeypatch):
     monkeypatch.chdir(home)
     SCENE.rio.to_raster("scène a.tif")
     return home
-
-
-def contents(folder):
-    return {path: path.is_file() and path.read_bytes() for path in folder.rglob("*")}
 
 
 @pytest.mark.filterwarnings("ignore:Scales differ")
@@ -198,10 +182,10 @@ def _truncated(name):
         (["scène a.tif", "-o", "notes.txt/o.tif"], "Cannot write in"),
         (["scène a.tif", "-o", "moved.tif"], "Pass --overwrite"),
         (["scène a.tif", "-o", "link.tif", "--overwrite"], "would overwrite an input"),
-        (["scène a.tif", "moved.tif", "-o", ".", "--overwrite"], "would overwrite an input"),
+        (["scène a.tif", "link.tif", "-o", ".", "--overwrite"], "would overwrite an input"),
         (["scène a.tif", "-o", "o.tif", "--std-error", "o.tif"], "would both be"),
         (["scène a.tif", "-o", "o.png"], "format of o.png"),
-        (["scène a.tif", "-o", "o.tif", "--bounds", "0", "1"], "lie outside bounds"),
+        (["scène a.tif", "-o", "o.tif", "--bounds", "0", "1"], "lie outside --bounds"),
         (["scène a.tif", "-o", "o.tif", "--max-gap", "many"], "--max-gap"),
     ],
 )
@@ -218,25 +202,28 @@ def test_a_mistake_is_one_line_and_changes_nothing(folder, arguments, message):
 
 
 @pytest.mark.skipif(os.name == "nt", reason="needs POSIX signals")
-@pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM])
+@pytest.mark.parametrize("number", ["SIGINT", "SIGTERM", "SIGHUP"])
 def test_an_interrupt_leaves_nothing_and_a_first_run_says_that_it_compiles(folder, number):
     before = contents(folder)
     environment = os.environ | {"NUMBA_CACHE_DIR": str(folder.parent / "cache")}
     with subprocess.Popen(
         [*COMMAND, "fill", "scène a.tif", "-o", "o.tif"], stderr=subprocess.PIPE, text=True,
         env=environment,
-        preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL),
+        preexec_fn=lambda: signal.signal(getattr(signal, number), signal.SIG_DFL),
     ) as child:  # fmt: skip
         assert "Compiling" in child.stderr.readline()
         time.sleep(0.2)
-        child.send_signal(number)
+        child.send_signal(getattr(signal, number))
         assert "Interrupted" in child.stderr.read()
     assert child.returncode == 130
     assert contents(folder) == before
 
 
 def test_help_loads_nothing_heavy():
-    done = run("fill", "--help", env=os.environ | {"PYTHONPROFILEIMPORTTIME": "1"})
+    environment = os.environ | {"PYTHONPROFILEIMPORTTIME": "1"}
+    done = subprocess.run(
+        [*COMMAND, "fill", "--help"], capture_output=True, text=True, env=environment, check=True
+    )
     assert "--std-error" in done.stdout
     assert not {"numba", "rasterio", "dask.array"} & {
         line.split("|")[-1].strip() for line in done.stderr.splitlines()
@@ -252,11 +239,15 @@ def test_help_loads_nothing_heavy():
         ("MOD13Q1.A2004145.h10v02.tif", (2004, 5, 24)),
         ("2021:03:04 05:06:07", (2021, 3, 4, 5, 6, 7)),
         ("ndvi_2019-11.tif", (2019, 11, 1)),
+        ("A20241222024169.L3m.tif", (2024, 5, 1)),
+        ("OR_ABI-L2_G16_s20241221001172_e20241221003545.tif", (2024, 5, 1, 10, 1, 17)),
+        ("radar_20240501T1030.tif", (2024, 5, 1, 10, 30)),
+        ("ndvi_202405.tif", (2024, 5, 1)),
         ("tile_20991399.tif", None),
     ],
 )
 def test_dates_in_names(text, expected):
-    assert date_in(text) == (expected and datetime.datetime(*expected))
+    assert dates_in([text]) == (expected and [datetime.datetime(*expected)])
 
 
 def test_tags_come_before_names_and_the_order_is_last(tmp_path):
@@ -264,4 +255,26 @@ def test_tags_come_before_names_and_the_order_is_last(tmp_path):
     tags = [{"DATE_ACQUIRED": "2001-02-03"}, {"DATE_ACQUIRED": "2001-01-03"}]
     assert [date.month for date in dates_of(paths, tags)[0]] == [2, 1]
     assert dates_of(paths, [tags[0], {}])[1] == "the file names"
-    assert list(dates_of([paths[0], tmp_path / "b.tif"], [{}, {}])[0]) == [0, 1]
+    assert dates_of([paths[0], tmp_path / "b.tif"], [{}, {}])[0] is None
+
+
+def test_a_name_with_two_readings_follows_the_others_or_is_refused():
+    names = ["A20241222024129.tif", "A20241302024137.tif"]
+    assert [date.month for date in dates_in(names)] == [5, 5]
+    with pytest.raises(ValueError, match=r"2024-12-22 02:41:29 or as 2024-05-01.*--dates"):
+        dates_in(names[:1])
+    assert dates_in(names[:1], "A%Y%j") == [datetime.datetime(2024, 5, 1)]
+
+
+@pytest.mark.skipif(os.name == "nt", reason="needs a limit on the size of files")
+def test_a_disk_that_fills_leaves_the_old_output(folder):
+    import resource
+
+    run("fill", "scène a.tif", "-o", "o.tif")
+    before, most = contents(folder), os.path.getsize("o.tif") - 600
+    done = subprocess.run(
+        [*COMMAND, "fill", "scène a.tif", "-o", "o.tif", "--overwrite"], capture_output=True,
+        preexec_fn=lambda: resource.setrlimit(resource.RLIMIT_FSIZE, (most, most)),
+    )  # fmt: skip
+    assert done.returncode == 2
+    assert contents(folder) == before

@@ -199,7 +199,8 @@ def test_constant_and_empty_dates_of_a_large_stack():
     data["time"] = DATA.time.values[0] + np.array([0, 10, 20, 30, 40, 15], "m8[D]")
     result = in_regions(data).krige(joint=True, screen=False)
     assert result.prediction[4].values == pytest.approx(7, rel=1e-12)
-    assert (result.std_error[4] == 0).all()
+    errors = result.std_error[4].values[result.filled[4]]
+    assert errors == pytest.approx(rms(DATA.std(["y", "x"])), rel=0.1)
     assert rms(result.prediction[5] - TRUTH[1:3].mean("time")) < rms(result.std_error[5])
 
 

@@ -140,7 +140,9 @@ def test_constant_and_copied_layers_do_no_harm(filled):
     result = xr.concat([DATA, extra[:1]], "time").lattice.krige(joint=True)
     assert np.array_equal(result.prediction[:6], filled)
     assert (result.prediction[6] == 7).all()
-    assert (result.std_error[6] == 0).all()
+    errors = result.std_error[6].values[result.filled[6]]
+    assert errors == pytest.approx(rms(DATA.std(["y", "x"])))  # it may have rained in its gaps
+    assert ((0 * DATA + 7).lattice.krige(joint=True).std_error == 0).all()
     copied = xr.concat([DATA, extra[1:]], "time").lattice.interpolate(joint=True)
     assert rms(copied[:6] - TRUTH) < 1.15 * rms(filled - TRUTH)
 

@@ -9,12 +9,23 @@ from typing import Any, Concatenate, ParamSpec, Protocol, TypeVar, overload
 
 import xarray as xr
 
+from xrlattice.core.exceptions import Status, warn
+from xrlattice.core.failures import IncompleteWarning
+from xrlattice.families.rational import Noise
 from xrlattice.inputs.joint import is_joint, joint_names
-from xrlattice.inputs.variables import VARIABLE, decoded, rasters_of, stacked, with_grid_mappings
+from xrlattice.inputs.variables import (
+    VARIABLE,
+    decoded,
+    rasters_of,
+    stacked,
+    warn_of_doubtful,
+    with_grid_mappings,
+)
 from xrlattice.raster import label
 from xrlattice.raster.georeference import grid_mappings
 from xrlattice.results.fit import Fit
 from xrlattice.results.joint_fit import JointFit
+from xrlattice.results.model import Model
 from xrlattice.results.validation import Validation, VariableValidations
 
 P = ParamSpec("P")
@@ -80,6 +91,15 @@ def _require_own_fits(model: Any, names: Sequence[Hashable]) -> None:
             )
 
 
+def _filling_nothing(options: Mapping[str, Any]) -> dict[str, Any]:
+    """Options that need no fit, and give results of the same form."""
+    dropped = ("joint", "screen", "repair", "trend", "covariates")
+    own = {key: value for key, value in options.items() if key not in dropped}
+    own |= {"transform": "sqrt"} if own.get("transform") == "auto" else {}
+    model = Model(Noise(), dims=tuple(map(str, options["dims"])))
+    return own | {"model": model, "where": xr.DataArray(False)}
+
+
 def _results(
     function: Callable[..., Any], data: xr.Dataset, options: Mapping[str, Any]
 ) -> tuple[tuple[Hashable, ...], list[tuple[list[xr.DataArray], Any]]]:
@@ -87,6 +107,7 @@ def _results(
     joint = _joint_of(options)
     named = () if isinstance(joint, bool) else joint
     names, lattice = rasters_of(data, options.get("dims"), named)
+    warn_of_doubtful(data, names, lattice)
     stack = [VARIABLE, *(d for d in data.dims if d not in lattice)]
     if (unknown := [dim for dim in named if dim not in stack]) and is_joint(options.get("joint")):
         raise ValueError(
@@ -97,7 +118,7 @@ def _results(
     groups: dict[Hashable, list[Hashable]] = {}
     for name in names:
         groups.setdefault(frozenset(data[name].dims) if across else name, []).append(name)
-    found = []
+    found, failed = [], []
     for group in groups.values():
         own, sources = _options_for(options, group, names), [data[name] for name in group]
         if len(group) > 1:
@@ -112,11 +133,20 @@ def _results(
         own["joint"] = None if isinstance(own.get("model"), JointFit) else dims or None
         if joint and not dims and own.get("screen") is None and own.get("repair") is True:
             own["repair"] = False  # nor is it screened
+        own["dims"] = lattice
         try:
-            found.append((sources, function(raster, **own | {"dims": lattice})))
+            found.append((sources, function(raster, **own)))
         except ValueError as error:
             error.args = (f"In {', '.join(map(repr, group))}: {error}",)
-            raise
+            if getattr(error, "status", None) != Status.too_few_cells:
+                raise
+            failed.append((error, sources, raster, own))
+    if not found:
+        raise failed[0][0]
+    for reason, sources, raster, own in failed:
+        warn(f"{reason} It is left as it is.", IncompleteWarning)
+        if not isinstance(found[0][1], Validation):
+            found.append((sources, function(raster, **_filling_nothing(own))))
     return lattice, found
 
 
@@ -155,9 +185,14 @@ def _combined(
                         f"The result {name!r} would replace the Dataset's own variable of that "
                         "name. Drop or rename that."
                     )
-                variables[name] = values
+                links = data[source.name].attrs.get("ancillary_variables") if key in _MAIN else None
+                variables[name] = (
+                    values.assign_attrs(ancillary_variables=links) if links and on_grid else values
+                )
     if on_grid:
-        return data.assign({name: values.variable for name, values in variables.items()})
+        # The results have the true transform, where the stored one had gone stale.
+        fresh = {k: own[k].variable for own in variables.values() for k in grid_mappings(own)}
+        return data.assign_coords(fresh).assign({k: own.variable for k, own in variables.items()})
     results = xr.Dataset(variables, attrs=data.attrs)
     kept = data.drop_dims(list(lattice))
     # What describes the old grid, such as its transform, no longer applies.

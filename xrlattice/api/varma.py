@@ -19,6 +19,7 @@ from xrlattice.core.exceptions import warn
 from xrlattice.core.types import Array
 from xrlattice.inputs import options
 from xrlattice.raster import label
+from xrlattice.raster.dims import Dims, lattice_dims
 from xrlattice.raster.read import read_raster
 from xrlattice.spectra.estimate import Smoothing, plain_estimate
 
@@ -100,8 +101,7 @@ def _lagged(series: Array, reach: int) -> tuple[Array, Array]:
     return np.stack([*(each.T for each in ahead[:0:-1]), *ahead], axis=-1), inverse
 
 
-def _read_series(data: xr.DataArray, joint: Hashable, max_order: int) -> Array:
-    dims = getattr(data, "dims", None)
+def _read_series(data: xr.DataArray, joint: Hashable, max_order: int, dims: Dims) -> Array:
     if isinstance(data, xr.DataArray):
         others = [dim for dim in data.dims if dim != joint and data.sizes[dim] > 1]
         if joint not in data.dims or len(others) != 1:
@@ -109,6 +109,8 @@ def _read_series(data: xr.DataArray, joint: Hashable, max_order: int) -> Array:
                 f"The data is not a vector series: it needs the dim joint={joint!r} and just one "
                 f"other, and has {dict(data.sizes)}. Select one series with .isel()."
             )
+        if dims is not None and list(lattice_dims(data, dims)) != others:
+            raise ValueError(f"dims={dims!r} is not the series' dim, {others[0]!r}. Leave it out.")
         dims = others
     raster = read_raster(data, dims)
     series = raster.values.decoded(checked=True).values[..., raster.grid.flips[0]]
@@ -129,7 +131,12 @@ def _read_series(data: xr.DataArray, joint: Hashable, max_order: int) -> Array:
 
 
 def varma_orders(
-    data: xr.DataArray, *, joint: Hashable, max_order: int = 4, level: float = 0.01
+    data: xr.DataArray,
+    *,
+    joint: Hashable,
+    max_order: int = 4,
+    level: float = 0.01,
+    dims: Dims = None,
 ) -> xr.Dataset:
     """The Kronecker indices of a vector ARMA series, as a left and as a right matrix fraction.
 
@@ -146,6 +153,8 @@ def varma_orders(
         The greatest index to try. One that reaches it gets a warning.
     level : float
         That of each test.
+    dims : str, optional
+        The dim of time. By default it is the one beside `joint`.
 
     Returns
     -------
@@ -166,7 +175,7 @@ def varma_orders(
         options.whole_number("max_order", max_order),
         options.probability("level", level),
     )
-    series = _read_series(data, joint, max_order)
+    series = _read_series(data, joint, max_order, dims)
     correlations, inverse = _lagged(series, 2 * max_order + 1)
     # The transposed inverse spectrum is that of the series with the transposed inverse filter.
     found = [

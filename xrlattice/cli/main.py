@@ -3,6 +3,9 @@
 from __future__ import annotations
 
 import contextlib
+import dataclasses
+import functools
+import itertools
 import json
 import logging
 import math
@@ -20,8 +23,10 @@ from xrlattice import compiled
 from xrlattice.api.fill import interpolate, krige
 from xrlattice.api.validate import validate as validate_raster
 from xrlattice.cli import targets
-from xrlattice.cli.sources import Source, kind_of, open_source
-from xrlattice.inputs.variables import decoded, rasters_of
+from xrlattice.cli.source import Reading, Source
+from xrlattice.cli.sources import area_to_fill, kind_of, open_source
+from xrlattice.cli.wording import in_shell_terms
+from xrlattice.inputs.variables import decoded
 from xrlattice.raster import geotiff
 from xrlattice.tiling import dask_graphs
 
@@ -31,7 +36,7 @@ _PATH = click.Path(path_type=Path, readable=False)
 
 
 def _say(text: object) -> None:
-    click.echo(" ".join(str(text).split()), err=True)
+    click.echo(in_shell_terms(" ".join(str(text).split())), err=True)
 
 
 def _bound(text: str) -> float | None:
@@ -41,6 +46,19 @@ def _bound(text: str) -> float | None:
         raise click.BadParameter(f"{text!r} is neither a number nor 'none'.") from None
 
 
+def _whole_numbers(text: str) -> list[int]:
+    if not all(part.strip().isdecimal() for part in text.split(",")):
+        raise click.BadParameter(f"{text!r} is no list of whole numbers, such as 4,5,6.")
+    return list(map(int, text.split(",")))
+
+
+def _screen(text: str) -> float | None:
+    try:
+        return None if text == "auto" else 0.0 if text == "none" else float(text)
+    except ValueError:
+        raise click.BadParameter(f"{text!r} is not auto, none or a number of cells.") from None
+
+
 def _shared_options(command: Callable[..., None]) -> Callable[..., None]:
     option = click.option
     decorators = [
@@ -48,7 +66,22 @@ def _shared_options(command: Callable[..., None]) -> Callable[..., None]:
         option("--variable", multiple=True, help="Take only this variable. It may be repeated."),
         option("--joint", is_flag=False, flag_value="all", metavar="[DIMS]",
                help="Model these dims together, such as time,band; or all, or none. Several "
-               "GeoTIFFs are joint by default."),
+               "dates are joint by default."),
+        option("--nodata", type=float, help="The stored value of gaps, if the files do not say."),
+        option("--mask", metavar="NAME",
+               help="The cloud mask: a variable, a band, or the part of the file names that marks "
+               "it. SCL, Fmask and QA_PIXEL are found unasked, unless this is none."),
+        option("--clear", type=_whole_numbers, metavar="4,5,6",
+               help="The mask's values for clear cells. By default 0 is clear."),
+        option("--cloud-bits", type=_whole_numbers, metavar="1,2,3",
+               help="Or the mask's bits that mark cloud."),
+        option("--bands", type=lambda text: text.split(","), metavar="B04,B08",
+               help="Take only the files with these in their names, as bands. With none, each "
+               "file is a date."),
+        option("--dates", metavar="FORMAT", help="How the names hold the dates, such as A%Y%j."),
+        option("--where", type=_PATH, help="A raster or polygons: the area to fill."),
+        option("--screen", type=_screen, metavar="auto|none|N",
+               help="The cells to distrust: those found spoilt, none, or N around each gap."),
         option("--bounds", nargs=2, type=_bound, metavar="LOW HIGH",
                help="Keep results within these. Either may be none."),
         option("--transform", type=click.Choice(["sqrt", "log", "logit", "auto"]),
@@ -67,16 +100,17 @@ def _shared_options(command: Callable[..., None]) -> Callable[..., None]:
 
 def _opened(inputs: Sequence[Path], options: dict[str, Any]) -> Source:
     """It turns the `options` into those of the library."""
-    source, joint = open_source(inputs, options.pop("variable")), options["joint"]
+    given = {field.name: options.pop(field.name) for field in dataclasses.fields(Reading)}
+    source = open_source(inputs, Reading(**{k: v for k, v in given.items() if v is not None}))
+    joint, first = options["joint"], source.rasters[0]
     if joint in (None, "all", "none"):
-        options["joint"] = joint == "all" or (joint is None and source.is_stack)
-    else:
-        options["joint"] = [dim.strip() for dim in joint.split(",")]
-    if source.dated_by:
-        _say(f"The dates are from {source.dated_by}.")
-    compiled.jit.before_compiling(
-        lambda: _say("Compiling, which takes about 40 seconds. Later runs skip this.")
-    )
+        options["joint"] = joint == "all" or (joint is None and source.dated)
+    else:  # the dates of one file lie along its bands
+        dims = {"time": first.time.dims[0]} if "time" in first.coords and first.time.ndim else {}
+        options["joint"] = [dims.get(dim.strip(), dim.strip()) for dim in joint.split(",")]
+    options["where"] = area_to_fill(source, options["where"])
+    tell = functools.partial(_say, "Compiling, which takes about 40 seconds. Later runs skip this.")
+    click.get_current_context().with_resource(compiled.jit.before_compiling(tell))
     return source
 
 
@@ -85,27 +119,31 @@ def _opened(inputs: Sequence[Path], options: dict[str, Any]) -> Source:
 def commands() -> None:
     """Fill the gaps of rasters and time series, with an error for each cell.
 
-    An INPUT is a GeoTIFF, a NetCDF file or a Zarr store. Several GeoTIFFs on one grid are the
-    dates of a stack, which come from their tags, their names, or else the order given.
+    An INPUT is a GeoTIFF, a NetCDF file or a Zarr store. Several are a stack, and are sorted into
+    dates, bands and cloud masks by their names and tags.
     """
 
 
-def _one_variable(data: xr.Dataset) -> xr.DataArray:
-    names = rasters_of(data, None, ())[0]
-    if len(names) > 1:
+def _to_fill(source: Source, *, one: bool) -> xr.DataArray | xr.Dataset:
+    """For a GeoTIFF it must be `one` raster."""
+    if not one or isinstance(source.data, xr.DataArray):
+        return source.data
+    if len(source.names) > 1:
         raise ValueError(
-            f"A GeoTIFF holds one variable, and the input has {names}. Pass --variable."
+            f"A GeoTIFF holds one variable, and the input has {source.names}. Pass --variable."
         )
-    return data[names[0]]
+    geotiff.writable(data := source.rasters[0])
+    return data
 
 
-def _has_gaps(data: xr.DataArray | xr.Dataset) -> bool:
-    rasters = (
-        [data]
-        if isinstance(data, xr.DataArray)
-        else [data[k] for k in rasters_of(data, None, ())[0]]
-    )
-    return any(decoded(raster).isnull().any() for raster in rasters)
+def _repaired_share(source: Source, result: Any) -> Any:
+    """Of the observed cells. It is lazy if they are."""
+    changed, seen = 0, 0
+    for raster in map(decoded, source.rasters):
+        own = result if isinstance(result, xr.DataArray) else result[raster.name]
+        changed += (raster.variable.notnull() & (own.variable != raster.variable)).sum().data
+        seen += raster.variable.notnull().sum().data
+    return changed / seen
 
 
 def _products(data: Any, wanted: Sequence[str], options: Mapping[str, Any]) -> dict[str, Any]:
@@ -116,24 +154,21 @@ def _products(data: Any, wanted: Sequence[str], options: Mapping[str, Any]) -> d
     result = krige(data, **options)
     if isinstance(data, xr.DataArray):
         return {key: result[key].rename(data.name) for key in wanted}
-    names = [
-        name
-        for name in data.data_vars
-        if f"{name}_filled" in result and f"{name}_filled" not in data
-    ]
-    found = {"prediction": result[list(data.data_vars)]}
+    added = [name for name in result.data_vars if name not in data.data_vars]
+    names = [name for name in data.data_vars if f"{name}_filled" in added]
+    found = {"prediction": result.drop_vars(added)}
     for key in wanted[1:]:
-        found[key] = result[[f"{name}_{key}" for name in names]].rename(
-            {f"{n}_{key}": n for n in names}
-        )
+        own = {name: result[f"{name}_{key}"].variable for name in names}
+        found[key] = result.drop_vars(list(result.data_vars)).assign(own)
     return found
 
 
 @commands.command()
 @click.option("-o", "--output", required=True, type=_PATH,
-              help="A .tif, .nc or .zarr; or a folder, for several inputs. With --level, the "
+              help="A .tif, .nc or .zarr; for several inputs, also a folder. With --level, the "
               "intervals go beside it, with _lower and _upper in their names.")  # fmt: skip
 @click.option("--std-error", type=_PATH, help="Also write the standard errors, to this path.")
+@click.option("--repair", is_flag=True, help="Replace the distrusted cells too.")
 @click.option("--overwrite", is_flag=True, help="Replace outputs that exist, but never an input.")
 @_shared_options
 def fill(
@@ -144,32 +179,38 @@ def fill(
         kind_of(path)
     places = {"prediction": output} | ({"std_error": std_error} if std_error else {})
     for end in ("lower", "upper") if options["level"] is not None else ():
-        places[end] = output.resolve().with_stem(f"{output.resolve().stem}_{end}")
-    files = {key: targets.files_of(place, inputs) for key, place in places.items()}
+        places[end] = targets.beside(output, end, folder=targets.is_folder(output, inputs))
+    apart = {key: targets.is_folder(place, inputs) for key, place in places.items()}
+    protected = [*inputs, *filter(None, [options["where"]])]
+    single = [place for key, place in places.items() if not apart[key]]
+    targets.require_free(single, protected, overwrite=overwrite)  # before a long read
+    source = _opened(inputs, options)
+    files = {k: targets.files_in(p, source) if apart[k] else [p] for k, p in places.items()}
     every = [file for own in files.values() for file in own]
-    targets.require_free(every, inputs, overwrite=overwrite)
-    with targets.written_aside(every, new_folders=len(inputs) > 1) as aside:
-        source = _opened(inputs, options)
-        data = source.data
-        if isinstance(data, xr.Dataset) and any(map(targets.is_geotiff, every)):
-            geotiff.writable(data := _one_variable(data))
-        if not source.lazy and not _has_gaps(data):
-            _say(
-                "Warning: the input has no gaps. Cells under cloud must be NaN or its nodata value."
-            )
-        tasks = [
-            task
-            for key, result in _products(data, list(files), options).items()
-            for task in targets.write(result, [aside[file] for file in files[key]], source)
-        ]
-        if source.lazy:
-            try:
-                dask_graphs.compute_with_bar(tasks, "fill")
-            except RuntimeError as error:  # that of a damaged chunk, or of a full disk
-                raise OSError(f"Cannot read the input or write the output: {error}") from None
+    check = functools.partial(
+        targets.require_free, every, [*protected, *source.files], overwrite=overwrite
+    )
+    check()
+    with targets.written_aside(every, new_folders=any(apart.values())) as aside:
+        data = _to_fill(source, one=any(map(targets.is_geotiff, every)))
+        if not source.lazy and not any(decoded(own).isnull().any() for own in source.rasters):
+            _say("Warning: the input has no gaps. Mark them with --nodata or --mask.")
+        for note in source.notes:
+            _say(note)
+        results = _products(data, list(files), options)
+        tasks = [_repaired_share(source, results["prediction"]) if options["repair"] else None]
+        try:
+            for key, result in results.items():
+                paths = [aside[file] for file in files[key]]
+                tasks += targets.write(result, paths, source, apart=apart[key])
+            share = (dask_graphs.compute_with_bar(tasks, "fill") if source.lazy else tasks)[0]
+        except RuntimeError as error:  # that of a damaged chunk, or of a full disk
+            raise OSError(f"Cannot read the input or write the output: {error}") from None
         for own in files.values():
             targets.finish([aside[file] for file in own], source)
-        targets.require_free(every, inputs, overwrite=overwrite)  # it may have been a long run
+        check()  # it may have been a long run
+    if share is not None:
+        _say(f"{float(share):.1%} of the observed cells were distrusted, and are repaired.")
 
 
 def _for_json(table: Any) -> Any:
@@ -188,9 +229,10 @@ def _for_json(table: Any) -> Any:
 @_shared_options
 def validate(inputs: Sequence[Path], as_json: bool, **options: Any) -> None:
     """Hide some cells, fill them, and print the scores beside GDAL's."""
-    data = _opened(inputs, options).data
-    if isinstance(data, xr.Dataset) and len(names := rasters_of(data, None, ())[0]) == 1:
-        data = data[names[0]]
+    source = _opened(inputs, options)
+    for note in source.notes:
+        _say(note)
+    data = source.rasters[0] if len(source.rasters) == 1 else source.data
     result = validate_raster(data, **options)
     click.echo(json.dumps(_for_json(result.table), indent=2) if as_json else repr(result))
 
@@ -211,20 +253,31 @@ def _brief_warnings() -> Iterator[None]:
         yield
 
 
-def main() -> None:
-    # Being terminated must clean up as an interrupt does.
-    signal.signal(signal.SIGTERM, signal.default_int_handler)
-    if len(sys.argv) == 1:
-        sys.argv.append("--help")
+def run(arguments: Sequence[str]) -> int:
+    """The exit code."""
+    # The value of --joint is optional, so it must not swallow a file.
+    given = [
+        "--joint=all" if own == "--joint" and (Path(after).suffix or Path(after).is_file()) else own
+        for own, after in itertools.pairwise([*arguments, ""])
+    ]
     try:
         with _brief_warnings():
-            commands(prog_name="xrlattice", standalone_mode=False)
+            commands(given or ["--help"], prog_name="xrlattice", standalone_mode=False)
     except (click.Abort, KeyboardInterrupt):
         _say("Interrupted. Nothing was written.")
-        sys.exit(_INTERRUPTED)
+        return _INTERRUPTED
     except click.ClickException as error:
         _say(f"Error: {error.format_message()}")
-        sys.exit(_MISTAKE)
+        return _MISTAKE
     except (ValueError, TypeError, OSError, ImportError, MemoryError) as error:
         _say(f"Error: {error.__cause__ or error if isinstance(error, OSError) else error}")
-        sys.exit(_MISTAKE)
+        return _MISTAKE
+    return 0
+
+
+def main() -> None:
+    # Being terminated, or losing the terminal, must clean up as an interrupt does.
+    for name in {"SIGTERM", "SIGHUP"} & vars(signal).keys():
+        if signal.getsignal(getattr(signal, name)) != signal.SIG_IGN:  # as under nohup
+            signal.signal(getattr(signal, name), signal.default_int_handler)
+    sys.exit(run(sys.argv[1:]))

@@ -1,49 +1,16 @@
-"""The input of a command: a GeoTIFF, a NetCDF file, a Zarr store, or GeoTIFFs of several dates."""
+"""Open the input of a command, in whichever format it is."""
 
 from __future__ import annotations
 
-import contextlib
-import dataclasses
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from pathlib import Path
 
-import numpy as np
 import xarray as xr
 
-from xrlattice.cli.dates import dates_of
-from xrlattice.inputs.variables import decoded, stacked
-from xrlattice.raster import geotiff
+from xrlattice.cli import masks, rasters, stores
+from xrlattice.cli.source import Reading, Source
 
-# A larger input is read and filled in parts. Kriging so many cells at once takes 2 GB.
-LAZY_CELLS = 5_000_000
-# Chunks of a whole number of a GeoTIFF's tiles, and about as large as a region.
-_CHUNK_SIDE = 1024
-_CLASSIC_NETCDF, _HDF5 = b"CDF", b"\x89HDF"
-
-
-@dataclasses.dataclass(frozen=True)
-class Source:
-    """GeoTIFFs give a DataArray, several of them over `time`. Other formats give a Dataset."""
-
-    data: xr.DataArray | xr.Dataset
-    paths: Sequence[Path]
-    lazy: bool
-    dated_by: str = ""
-
-    @property
-    def is_stack(self) -> bool:
-        return len(self.paths) > 1
-
-
-@contextlib.contextmanager
-def _reading(path: Path) -> Iterator[None]:
-    try:
-        yield
-    except Exception as error:  # each library has its own errors for a damaged file
-        reason = str(error.__cause__ or error).strip().splitlines() or [type(error).__name__]
-        raise ValueError(
-            f"Cannot read {path} as a whole GeoTIFF, NetCDF file or Zarr store: {reason[0]}"
-        ) from error
+_HDF5 = b"\x89HDF"
 
 
 def kind_of(path: Path) -> str:
@@ -56,85 +23,44 @@ def kind_of(path: Path) -> str:
             )
         return "zarr"
     with path.open("rb") as file:
-        return "netcdf" if file.read(4).startswith((_CLASSIC_NETCDF, _HDF5)) else "geotiff"
+        return "netcdf" if file.read(4).startswith((stores.CLASSIC_NETCDF, _HDF5)) else "geotiff"
 
 
 def is_zarr(path: Path) -> bool:
     return any((path / name).exists() for name in ("zarr.json", ".zgroup"))
 
 
-def require_engine(kind: str) -> None:
-    engines = {"zarr": {"zarr"}, "netcdf": {"netcdf4", "h5netcdf"}}.get(kind)
-    if engines and not engines & xr.backends.list_engines().keys():
-        package = "zarr" if kind == "zarr" else "netCDF4"
-        raise ImportError(
-            f"This format needs {package}, which is not installed. Run: pip install {package}"
-        )
-
-
-def _require_whole(path: Path, data: xr.Dataset) -> None:
-    """A classic NetCDF file that is cut short would read as zeros."""
-    with path.open("rb") as file:
-        classic = file.read(3) == _CLASSIC_NETCDF
-    sizes = (
-        v.size * np.dtype(v.encoding.get("dtype", v.dtype)).itemsize
-        for v in data.variables.values()
-    )
-    if classic and path.stat().st_size < sum(sizes):
-        raise OSError("it is shorter than its variables")
-
-
-def _open_dataset(path: Path, kind: str, variables: Sequence[str]) -> Source:
-    require_engine(kind)
-    with _reading(path):
-        engine = "zarr" if kind == "zarr" else None
-        data = xr.open_dataset(path, engine=engine, decode_coords="all", decode_timedelta=False)
-        if kind == "netcdf":
-            _require_whole(path, data)
-    if unknown := [name for name in variables if name not in data.data_vars]:
-        raise ValueError(
-            f"{path} has no variable {unknown[0]!r}. Choose from {list(data.data_vars)}."
-        )
-    data = data[list(variables)] if variables else data
-    lazy = max((v.size for v in data.values()), default=0) > LAZY_CELLS
-    with _reading(path):
-        return Source(data.chunk("auto") if lazy else data.load(), [path], lazy)
-
-
-def _open_geotiffs(paths: Sequence[Path]) -> Source:
-    rasters, tags = [], []
-    for path in paths:
-        with _reading(path):
-            rasters.append(geotiff.read(path))
-            tags.append(geotiff.tags_of(path))
-    lazy = sum(raster.size for raster in rasters) > LAZY_CELLS
-    for k, path in enumerate(paths):
-        with _reading(path):
-            chunks = {"band": 1, "y": _CHUNK_SIDE, "x": _CHUNK_SIDE}
-            rasters[k] = geotiff.read(path, chunks) if lazy else rasters[k].load()
-    if len(paths) == 1:
-        return Source(rasters[0], paths, lazy)
-    for path, raster in zip(paths[1:], rasters[1:], strict=True):
-        if difference := geotiff.difference(rasters[0], raster):
-            raise ValueError(
-                f"{path} is not on the grid of {paths[0]}: {difference}. Warp the files to one "
-                "grid first, as with gdalwarp."
-            )
-    times, dated_by = dates_of(paths, tags)
-    return Source(stacked(list(map(decoded, rasters)), "time", times), paths, lazy, dated_by)
-
-
-def open_source(paths: Sequence[Path], variables: Sequence[str]) -> Source:
+def open_source(paths: Sequence[Path], reading: Reading) -> Source:
     kinds = list(map(kind_of, paths))
-    if set(kinds) == {"geotiff"}:
-        if variables:
-            raise ValueError(
-                "--variable is for NetCDF and Zarr, and a GeoTIFF has bands. Leave it out."
-            )
-        return _open_geotiffs(paths)
-    if len(paths) > 1:
+    if "geotiff" not in kinds:
+        return stores.open_stores(paths, kinds, reading)
+    if set(kinds) != {"geotiff"}:
+        raise ValueError("The inputs mix GeoTIFFs with NetCDF or Zarr. Pass files of one kind.")
+    if reading.variable:
         raise ValueError(
-            "Several inputs must all be GeoTIFFs, one for each date. Fill a NetCDF file or Zarr "
-            "store by itself."
+            "--variable is for NetCDF and Zarr, and a GeoTIFF has bands. Leave it out."
         )
-    return _open_dataset(paths[0], kinds[0], variables)
+    return (
+        rasters.open_many(paths, reading) if len(paths) > 1 else rasters.open_one(paths[0], reading)
+    )
+
+
+def area_to_fill(source: Source, path: Path | None) -> xr.DataArray | None:
+    """The source's own ground, within any polygons or raster at this `path`."""
+    if path is None:
+        return source.covered
+    like = source.rasters[0]
+    if path.suffix.lower() in masks.VECTOR_SUFFIXES and path.exists():
+        area = masks.inside_polygons(path, like)
+    elif (kind := kind_of(path)) == "geotiff":
+        area = rasters.read(path, lazy=source.lazy).squeeze(drop=True)
+        area = area.rename(dict(zip(area.dims[-2:], like.dims[-2:], strict=True)))
+    else:
+        found = stores.opened(path, kind, "")[0]
+        if len(names := [name for name, own in found.items() if own.ndim > 1]) != 1:
+            raise ValueError(f"--where needs a file with one raster, and {path} has {names}.")
+        area = found[names[0]].load()
+    area = area.fillna(0) != 0
+    if source.covered is None:
+        return area
+    return masks.both(area, source.covered, like)

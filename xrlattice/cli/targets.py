@@ -11,7 +11,11 @@ from typing import Any
 
 import xarray as xr
 
-from xrlattice.cli.sources import Source, is_zarr, require_engine
+from xrlattice.cli.dates import relative
+from xrlattice.cli.source import Source
+from xrlattice.cli.sources import is_zarr
+from xrlattice.cli.stores import require_engine
+from xrlattice.inputs.variables import TO_FILL
 from xrlattice.raster import geotiff
 
 _FORMATS = {
@@ -21,6 +25,13 @@ _FORMATS = {
     ".nc4": "netcdf",
     ".zarr": "zarr",
 }
+# GDAL keeps in these what a GeoTIFF cannot hold, its overviews and its mask.
+_SIDECARS = (".aux.xml", ".ovr", ".msk", ".ovr.aux.xml", ".msk.ovr")
+# These say how another file stored a variable, perhaps in another version of Zarr.
+_STORAGE = (
+    "chunks", "preferred_chunks", "shards", "compressor", "compressors", "filters", "serializer",
+    "codecs", "chunksizes", "chunk_key_encoding",
+)  # fmt: skip
 
 
 def _format(path: Path) -> str:
@@ -29,16 +40,45 @@ def _format(path: Path) -> str:
     return kind
 
 
-def files_of(target: Path, inputs: Sequence[Path]) -> list[Path]:
-    """Several inputs give a folder with a GeoTIFF of the same name for each."""
-    if len(inputs) == 1:
-        require_engine(_format(target))
-        return [target]
-    if target.is_file() or (target.suffix.lower() in _FORMATS and not target.is_dir()):
-        raise ValueError(f"Several inputs are filled into a folder, and {target} names a file.")
+def is_folder(target: Path, inputs: Sequence[Path]) -> bool:
+    """Whether it is to get a file for each input. It refuses what can be no output."""
+    if len(inputs) > 1 and (
+        target.suffix.lower() not in _FORMATS
+        or (target.is_dir() and target.suffix.lower() != ".zarr")
+    ):
+        if target.is_file():
+            raise ValueError(f"{target} is a file. Name a folder, a .nc or a .zarr.")
+        return True
+    if len(inputs) > 1 and _format(target) == "geotiff":
+        raise ValueError(
+            f"Several inputs go into a folder, a .nc or a .zarr, and {target} is none."
+        )
+    require_engine(_format(target))
+    return False
+
+
+def beside(target: Path, ending: str, *, folder: bool) -> Path:
+    target = target.resolve()
+    return (
+        target.with_name(f"{target.name}_{ending}")
+        if folder
+        else target.with_stem(f"{target.stem}_{ending}")
+    )
+
+
+def files_in(folder: Path, source: Source) -> list[Path]:
+    """One with the name of each input. Those of one name keep their folders."""
+    paths = [part.path for part in source.parts]
+    same = len({path.name for path in paths}) < len(paths)
+    names = relative(paths) if same else [Path(path.name) for path in paths]
+    kinds, usual = (
+        (("geotiff",), ".tif")
+        if isinstance(source.data, xr.DataArray)
+        else (("netcdf", "zarr"), ".nc")
+    )
     return [
-        target / (p.name if _FORMATS.get(p.suffix.lower()) == "geotiff" else f"{p.stem}.tif")
-        for p in inputs
+        folder / (n if _FORMATS.get(n.suffix.lower()) in kinds else n.with_suffix(usual))
+        for n in names
     ]
 
 
@@ -71,7 +111,7 @@ def written_aside(files: Sequence[Path], *, new_folders: bool) -> Iterator[Mappi
     with contextlib.ExitStack() as stack:
         aside: dict[Path, Path] = {}
         for folder in dict.fromkeys(file.parent for file in files):
-            home = folder.parent if new_folders and not folder.exists() else folder
+            home = next(own for own in [folder, *folder.parents] if own.exists() or not new_folders)
             try:
                 name = stack.enter_context(
                     tempfile.TemporaryDirectory(
@@ -85,44 +125,77 @@ def written_aside(files: Sequence[Path], *, new_folders: bool) -> Iterator[Mappi
             aside |= {file: Path(name, file.name) for file in files if file.parent == folder}
         yield aside
         for file, written in aside.items():
-            file.parent.mkdir(exist_ok=True)
+            file.parent.mkdir(parents=True, exist_ok=True)
             if file.is_dir() and not file.is_symlink():  # a folder cannot be renamed onto another
                 file.rename(written.with_name(f"{file.name}.old"))
             written.replace(file)
+            for ending in _SIDECARS * is_geotiff(file):
+                new, old = Path(f"{written}{ending}"), Path(f"{file}{ending}")
+                new.replace(old) if new.exists() else old.unlink(missing_ok=True)
 
 
 def _as_dataset(data: xr.DataArray | xr.Dataset) -> xr.Dataset:
+    """Bands that have names become variables."""
     if isinstance(data, xr.Dataset):
         return data
+    if "band" in data.dims and data.band.dtype.kind in "OU":
+        result = data.to_dataset("band")
+        for variable in result.values():
+            variable.encoding = dict(data.encoding)
+        return result
     attrs = {k: list(v) if isinstance(v, tuple) else v for k, v in data.attrs.items()}
     return data.assign_attrs(attrs).to_dataset(name=data.name or "band_data")
 
 
-def write(data: xr.DataArray | xr.Dataset, paths: Sequence[Path], source: Source) -> list[Any]:
-    """Begin to write, and give what is left to compute."""
-    if source.is_stack:
+def _write(data: xr.DataArray | xr.Dataset, path: Path, *, lazy: bool) -> Any:
+    if is_geotiff(path):
         assert isinstance(data, xr.DataArray)
-        return [geotiff.write(data.isel(time=k, drop=True), path) for k, path in enumerate(paths)]
-    (path,) = paths
-    if _format(path) == "geotiff":
-        assert isinstance(data, xr.DataArray)
-        return [geotiff.write(data, path)]
+        return geotiff.write(data, path)
     dataset = _as_dataset(data).copy()
     for variable in dataset.variables.values():
-        for key in ("chunks", "preferred_chunks", "shards"):
-            variable.encoding.pop(key, None)
+        variable.encoding = {
+            k: v for k, v in variable.encoding.items() if k not in (*_STORAGE, TO_FILL)
+        }
     if _format(path) == "zarr":
-        return [dataset.to_zarr(path, compute=False) if source.lazy else dataset.to_zarr(path)]
+        for name, own in list(dataset.items()):  # Zarr needs even chunks
+            dataset[name] = (
+                own.variable.chunk({d: max(c) for d, c in own.chunksizes.items()})
+                if own.chunks
+                else own.variable
+            )
+        return dataset.to_zarr(path, compute=False) if lazy else dataset.to_zarr(path)
     for variable in (dataset.variables[name] for name in dataset.data_vars):
         if variable.ndim and variable.dtype.kind == "f":
             variable.encoding |= {"zlib": True, "complevel": 1, "contiguous": False}
-    return [dataset.to_netcdf(path, compute=False) if source.lazy else dataset.to_netcdf(path)]
+    return dataset.to_netcdf(path, compute=False) if lazy else dataset.to_netcdf(path)
+
+
+def write(
+    data: xr.DataArray | xr.Dataset, paths: Sequence[Path], source: Source, *, apart: bool
+) -> list[Any]:
+    """Begin to write, whole or each part `apart`, and give what is left to compute."""
+    if not apart:
+        data = data.sortby("time") if len(source.parts) > 1 else data
+        if (
+            isinstance(source.data, xr.Dataset)
+            and isinstance(data, xr.DataArray)
+            and is_geotiff(paths[0])
+        ):
+            data = geotiff.north_up(data)
+        return [_write(data, paths[0], lazy=source.lazy)]
+    drop = isinstance(data, xr.DataArray)
+    pieces = (data.isel(part.cells, drop=drop) for part in source.parts)
+    return [_write(own, path, lazy=source.lazy) for own, path in zip(pieces, paths, strict=True)]
 
 
 def finish(paths: Sequence[Path], source: Source) -> None:
-    if isinstance(source.data, xr.DataArray) and _format(paths[0]) == "geotiff":
-        for old, new in zip(source.paths, paths, strict=True):
-            geotiff.copy_tags(old, new)
+    if not is_geotiff(paths[0]):
+        return
+    for part, path in zip(source.parts, paths, strict=False):
+        geotiff.require_whole(path)
+        if isinstance(source.data, xr.DataArray):
+            geotiff.copy_tags(part.path, path, part.bands)
+            geotiff.require_whole(path)
 
 
 def is_geotiff(path: Path) -> bool:

@@ -52,8 +52,8 @@ def inner(function: F) -> F:
     return cast(F, numba.extending.register_jitable(**_ARITHMETIC)(function))
 
 
-def before_compiling(tell: Callable[[], None]) -> None:
-    """Call `tell` once, if a loop ever has to be compiled because no cache has it."""
+def before_compiling(tell: Callable[[], None]) -> contextlib.AbstractContextManager[Any]:
+    """Within it `tell` is called once, if a loop has to be compiled because no cache has it."""
 
     class Once(numba.core.event.Listener):
         told = threading.Lock()
@@ -65,4 +65,4 @@ def before_compiling(tell: Callable[[], None]) -> None:
         def on_end(self, event: Any) -> None:
             pass
 
-    numba.core.event.register("numba:compile", Once())
+    return numba.core.event.install_listener("numba:compile", Once())

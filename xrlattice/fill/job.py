@@ -40,6 +40,8 @@ class Settings:
     repair: bool
     tuning: Tuning
     areas: CellAreas | None = None
+    has_fit: bool = False
+    """Whether the user passed one, which may have been made for other data."""
 
 
 @dataclasses.dataclass(frozen=True)

@@ -15,6 +15,7 @@ from xrlattice.core.exceptions import warn
 from xrlattice.core.failures import IncompleteWarning
 from xrlattice.core.progress import progress_bar
 from xrlattice.core.types import Array, Index
+from xrlattice.drivers import misfit
 from xrlattice.drivers.joint_fit import Sample
 from xrlattice.fill.job import FillJob
 from xrlattice.fill.joint_predictor import JointPredictor
@@ -202,14 +203,17 @@ class JointFill(FillJob):
         outputs, drawn = _LayerOutputs(task, cells), dict[int, Array]()
         for system in self._systems(tile, stack, wanted, scene):
             key, model = (*index, *tile.place), system.model
+            if self.settings.has_fit:
+                misfit.warn_of_joint(system.values, model, whole=self.regions.count == 1)
             predictor = JointPredictor(
                 system, stack, key, self.settings.adaptive, drawn, cells.distrusted[model.layers]
             )
             outputs.solve(predictor, model.layers, model.owned)
         left, rest = wanted & ~outputs.done & np.isnan(constants), np.flatnonzero(~outputs.done)
         if len(rest):
-            levels = constants[rest].reshape(-1, *[1] * len(self.edges))
-            constant = Constant(levels, (len(rest), *cells.values.shape[1:]))
+            each = constants, stack.spreads if scene.spreads is None else scene.spreads
+            levels, spreads = (own[rest].reshape(-1, *[1] * len(self.edges)) for own in each)
+            constant = Constant(levels, (len(rest), *cells.values.shape[1:]), spreads)
             outputs.solve(constant, rest, np.ones(len(rest), bool))
         if left.any():
             warn(

@@ -220,6 +220,7 @@ def plan_for(call: Call) -> Plan:
         adaptive=bool(call.adaptive),
         repair=read_repair(call.repair, screened=screens or bool(width)),
         tuning=call.tuning,
+        has_fit=isinstance(call.model, Fit | JointFit),
     )
     stack = stack and dataclasses.replace(stack, raster=raster)
     return Plan(

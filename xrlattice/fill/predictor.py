@@ -75,9 +75,15 @@ class Predictor(ABC):
 
 
 class Constant(Predictor):
-    """For layers that have one value, and so no error. It is NaN for those with no model."""
+    """For layers that have one value, which is NaN for those with no model.
 
-    def __init__(self, values: Array | float, shape: Sequence[int]) -> None:
+    All the gaps of a layer err together, by its `spread`.
+    """
+
+    def __init__(
+        self, values: Array | float, shape: Sequence[int], spread: Array | float = 0.0
+    ) -> None:
+        self._spread = np.asarray(0 * values + spread)
         self._values, self._zeros = (np.broadcast_to(a, shape) for a in (values, 0 * values))
 
     @property
@@ -85,15 +91,17 @@ class Constant(Predictor):
         return self._values
 
     def std_errors(self, wanted: Array) -> Array:
-        return self._zeros
+        return np.broadcast_to(self._spread, self._zeros.shape)
 
     def errors(self, count: int, entropy: Sequence[int], share: Array) -> Array:
-        return np.broadcast_to(self._zeros, (count, *self._zeros.shape))
+        lead = (count, *[1] * (self._zeros.ndim - self._spread.ndim), *self._spread.shape)
+        draws = np.random.default_rng(entropy).standard_normal(lead) * self._spread
+        return np.broadcast_to(share * draws, (count, *self._zeros.shape))
 
     def zone_errors(
         self, cover: Any, wanted: Array, weights: Array, share: Array, block: Sequence[int] | None
     ) -> ZoneErrors:
-        return ZoneErrors(np.zeros(()), self._zeros[None])
+        return ZoneErrors(np.zeros(()), self.std_errors(wanted)[None])
 
     def residuals(self, wanted: Array) -> CellResiduals:
         return CellResiduals(*[self._zeros] * 3)

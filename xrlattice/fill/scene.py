@@ -38,8 +38,9 @@ _HASTY_OVERVIEW = (1, 4), Budget(8, 4), 0.0, 3
 class Scene(NamedTuple):
     """With no `periods`, the one window learns its own.
 
-    A stack of several windows has its `constants`, and an overview for each period if its gaps are
-    to be filled. It has an `error` instead if it cannot be modelled. In memory, the pass for the
+    A stack of several windows has its `constants` with their `spreads`, and an overview for each
+    period if its gaps are to be filled. It has an `error` instead if it cannot be modelled.
+    In memory, the pass for the
     overview leaves the `distrusted` cells, which saves screening them again.
     """
 
@@ -49,6 +50,7 @@ class Scene(NamedTuple):
     overviews: Sequence[Overview] = ()
     error: DataError | None = None
     distrusted: Array | None = None
+    spreads: Array | None = None
 
 
 def screen_of(sample: Sample, stored: Array) -> Screen:
@@ -154,7 +156,7 @@ class SceneLearner:
         if means:
             coarse = pyramid.block_means(*(frame.flip(order.to_layers(own)) for own in means))[0]
             patches = _without_false_constants(patches, coarse)
-        constants = estimate.constant_layers(patches.values)
+        constants = patches.constants
         every, patches = np.ones(len(constants), bool), dataclasses.replace(patches, given=given)
         periods = list(patches.models(every, self._efforts[0], lambda: None))
 
@@ -164,7 +166,8 @@ class SceneLearner:
                 values, layout, model, frame.spec.torus, self.stride, self.side, self._efforts[1]
             )
 
-        return Scene(screen, periods, constants, thread_map(overview, periods) if means else ())
+        overviews = thread_map(overview, periods) if means else ()
+        return Scene(screen, periods, constants, overviews, spreads=patches.spreads)
 
 
 def _without_false_constants(patches: Stack, coarse: Array) -> Stack:

@@ -13,6 +13,7 @@ import numpy as np
 from xrlattice.core.exceptions import NoModelError, Status
 from xrlattice.core.geometry import periods_of
 from xrlattice.core.types import Array, Index
+from xrlattice.drivers import misfit
 from xrlattice.fill.calibrate import Calibrator
 from xrlattice.fill.call import Tuning
 from xrlattice.fill.job import FillJob
@@ -77,8 +78,8 @@ class SingleFill(FillJob):
     @property
     def _accuracy(self) -> Accuracy:
         tolerance = self.settings.tolerance or 0.0
-        misfit = min(MISFIT, tolerance / 10 or 1)
-        accuracy = Accuracy(tolerance, misfit=misfit, gap_solver=self.settings.tuning.gap_solver)
+        most = min(MISFIT, tolerance / 10 or 1)
+        accuracy = Accuracy(tolerance, misfit=most, gap_solver=self.settings.tuning.gap_solver)
         return accuracy._replace(leeway=_TILED_LEEWAY) if self.tiled else accuracy
 
     def contexts(self, resolved: ResolvedModel) -> list[Any]:
@@ -132,6 +133,8 @@ class SingleFill(FillJob):
         system.require_covariates(wanted)
         if context.models.tiled and self.task.fills:
             system = system.leaning_on(context.models.at(context.models.typical)[0].spectrum)
+        if self.settings.has_fit:
+            misfit.warn_of_single(system, whole=self.regions.count == 1)
         positions, unwrapped = frame.oriented(stored), frame.oriented(spans.cells_of(tile.window))
         rims = list(map(from_cuts, unwrapped, frame.shape, self.wraps))
         anchors = context.anchors(positions, rims, system.observed)

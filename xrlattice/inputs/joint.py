@@ -4,10 +4,12 @@ from __future__ import annotations
 
 import dataclasses
 import math
+import re
 from collections.abc import Hashable, Iterable, Sequence
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 
 from xrlattice.core.types import Array
@@ -24,6 +26,7 @@ _TIME_NAMES = {"time", "t", "date", "datetime", "year", "month", "week", "day", 
 # Days in a year, by calendar.
 _YEARS = {"360_day": 360.0, "noleap": 365.0, "all_leap": 366.0}
 _GREGORIAN_YEAR = 365.2425
+_ISO_DATE = re.compile(r"\d{4}-\d\d(-\d\d|$)")
 
 
 def is_joint(joint: Joint) -> bool:
@@ -34,14 +37,31 @@ def joint_names(joint: Joint) -> tuple[Hashable, ...]:
     return tuple(joint) if isinstance(joint, Iterable) and not isinstance(joint, str) else (joint,)
 
 
+def _parsed(coordinate: xr.DataArray) -> xr.DataArray:
+    """As dates, if it is ISO text."""
+    texts = coordinate.values.astype(str) if coordinate.dtype.kind in "OUST" else np.array([""])
+    if not all(map(_ISO_DATE.match, texts.tolist())):
+        return coordinate
+    try:
+        return xr.DataArray(pd.to_datetime(texts, format="ISO8601", utc=True).tz_localize(None))
+    except ValueError:  # such as 30 February, in another calendar
+        return coordinate
+
+
 def times_along(data: xr.DataArray, dim: Hashable) -> tuple[Array, tuple[float, ...]] | None:
-    """The time of each position, and the lengths of a day and a year if it is a date."""
+    """The time of each position, and the lengths of a day and a year if it is a date.
+
+    Another coordinate along the dim counts only if the dim's own is no time.
+    """
+    named = str(dim).lower() in _TIME_NAMES or data[dim].attrs.get("axis") == "T"
     own = [c for _, c in sorted(data.coords.items(), key=lambda c: c[0] != dim) if c.dims == (dim,)]
-    for coordinate in own:
+    if named and dim in data.coords and data[dim].dtype.kind in "iuf":
+        own = []
+    for coordinate in map(_parsed, own):
         if coordinate.dtype.kind in "OMm" and (days := numeric(coordinate)) is not None:
             calendar = getattr(coordinate.values[0], "calendar", None)
             return days, (1.0, _YEARS.get(str(calendar), _GREGORIAN_YEAR))
-    if str(dim).lower() not in _TIME_NAMES and data[dim].attrs.get("axis") != "T":
+    if not named:
         return None
     labels = numeric(data[dim])
     return (np.arange(data.sizes[dim], dtype=float) if labels is None else labels), ()

@@ -16,7 +16,8 @@ import xarray as xr
 from xrlattice.core.caching import cached_property
 from xrlattice.core.exceptions import warn
 from xrlattice.core.types import Array
-from xrlattice.raster.areas import placement
+from xrlattice.inputs import reproject
+from xrlattice.raster.place import place_of, require_known_crs
 from xrlattice.raster.read import Raster
 from xrlattice.tiling.spans import Span, lengths
 
@@ -126,7 +127,7 @@ def _require_polygons(geometries: Any) -> None:
             ~present.geom_type.isin(["Polygon", "MultiPolygon"]),
             "no polygons. Buffer points and lines",
         ),
-        (~present.is_valid, "not valid. Mend them with .make_valid(method='structure')"),
+        (~present.is_valid, "not valid. Mend them with .buffer(0) or .make_valid()"),
     ]:
         if faulty.any():
             raise ValueError(
@@ -148,8 +149,8 @@ def read_polygons(raster: Raster, zones: Any) -> tuple[dict[Hashable, Any], Poly
         )
     import shapely
 
-    place, shape = placement(raster), raster.grid.shape
-    if place is None:
+    place, shape = place_of(raster.source, raster.grid.dims), raster.grid.shape
+    if place is None or set(place.dims) != set(raster.grid.dims):
         raise ValueError(
             f"zones= has polygons, but nothing says where the cells of {raster.grid.dims} lie. "
             "Polygons need two lattice dims with coordinates, or a stored transform."
@@ -157,13 +158,10 @@ def read_polygons(raster: Raster, zones: Any) -> tuple[dict[Hashable, Any], Poly
     if not len(zones):
         raise ValueError("zones= has no rows. Pass one polygon or more.")
     _require_polygons(zones.geometry)
-    geometries, crs = zones.geometry, place.crs or ("EPSG:4326" if place.in_degrees else None)
-    if crs is not None and geometries.crs is not None:
-        geometries = geometries.to_crs(crs)
-    shapes, to_cells = (
-        np.asarray(geometries),
-        np.linalg.inv(place.matrix[:, :2])[np.argsort(place.axes)],
-    )
+    if zones.geometry.crs is not None:
+        require_known_crs(raster.source, place)
+    owners, shapes = reproject.on_map(np.asarray(zones.geometry), zones.geometry.crs, place)
+    to_cells = np.linalg.inv(place.matrix[:, :2])[list(map(place.dims.index, raster.grid.dims))]
     # Longitudes may count from another meridian, and a window may run round a dim that wraps.
     turns = [0, -360, 360, -720, 720] if place.in_degrees else [0]
     rounds = [
@@ -183,12 +181,16 @@ def read_polygons(raster: Raster, zones: Any) -> tuple[dict[Hashable, Any], Poly
             1
         )
         near &= np.isfinite(extents).all(axis=(1, 2))
-        parts.append((np.flatnonzero(near), shapely.to_wkb(moved[near]), extents[near]))
+        parts.append((owners[near], shapely.to_wkb(moved[near]), extents[near]))
     numbers, wkbs, extents = map(np.concatenate, zip(*parts, strict=True))
-    cover = Polygons(len(shapes), shape, numbers, tuple(wkbs), extents)
+    cover = Polygons(len(zones), shape, numbers, tuple(wkbs), extents)
     if not len(cover.boxes):
         warn(
-            f"None of the {len(shapes):,} zones meets the raster, so all are NaN. "
-            + (_NO_CRS if crs is None else "Check that both have the right CRS.")
+            f"None of the {len(zones):,} zones meets the raster, so all are NaN. "
+            + (
+                _NO_CRS
+                if place.crs is None and not place.in_degrees
+                else "Check that both have the right CRS."
+            )
         )
     return _coords(zones.index), cover

@@ -8,32 +8,99 @@ from collections.abc import Hashable, Sequence
 import numpy as np
 import xarray as xr
 
+from xrlattice.core.exceptions import warn
 from xrlattice.raster import label
-from xrlattice.raster.attributes import holds_classes
+from xrlattice.raster.attributes import holds_classes, numbers_in
 from xrlattice.raster.decode import Meaning, read_values
 from xrlattice.raster.dims import Dims, lattice_dims, role_of
 from xrlattice.raster.georeference import grid_mapping_name
+from xrlattice.raster.place import with_grid_mapping
 from xrlattice.raster.read import Layer
 
 VARIABLE = "variable"
+TO_FILL = "xrlattice_to_fill"
+"""A key of the encoding, by which the command line says which variables it has chosen."""
 # Products seldom mark their masks and class maps with attributes, but name them with these words.
-_CLASS_WORDS = re.compile(
-    r"(^|_)(f?mask|cloud|landcover|scl|qa\d*|qc|quality|flags?|class(es)?|labels?|zones?)(_|$)"
-)
+# The first always tell, and the others only for integers.
+_MASK_WORDS = re.compile(r"(^|_)(f?mask|scl|qa\d*|qc)(_|$)")
+_CLASS_WORDS = re.compile(r"(^|_)(landcover|flags?|class(es)?|labels?|zones?)(_|$)")
+# These also name quantities, such as cloud cover in percent.
+_DOUBTFUL_WORDS = re.compile(r"(^|_)(cloud|quality)(_|$)")
+_NO_UNITS = {
+    "",
+    "1",
+    "none",
+    "n/a",
+    "na",
+    "-",
+    "unitless",
+    "dimensionless",
+    "bit field",
+    "class",
+    "rank",
+}
+
+
+def _is_measured(variable: xr.DataArray) -> bool:
+    """Whether its units or its packing say that it is a quantity."""
+    scales = (of.get("scale_factor", 1) for of in (variable.attrs, variable.encoding))
+    packed = any(number != 1 for scale in scales for number in numbers_in(scale))
+    return packed or label.units_of(variable).strip().lower() not in _NO_UNITS
+
+
+def _words(variable: xr.DataArray) -> str:
+    return re.sub(r"\W|(?<=[a-z])(?=[A-Z])", "_", str(variable.name)).lower()
+
+
+def _holds_integers(variable: xr.DataArray) -> bool:
+    # Decoding turns the integers of a mask with a nodata value into floats.
+    return np.dtype(variable.encoding.get("dtype", variable.dtype)).kind in "iu"
 
 
 def _is_quantity(variable: xr.DataArray) -> bool:
+    """Its attributes decide, and only then its name."""
     if not isinstance(variable.dtype, np.dtype) or variable.dtype.kind not in "iuf":
         return False
-    words = re.sub(r"\W", "_", str(variable.name).lower())
-    # Decoding turns the integers of a mask with a nodata value into floats.
-    stored = np.dtype(variable.encoding.get("dtype", variable.dtype))
-    named = bool(_CLASS_WORDS.search(words)) and (stored.kind in "iu" or "mask" in words)
-    return not named and holds_classes(variable) is None
+    if holds_classes(variable) is not None:
+        return False
+    tests = [_MASK_WORDS, *[_CLASS_WORDS, _DOUBTFUL_WORDS] * _holds_integers(variable)]
+    return _is_measured(variable) or not any(test.search(_words(variable)) for test in tests)
+
+
+def warn_of_doubtful(
+    data: xr.Dataset, names: Sequence[Hashable], lattice: Sequence[Hashable]
+) -> None:
+    """Of rasters beside the `names` that were passed over for a name which may mislead."""
+    for name, variable in data.data_vars.items():
+        words = _words(variable)
+        doubtful = _DOUBTFUL_WORDS.search(words) and not (
+            _MASK_WORDS.search(words) or _CLASS_WORDS.search(words)
+        )
+        passed = (
+            TO_FILL not in variable.encoding
+            and name not in [*names, *_ancillary(data)]
+            and set(lattice) <= set(variable.dims)
+        )
+        if doubtful and passed and variable.dtype.kind != "b" and holds_classes(variable) is None:
+            warn(
+                f"{name!r} holds integers with no units, so by its name it is taken for a mask and "
+                "is left as it is. If it is a quantity, give it units, or pick it by itself."
+            )
+
+
+def _ancillary(data: xr.Dataset) -> set[str]:
+    """The variables that describe others, such as their quality or their number of samples."""
+    texts = (
+        str(of.get("ancillary_variables", ""))
+        for v in data.values()
+        for of in (v.attrs, v.encoding)
+    )
+    return {word for text in texts for word in text.split()}
 
 
 def with_grid_mappings(data: xr.Dataset) -> xr.Dataset:
     """With the variables that hold a CRS as coordinates, which xarray makes them only if asked."""
+    data = with_grid_mapping(data)
     texts = (str(variable.attrs.get("grid_mapping", "")) for variable in data.data_vars.values())
     named = {word for text in texts for word in text.replace(":", " ").split()}
     return data.set_coords(
@@ -46,8 +113,11 @@ def rasters_of(
 ) -> tuple[list[Hashable], tuple[Hashable, ...]]:
     """The names of the variables to work on, and their lattice dims."""
     named = {v.attrs.get("bounds", v.encoding.get("bounds")) for v in data.variables.values()}
+    named |= _ancillary(data)
     found = [
-        data[k] for k in data.data_vars if data[k].ndim and k not in named and _is_quantity(data[k])
+        own
+        for k, own in data.items()
+        if own.ndim and own.encoding.get(TO_FILL, k not in named and _is_quantity(own))
     ]
     lattice: tuple[Hashable, ...] = ()
     if found:
@@ -73,9 +143,10 @@ def rasters_of(
     return names, lattice
 
 
-def decoded(variable: xr.DataArray) -> xr.DataArray:
+def decoded(variable: xr.DataArray, name: str | None = None) -> xr.DataArray:
     """In physical units with NaN in its gaps, and lazy if it is. No attribute decodes it again."""
-    stored, decoder = read_values(variable, f"The variable {variable.name!r}", Meaning.quantity)
+    name = name or ("The data" if variable.name is None else f"The variable {variable.name!r}")
+    stored, decoder = read_values(variable, name, Meaning.quantity)
     values = Layer(stored, decoder).decoded(checked=True).astype(decoder.result_dtype)
     coords = label.coords_without(variable, (), mapped=True)
     result = xr.DataArray(values, coords, name=variable.name, attrs=label.inherited_attrs(variable))

@@ -30,6 +30,19 @@ class Stack:
         return estimate.constant_layers(self.values)
 
     @cached_property
+    def spreads(self) -> Array:
+        """For each constant layer, the deviation of its variable's other dates.
+
+        Where a date was seen to be dry, it may still have rained in its gaps.
+        """
+        out, variables = np.zeros(len(self.values)), self.layout.variables
+        for variable in np.unique(variables[~np.isnan(self.constants)]):
+            others = self.values[(variables == variable) & np.isnan(self.constants)]
+            variances = [np.nanvar(layer) for layer in others if not np.isnan(layer).all()]
+            out[variables == variable] = np.sqrt(np.mean(variances)) if variances else 0
+        return out
+
+    @cached_property
     def _informative(self) -> Array:
         return estimate.informative_layers(self.values)
 

@@ -22,6 +22,7 @@ PACKING_ATTRS = ("scale_factor", "add_offset", "scales", "offsets", "_Unsigned")
 RANGE_ATTRS = ("valid_range", "valid_min", "valid_max")
 FLAG_ATTRS = ("flag_values", "flag_masks", "flag_meanings")
 _DIRECTIONS = re.compile(r"_(from|to)_direction($|_)|^direction_of_|azimuth_angle$")
+_LEAST_DIVISOR = 100
 
 
 class Origin(enum.Enum):
@@ -91,6 +92,25 @@ def _first(attrs: Any, key: str, default: float) -> float:
     return float((numbers_in(attrs.get(key)) or [default])[0])
 
 
+def _is_divisor(scale: float, attrs: Any) -> bool:
+    """MODIS's vegetation indices run up to 10,000 and give that as their scale, against CF."""
+    return scale >= _LEAST_DIVISOR and numbers_in(attrs.get("valid_range"))[1:] == [scale]
+
+
+def inverted_scale(data: xr.DataArray, name: str) -> str | None:
+    """A warning, if the scale factor looks like a divisor."""
+    start = (
+        f"{name} has scale_factor={{:g}} and a valid_range that ends there, as MODIS products do "
+    )
+    start += "that must be divided by it. "
+    if _is_divisor(scale := _first(data.attrs, "scale_factor", 1), data.attrs):
+        return start.format(scale) + "So it is divided. To settle it, set the attribute yourself."
+    if _is_divisor(scale := _first(data.encoding, "scale_factor", 1), data.attrs):
+        remedy = "But it was multiplied on opening. Open the file with mask_and_scale=False."
+        return start.format(scale) + remedy
+    return None
+
+
 def for_each_band(data: xr.DataArray, key: str) -> xr.Variable | None:
     """An attribute that has one number per band of the file, for the bands that are left.
 
@@ -155,6 +175,7 @@ class Declared:
             for form in _sentinels(_with_sign(number, data, dtype), dtype)
         }
         scale, offset = _first(attrs, "scale_factor", 1), _first(attrs, "add_offset", 0)
+        scale = 1 / scale if unpack and _is_divisor(scale, attrs) else scale
         packing = ["scale_factor"] * (scale != 1) + ["add_offset"] * (offset != 0)
         packing += [key for key in ("scales", "offsets") if for_each_band(data, key) is not None]
         # Only a file that says so holds packed values that are not whole numbers.
@@ -189,7 +210,10 @@ class Declared:
             candidates = [stated]
         # A bound such as 0.1 must hold the float32 nearest to it.
         slack = 1e-7 * (self.dtype.kind == "f")
-        return tuple((a - slack * abs(a), b + slack * abs(b)) for a, b in map(sorted, candidates))
+        ends = [sorted(own.tolist()) for own in candidates]
+        return tuple(
+            (a - slack * min(abs(a), 1e300), b + slack * min(abs(b), 1e300)) for a, b in ends
+        )
 
     @property
     def trusted(self) -> bool:

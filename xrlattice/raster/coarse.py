@@ -12,6 +12,7 @@ from xrlattice.core.types import Array
 from xrlattice.raster import georeference, label
 from xrlattice.raster.dims import is_longitude, role_of
 from xrlattice.raster.grid import Axis
+from xrlattice.raster.place import CORNER_OFFSET, place_of
 from xrlattice.raster.read import Raster
 
 _OF_FINE_CELLS = ("bounds", "actual_range")
@@ -34,22 +35,6 @@ def _coordinate(source: xr.DataArray, axis: Axis, block: int) -> xr.Variable:
     return xr.Variable(
         axis.dim, np.array([old.values[0] + step * centre for centre in centres]), attrs
     )
-
-
-def _transform(raster: Raster, blocks: dict[Hashable, int]) -> Array | None:
-    """The coarse grid's transform, from the coordinates where there are any."""
-    source, grid = raster.source, raster.grid
-    stored = georeference.stored_transform(source)
-    transform = np.eye(2, 3) if stored is None else stored.copy()
-    rotated, known = bool(transform[0, 1] or transform[1, 0]), stored is not None
-    for k, role in enumerate("xy"):
-        axis = next((axis for axis in grid.axes if role_of(source, axis.dim) == role), None)
-        if axis is not None and axis.labelled and not rotated:
-            step = axis.stored_step if axis.size > 1 or stored is None else transform[k, k]
-            transform[k, k], transform[k, 2], known = step, axis.stored_start - step / 2, True
-        if axis is not None:
-            transform[:, k] *= blocks[axis.dim]
-    return transform if known else None
 
 
 def _at_centres(raster: Raster, name: Hashable, blocks: dict[Hashable, int]) -> xr.Variable:
@@ -90,11 +75,13 @@ def coarse_coords(raster: Raster, block: Sequence[int]) -> dict[Hashable, Any]:
         by_role = {role_of(source, dim): size for dim, size in blocks.items()}
         attrs = coords[mapping].attrs
         control = georeference.coarser_control(attrs, by_role.get("y", 1), by_role.get("x", 1))
-        # Beside control points, the identity says that there is no transform.
-        stored = georeference.stored_transform(source)
-        unset = control and stored is not None and np.array_equal(stored, np.eye(2, 3))
-        if not unset and (transform := _transform(raster, blocks)) is not None:
-            attrs["GeoTransform"] = georeference.transform_text(transform)
+        place = place_of(source, grid.dims)
+        if place is not None and not georeference.has_only_control(source):
+            sides = [*(blocks.get(dim, 1) for dim in place.dims), 1]
+            attrs["GeoTransform"] = georeference.transform_text(place.matrix * sides)
+        if place is not None and CORNER_OFFSET in attrs and set(place.dims) <= blocks.keys():
+            for dim, offset in zip(place.dims, attrs.pop(CORNER_OFFSET), strict=True):
+                coords[dim] = coords[dim].copy(data=coords[dim].values + offset)
         attrs |= control
     return coords
 

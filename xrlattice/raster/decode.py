@@ -157,8 +157,10 @@ def read_values(data: xr.DataArray, name: str, meaning: Meaning) -> tuple[xr.Var
         data.attrs = {k: v for k, v in data.attrs.items() if k not in attributes.NODATA_ATTRS}
     variable = data.variable
     declared = Declared.of(data, name, unpack=meaning == Meaning.quantity)
-    if meaning == Meaning.quantity and (message := attributes.not_a_quantity(data, declared)):
-        warn(message)
+    if meaning == Meaning.quantity:
+        doubts = attributes.not_a_quantity(data, declared), attributes.inverted_scale(data, name)
+        for message in filter(None, doubts):
+            warn(message)
     defaults = (np.nan, declared.scale, declared.offset)
     numbers = [
         (xr.Variable((), default) if own is None else own).set_dims(variable.dims).values

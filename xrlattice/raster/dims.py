@@ -53,6 +53,10 @@ def is_longitude(data: xr.DataArray, dim: Hashable, geographic: bool | None) -> 
     return named or bool(geographic and role_of(data, dim) == "x")
 
 
+def is_rotated_longitude(data: xr.DataArray, dim: Hashable) -> bool:
+    return str(dim).lower() == "rlon" or _attribute(data, dim, "standard_name") == "grid_longitude"
+
+
 def lattice_dims(data: xr.DataArray, dims: Dims) -> tuple[Hashable, ...]:
     if dims is not None:
         named = tuple(dims) if isinstance(dims, Iterable) and not isinstance(dims, str) else (dims,)

@@ -26,13 +26,13 @@ def _linked(data: xr.DataArray) -> dict[str, list[str]]:
     return {name: coordinates.split() for name, coordinates in pairs if name in data.coords}
 
 
+def is_mapping(coordinate: xr.DataArray) -> bool:
+    return not coordinate.ndim and bool(_MARKS & coordinate.attrs.keys())
+
+
 def grid_mappings(data: xr.DataArray) -> list[Hashable]:
     """The coordinates that hold a CRS. Arithmetic drops the link to them, so look around too."""
-    found = [
-        n
-        for n, c in data.coords.items()
-        if n == "spatial_ref" or (not c.ndim and _MARKS & c.attrs.keys())
-    ]
+    found = [n for n, c in data.coords.items() if n == "spatial_ref" or is_mapping(c)]
     return list(dict.fromkeys([*_linked(data), *sorted(found, key=lambda n: n != "spatial_ref")]))
 
 
@@ -56,14 +56,14 @@ def grid_mapping_name(data: xr.DataArray) -> Hashable | None:
     return names[0] if names else None
 
 
-def _mapping_attrs(data: xr.DataArray) -> dict[Hashable, Any]:
+def mapping_attrs(data: xr.DataArray) -> dict[Hashable, Any]:
     name = grid_mapping_name(data)
     return {} if name is None else data.coords[name].attrs
 
 
 def is_geographic(data: xr.DataArray) -> bool | None:
     """None if there is no CRS to tell by."""
-    return _in_degrees(_mapping_attrs(data))
+    return _in_degrees(mapping_attrs(data))
 
 
 def coarser_control(attrs: Mapping[Hashable, Any], rows: int, columns: int) -> dict[Hashable, Any]:
@@ -86,12 +86,19 @@ def coarser_control(attrs: Mapping[Hashable, Any], rows: int, columns: int) -> d
 
 def stored_transform(data: xr.DataArray) -> Array | None:
     """The 2 × 3 matrix from (column, row, 1) at cell corners to map (x, y), if one is stored."""
-    text = _mapping_attrs(data).get("GeoTransform")
+    text = mapping_attrs(data).get("GeoTransform")
     try:
         numbers = text.split() if isinstance(text, str) else text
         return np.array(numbers, float).reshape(2, 3)[:, [1, 2, 0]]
     except (TypeError, ValueError):
         return None
+
+
+def has_only_control(data: xr.DataArray) -> bool:
+    """Beside control points or RPCs, the identity says that there is no transform."""
+    stored = stored_transform(data)
+    unset = stored is not None and np.array_equal(stored, np.eye(2, 3))
+    return unset and bool({"gcps", "rpcs"} & mapping_attrs(data).keys())
 
 
 def transform_text(transform: Array) -> str:

@@ -3,61 +3,87 @@
 from __future__ import annotations
 
 import threading
-from collections.abc import Mapping
+from collections.abc import Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import xarray as xr
 
 from xrlattice.raster import label
 from xrlattice.raster.dims import lattice_dims
-from xrlattice.raster.georeference import grid_mapping_name
+from xrlattice.raster.georeference import grid_mapping_name, has_only_control
 from xrlattice.raster.grid import x_comes_first
+from xrlattice.raster.place import SAME_PLACE, place_of, with_grid_mapping
 
 # Bands lie apart, so that each chunk writes whole tiles of its own.
 _CREATION = {
     "driver": "GTiff", "tiled": True, "blockxsize": 256, "blockysize": 256, "interleave": "band",
     "compress": "deflate", "predictor": 3, "bigtiff": "if_safer",
 }  # fmt: skip
-# Two grids are one if their corners agree to this share of a cell.
-_SAME_PLACE = 0.01
 
 
-def read(path: Path, chunks: Mapping[str, int] | None = None) -> xr.DataArray:
+class Header(NamedTuple):
+    """A file's tags, the `names` of its bands, which are `alpha`, and the `files` it reads."""
+
+    tags: dict[str, str]
+    names: list[str]
+    alpha: list[int]
+    has_palette: bool
+    cells: int
+    files: list[Path]
+
+
+def header_of(path: Path) -> Header:
+    import rasterio
+
+    with rasterio.open(path) as file:
+        kinds = [kind.name for kind in file.colorinterp]
+        return Header(
+            dict(file.tags()),
+            [name or "" for name in file.descriptions],
+            [k for k, kind in enumerate(kinds) if kind == "alpha"],
+            "palette" in kinds,
+            file.count * file.height * file.width,
+            list(map(Path, file.files)),
+        )
+
+
+def read(path: Path) -> xr.DataArray:
     """With NaN where its nodata value or its mask says so, and still packed."""
     import rioxarray
 
-    data = rioxarray.open_rasterio(path, masked=True, chunks=dict(chunks) if chunks else None)
+    data = rioxarray.open_rasterio(path, masked=True, cache=False)
     if not isinstance(data, xr.DataArray):
         raise ValueError("it holds several datasets")
     return data
 
 
-def tags_of(path: Path) -> dict[str, str]:
-    import rasterio
-
-    with rasterio.open(path) as file:
-        return dict(file.tags())
-
-
-def difference(ours: xr.DataArray, theirs: xr.DataArray) -> str | None:
-    """How the second's grid differs from the first's, if it does."""
-    if ours.shape != theirs.shape:
-        return f"its bands, rows and columns are {theirs.shape}, not {ours.shape}"
+def offset_between(ours: xr.DataArray, theirs: xr.DataArray) -> tuple[int, int] | str:
+    """The row and column at which the second begins in the first's grid; or why it is off it."""
     if ours.rio.crs != theirs.rio.crs:
         return f"its CRS is {theirs.rio.crs}, not {ours.rio.crs}"
-    first, second = (np.reshape(each.rio.transform(), (3, 3)) for each in (ours, theirs))
-    corners = np.array([[0, ours.sizes["x"], 0], [0, 0, ours.sizes["y"]], [1, 1, 1]])
-    if (offset := np.abs(np.linalg.solve(first, second @ corners) - corners).max()) > _SAME_PLACE:
-        return f"its corners lie up to {offset:.3g} cells away"
-    return None
+    first, second = (place_of(each) for each in (ours, theirs))
+    assert first is not None and second is not None
+    column, row = np.linalg.solve(
+        first.matrix[:, :2], second.matrix[:, 2] - first.matrix[:, 2]
+    ).round()
+    moved = np.column_stack([first.matrix[:, :2], first.on_map(column, row)])
+    if (apart := second.cells_from(moved)) > SAME_PLACE:
+        return (
+            f"its corners lie up to {apart:.3g} cells off, in cells of {abs(second.matrix[0, 0]):g}"
+        )
+    if "x" not in ours.coords and (row or column or ours.shape[1:] != theirs.shape[1:]):
+        return "they are rotated, and differ in extent"
+    return int(row), int(column)
 
 
 def writable(data: xr.DataArray) -> xr.DataArray:
     """Over (band, y, x). It refuses what a GeoTIFF cannot hold."""
     import rioxarray  # noqa: F401  (registers .rio)
+    from affine import Affine
 
+    data = with_grid_mapping(data)
     mapping, lattice = grid_mapping_name(data), lattice_dims(data, None)
     data = data.squeeze(
         [d for d in data.dims if d not in lattice and data.sizes[d] == 1], drop=True
@@ -72,7 +98,22 @@ def writable(data: xr.DataArray) -> xr.DataArray:
     label.link_grid_mapping(data, mapping)
     if data.ndim == 3 and data.dims[0] != "band":  # such as dates, which would else be lost
         data.attrs = data.attrs | {"long_name": tuple(map(str, data[data.dims[0]].to_index()))}
-    return data.rio.set_spatial_dims(x, y, inplace=True)
+    data = data.rio.set_spatial_dims(x, y, inplace=True)
+    if (place := place_of(data, lattice)) is None or has_only_control(data):
+        return data
+    # With no coordinates left, rioxarray writes the transform as it is given.
+    data = data.drop_vars([x, y], errors="ignore").rio.set_spatial_dims(x, y, inplace=True)
+    return data.rio.write_transform(Affine(*place.matrix.ravel()), inplace=True)
+
+
+def north_up(data: xr.DataArray) -> xr.DataArray:
+    """Few programs show a GeoTIFF rightly whose rows run northward, as those of NetCDF often do."""
+    place = place_of(data, lattice_dims(data, None))
+    if place is None or not all(dim in data.coords for dim in place.dims):
+        return data
+    wrong = place.matrix[0, 0] < 0, place.matrix[1, 1] > 0
+    each = zip(place.dims, wrong, strict=True)
+    return data.isel({dim: slice(None, None, -1) for dim, flips in each if flips})
 
 
 def write(data: xr.DataArray, path: Path) -> Any:
@@ -82,15 +123,31 @@ def write(data: xr.DataArray, path: Path) -> Any:
     return data.rio.to_raster(path, lock=lock, compute=False, recalc_transform=False, **_CREATION)
 
 
-def copy_tags(source: Path, target: Path) -> None:
-    """Those of the file and of each band that still hold, with the bands' names and units."""
+def copy_tags(source: Path, target: Path, bands: Sequence[int]) -> None:
+    """Those of the file and of these `bands` that still hold, with their names and units."""
     import rasterio
 
     with rasterio.open(source) as old, rasterio.open(target, "r+") as new:
-        for band in range(old.count + 1):
+        for band, own in enumerate([0, *bands]):
             new.update_tags(
-                band, **{k: v for k, v in old.tags(band).items() if label.still_holds(k)}
+                band, **{k: v for k, v in old.tags(own).items() if label.still_holds(k)}
             )
-        for band, name, unit in zip(old.indexes, old.descriptions, old.units, strict=True):
-            new.set_band_description(band, name or "")
-            new.set_band_unit(band, unit or "")
+        for band, own in enumerate(bands, 1):
+            new.set_band_description(band, old.descriptions[own - 1] or "")
+            new.set_band_unit(band, old.units[own - 1] or "")
+        if old.rpcs:
+            new.rpcs = old.rpcs
+
+
+def require_whole(path: Path) -> None:
+    """GDAL only logs an error that comes as it closes a file, such as that of a full disk."""
+    import rasterio
+
+    try:
+        with rasterio.open(path) as file:
+            for band in file.indexes:
+                for (row, column), window in file.block_windows(band):
+                    file.block_size(band, row, column)  # it raises if the block was never written
+                    file.read(band, window=window)
+    except (rasterio.errors.RasterioError, rasterio.errors.RasterBlockError):
+        raise OSError(f"{path.name} was not written whole. Check that the disk has room.") from None

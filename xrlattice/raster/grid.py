@@ -114,6 +114,8 @@ class Grid:
 def numeric(coordinate: xr.DataArray) -> Array | None:
     """A coordinate as floats, dates in days since 1970; None for labels that are not positions."""
     values = coordinate.values
+    if isinstance(coordinate.dtype, pd.DatetimeTZDtype):  # under pandas 2 its values are integers
+        values = coordinate.to_index().to_numpy()
     if (
         values.dtype.kind == "O"
         and values.size

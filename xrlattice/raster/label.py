@@ -27,7 +27,8 @@ _KEPT_COORD_ENCODING = {"units", "calendar"}
 
 def _is_plain(value: Any) -> bool:
     """Whether every file format can hold this as an attribute."""
-    items = value if isinstance(value, list | tuple) or np.ndim(value) == 1 else [value]
+    listed = type(value) in (list, tuple) or (isinstance(value, np.ndarray) and value.ndim == 1)
+    items = value if listed else [value]
     return isinstance(value, str) or all(
         isinstance(v, Real) and not isinstance(v, bool) for v in items
     )
@@ -76,6 +77,11 @@ def squared(units: str) -> str:
 
 def _clean(coordinate: xr.DataArray) -> xr.Variable:
     variable = coordinate.variable.copy(deep=False)
+    if variable.dtype == object and not isinstance(variable, xr.IndexVariable):
+        items = variable.values.ravel()
+        if any(item is None or isinstance(item, set | dict | list | tuple) for item in items):
+            texts = np.array(list(map(str, items)))  # no file holds such items of STAC's metadata
+            variable = variable.copy(data=texts.reshape(variable.shape))
     variable.encoding = {k: v for k, v in variable.encoding.items() if k in _KEPT_COORD_ENCODING}
     variable.attrs = {k: v for k, v in variable.attrs.items() if k != "bounds"}
     return variable

@@ -14,8 +14,9 @@ import xarray as xr
 from xrlattice.core.types import Array, Index
 from xrlattice.observations.transform import IDENTITY, Transform
 from xrlattice.raster.decode import Decoder, Meaning, read_values
-from xrlattice.raster.dims import Dims
+from xrlattice.raster.dims import Dims, lattice_dims
 from xrlattice.raster.grid import Boundary, Grid, numeric, read_grid
+from xrlattice.raster.place import with_grid_mapping, with_true_transform
 
 
 def _decoded(decode: Callable[[Array], Array], transform: Transform, stored: Array) -> Array:
@@ -195,6 +196,7 @@ def read_raster(
         )
         raise TypeError(f"The data is a {type(data).__name__}, not a DataArray. {remedy}")
     stored, decoder = read_values(data, "The data", meaning)
+    data = with_true_transform(with_grid_mapping(data), lattice_dims(data, dims))
     grid = read_grid(data, dims, boundary)
     if not data.size:
         raise ValueError(

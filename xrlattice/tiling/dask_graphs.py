@@ -338,11 +338,11 @@ def _cut(parts: Sequence[Sequence[Array]], block: Array, block_id: Any = None) -
     return block[..., *np.ix_(*own)]
 
 
-def compute_with_bar(tasks: Sequence[Any], title: str) -> None:
-    """All together, so that they share their work. Those that are done already are passed over."""
+def compute_with_bar(tasks: Sequence[Any], title: str) -> Sequence[Any]:
+    """All together, so that they share their work. Those that are done already stay as they are."""
     import dask
     from tqdm.dask import TqdmCallback
 
     # Its own pool, so that after an interrupt no task goes on writing while the caller cleans up.
     with ThreadPoolExecutor(cores()) as pool, TqdmCallback(desc=title, mininterval=1):
-        dask.compute(*filter(is_lazy, tasks), scheduler=pool)
+        return dask.compute(*tasks, scheduler=pool, traverse=False)

@@ -1,0 +1,88 @@
+"""The cloud mask of an input, and the area that is to be filled."""
+
+from __future__ import annotations
+
+from collections.abc import Hashable, Iterable, Sequence
+from pathlib import Path
+
+import numpy as np
+import xarray as xr
+
+from xrlattice.cli import products
+from xrlattice.cli.products import Codes
+from xrlattice.cli.source import Reading
+from xrlattice.inputs.polygons import read_polygons
+from xrlattice.raster.decode import Meaning
+from xrlattice.raster.read import read_raster
+
+VECTOR_SUFFIXES = {".gpkg", ".geojson", ".json", ".shp", ".fgb"}
+
+
+def mask_among(names: Iterable[Hashable], reading: Reading) -> Hashable | None:
+    """The variable or band that is the mask, if one is."""
+    names, known = list(names), {name.lower() for name in products.MASKS}
+    if reading.mask == "none":
+        return None
+    if reading.mask is not None:
+        if reading.mask not in names:
+            raise ValueError(
+                f"--mask {reading.mask} is no variable, band or part of the file names."
+            )
+        return reading.mask
+    found = [name for name in names if str(name).lower() in known]
+    if len(found) > 1:
+        raise ValueError(f"The input has the masks {found}. Choose one with --mask.")
+    if not found and (reading.clear or reading.cloud_bits):
+        raise ValueError("--clear and --cloud-bits say how to read a mask. Name it with --mask.")
+    return found[0] if found else None
+
+
+def codes_of(name: Hashable, reading: Reading) -> Codes:
+    if reading.clear and reading.cloud_bits:
+        raise ValueError("--clear and --cloud-bits are two ways to read the mask. Pass only one.")
+    known = {key.lower(): codes for key, codes in products.MASKS.items()}
+    codes = known.get(str(name).lower(), Codes())
+    if reading.clear or reading.cloud_bits:
+        return Codes(tuple(reading.clear), tuple(reading.cloud_bits), codes.fill)
+    return codes
+
+
+def masked(data: xr.DataArray, clear: xr.DataArray) -> xr.DataArray:
+    """Decoded data, with gaps where it is not clear."""
+    return data.copy(data=data.variable.where(clear.variable).transpose(*data.dims).data)
+
+
+def both(area: xr.DataArray, covered: xr.DataArray, like: xr.DataArray) -> xr.DataArray:
+    """Where two masks on the grid of `like` hold, however each is flipped."""
+    raster = read_raster(like, boundary="plane")
+    first, second = (raster.align(own, "--where", Meaning.mask).stored for own in (area, covered))
+    return xr.DataArray(first & second)
+
+
+def ever_covered(codes: xr.DataArray, rule: Codes, lattice: Sequence[Hashable]) -> xr.DataArray:
+    """Where some date has ground. The rest is the collar of the scenes, which is no gap."""
+    return rule.is_covered(codes).any([dim for dim in codes.dims if dim not in lattice]).compute()
+
+
+def inside_polygons(path: Path, like: xr.DataArray) -> xr.DataArray:
+    """The cells whose centres they hold."""
+    try:
+        import geopandas
+    except ImportError:
+        raise ImportError(
+            "Polygons need geopandas. Run: pip install geopandas exactextract"
+        ) from None
+    import rasterio.features
+    import shapely
+    from affine import Affine
+
+    try:
+        zones = geopandas.read_file(path)
+    except RuntimeError as error:
+        raise ValueError(f"Cannot read {path} as polygons: {error}") from error
+    raster = read_raster(like, boundary="plane")
+    cover, inside = read_polygons(raster, zones)[1], np.zeros(raster.grid.shape, np.uint8)
+    if cover.wkbs:
+        shapes = shapely.from_wkb(list(cover.wkbs))
+        rasterio.features.rasterize(shapes, out=inside, transform=Affine.scale(1, -1))
+    return xr.DataArray(inside > 0, dims=raster.grid.dims)

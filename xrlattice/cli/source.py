@@ -1,0 +1,77 @@
+"""The input of a command once it is open, and the options that say how to read it."""
+
+from __future__ import annotations
+
+import contextlib
+import dataclasses
+from collections.abc import Hashable, Iterator, Mapping, Sequence
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import xarray as xr
+
+# A larger input is read and filled in parts. Kriging so many cells at once takes 2 GB.
+LAZY_CELLS = 5_000_000
+
+
+@dataclasses.dataclass(frozen=True)
+class Reading:
+    """The flags of these names."""
+
+    variable: Sequence[str] = ()
+    nodata: float | None = None
+    mask: str | None = None
+    clear: Sequence[int] = ()
+    cloud_bits: Sequence[int] = ()
+    bands: Sequence[str] = ()
+    dates: str | None = None
+
+
+class Part(NamedTuple):
+    """An input file, the `cells` of the data that it holds, and the `bands` of it that those are."""
+
+    path: Path
+    cells: Mapping[Hashable, Any]
+    bands: Sequence[int] = ()
+
+
+@dataclasses.dataclass(frozen=True)
+class Source:
+    """GeoTIFFs give a DataArray, and other formats a Dataset.
+
+    If it is `dated`, it is filled jointly by default. `covered` is where it has ground at all.
+    `notes` tell the user what was found. It reads the `files`, as a VRT does others.
+    """
+
+    data: xr.DataArray | xr.Dataset
+    parts: Sequence[Part]
+    lazy: bool
+    dated: bool = False
+    covered: xr.DataArray | None = None
+    notes: Sequence[str] = ()
+    files: Sequence[Path] = ()
+    names: Sequence[Hashable] = ()
+    """The variables of a Dataset that are to be filled."""
+
+    @property
+    def rasters(self) -> list[xr.DataArray]:
+        return (
+            [self.data]
+            if isinstance(self.data, xr.DataArray)
+            else [self.data[k] for k in self.names]
+        )
+
+
+def is_large(cells: int) -> bool:
+    return cells > LAZY_CELLS
+
+
+@contextlib.contextmanager
+def opening(path: Path) -> Iterator[None]:
+    try:
+        yield
+    except Exception as error:  # each library has its own errors for a damaged file
+        reason = str(error.__cause__ or error).strip().splitlines() or [type(error).__name__]
+        raise ValueError(
+            f"Cannot read {path} as a whole GeoTIFF, NetCDF file or Zarr store: {reason[0]}"
+        ) from error

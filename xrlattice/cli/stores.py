@@ -1,0 +1,182 @@
+"""NetCDF files and Zarr stores: one, or one for each date."""
+
+from __future__ import annotations
+
+from collections.abc import Hashable, Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from xrlattice.cli import masks
+from xrlattice.cli.dates import dates_of
+from xrlattice.cli.source import Part, Reading, Source, is_large, opening
+from xrlattice.inputs.variables import TO_FILL, decoded, rasters_of
+from xrlattice.raster.dims import lattice_dims
+
+CLASSIC_NETCDF = b"CDF"
+
+
+def require_engine(kind: str) -> None:
+    engines = {"zarr": {"zarr"}, "netcdf": {"netcdf4", "h5netcdf"}}.get(kind)
+    if engines and not engines & xr.backends.list_engines().keys():
+        package = "zarr" if kind == "zarr" else "netCDF4"
+        raise ImportError(
+            f"This format needs {package}, which is not installed. Run: pip install {package}"
+        )
+
+
+def _require_whole(path: Path, data: xr.Dataset) -> None:
+    """A classic NetCDF file that is cut short would read as zeros."""
+    with path.open("rb") as file:
+        classic = file.read(3) == CLASSIC_NETCDF
+    sizes = (
+        v.size * np.dtype(v.encoding.get("dtype", v.dtype)).itemsize
+        for v in data.variables.values()
+    )
+    if classic and path.stat().st_size < sum(sizes):
+        raise OSError("it is shorter than its variables")
+
+
+def opened(path: Path, kind: str, group: str) -> tuple[xr.Dataset, list[str]]:
+    """With the variables that its other groups hold."""
+    require_engine(kind)
+    engine = "zarr" if kind == "zarr" else None
+    options: dict[str, Any] = {"engine": engine, "decode_coords": "all", "decode_timedelta": False}
+    with opening(path):
+        try:
+            groups = xr.open_groups(path, **options)
+        except ValueError:  # "months since" is no length of time, but the numbers serve
+            groups = xr.open_groups(path, decode_times=False, **options)
+        for own in groups.values() if kind == "netcdf" else ():
+            _require_whole(path, own)
+    groups = {key.strip("/."): own for key, own in groups.items()}
+    if group not in groups:
+        raise ValueError(
+            f"{path} has no group {group!r}. Choose from {sorted(filter(None, groups))}."
+        )
+    others = [
+        f"{key}/{name}".strip("/")
+        for key, own in groups.items()
+        if key != group
+        for name in own.data_vars
+    ]
+    data = groups[group]
+    above = [own for key, own in groups.items() if f"{group}/".startswith(f"{key}/") or not key]
+    inherited = {
+        k: c for own in above for k, c in own.coords.items() if set(c.dims) <= set(data.dims)
+    }
+    return data.assign_coords(
+        {k: c.variable for k, c in inherited.items() if k not in data.variables}
+    ), others
+
+
+def _joined(
+    paths: Sequence[Path], each: list[xr.Dataset], form: str | None
+) -> tuple[xr.Dataset, list[Part], str]:
+    """Along time, which comes from the files' names if they have none."""
+    dated_by = "the files' own times"
+    if not all("time" in own.coords for own in each):
+        dates, dated_by = dates_of(paths, [{}] * len(paths), form)
+        if dates is None:
+            raise ValueError("The files have no time, nor dates in their names. Pass --dates.")
+        each = [
+            own.assign_coords(time=np.datetime64(d, "ns"))
+            for own, d in zip(each, dates, strict=True)
+        ]
+    if len({own.time.attrs.get("units") for own in each}) > 1:
+        raise ValueError("The files count their times from different starts. Join them first.")
+    stops = np.cumsum([own.time.size for own in each]).tolist()
+    parts = [
+        Part(path, {"time": slice(stop - own.time.size, stop) if own.time.ndim else stop - 1})
+        for path, own, stop in zip(paths, each, stops, strict=True)
+    ]
+    which: Any = "minimal" if each[0].time.ndim else [k for k, v in each[0].items() if v.ndim > 1]
+    try:
+        return (
+            xr.concat(
+                each, "time", data_vars=which, coords="minimal", compat="override", join="exact"
+            ),
+            parts,
+            dated_by,
+        )
+    except ValueError as error:
+        raise ValueError(
+            f"The files are not on one grid, or differ in their variables: {error}"
+        ) from error
+
+
+def _without(variable: xr.DataArray, nodata: float) -> xr.DataArray:
+    """It is a stored value, which xarray has unpacked."""
+    scale, offset = variable.encoding.get("scale_factor"), variable.encoding.get("add_offset", 0)
+    if scale is None:
+        return variable.assign_attrs(missing_value=nodata + offset)
+    own = decoded(variable)
+    return masks.masked(own, ~(abs(own - (nodata * scale + offset)) < abs(scale) / 2))
+
+
+def _chosen(
+    data: xr.Dataset, path: Path, asked: Sequence[str], others: Sequence[str]
+) -> list[Hashable]:
+    if unknown := [name for name in asked if name not in data.data_vars]:
+        raise ValueError(
+            f"{path} has no variable {unknown[0]!r}. Choose from {[*data.data_vars, *others]}."
+        )
+    if others and not data.data_vars:
+        raise ValueError(
+            f"The variables of {path} are in groups. Pass --variable with one of {others}."
+        )
+    return list(asked) or rasters_of(data, None, ())[0]
+
+
+def open_stores(paths: Sequence[Path], kinds: Sequence[str], reading: Reading) -> Source:
+    split = [name.strip("/").rpartition("/") for name in reading.variable]
+    if len(groups := {group for group, _, _ in split} or {""}) > 1:
+        raise ValueError(f"--variable names the groups {sorted(groups)}. Fill one at a time.")
+    found = [opened(path, kind, *groups) for path, kind in zip(paths, kinds, strict=True)]
+    each, others, asked = [own for own, _ in found], found[0][1], [name for _, _, name in split]
+    lazy = is_large(len(each) * max((v.size for v in each[0].values()), default=0))
+    for k, (path, own) in enumerate(zip(paths, each, strict=True)):
+        with opening(path):
+            large = {
+                n: v.variable.chunk("auto")
+                for n, v in own.items()
+                if v.ndim > 1 and v.dtype.kind in "biuf"
+            }
+            each[k] = own.assign(large) if lazy else own.load()
+    data, parts, notes = each[0], [Part(paths[0], {})], []
+    if len(paths) > 1:
+        data, parts, dated_by = _joined(paths, each, reading.dates)
+        notes.append(f"The {data.sizes['time']} dates are from {dated_by}.")
+    mask = masks.mask_among([k for k in data.variables if k not in asked], reading)
+    names, covered = [n for n in _chosen(data, paths[0], asked, others) if n != mask], None
+    if not names:
+        raise ValueError(f"{paths[0]} holds only its mask. Pass a file with a variable to fill.")
+    lattice = lattice_dims(data[names[0]], None)
+    if reading.nodata is not None:
+        data = data.assign({name: _without(data[name], reading.nodata) for name in names})
+    if mask is not None:
+        rule = masks.codes_of(mask, reading)
+        clear = rule.is_clear(data[mask])
+        fitting = [name for name in names if set(clear.dims) <= set(data[name].dims)]
+        if not fitting:
+            raise ValueError(
+                f"The mask {mask} has the dims {clear.dims}, which no raster has all of."
+            )
+        data = data.assign({name: masks.masked(decoded(data[name]), clear) for name in fitting})
+        covered = masks.ever_covered(data[mask], rule, lattice)
+        notes.append(f"The mask is {mask}, in which {rule}.")
+    rest = [name for name in data.data_vars if name not in names]
+    if passed := [
+        str(n) for n in rest if not asked and n != mask and set(lattice) <= set(data[n].dims)
+    ]:
+        notes.append(
+            f"Left as they are, as masks or classes: {', '.join(passed)}. --variable fills one."
+        )
+    if others and not asked:
+        notes.append(f"Left out, as they are in groups: {', '.join(others)}. --variable fills one.")
+    data = data.drop_vars(rest) if asked else data
+    for name in data.data_vars:
+        data.variables[name].encoding[TO_FILL] = name in names
+    return Source(data, parts, lazy, len(paths) > 1, covered, notes, paths, names)
