@@ -28,7 +28,7 @@ class Reading:
 
 
 class Part(NamedTuple):
-    """An input file, the `cells` of the data that it holds, and the `bands` of it that those are."""
+    """An input file, and the `cells` of the data that are these `bands` of it."""
 
     path: Path
     cells: Mapping[Hashable, Any]
