@@ -16,8 +16,9 @@ TESTS = Path(__file__).parent
 # From the ground up. The architecture page must list them in this order.
 ORDER = [
     "core", "families", "compiled", "observations", "covariance", "scoring", "vecchia",
-    "fitting/likelihoods", "fitting", "kriging", "joint", "screening", "scenes", "spectra",
-    "estimators", "tiling", "raster", "plots", "inputs", "results", "drivers", "fill", "api", "cli",
+    "fitting/likelihoods", "fitting", "kriging", "joint", "joint_fitting", "screening", "scenes",
+    "spectra", "estimators", "tiling", "raster", "plots", "inputs", "results", "drivers", "fill",
+    "api", "cli",
 ]  # fmt: skip
 ONLY_IN = {
     "xarray": {"raster", "plots", "inputs", "results", "drivers", "fill", "api", "cli", "."},

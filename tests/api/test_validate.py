@@ -153,3 +153,21 @@ def test_a_series():
     found = data.lattice.validate(xl.CAR(1))
     assert found.table.index.tolist() == ["xrlattice"]
     assert len(found.plot()) == 3
+
+
+def test_a_tiled_fit_is_made_again_with_its_overlap():
+    data, hide = field(SMOOTH, (24, 24)), xr.DataArray(np.eye(24, dtype=bool), dims=("y", "x"))
+    given, again = (
+        own.lattice.fit(xl.CAR(1), tiles=12, overlap=5) for own in (data, data.where(~hide))
+    )
+    expected = data.where(~hide).lattice.krige(again).prediction - data
+    found = data.lattice.validate(given, hide=hide).to_dataset().error
+    assert rms(found - expected) < 1e-6
+
+
+def test_it_warns_of_classes_and_of_undeclared_nodata_as_krige_does():
+    data = field(SMOOTH, (24, 24), "cloud")
+    with pytest.warns(UserWarning, match="-9999"):
+        data.fillna(-9999).lattice.validate(SMOOTH)
+    with pytest.warns(UserWarning, match="classes"):
+        data.round().assign_attrs(flag_values=[0, 1]).lattice.validate(SMOOTH)

@@ -4,6 +4,7 @@ import geopandas
 import numpy as np
 import pytest
 import rasterio
+import rasterio.rpc
 import rasterio.shutil
 import rioxarray
 import shapely
@@ -259,3 +260,43 @@ def test_groups_bounds_months_and_an_older_zarr(lazy):
         found = xr.load_dataset(name, decode_times=False)
         assert found.z.notnull().all()
         assert found.time_bnds.equals(ds.time_bnds)
+
+
+@pytest.mark.parametrize("lazy", [False, True])
+def test_another_calendar_with_bounds_and_a_geotiff_that_gdal_made_of_it(lazy):
+    months = xr.date_range("2000-01-01", periods=3, freq="MS", calendar="noleap").values
+    ds = xr.concat([SCENE, SCENE + 1], "time").assign_coords(time=months[:2]).to_dataset(name="z")
+    ds["time_bnds"] = ("time", "nv"), [months[:2], months[1:]]
+    ds.time.attrs["bounds"], ds.time.encoding["units"] = "time_bnds", "days since 2000-01-01"
+    ds.to_netcdf("a.nc")
+    rasterio.shutil.copy("NETCDF:a.nc:z", "a.tif", driver="GTiff")
+    run("fill", "a.nc", "-o", "o.nc", lazy=lazy)
+    run("fill", "a.tif", "-o", "o.tif", lazy=lazy)
+    found = xr.load_dataset("o.nc")
+    assert np.array_equal(found.time_bnds, ds.time_bnds)
+    assert rms(values("o.tif")[:, ::-1] - found.z.values) < 0.01  # GDAL flips what has no axes
+    assert found.z.notnull().all()
+
+
+def test_a_scene_placed_by_rpcs_keeps_them_and_takes_a_screen():
+    ones, offsets = (
+        [1.0] + [0.0] * 19,
+        {"height": 100, "lat": 45, "long": 9, "line": 12, "samp": 15},
+    )
+    rpcs = rasterio.rpc.RPC(
+        **{f"{name}_{part}": value for name, value in offsets.items() for part in ("off", "scale")},
+        **{f"{dim}_{part}_coeff": ones for dim in ("line", "samp") for part in ("num", "den")},
+    )
+    with rasterio.open("a.tif", "w", "GTiff", 30, 24, 1, dtype="float32", rpcs=rpcs) as file:
+        file.write(SCENE.values, 1)
+    run("fill", "a.tif", "-o", "o.tif", "--screen", 2, "--repair")
+    assert rms(values("o.tif") - SCENE.lattice.interpolate(screen=2, repair=True).values) < 0.05
+    with rasterio.open("a.tif") as old, rasterio.open("o.tif") as new:
+        assert new.rpcs.to_dict() == old.rpcs.to_dict()
+
+
+def test_a_variable_that_is_named_like_a_mask_is_filled_when_asked_for():
+    xr.Dataset({"z": SCENE, "cloud_mask": SCENE}).to_netcdf("a.nc")
+    assert "masks or classes: cloud_mask" in run("fill", "a.nc", "-o", "o.nc").stderr
+    run("fill", "a.nc", "-o", "p.nc", "--variable", "cloud_mask")
+    assert np.array_equal(xr.load_dataset("p.nc").cloud_mask, xr.load_dataset("o.nc").z)

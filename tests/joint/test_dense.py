@@ -1,8 +1,10 @@
 """A known model against dense cokriging, with a covariance matrix built from its formula."""
 
+import geopandas
 import numpy as np
 import pytest
 import scipy.linalg
+import shapely
 import xarray as xr
 
 import xrlattice as xl
@@ -106,6 +108,27 @@ def test_block_means(case):
     deviations = np.sqrt(np.diag(weights @ case.errors @ weights.T))
     assert found.std_error.values.ravel() == pytest.approx(deviations, rel=0.08)
     assert rms((found.value.values.ravel() - weights @ case.mean.ravel()) / deviations) < 0.05
+
+
+def test_composites_of_cells_and_of_a_station(case):
+    """The first period has two dates, and the second one."""
+    weights = np.kron([[0.5, 0.5, 0], [0, 0, 1]], np.eye(np.prod(SHAPE)))
+    means = (weights @ case.mean.ravel()).reshape(2, *SHAPE)
+    deviations = np.sqrt(np.abs(np.diag(weights @ case.errors @ weights.T))).reshape(2, *SHAPE)
+    found = case.call("aggregate", block={"time": "20D"}, adaptive=False, tolerance=0.025)
+    gaps = found.n_obs.values < [[[2]], [[1]]]
+    assert found.value.values[~gaps] == pytest.approx(means[~gaps])
+    assert not found.std_error.values[~gaps].any()
+    assert rms((found.value.values - means)[gaps] / deviations[gaps]) < 0.025
+    assert rms(found.std_error.values[gaps] / deviations[gaps] - 1) < 0.04
+
+    station = geopandas.GeoSeries([shapely.Point(11.3, 0.8)])  # no date saw its cell
+    series = case.data.assign_coords(y=range(SHAPE[0]), x=range(SHAPE[1])).lattice.aggregate(
+        zones=station, model=case.fit, adaptive=False, **case.options
+    )
+    errors = case.deviations[:, 1, 11]
+    assert np.abs((series.value.values[:, 0] - case.mean[:, 1, 11]) / errors).max() < 0.05
+    assert series.std_error.values[:, 0] == pytest.approx(errors, rel=0.05)
 
 
 def test_residuals(case):

@@ -2,8 +2,7 @@
 
 from __future__ import annotations
 
-import dataclasses
-from collections.abc import Hashable
+from collections.abc import Hashable, Mapping
 from typing import Any
 
 import numpy as np
@@ -14,11 +13,12 @@ from xrlattice.fill import units
 from xrlattice.fill.call import AnyModel, Call
 from xrlattice.fill.placement import OnBlocks, OnZones, Placement
 from xrlattice.fill.plan import plan_for
-from xrlattice.fill.totals import Totals
-from xrlattice.inputs import options
+from xrlattice.fill.totals import Totals, over_dates
+from xrlattice.inputs import dates, options
+from xrlattice.inputs.dates import Dates, Times
+from xrlattice.inputs.geometries import are_geometries
 from xrlattice.inputs.joint import Joint
 from xrlattice.inputs.options import DEFAULT_TREND, Covariates, Sizes
-from xrlattice.inputs.polygons import are_polygons
 from xrlattice.inputs.screen import ScreenOption
 from xrlattice.inputs.transform import Bounds, level_of
 from xrlattice.inputs.weights import read_weights, warn_of_unequal_areas
@@ -35,7 +35,7 @@ from xrlattice.scoring.predictive import DEFAULT_LEVEL
 @also_on_datasets(on_grid=False)
 def aggregate(
     data: xr.DataArray,
-    block: Sizes | None = None,
+    block: Sizes | Mapping[Hashable, int | str] | None = None,
     model: AnyModel = None,
     *,
     zones: Any = None,
@@ -49,13 +49,14 @@ def aggregate(
     level: float | None = None,
     joint: Joint = None,
     screen: ScreenOption = None,
+    times: Times = None,
     dims: Dims = None,
     trend: str | None = DEFAULT_TREND,
     covariates: Covariates = None,
     boundary: Boundary = None,
     progress: bool | None = None,
 ) -> xr.Dataset:
-    """The best estimate of each block's or zone's mean, given every observed cell.
+    """The best estimate of each block's, zone's or period's mean, given every observed cell.
 
     Parameters
     ----------
@@ -63,13 +64,16 @@ def aggregate(
         Of a Dataset, each variable that is a raster of a quantity. See the manual for the names of
         the results.
     block : int, or a sequence or mapping with one per dim
-        In cells. Blocks start at the first stored cell, and the last may be partial.
+        In cells. Blocks start at the first stored cell, and the last may be partial. With `joint`
+        over time, the mapping may give that dim a frequency, as in ``{"time": "MS"}``. Each
+        period then sums up its dates, and dims that are not named keep their cells.
     model : None, Family, Model, Fit or JointFit
         As for `interpolate`. A raster with no gap to fill needs none, and is not fitted.
     zones : raster of labels, (zone, y, x) array, GeoDataFrame or GeoSeries, optional
-        Instead of `block`. A cell whose label is missing belongs to no zone. The array holds
-        booleans or fractions. Polygons may be in any CRS, count each cell by its exact cover, and
-        are labelled by their index. Those two kinds may overlap.
+        Instead of blocks of cells. A cell whose label is missing belongs to no zone. The array
+        holds booleans or fractions. Geometries may be in any CRS, and are labelled by their index.
+        A polygon counts each cell by its exact cover, a line by its length in the cell, and a point
+        takes its cell. All but labels may overlap.
     how : {"mean", "sum"}
     weights : raster or "area", optional
         Each cell's weight in a mean, or its factor in a sum. "area" is its true area in m².
@@ -77,7 +81,7 @@ def aggregate(
         Gaps where it is false are not filled, and do not count toward their block or zone.
     adaptive, tolerance, bounds, transform, level
         As for `krige`.
-    joint, screen
+    joint, screen, times
         As for `interpolate`. Distrusted cells are taken as gaps, and `n_obs` leaves them out.
     dims, trend, covariates, boundary, progress
         As for `fit`.
@@ -103,35 +107,45 @@ def aggregate(
 def _aggregate(call: Call) -> xr.Dataset:
     options.one_of("how", call.how, ["mean", "sum"])
     level, plan = level_of(call.level), plan_for(call)
-    raster, grid = plan.raster, plan.raster.grid
-    if are_polygons(call.block):
-        raise TypeError("The first argument is block=, a size in cells. Pass polygons as zones=.")
-    if (call.block is None) == (call.zones is None):
+    raster, grid = plan.given, plan.raster.grid
+    if are_geometries(call.block):
+        raise TypeError("The first argument is block=, a size in cells. Pass geometries as zones=.")
+    frequency, block = dates.split_block(call.block, plan.stack, grid.dims)
+    if frequency and not block and call.zones is not None:
+        block = None
+    if (block is None) == (call.zones is None):
         raise ValueError(
-            "Give either block= or zones=, and not both. With zones, pass the model as model=."
+            "Give either block= or zones=, and not both, unless block= has only periods. With "
+            "zones, pass the model as model=."
         )
+    wanted = plan.added.dates if plan.added else None
+    if frequency and plan.stack:
+        wanted = dates.in_periods(wanted or dates.own_dates(plan.stack), frequency)
+        numbers = wanted.numbers(plan.raster.source.sizes[wanted.dim])
+        plan = plan.with_settings(periods=tuple(numbers.tolist()))
     placement: Placement
     own: tuple[Hashable, ...]
-    if call.block is None:
-        coords, boxes, cover, layers = read_zones(raster, call.zones)
+    if block is None:
+        coords, boxes, cover, layers, lengths = read_zones(raster, call.zones)
         sides, own, placement = None, ("zone",), OnZones(cover)
     else:
-        sides, layers = options.per_dim("block", call.block, grid.dims), {}
-        own, coords, placement = (
-            grid.dims,
-            coarse.coarse_coords(raster, sides),
-            OnBlocks(sides, grid.shape),
-        )
+        sides, layers, lengths = options.per_dim("block", block, grid.dims), {}, False
+        own, coords = grid.dims, coarse.coarse_coords(raster, sides)
+        placement = OnBlocks(sides, grid.shape)
     weights, unit = read_weights(raster, call.weights), label.units_of(call.data)
     if weights is None and call.how == "mean":
         warn_of_unequal_areas(raster, sides or boxes)
     areas = weights if isinstance(weights, CellAreas) else None
     if call.how == "sum" and weights is not None:
         unit = f"{unit} {areas.units}" if unit and areas and areas.units else ""
-    masks = {**plan.masks, **layers, **({WEIGHTS: weights} if isinstance(weights, Layer) else {})}
-    plan = dataclasses.replace(plan, masks=masks).with_settings(repair=True, areas=areas)
+    unit = "" if call.how == "sum" and lengths else unit
+    plan = plan.with_masks({**layers, **({WEIGHTS: weights} if isinstance(weights, Layer) else {})})
+    plan, raster = plan.with_settings(repair=True, areas=areas), plan.raster
     sums = plan.run(Totals(raster.transform, sides), "aggregate", "Aggregating", placement)
-    return _label(raster, sums, call.how, unit, level, own, coords)
+    if wanted is not None:
+        axis = raster.stack_dims.index(wanted.dim) - len(raster.stack_dims) - len(own)
+        sums = {name: over_dates(array, axis, wanted.members) for name, array in sums.items()}
+    return _label(raster, sums, call.how, unit, level, own, coords, wanted)
 
 
 def _label(
@@ -142,6 +156,7 @@ def _label(
     level: float | None,
     own: tuple[Hashable, ...],
     coords: dict[Hashable, Any],
+    wanted: Dates | None,
 ) -> xr.Dataset:
     """From the sums of the outputs of `Totals`."""
     source = raster.source
@@ -154,11 +169,15 @@ def _label(
     }
     found = units.of_totals(sums, raster.transform, level, how, raster.dtype)
     fields = {key: (values, attrs[key]) for key, values in found.items()}
-    n_obs = sums["n_obs"].astype(np.int32 if raster.n_cells < 2**31 else np.int64)
+    most = raster.n_cells * (max(map(len, wanted.members)) if wanted else 1)
+    n_obs = sums["n_obs"].astype(np.int32 if most < 2**31 else np.int64)
     fields["n_obs"] = n_obs, label.described("number of observed cells")
+    replaced = raster.grid.dims
+    if wanted is not None:
+        replaced, coords = (*replaced, wanted.dim), coords | wanted.coords
     result = xr.Dataset(
         {key: ((*raster.stack_dims, *own), *field) for key, field in fields.items()},
-        label.coords_without(source, raster.grid.dims, mapped=False) | coords,
+        label.coords_without(source, replaced, mapped=False) | coords,
         label.transform_attrs(raster),
     )
     return coarse.georeferenced(

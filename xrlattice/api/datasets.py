@@ -12,7 +12,7 @@ import xarray as xr
 from xrlattice.core.exceptions import Status, warn
 from xrlattice.core.failures import IncompleteWarning
 from xrlattice.families.rational import Noise
-from xrlattice.inputs.joint import is_joint, joint_names
+from xrlattice.inputs.joint import is_joint, joint_names, time_coordinate
 from xrlattice.inputs.variables import (
     VARIABLE,
     decoded,
@@ -91,6 +91,21 @@ def _require_own_fits(model: Any, names: Sequence[Hashable]) -> None:
             )
 
 
+def _changes_dates(options: Mapping[str, Any]) -> bool:
+    block = options.get("block")
+    periods = isinstance(block, Mapping) and any(isinstance(own, str) for own in block.values())
+    return periods or options.get("times") is not None
+
+
+def _without_dates(options: Mapping[str, Any]) -> dict[str, Any]:
+    """For a variable that does not change with time."""
+    own = {key: value for key, value in options.items() if key != "times"}
+    if isinstance(block := own.get("block"), Mapping):
+        cells = {dim: size for dim, size in block.items() if not isinstance(size, str)}
+        own["block"] = cells or (1 if own.get("zones") is None else None)
+    return own
+
+
 def _filling_nothing(options: Mapping[str, Any]) -> dict[str, Any]:
     """Options that need no fit, and give results of the same form."""
     dropped = ("joint", "screen", "repair", "trend", "covariates")
@@ -131,6 +146,8 @@ def _results(
         # A variable that lacks the joint dims, such as a static one, is filled by itself.
         dims = [d for d in raster.dims if d not in lattice and (joint is True or d in named)]
         own["joint"] = None if isinstance(own.get("model"), JointFit) else dims or None
+        if joint and not dims:
+            own = _without_dates(own)
         if joint and not dims and own.get("screen") is None and own.get("repair") is True:
             own["repair"] = False  # nor is it screened
         own["dims"] = lattice
@@ -144,8 +161,11 @@ def _results(
     if not found:
         raise failed[0][0]
     for reason, sources, raster, own in failed:
-        warn(f"{reason} It is left as it is.", IncompleteWarning)
-        if not isinstance(found[0][1], Validation):
+        warn(
+            f"{reason} It is left {'out' if _changes_dates(own) else 'as it is'}.",
+            IncompleteWarning,
+        )
+        if not isinstance(found[0][1], Validation) and not _changes_dates(own):
             found.append((sources, function(raster, **_filling_nothing(own))))
     return lattice, found
 
@@ -171,9 +191,17 @@ def _of_variable(
         yield str(key), own
 
 
+def _without_old_dates(data: xr.Dataset, found: Any, joint: Any) -> xr.Dataset:
+    """What lies along the data's own dates, such as a cloud mask, has none of the result's."""
+    sources = [own for sources, _ in found for own in sources]
+    timed = {d for own in sources for d in own.dims if time_coordinate(own, d) is not None}
+    return data.drop_dims(list(timed if joint is True else timed & set(joint)))
+
+
 def _combined(
-    data: xr.Dataset, lattice: Sequence[Hashable], found: Any, *, on_grid: bool
+    data: xr.Dataset, rest: xr.Dataset, lattice: Sequence[Hashable], found: Any, *, on_grid: bool
 ) -> xr.Dataset:
+    """The results, beside the `rest` of the data that still applies."""
     variables: dict[Hashable, xr.DataArray] = {}
     for sources, result in found:
         result = result.to_dataset(name=_MAIN[0]) if isinstance(result, xr.DataArray) else result
@@ -186,18 +214,23 @@ def _combined(
                         "name. Drop or rename that."
                     )
                 links = data[source.name].attrs.get("ancillary_variables") if key in _MAIN else None
-                variables[name] = (
-                    values.assign_attrs(ancillary_variables=links) if links and on_grid else values
-                )
+                kept = links and on_grid and rest is data
+                variables[name] = values.assign_attrs(ancillary_variables=links) if kept else values
     if on_grid:
         # The results have the true transform, where the stored one had gone stale.
         fresh = {k: own[k].variable for own in variables.values() for k in grid_mappings(own)}
-        return data.assign_coords(fresh).assign({k: own.variable for k, own in variables.items()})
+        fresh |= {
+            name: coordinate.variable
+            for own in variables.values()
+            for name, coordinate in own.coords.items()
+            if name in data.coords and name not in rest.coords
+        }
+        return rest.assign_coords(fresh).assign({k: own.variable for k, own in variables.items()})
     results = xr.Dataset(variables, attrs=data.attrs)
-    kept = data.drop_dims(list(lattice))
+    rest = rest.drop_dims(list(lattice))
     # What describes the old grid, such as its transform, no longer applies.
     mappings = {name for sources, _ in found for name in grid_mappings(sources[0])}
-    return results.merge(kept.drop_vars(mappings, errors="ignore"), compat="override")
+    return results.merge(rest.drop_vars(mappings, errors="ignore"), compat="override")
 
 
 def also_on_datasets(
@@ -214,7 +247,10 @@ def also_on_datasets(
             data = with_grid_mappings(data)
             lattice, found = _results(function, data, dict(options))
             if not isinstance(found[0][1], Validation):
-                return _combined(data, lattice, found, on_grid=on_grid)
+                rest = data
+                if _changes_dates(dict(options)):
+                    rest = _without_old_dates(data, found, _joint_of(dict(options)))
+                return _combined(data, rest, lattice, found, on_grid=on_grid)
             if len(found) == 1 and len(found[0][0]) > 1:
                 return found[0][1]
             return VariableValidations(

@@ -13,6 +13,7 @@ from xrlattice.fill.call import AnyModel, Call
 from xrlattice.fill.plan import plan_for
 from xrlattice.fill.tasks import Denoise, Draws, Fill, Krige
 from xrlattice.inputs import options
+from xrlattice.inputs.dates import Times
 from xrlattice.inputs.joint import Joint
 from xrlattice.inputs.options import DEFAULT_TREND, Covariates, Seed
 from xrlattice.inputs.screen import ScreenOption
@@ -45,6 +46,7 @@ def interpolate(
     joint: Joint = None,
     screen: ScreenOption = None,
     repair: bool = False,
+    times: Times = None,
     dims: Dims = None,
     trend: str | None = DEFAULT_TREND,
     covariates: Covariates = None,
@@ -86,6 +88,9 @@ def interpolate(
         trusts all, as False does. A number distrusts that many cells around every gap.
     repair : bool
         Replace the distrusted cells too. Otherwise they come back as they were.
+    times : str or sequence of dates, optional
+        The dates of the result, with `joint` over time. A frequency such as ``"5D"`` counts from
+        the first date. Dates more than one usual step outside the data are left NaN.
     dims, trend, covariates, boundary, progress
         As for `fit`.
 
@@ -113,7 +118,7 @@ def _interpolate(call: Call) -> xr.DataArray:
     else:  # the mean in the data's units depends on the variance too
         outputs = plan.run(Krige(), "interpolate", "Filling")
         outputs = units.of_cells(outputs, raster.transform, None, raster.dtype)
-    return _filled(raster, outputs["prediction"], call.data.name)
+    return plan.on_dates(_filled(raster, outputs["prediction"], call.data.name))
 
 
 @also_on_datasets()
@@ -133,6 +138,7 @@ def krige(
     joint: Joint = None,
     screen: ScreenOption = None,
     repair: bool = False,
+    times: Times = None,
     dims: Dims = None,
     trend: str | None = DEFAULT_TREND,
     covariates: Covariates = None,
@@ -146,7 +152,7 @@ def krige(
     data : DataArray or Dataset
         Of a Dataset, each variable that is a raster of a quantity. See the manual for the names of
         the results.
-    model, where, max_distance, max_gap, tolerance, bounds, transform, joint, screen, repair
+    model, where, max_distance, max_gap, tolerance, bounds, transform, joint, screen, repair, times
         As for `interpolate`.
     adaptive : bool
         Scale the errors by the roughness of the data nearby, and calibrate them on hidden cells.
@@ -195,6 +201,7 @@ def _krige(call: Call) -> xr.Dataset:
             variables[name] = label.with_observed(raster, variables[name])
     flags = label.described("whether the cell was filled")
     variables["filled"] = label.on_grid(raster, outputs["filled"], "filled", flags)
+    variables = {name: plan.on_dates(own) for name, own in variables.items()}
     return xr.Dataset(variables, attrs=label.transform_attrs(raster))
 
 
@@ -214,6 +221,7 @@ def simulate(
     joint: Joint = None,
     screen: ScreenOption = None,
     repair: bool = False,
+    times: Times = None,
     dims: Dims = None,
     trend: str | None = DEFAULT_TREND,
     covariates: Covariates = None,
@@ -225,7 +233,7 @@ def simulate(
     Parameters
     ----------
     data : DataArray
-    model, where, max_distance, max_gap, tolerance, bounds, transform, joint, screen, repair
+    model, where, max_distance, max_gap, tolerance, bounds, transform, joint, screen, repair, times
         As for `interpolate`.
     adaptive : bool
         As for `krige`.
@@ -264,4 +272,4 @@ def _simulate(call: Call) -> xr.DataArray:
     draws = outputs["draws"]
     if not scale.is_identity:
         draws = units.of_values(draws, outputs["fillable"], scale, raster.dtype)
-    return _filled(raster, draws, call.data.name, ["draw"])
+    return plan.on_dates(_filled(raster, draws, call.data.name, ["draw"]))

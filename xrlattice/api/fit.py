@@ -60,6 +60,7 @@ def fit(
     bounds: Bounds = ...,
     transform: str | None = ...,
     dims: Dims = ...,
+    covariates: Covariates = ...,
     boundary: Boundary = ...,
     progress: bool | None = ...,
 ) -> JointFit: ...
@@ -108,7 +109,7 @@ def fit(
         of the data in its own units, so that those of different transforms compare.
     joint : str, sequence of str or True, optional
         Stack dims whose slices are modelled together, by their coherence at each scale. True takes
-        them all. It takes no `family`, `method`, `tiles`, `trend` or `covariates`.
+        them all. It takes no `family`, `method`, `tiles` or `trend`.
     screen : None, False or float
         As for `interpolate`. The fit leaves the distrusted cells out. It does not remember them, so
         give a fill the same option.
@@ -118,7 +119,9 @@ def fit(
     trend : {"constant", "linear", "quadratic", None}
         The polynomial part of the mean, centred on the middle of the raster. None is zero.
     covariates : Dataset or mapping of rasters, optional
-        Further regressors of the mean, on the data's grid.
+        Other rasters on the data's grid that help to explain it, such as elevation. They are
+        regressors of the mean. With `joint` they are further layers instead, and so may have gaps,
+        and dates of their own.
     boundary : {"plane", "torus", "dirichlet", "neumann"} or mapping of dims to those, optional
         By default the plane, with a longitude that spans 360° wrapped. The last two, zero outside
         and reflection, are for fitting a `CAR`, which then predicts as it would on the plane.
@@ -144,9 +147,9 @@ def fit(
         refuse(
             family=family is not None, method=method != "ml", tiles=tiles is not None,
             overlap=overlap != 0, window=window != "daniell", width=width is not None,
-            taper=taper is not None, trend=trend != "constant", covariates=covariates is not None,
+            taper=taper is not None, trend=trend != "constant",
         )  # fmt: skip
-        layers = read_joint(data, joint, dims, boundary)
+        layers = read_joint(data, joint, dims, boundary).with_covariates(covariates)
         scale = transform_for(layers.raster, bounds, transform, stay_lazy=False)
         trusted = with_wider_gaps(layers.raster.transformed(scale), rims)
         screens = rims is None and layers.over_time

@@ -59,7 +59,14 @@ def _refitted(call: Call) -> Call:
     if call.trend is DEFAULT_TREND:
         call = dataclasses.replace(call, trend=options.trend_of(info.mean_model))
     shared = {name: getattr(call, name) for name in _OPTIONS_OF_FIT}
-    again = fit(call.data, model.family, method=info.method, tiles=info.tiles or None, **shared)
+    again = fit(
+        call.data,
+        model.family,
+        method=info.method,
+        tiles=info.tiles or None,
+        overlap=info.overlap or 0,
+        **shared,
+    )
     return dataclasses.replace(call, model=again)
 
 
@@ -162,13 +169,21 @@ def _validate(call: Call) -> Validation:
         )
 
     hazy = np.where(hidden, np.nan, (truth + haze).clip(np.nanmin(truth), np.nanmax(truth)))
-    regressors = options.read_covariates(raster, call.covariates)
+    regressors = (
+        stack.with_covariates(call.covariates).covariates
+        if stack
+        else options.read_covariates(raster, call.covariates)
+    )
     rest = dataclasses.replace(
         call,
         data=labelled(hazy.astype(raster.dtype)),
         joint=stack.dims if stack and stack.dims else None,
         dims=raster.grid.dims,
-        covariates={k: labelled(steps.read(a, window)) for k, a in regressors.items()} or None,
+        covariates={
+            name: xr.DataArray(steps.read(layer, window), dims=layer.stored.dims)
+            for name, layer in regressors.items()
+        }
+        or None,
         boundary=boundaries,
         where=labelled(fillable) if masks else None,
         max_gap=None,  # `where` has it, and the hidden gaps may be of any size

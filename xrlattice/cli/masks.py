@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Hashable, Iterable, Sequence
-from pathlib import Path
+from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -11,11 +11,10 @@ import xarray as xr
 from xrlattice.cli import products
 from xrlattice.cli.products import Codes
 from xrlattice.cli.source import Reading
-from xrlattice.inputs.polygons import read_polygons
+from xrlattice.inputs import polygons
+from xrlattice.inputs.geometries import read_geometries
 from xrlattice.raster.decode import Meaning
 from xrlattice.raster.read import read_raster
-
-VECTOR_SUFFIXES = {".gpkg", ".geojson", ".json", ".shp", ".fgb"}
 
 
 def mask_among(names: Iterable[Hashable], reading: Reading) -> Hashable | None:
@@ -64,25 +63,20 @@ def ever_covered(codes: xr.DataArray, rule: Codes, lattice: Sequence[Hashable]) 
     return rule.is_covered(codes).any([dim for dim in codes.dims if dim not in lattice]).compute()
 
 
-def inside_polygons(path: Path, like: xr.DataArray) -> xr.DataArray:
+def inside_polygons(zones: Any, like: xr.DataArray) -> xr.DataArray:
     """The cells whose centres they hold."""
-    try:
-        import geopandas
-    except ImportError:
-        raise ImportError(
-            "Polygons need geopandas. Run: pip install geopandas exactextract"
-        ) from None
     import rasterio.features
     import shapely
     from affine import Affine
 
-    try:
-        zones = geopandas.read_file(path)
-    except RuntimeError as error:
-        raise ValueError(f"Cannot read {path} as polygons: {error}") from error
     raster = read_raster(like, boundary="plane")
-    cover, inside = read_polygons(raster, zones)[1], np.zeros(raster.grid.shape, np.uint8)
-    if cover.wkbs:
-        shapes = shapely.from_wkb(list(cover.wkbs))
+    found, inside = read_geometries(raster, zones), np.zeros(raster.grid.shape, np.uint8)
+    if wkbs := polygons.cover_of(raster, found.place, found.polygons, found.crs).wkbs:
+        shapes = shapely.from_wkb(list(wkbs))
         rasterio.features.rasterize(shapes, out=inside, transform=Affine.scale(1, -1))
+    if not inside.any():
+        raise ValueError(
+            "No polygon of --where holds a cell of the input. Check that it has polygons, and that "
+            "both have the right CRS."
+        )
     return xr.DataArray(inside > 0, dims=raster.grid.dims)

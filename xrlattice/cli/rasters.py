@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import dataclasses
 import re
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -14,8 +14,10 @@ import xarray as xr
 from xrlattice.cli import masks
 from xrlattice.cli.collection import Collection, Member, collect
 from xrlattice.cli.dates import dates_in
+from xrlattice.cli.products import Codes
 from xrlattice.cli.source import Part, Reading, Source, is_large, opening
 from xrlattice.core.exceptions import warn
+from xrlattice.core.types import Array
 from xrlattice.inputs.variables import decoded, stacked
 from xrlattice.raster import geotiff
 from xrlattice.raster.geotiff import Header
@@ -206,37 +208,45 @@ def _notes(found: Collection, data: xr.DataArray) -> list[str]:
     return notes
 
 
+class _MaskFiles:
+    """The mask of each date. Each is read once for all the bands that have one extent."""
+
+    def __init__(self, paths: Mapping[Any, Path], rule: Codes, *, lazy: bool) -> None:
+        self._paths, self._rule, self._lazy = paths, rule, lazy
+        self._clear: dict[Any, xr.DataArray] = {}
+
+    def applied(self, layer: xr.DataArray, time: Any, covered: Array) -> xr.DataArray:
+        """It also marks the layer's cells that the sensor `covered`."""
+        key, path = (time, layer.rio.bounds(), layer.shape[1:]), self._paths[time]
+        if key not in self._clear:
+            codes = _on_grid_of(read(path, lazy=self._lazy), layer, path)
+            self._clear[key] = self._rule.is_clear(codes)
+            covered |= self._rule.is_covered(codes).values
+        return masks.masked(layer, self._clear[key])
+
+
 def open_many(paths: Sequence[Path], reading: Reading) -> Source:
     headers = {path: header_of(path) for path in paths}
-    found = collect(
-        paths, [headers[p].tags for p in paths], reading.mask, reading.bands, reading.dates
-    )
-    members, of_dates = found.members, _mask_files(found, headers)
+    tags = [headers[path].tags for path in paths]
+    found = collect(paths, tags, reading.mask, reading.bands, reading.dates)
+    members, rule = found.members, masks.codes_of(found.mask_name, reading)
     lazy = is_large(sum(headers[member.path].cells for member in members))
+    mask_files = _MaskFiles(_mask_files(found, headers), rule, lazy=lazy) if found.masks else None
     own = dataclasses.replace(reading, mask="none") if found.mask_name else reading
     files = [_file(m.path, headers[m.path], own, lazy=lazy) for m in members]
     windows = _union([m.path for m in members], [file.data for file in files])
     sizes = {dim: max(window[dim].stop for window in windows) for dim in "yx"}
-    rule, layers, notes = masks.codes_of(found.mask_name, reading), [], list[str]()
-    covered = np.zeros(tuple(sizes.values()), bool)
-    read_masks: dict[Any, xr.DataArray] = {}
+
+    layers, notes, covered = [], list[str](), np.zeros(tuple(sizes.values()), bool)
     for member, file, window in zip(members, files, windows, strict=True):
-        layer, notes = _masked(file, own)
-        key = member.time, window["y"].start, window["x"].start, layer.shape[1:]
-        if of_dates and key not in read_masks:
-            codes = _on_grid_of(
-                read(of_dates[member.time], lazy=lazy), layer, of_dates[member.time]
-            )
-            read_masks[key] = rule.is_clear(codes)
-            covered[window["y"], window["x"]] |= rule.is_covered(codes).values
-        if of_dates:
-            layer, notes = (
-                masks.masked(layer, read_masks[key]),
-                [f"The masks are the {found.mask_name} files, in which {rule}."],
-            )
+        (layer, notes), cells = _masked(file, own), (window["y"], window["x"])
+        if mask_files is None:
+            covered[cells] = True
         else:
-            covered[window["y"], window["x"]] = True
+            layer = mask_files.applied(layer, member.time, covered[cells])
+            notes = [f"The masks are the {found.mask_name} files, in which {rule}."]
         layers.append(_padded(layer, window, sizes))
+
     data, places = _stacked(members, layers)
     parts = [
         Part(member.path, place | window, file.bands)

@@ -10,6 +10,10 @@ from typing import Any, NamedTuple
 
 import xarray as xr
 
+from xrlattice.inputs.joint import time_coordinate
+from xrlattice.raster import geotiff
+from xrlattice.raster.dims import lattice_dims
+
 # A larger input is read and filled in parts. Kriging so many cells at once takes 2 GB.
 LAZY_CELLS = 5_000_000
 
@@ -28,7 +32,10 @@ class Reading:
 
 
 class Part(NamedTuple):
-    """An input file, and the `cells` of the data that are these `bands` of it."""
+    """An input file, and the `cells` of the data that are these `bands` of it.
+
+    For a result on other dates or cells, it is only a name for some of those.
+    """
 
     path: Path
     cells: Mapping[Hashable, Any]
@@ -60,6 +67,24 @@ class Source:
             if isinstance(self.data, xr.DataArray)
             else [self.data[k] for k in self.names]
         )
+
+    @property
+    def time_dim(self) -> Hashable | None:
+        first = self.rasters[0]
+        stack = [dim for dim in first.dims if dim not in lattice_dims(first, None)]
+        dims = sorted(stack, key=lambda dim: dim != "time")
+        return next((dim for dim in dims if time_coordinate(first, dim) is not None), None)
+
+    def to_work_on(self, *, one: bool) -> xr.DataArray | xr.Dataset:
+        """For a GeoTIFF it must be `one` raster."""
+        if not one or isinstance(self.data, xr.DataArray):
+            return self.data
+        if len(self.names) > 1:
+            raise ValueError(
+                f"A GeoTIFF holds one variable, and the input has {self.names}. Pass --variable."
+            )
+        geotiff.writable(data := self.rasters[0])
+        return data
 
 
 def is_large(cells: int) -> bool:

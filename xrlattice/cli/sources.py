@@ -7,7 +7,7 @@ from pathlib import Path
 
 import xarray as xr
 
-from xrlattice.cli import masks, rasters, stores
+from xrlattice.cli import masks, rasters, stores, vectors
 from xrlattice.cli.source import Reading, Source
 
 _HDF5 = b"\x89HDF"
@@ -45,22 +45,24 @@ def open_source(paths: Sequence[Path], reading: Reading) -> Source:
     )
 
 
+def raster_beside(source: Source, path: Path, flag: str) -> xr.DataArray:
+    """The one raster of a file, which should lie on the source's grid."""
+    if (kind := kind_of(path)) == "geotiff":
+        found = rasters.read(path, lazy=source.lazy).squeeze(drop=True)
+        return found.rename(dict(zip(found.dims[-2:], source.rasters[0].dims[-2:], strict=True)))
+    variables = stores.opened(path, kind, "")[0]
+    if len(names := [name for name, own in variables.items() if own.ndim > 1]) != 1:
+        raise ValueError(f"{flag} needs a file with one raster, and {path} has {names}.")
+    return variables[names[0]].load()
+
+
 def area_to_fill(source: Source, path: Path | None) -> xr.DataArray | None:
     """The source's own ground, within any polygons or raster at this `path`."""
     if path is None:
         return source.covered
     like = source.rasters[0]
-    if path.suffix.lower() in masks.VECTOR_SUFFIXES and path.exists():
-        area = masks.inside_polygons(path, like)
-    elif (kind := kind_of(path)) == "geotiff":
-        area = rasters.read(path, lazy=source.lazy).squeeze(drop=True)
-        area = area.rename(dict(zip(area.dims[-2:], like.dims[-2:], strict=True)))
+    if vectors.holds_geometries(path):
+        area = masks.inside_polygons(vectors.read(path), like)
     else:
-        found = stores.opened(path, kind, "")[0]
-        if len(names := [name for name, own in found.items() if own.ndim > 1]) != 1:
-            raise ValueError(f"--where needs a file with one raster, and {path} has {names}.")
-        area = found[names[0]].load()
-    area = area.fillna(0) != 0
-    if source.covered is None:
-        return area
-    return masks.both(area, source.covered, like)
+        area = raster_beside(source, path, "--where").fillna(0) != 0
+    return area if source.covered is None else masks.both(area, source.covered, like)

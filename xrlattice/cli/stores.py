@@ -11,6 +11,7 @@ import xarray as xr
 
 from xrlattice.cli import masks
 from xrlattice.cli.dates import dates_of
+from xrlattice.cli.products import Codes
 from xrlattice.cli.source import Part, Reading, Source, is_large, opening
 from xrlattice.inputs.variables import TO_FILL, decoded, rasters_of
 from xrlattice.raster.dims import lattice_dims
@@ -130,25 +131,48 @@ def _chosen(
     return list(asked) or rasters_of(data, None, ())[0]
 
 
+def _read(data: xr.Dataset, path: Path, *, lazy: bool) -> xr.Dataset:
+    """Only rasters of numbers get chunks: dask cannot size those of cftime's dates."""
+    with opening(path):
+        if not lazy:
+            return data.load()
+        large = {n: v for n, v in data.items() if v.ndim > 1 and v.dtype.kind in "biuf"}
+        return data.assign({name: own.variable.chunk("auto") for name, own in large.items()})
+
+
+def _masked(data: xr.Dataset, names: Sequence[Hashable], mask: Hashable, rule: Codes) -> xr.Dataset:
+    clear = rule.is_clear(data[mask])
+    fitting = [name for name in names if set(clear.dims) <= set(data[name].dims)]
+    if not fitting:
+        raise ValueError(f"The mask {mask} has the dims {clear.dims}, which no raster has all of.")
+    return data.assign({name: masks.masked(decoded(data[name]), clear) for name in fitting})
+
+
+def _left_alone(classes: Sequence[Hashable], in_groups: Sequence[str]) -> list[str]:
+    reasons = {
+        "Left as they are, as masks or classes": classes,
+        "Left out, as they are in groups": in_groups,
+    }
+    return [
+        f"{reason}: {', '.join(map(str, names))}. --variable fills one."
+        for reason, names in reasons.items()
+        if names
+    ]
+
+
 def open_stores(paths: Sequence[Path], kinds: Sequence[str], reading: Reading) -> Source:
     split = [name.strip("/").rpartition("/") for name in reading.variable]
     if len(groups := {group for group, _, _ in split} or {""}) > 1:
         raise ValueError(f"--variable names the groups {sorted(groups)}. Fill one at a time.")
     found = [opened(path, kind, *groups) for path, kind in zip(paths, kinds, strict=True)]
-    each, others, asked = [own for own, _ in found], found[0][1], [name for _, _, name in split]
-    lazy = is_large(len(each) * max((v.size for v in each[0].values()), default=0))
-    for k, (path, own) in enumerate(zip(paths, each, strict=True)):
-        with opening(path):
-            large = {
-                n: v.variable.chunk("auto")
-                for n, v in own.items()
-                if v.ndim > 1 and v.dtype.kind in "biuf"
-            }
-            each[k] = own.assign(large) if lazy else own.load()
+    (first, others), asked = found[0], [name for _, _, name in split]
+    lazy = is_large(len(paths) * max((own.size for own in first.values()), default=0))
+    each = [_read(own, path, lazy=lazy) for path, (own, _) in zip(paths, found, strict=True)]
     data, parts, notes = each[0], [Part(paths[0], {})], []
     if len(paths) > 1:
         data, parts, dated_by = _joined(paths, each, reading.dates)
         notes.append(f"The {data.sizes['time']} dates are from {dated_by}.")
+
     mask = masks.mask_among([k for k in data.variables if k not in asked], reading)
     names, covered = [n for n in _chosen(data, paths[0], asked, others) if n != mask], None
     if not names:
@@ -158,25 +182,16 @@ def open_stores(paths: Sequence[Path], kinds: Sequence[str], reading: Reading) -
         data = data.assign({name: _without(data[name], reading.nodata) for name in names})
     if mask is not None:
         rule = masks.codes_of(mask, reading)
-        clear = rule.is_clear(data[mask])
-        fitting = [name for name in names if set(clear.dims) <= set(data[name].dims)]
-        if not fitting:
-            raise ValueError(
-                f"The mask {mask} has the dims {clear.dims}, which no raster has all of."
-            )
-        data = data.assign({name: masks.masked(decoded(data[name]), clear) for name in fitting})
+        data = _masked(data, names, mask, rule)
         covered = masks.ever_covered(data[mask], rule, lattice)
         notes.append(f"The mask is {mask}, in which {rule}.")
+
     rest = [name for name in data.data_vars if name not in names]
-    if passed := [
-        str(n) for n in rest if not asked and n != mask and set(lattice) <= set(data[n].dims)
-    ]:
-        notes.append(
-            f"Left as they are, as masks or classes: {', '.join(passed)}. --variable fills one."
-        )
-    if others and not asked:
-        notes.append(f"Left out, as they are in groups: {', '.join(others)}. --variable fills one.")
-    data = data.drop_vars(rest) if asked else data
+    if asked:
+        data = data.drop_vars(rest)
+    else:
+        classes = [n for n in rest if n != mask and set(lattice) <= set(data[n].dims)]
+        notes += _left_alone(classes, others)
     for name in data.data_vars:
         data.variables[name].encoding[TO_FILL] = name in names
     return Source(data, parts, lazy, len(paths) > 1, covered, notes, paths, names)

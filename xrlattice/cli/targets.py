@@ -3,20 +3,23 @@
 from __future__ import annotations
 
 import contextlib
+import functools
 import os
 import tempfile
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
 import xarray as xr
 
+from xrlattice.cli import vectors
 from xrlattice.cli.dates import relative
 from xrlattice.cli.source import Source
-from xrlattice.cli.sources import is_zarr
+from xrlattice.cli.sources import is_zarr, kind_of
 from xrlattice.cli.stores import require_engine
 from xrlattice.inputs.variables import TO_FILL
 from xrlattice.raster import geotiff
+from xrlattice.tiling import dask_graphs
 
 _FORMATS = {
     ".tif": "geotiff",
@@ -40,7 +43,7 @@ def _format(path: Path) -> str:
     return kind
 
 
-def is_folder(target: Path, inputs: Sequence[Path]) -> bool:
+def _is_folder(target: Path, inputs: Sequence[Path]) -> bool:
     """Whether it is to get a file for each input. It refuses what can be no output."""
     if len(inputs) > 1 and (
         target.suffix.lower() not in _FORMATS
@@ -57,7 +60,7 @@ def is_folder(target: Path, inputs: Sequence[Path]) -> bool:
     return False
 
 
-def beside(target: Path, ending: str, *, folder: bool) -> Path:
+def _beside(target: Path, ending: str, *, folder: bool) -> Path:
     target = target.resolve()
     return (
         target.with_name(f"{target.name}_{ending}")
@@ -66,7 +69,7 @@ def beside(target: Path, ending: str, *, folder: bool) -> Path:
     )
 
 
-def files_in(folder: Path, source: Source) -> list[Path]:
+def _files_in(folder: Path, source: Source) -> list[Path]:
     """One with the name of each input. Those of one name keep their folders."""
     paths = [part.path for part in source.parts]
     same = len({path.name for path in paths}) < len(paths)
@@ -89,7 +92,7 @@ def _overlap(first: Path, second: Path) -> bool:
     return same or first.is_relative_to(second) or second.is_relative_to(first)
 
 
-def require_free(files: Sequence[Path], inputs: Sequence[Path], *, overwrite: bool) -> None:
+def _require_free(files: Sequence[Path], inputs: Sequence[Path], *, overwrite: bool) -> None:
     taken: set[Path] = set()
     for file in files:
         if any(_overlap(file, path) for path in inputs):
@@ -97,7 +100,7 @@ def require_free(files: Sequence[Path], inputs: Sequence[Path], *, overwrite: bo
         if file.resolve() in taken:
             raise ValueError(f"Two outputs would both be {file}. Give each a name of its own.")
         taken.add(file.resolve())
-        if file.is_dir() and not (_format(file) == "zarr" and is_zarr(file)):
+        if file.is_dir() and not (file.suffix.lower() == ".zarr" and is_zarr(file)):
             raise ValueError(
                 f"The output {file} is a folder but no Zarr store. Choose another path."
             )
@@ -106,7 +109,7 @@ def require_free(files: Sequence[Path], inputs: Sequence[Path], *, overwrite: bo
 
 
 @contextlib.contextmanager
-def written_aside(files: Sequence[Path], *, new_folders: bool) -> Iterator[Mapping[Path, Path]]:
+def _written_aside(files: Sequence[Path], *, new_folders: bool) -> Iterator[Mapping[Path, Path]]:
     """Where to write each file. All are moved into place at the end, or none is."""
     with contextlib.ExitStack() as stack:
         aside: dict[Path, Path] = {}
@@ -129,7 +132,7 @@ def written_aside(files: Sequence[Path], *, new_folders: bool) -> Iterator[Mappi
             if file.is_dir() and not file.is_symlink():  # a folder cannot be renamed onto another
                 file.rename(written.with_name(f"{file.name}.old"))
             written.replace(file)
-            for ending in _SIDECARS * is_geotiff(file):
+            for ending in _SIDECARS * _is_geotiff(file):
                 new, old = Path(f"{written}{ending}"), Path(f"{file}{ending}")
                 new.replace(old) if new.exists() else old.unlink(missing_ok=True)
 
@@ -138,7 +141,7 @@ def _as_dataset(data: xr.DataArray | xr.Dataset) -> xr.Dataset:
     """Bands that have names become variables."""
     if isinstance(data, xr.Dataset):
         return data
-    if "band" in data.dims and data.band.dtype.kind in "OU":
+    if "band" in data.coords and data.band.ndim and data.band.dtype.kind in "OU":
         result = data.to_dataset("band")
         for variable in result.values():
             variable.encoding = dict(data.encoding)
@@ -148,7 +151,7 @@ def _as_dataset(data: xr.DataArray | xr.Dataset) -> xr.Dataset:
 
 
 def _write(data: xr.DataArray | xr.Dataset, path: Path, *, lazy: bool) -> Any:
-    if is_geotiff(path):
+    if _is_geotiff(path):
         assert isinstance(data, xr.DataArray)
         return geotiff.write(data, path)
     dataset = _as_dataset(data).copy()
@@ -170,33 +173,106 @@ def _write(data: xr.DataArray | xr.Dataset, path: Path, *, lazy: bool) -> Any:
     return dataset.to_netcdf(path, compute=False) if lazy else dataset.to_netcdf(path)
 
 
-def write(
-    data: xr.DataArray | xr.Dataset, paths: Sequence[Path], source: Source, *, apart: bool
-) -> list[Any]:
-    """Begin to write, whole or each part `apart`, and give what is left to compute."""
-    if not apart:
-        data = data.sortby("time") if len(source.parts) > 1 else data
-        if (
-            isinstance(source.data, xr.Dataset)
-            and isinstance(data, xr.DataArray)
-            and is_geotiff(paths[0])
-        ):
-            data = geotiff.north_up(data)
-        return [_write(data, paths[0], lazy=source.lazy)]
-    drop = isinstance(data, xr.DataArray)
-    pieces = (data.isel(part.cells, drop=drop) for part in source.parts)
-    return [_write(own, path, lazy=source.lazy) for own, path in zip(pieces, paths, strict=True)]
+def _begin_writing(data: Any, paths: Sequence[Path], source: Source, *, apart: bool) -> list[Any]:
+    """Whole, or each part `apart`. It gives what is left to compute."""
+    if not isinstance(data, xr.DataArray | xr.Dataset):
+        vectors.write_table(data, paths[0])
+        return []
+    if apart:
+        drop = isinstance(data, xr.DataArray)
+        pieces = (data.isel(part.cells, drop=drop) for part in source.parts)
+        return [_write(a, path, lazy=source.lazy) for a, path in zip(pieces, paths, strict=True)]
+    if len(source.parts) > 1 and "time" in data.indexes:
+        data = data.sortby("time")
+    if "band" in data.dims and "band" not in data.coords and "time" in data.coords:
+        data = data.swap_dims(band="time")  # the bands of one file, on new dates
+    if isinstance(source.data, xr.Dataset) and isinstance(data, xr.DataArray):
+        data = geotiff.north_up(data)
+    return [_write(data, paths[0], lazy=source.lazy)]
 
 
-def finish(paths: Sequence[Path], source: Source) -> None:
-    if not is_geotiff(paths[0]):
-        return
-    for part, path in zip(source.parts, paths, strict=False):
+def _finish(paths: Sequence[Path], source: Source) -> None:
+    for part, path in zip(source.parts, filter(_is_geotiff, paths), strict=False):
         geotiff.require_whole(path)
-        if isinstance(source.data, xr.DataArray):
+        if part.bands:
             geotiff.copy_tags(part.path, path, part.bands)
             geotiff.require_whole(path)
 
 
-def is_geotiff(path: Path) -> bool:
-    return _format(path) == "geotiff"
+def _is_geotiff(path: Path) -> bool:
+    return _FORMATS.get(path.suffix.lower()) == "geotiff"
+
+
+def apart_by_key(result: xr.Dataset, data: Any, keys: Sequence[str]) -> dict[str, Any]:
+    """Such as the standard errors, each under the names of the data. The first is the main one."""
+    if isinstance(data, xr.DataArray):
+        return {key: result[key].rename(data.name) for key in keys}
+    added = [name for name in result.data_vars if name not in data.data_vars]
+    names = [name for name in data.data_vars if f"{name}_std_error" in added]
+    found = {keys[0]: result.drop_vars(added)}
+    for key in keys[1:]:
+        own = {name: result[f"{name}_{key}"].variable for name in names}
+        found[key] = result.drop_vars(list(result.data_vars)).assign(own)
+    return found
+
+
+class Outputs:
+    """The `places` of a command's results, by key. Each is checked before the input is read."""
+
+    def __init__(
+        self, inputs: Sequence[Path], others: Sequence[Path | None], *, overwrite: bool
+    ) -> None:
+        for path in inputs:  # a wrong input is the first thing to know
+            kind_of(path)
+        self._inputs, self._protected = inputs, [*inputs, *filter(None, others)]
+        self._overwrite, self._folders = overwrite, set[str]()
+        self.places: dict[str, Path] = {}
+        self.has_geotiffs = False
+
+    def add(self, key: str, place: Path) -> None:
+        self.places[key] = place
+        files = [own for key, own in self.places.items() if key not in self._folders]
+        _require_free(files, self._protected, overwrite=self._overwrite)
+
+    def add_rasters(
+        self, key: str, main: Path, std_error: Path | None, *, intervals: bool, folders: bool = True
+    ) -> None:
+        """Several inputs may go to `folders`."""
+        inputs = self._inputs if folders else self._inputs[:1]
+        places = {key: main} | ({"std_error": std_error} if std_error else {})
+        for end in ("lower", "upper") if intervals else ():
+            places[end] = _beside(main, end, folder=_is_folder(main, inputs))
+        for name, place in places.items():
+            self._folders |= {name} if _is_folder(place, inputs) else set()
+            self.add(name, place)
+
+    @contextlib.contextmanager
+    def writing(self, source: Source) -> Iterator[Callable[..., Any]]:
+        """A function that writes the results by key, and computes any one more value with them."""
+        files = {
+            key: _files_in(place, source) if key in self._folders else [place]
+            for key, place in self.places.items()
+        }
+        every = [file for own in files.values() for file in own]
+        self.has_geotiffs = any(map(_is_geotiff, every))
+        check = functools.partial(
+            _require_free, every, [*self._protected, *source.files], overwrite=self._overwrite
+        )
+
+        def write(results: Mapping[str, Any], more: Any = None) -> Any:
+            tasks, paths = [more], {key: [aside[f] for f in own] for key, own in files.items()}
+            for key, result in results.items():
+                tasks += _begin_writing(result, paths[key], source, apart=key in self._folders)
+            if any(map(dask_graphs.is_lazy, tasks)):
+                more = dask_graphs.compute_with_bar(tasks, "write")[0]
+            for own in paths.values():
+                _finish(own, source)
+            return more
+
+        check()
+        with _written_aside(every, new_folders=bool(self._folders)) as aside:
+            try:
+                yield write
+            except RuntimeError as error:  # that of a damaged chunk, or of a full disk
+                raise OSError(f"Cannot read the input or write the output: {error}") from None
+            check()  # it may have been a long run

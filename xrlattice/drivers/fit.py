@@ -222,7 +222,13 @@ def fit_tiles(
         positions = np.stack(np.meshgrid(*fits.frame.positions(cells), indexing="ij"), -1)
         columns[name] = np.broadcast_to(positions, (*raster.stack_shape, *positions.shape))
     info = FitInfo(
-        estimator.method, stack.spec.mean, grid.boundary, grid.cell_size, raster.transform, tile
+        estimator.method,
+        stack.spec.mean,
+        grid.boundary,
+        grid.cell_size,
+        raster.transform,
+        tile,
+        margins,
     )
     table = build_table(
         raster, estimator.family, info, columns, grid.dims, coarse.coarse_coords(raster, tile)

@@ -1,11 +1,11 @@
-"""Fit the layers of a stack together, and match a `JointFit` to the layers of a raster."""
+"""Fit the layers of a stack together."""
 
 from __future__ import annotations
 
 import dataclasses
 import functools
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
@@ -18,12 +18,11 @@ from xrlattice.core.resources import require_memory
 from xrlattice.core.types import Array, Index
 from xrlattice.drivers.stack import RasterStack
 from xrlattice.inputs.joint import JointRaster
-from xrlattice.joint.estimate import Effort
 from xrlattice.joint.layout import LayerOrder
 from xrlattice.joint.model import PeriodModel
-from xrlattice.joint.stack import Stack
+from xrlattice.joint_fitting.estimate import Effort
+from xrlattice.joint_fitting.stack import Stack
 from xrlattice.observations.frame import Frame
-from xrlattice.raster.read import Raster
 from xrlattice.results.joint_fit import JointFit
 from xrlattice.results.joint_table import table_of
 from xrlattice.scenes import regions, sample
@@ -38,16 +37,19 @@ SAMPLE_ROUNDS = (2, 1)
 
 @dataclasses.dataclass(frozen=True)
 class Sample:
-    """All of a stack that is one window, or else patches at these stored `cells` of each dim."""
+    """All of a stack that is one window, or else patches at these stored `cells` of each dim.
+
+    It has `decoders` for the data and for each covariate.
+    """
 
     cells: list[Array] | None
-    decode: Callable[[Array], Array]
+    decoders: Sequence[Callable[[Array], Array]]
     order: LayerOrder
     frame: Frame
 
     @classmethod
     def of(cls, stack: JointRaster, region_pixels: int | None = None) -> Sample:
-        raster, layers = stack.raster, len(stack.order.stored)
+        raster, layers = stack.raster, stack.order.count
         frame, cells = RasterStack.of(raster, "constant", None).frame, None
         if not regions.is_whole(frame.shape, layers, region_pixels):
             # They are picked on the oriented grid, so that a flip changes nothing.
@@ -55,18 +57,17 @@ class Sample:
                 sample.candidate_cells(frame.shape, layers), frame.shape, frame.steps, strict=True
             )
             cells = [size - 1 - own[::-1] if step < 0 else own for own, size, step in each]
-        return cls(cells, raster.values.decode_quietly, stack.order, frame)
+        return cls(cells, [own.decode_quietly for own in stack.layers.values()], stack.order, frame)
 
-    def stored(self, raster: Raster, index: Index) -> Any:
-        """A numpy or a dask array."""
-        data = raster.values.slice_at(index).data
-        return data if self.cells is None else dask_graphs.taken(data, self.cells)
+    def stored(self, stack: JointRaster, index: Index) -> list[Any]:
+        """Numpy or dask arrays, of the data and of each covariate."""
+        each = [layer.slice_at(index).data for layer in stack.layers.values()]
+        return each if self.cells is None else [dask_graphs.taken(a, self.cells) for a in each]
 
-    def stack(self, stored: Array) -> Stack:
-        values, layout = (
-            self.frame.flip(self.order.to_layers(self.decode(stored))),
-            self.order.layout,
-        )
+    def stack(self, *stored: Array) -> Stack:
+        data, *covariates = (decode(own) for decode, own in zip(self.decoders, stored, strict=True))
+        values = self.frame.flip(self.order.beside(self.order.to_layers(data), covariates))
+        layout = self.order.layout
         if self.cells is None:
             return Stack(np.ascontiguousarray(values), layout, self.frame.spec.torus)
         return Stack(sample.mosaic(values, self.frame.shape), layout, [False] * len(self.cells))
@@ -79,8 +80,15 @@ class Sample:
         )
 
 
+def screen_of(stack: Stack) -> Screen:
+    own = slice(stack.layout.is_data.sum())
+    with one_blas_thread():
+        return learn_screen(stack.values[own], stack.layout.of_layers(own))
+
+
 def screened(stack: Stack, screen: Screen) -> Stack:
-    spoilt = screen.distrusted(stack.values, stack.wraps)
+    spoilt, own = np.zeros(stack.values.shape, bool), slice(stack.layout.is_data.sum())
+    spoilt[own] = screen.distrusted(stack.values[own], stack.wraps)
     return dataclasses.replace(stack, values=np.where(spoilt, np.nan, stack.values))
 
 
@@ -88,17 +96,17 @@ def fit_jointly(stack: JointRaster, screens: bool, progress: bool | None) -> Joi
     indices, layout = list(np.ndindex(*stack.separate_shape)), stack.order.layout
     failures = Failures("fit", "which have no model", stack.separate_dims, len(indices))
     n_used, patches = np.zeros((len(indices), len(stack.order.stored)), int), Sample.of(stack)
-    patches = dataclasses.replace(patches, decode=stack.raster.values.decode)
+    patches = dataclasses.replace(patches, decoders=[own.decode for own in stack.layers.values()])
     shape = stack.raster.grid.shape if patches.cells is None else map(len, patches.cells)
     size, effort = regions.window_bytes(math.prod(shape), layout, 1), patches.effort(True)
     require_memory(size, f"A joint fit of {len(layout.dates):,} layers", "Fit fewer at a time.")
 
     def fit(number: int) -> list[PeriodModel]:
-        stored = patches.stored(stack.raster, indices[number])
-        own = patches.stack(stored.compute() if stack.raster.lazy else stored)
+        own = patches.stack(*map(np.asanyarray, patches.stored(stack, indices[number])))
         with one_blas_thread():
-            own = screened(own, learn_screen(own.values, layout)) if screens else own
-            n_used[number] = (~np.isnan(own.values)).reshape(len(own.values), -1).sum(axis=1)
+            own = screened(own, screen_of(own)) if screens else own
+            observed = ~np.isnan(own.values[: n_used.shape[1]])
+            n_used[number] = observed.reshape(len(observed), -1).sum(axis=1)
             with progress_bar(progress, own.steps(effort), "fit") as advance:
                 models = list(own.models(np.ones(len(own.values), bool), effort, advance))
         if not models:

@@ -121,7 +121,7 @@ def screened(
     random = np.random.default_rng([*seed.generate_state(4), 1])
     for index in np.ndindex(*stack.separate_shape):
         values, made = (order.to_layers(each[index][flips]) for each in (truth, hidden))
-        screen = learn_screen(values, order.layout)
+        screen = learn_screen(values, order.data_layout)
         spoilt = screen.distrusted(values, wraps)
         rims = study_rims(screen, values, spoilt, made, random)
         for out, own in ((distrusted, spoilt), (haze, rims.copies)):

@@ -8,8 +8,9 @@ from typing import Any
 import xarray as xr
 
 from xrlattice.families.family import Family
+from xrlattice.inputs.dates import Times
 from xrlattice.inputs.joint import Joint
-from xrlattice.inputs.options import DEFAULT_TREND, Covariates, Seed, Sizes
+from xrlattice.inputs.options import DEFAULT_TREND, Covariates, Seed
 from xrlattice.inputs.screen import ScreenOption
 from xrlattice.inputs.transform import Bounds
 from xrlattice.raster.dims import Dims
@@ -54,6 +55,7 @@ class Call:
     transform: str | None = None
     screen: ScreenOption = None
     repair: bool = False
+    times: Times = None
     where: Any = None
     max_distance: float | None = None
     max_gap: int | None = None
@@ -63,7 +65,7 @@ class Call:
     level: float | None = None
     n: int = 1
     seed: Seed = None
-    block: Sizes | None = None
+    block: Any = None
     zones: Any = None
     how: str = "mean"
     weights: Any = None

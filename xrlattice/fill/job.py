@@ -40,6 +40,8 @@ class Settings:
     repair: bool
     tuning: Tuning
     areas: CellAreas | None = None
+    periods: tuple[int, ...] | None = None
+    """For each stored date, the number of the period over which its totals will be added up."""
     has_fit: bool = False
     """Whether the user passed one, which may have been made for other data."""
 

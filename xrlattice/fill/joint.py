@@ -6,7 +6,7 @@ import dataclasses
 import functools
 import math
 import operator
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -16,22 +16,20 @@ from xrlattice.core.failures import IncompleteWarning
 from xrlattice.core.progress import progress_bar
 from xrlattice.core.types import Array, Index
 from xrlattice.drivers import misfit
-from xrlattice.drivers.joint_fit import Sample
+from xrlattice.drivers.joint_fit import Sample, screen_of
 from xrlattice.fill.job import FillJob
 from xrlattice.fill.joint_predictor import JointPredictor
-from xrlattice.fill.models import matched_periods
 from xrlattice.fill.overview import from_cuts
 from xrlattice.fill.predictor import Constant, Predictor
-from xrlattice.fill.scene import BlockMeans, Scene, SceneLearner, screen_of
+from xrlattice.fill.scene import BlockMeans, Scene, SceneLearner
 from xrlattice.fill.tasks import Arrays, Cells, Task
 from xrlattice.inputs.joint import JointRaster
-from xrlattice.joint.estimate import LEAST_CELLS, Effort
 from xrlattice.joint.layout import LayerOrder
+from xrlattice.joint.model import PeriodModel
 from xrlattice.joint.prediction import StackKriging
-from xrlattice.joint.stack import Stack
+from xrlattice.joint_fitting.estimate import LEAST_CELLS, Effort
+from xrlattice.joint_fitting.stack import Stack
 from xrlattice.kriging.solver import DEFAULT_TOLERANCE
-from xrlattice.observations.frame import VALUES
-from xrlattice.results.joint_fit import JointFit
 from xrlattice.scenes.refinement import SCENE_TOLERANCE, Refinement
 from xrlattice.scenes.regions import overview_stride, window_bytes
 from xrlattice.screening.screen import REACH
@@ -79,7 +77,7 @@ class JointFill(FillJob):
 
     @property
     def _stride(self) -> int:
-        return overview_stride(self.frame.shape, len(self.order.stored))
+        return overview_stride(self.frame.shape, self.order.count)
 
     @property
     def blend(self) -> int:
@@ -102,15 +100,21 @@ class JointFill(FillJob):
         return window_bytes(math.prod(sides), self.order.layout, self.task.rows)
 
     def contexts(
-        self, stack: JointRaster, fit: JointFit | None, progress: bool | None
+        self,
+        stack: JointRaster,
+        fitted: Sequence[Sequence[PeriodModel]] | None,
+        progress: bool | None,
     ) -> list[Any]:
         """For each separate stack its `Scene`, as a task if the raster is lazy."""
         raster, tuning = stack.raster, self.settings.tuning
         indices, call = list(np.ndindex(*stack.separate_shape)), dask_graphs.caller(raster.lazy)
-        given = [None] * len(indices) if fit is None else matched_periods(fit, stack)
+        given = [None] * len(indices) if fitted is None else fitted
         sample = Sample.of(stack, tuning.region_cells)
-        stored = [sample.stored(raster, index) for index in indices]
-        screens = [call(screen_of, sample, own) if self.screens else None for own in stored]
+
+        def patches(index: Index) -> Any:
+            return call(sample.stack, *sample.stored(stack, index))
+
+        screens = [call(screen_of, patches(index)) if self.screens else None for index in indices]
         if sample.cells is None:
             return list(map(functools.partial(call, Scene), screens, given))
         means: Mapping[str, Any] = {}
@@ -120,7 +124,7 @@ class JointFill(FillJob):
         if self.task.fills:
             means = run_job(
                 BlockMeans(sample, self.regions, self._stride, self.screens, distrusted),
-                {VALUES: raster.values},
+                stack.layers,
                 lazy=raster.lazy,
                 contexts=screens if self.screens else None,
                 progress=progress,
@@ -130,8 +134,8 @@ class JointFill(FillJob):
         side, hasty = max(self.regions.sides), self._tolerance >= 1
         learner = SceneLearner(sample, self._stride, side, self.settings.adaptive, hasty)
         scenes = [
-            call(learner.scene, screen, periods, patches, *(own[index] for own in means.values()))
-            for index, screen, periods, patches in zip(indices, screens, given, stored, strict=True)
+            call(learner.scene, screen, periods, patches(i), *(a[:, *i] for a in means.values()))
+            for i, screen, periods in zip(indices, screens, given, strict=True)
         ]
         if distrusted is None:
             return scenes
@@ -143,6 +147,16 @@ class JointFill(FillJob):
     def _tolerance(self) -> float:
         default = DEFAULT_TOLERANCE if self.regions.count == 1 else SCENE_TOLERANCE
         return self.settings.tolerance or default
+
+    @property
+    def _totals(self) -> Array:
+        """For each layer, the number of the sum over dates that it goes into."""
+        order, periods = self.order, self.settings.periods
+        numbers = -1 - np.arange(order.count)
+        if periods is not None:
+            positions, variables = np.divmod(order.stored, math.prod(order.sizes[1:]))
+            numbers[: len(positions)] = np.take(periods, positions) * order.count + variables
+        return numbers
 
     def trusted(self, tile: Tile, values: Array, scene: Scene) -> Array:
         if scene.screen is None:
@@ -197,17 +211,20 @@ class JointFill(FillJob):
             raise scene.error
         task, order = self.task, self.order
         cells = cells.of_layers(order.to_layers)
+        if order.covariates:
+            cells = cells.with_covariates(self.frame.flip(layers[k]) for k in order.covariates)
         stack = Stack(cells.values, order.layout, self.torus, scene.periods)
         constants = stack.constants if scene.constants is None else scene.constants
-        wanted = np.array([layer.any() for layer in task.wanted(cells)])
+        wanted = np.array([layer.any() for layer in task.wanted(cells)]) & order.layout.is_data
         outputs, drawn = _LayerOutputs(task, cells), dict[int, Array]()
         for system in self._systems(tile, stack, wanted, scene):
             key, model = (*index, *tile.place), system.model
             if self.settings.has_fit:
                 misfit.warn_of_joint(system.values, model, whole=self.regions.count == 1)
             predictor = JointPredictor(
-                system, stack, key, self.settings.adaptive, drawn, cells.distrusted[model.layers]
-            )
+                system, stack, key, self.settings.adaptive, drawn, cells.distrusted[model.layers],
+                self._totals[model.layers],
+            )  # fmt: skip
             outputs.solve(predictor, model.layers, model.owned)
         left, rest = wanted & ~outputs.done & np.isnan(constants), np.flatnonzero(~outputs.done)
         if len(rest):
@@ -217,12 +234,13 @@ class JointFill(FillJob):
             outputs.solve(constant, rest, np.ones(len(rest), bool))
         if left.any():
             warn(
-                f"{self.title} has no model for {left.sum()} of {len(left)} layers, "
+                f"{self.title} has no model for {left.sum()} of {len(order.stored)} layers, "
                 f"{self.outcome}. A layer needs about {LEAST_CELLS} observed cells that vary, "
                 "or else a time coordinate and two other dates of its variable that have them.",
                 IncompleteWarning,
             )
-        return {
-            name: order.to_stored(outputs.found[name], outputs.found[name].ndim - len(dims) - 1)
-            for name, dims in task.outputs.items()
-        }
+        found = {}
+        for name, dims in task.outputs.items():
+            own = outputs.found[name][*[slice(None)] * len(dims), : len(order.stored)]
+            found[name] = order.to_stored(own, own.ndim - len(dims) - 1)
+        return found

@@ -15,8 +15,8 @@ from xrlattice.core.types import Array, Index
 from xrlattice.covariance.simulate import child_seeds
 from xrlattice.fill.predictor import CellResiduals, Predictor, ZoneErrors
 from xrlattice.joint.prediction import StackKriging
-from xrlattice.joint.stack import Stack
 from xrlattice.joint.variance import Variances, draw_seeds
+from xrlattice.joint_fitting.stack import Stack
 from xrlattice.scenes.refinement import Refinement
 from xrlattice.screening.outliers import suspect_p_values
 
@@ -29,7 +29,10 @@ _HAZE_SCALES, _HAZE_VARIANCE = (24.0, 6.0), 3.5
 
 @dataclasses.dataclass(frozen=True)
 class JointPredictor(Predictor):
-    """Of one period. `drawn` has the errors of each layer that an earlier period has drawn."""
+    """Of one period. `drawn` has the errors of each layer that an earlier period has drawn.
+
+    The zones of layers with the same number among the `totals` will be added up.
+    """
 
     system: StackKriging
     stack: Stack
@@ -37,6 +40,7 @@ class JointPredictor(Predictor):
     adaptive: bool
     drawn: dict[int, Array]
     distrusted: Array
+    totals: Array
 
     @property
     def prediction(self) -> Array:
@@ -108,12 +112,40 @@ class JointPredictor(Predictor):
             shared, whole = self.system.shared_errors, self.system.std_errors
             weights = weights * np.sqrt(np.maximum(1 - (shared / (whole + 1e-300)) ** 2, 0))
             shared = shared / (self.factors + 1e-300)
-        seeds = draw_seeds(system, _LEAST_DRAWS)
+        weights = np.broadcast_to(weights, system.values.shape)
+        seeds, squares = draw_seeds(system, _LEAST_DRAWS), np.zeros(weights.shape, np.float32)
         for errors in system.errors(seeds, of_means=False):
             errors *= weights
             ours, whole = (zone_sums(cover, each, share.ndim) for each in (share * errors, errors))
-            products = products + ours * whole
-        return ZoneErrors(products / len(seeds), shared[None])
+            products = products + ours * self._in_total(whole)
+            squares += errors**2
+        # The draws need only tell how the errors go together, as each cell's own is known.
+        means = system.torus.spread(system.mean_variances) * system.scales**2
+        known = weights**2 * np.maximum(self._drawn_errors**2 - means, 0)
+        expected, drawn = (
+            self._in_total(zone_sums(cover.power(2), share * each, share.ndim))
+            for each in (known, squares)
+        )
+        variances = products * expected / np.where(drawn > 0, drawn, np.inf)
+        return ZoneErrors(variances, self._adding_up(shared * wanted)[None])
+
+    def _in_total(self, values: Array) -> Array:
+        """For each layer, the sum over all that are added up with it."""
+        distinct, numbers = np.unique(self.totals, return_inverse=True)
+        if len(distinct) == len(numbers):
+            return values
+        return np.array([values[self.totals == own].sum(axis=0) for own in distinct])[numbers]
+
+    def _adding_up(self, errors: Array) -> Array:
+        """Shared errors, scaled so that their plain sum over layers has the right size."""
+        together, model = np.equal.outer(self.totals, self.totals), self.system.model
+        if together.sum() == len(together) or not errors.any():
+            return errors
+        deviations = np.sqrt(np.maximum(np.diag(model.mean_covariance), 1e-300))
+        correlations = together * model.mean_covariance / deviations / deviations[:, None]
+        np.fill_diagonal(correlations, 1)
+        variances = self._in_total(errors * np.tensordot(correlations, errors, 1))
+        return errors * np.sqrt(np.maximum(variances, 0)) / (self._in_total(errors) + 1e-300)
 
     def residuals(self, wanted: Array) -> CellResiduals:
         system, variances = self.system, Variances(self.system, _LEAST_DRAWS)

@@ -1,40 +1,32 @@
-"""Turn `model=` into a model of each slice or stack: fit one, or match a given one to the data."""
+"""Turn `model=` into a model of each slice: fit one, or match a given one to the data."""
 
 from __future__ import annotations
 
-import collections
 import dataclasses
 import functools
-import itertools
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
-import pandas as pd
-import xarray as xr
 
 from xrlattice.core.caching import cached_property
 from xrlattice.core.exceptions import ConstantError, NoModelError, Status
 from xrlattice.core.types import Array, Index
 from xrlattice.drivers.fit import fit_slices
+from xrlattice.drivers.matching import positions, require_same_cells
 from xrlattice.drivers.stack import RasterStack
 from xrlattice.estimators.lattice import Estimator
 from xrlattice.families.family import Family
 from xrlattice.fill.call import AnyModel
 from xrlattice.fitting.shortlist import default_families
 from xrlattice.inputs import options
-from xrlattice.inputs.joint import Joint, JointRaster, is_joint, joint_names, read_joint
 from xrlattice.inputs.options import Covariates
-from xrlattice.joint.model import PeriodModel
 from xrlattice.kriging.field_model import FieldModel
 from xrlattice.kriging.tile_models import COLUMNS, TileModels
 from xrlattice.observations.spec import ModelSpec
-from xrlattice.raster.dims import Dims
-from xrlattice.raster.grid import Boundary, Grid
-from xrlattice.raster.read import Raster, read_raster
+from xrlattice.raster.read import Raster
 from xrlattice.results.fit import Fit
 from xrlattice.results.joint_fit import JointFit
-from xrlattice.results.joint_table import labels_of
 from xrlattice.results.model import Model
 from xrlattice.results.table import FIELDS
 from xrlattice.tiling import dask_graphs
@@ -218,103 +210,3 @@ def resolve(
             raise
         return ResolvedModel(stack, None)
     return ResolvedModel(stack.for_families(families), fit)
-
-
-def require_same_cells(
-    kind: str, dims: tuple[str, ...], cell_size: Sequence[float], grid: Grid
-) -> None:
-    """`kind` names the class of the fit."""
-    if len(dims) != len(grid.dims):
-        raise ValueError(
-            f"The {kind} has the lattice dims {dims}, but the data has {grid.dims}. They "
-            "match by position, so pass dims= to name as many."
-        )
-    if dims != grid.names and set(dims) == set(grid.names):
-        raise ValueError(
-            f"The {kind} has the lattice dims {dims}, but here they are {grid.names}. They match "
-            f"by position, so pass dims={dims}."
-        )
-    others = ", derive a model with fit.model.aggregate(), or pass fit.model to insist"
-    others *= kind == "Fit"
-    for axis, ours, theirs in zip(grid.axes, grid.cell_size, cell_size, strict=True):
-        # Rounded coordinates blur the step of a short axis.
-        if axis.size > 1 and abs(ours / theirs - 1) > min(0.01 + 0.5 / axis.size, 0.1):
-            raise ValueError(
-                f"The {kind} is for a cell size of {theirs:.6g} along {axis.dim!r}, but the data's "
-                f"is {ours:.6g}. Fit this raster{others}."
-            )
-
-
-def positions(labels: Any, wanted: Array, dim: Hashable) -> list[int] | None:
-    """Where each wanted label stands among the Fit's, if all do. Repeats match in their order."""
-    places = collections.defaultdict(list)
-    for place, name in enumerate(labels):
-        places[name].append(place)
-    names = list(pd.Index(wanted.reshape(-1)))
-    for name, count in collections.Counter(names).items():
-        if len(places[name]) not in (0, 1, count):
-            raise ValueError(
-                f"The Fit has {len(places[name])} fits for {dim}={name}, and the data has {count} "
-                "such slices, so they cannot be matched. Pick the fits with fit.isel()."
-            )
-    turns = {name: itertools.cycle(found) for name, found in places.items()}
-    return [next(turns[name]) for name in names] if all(places[name] for name in names) else None
-
-
-def read_for(
-    fit: JointFit, data: xr.DataArray, joint: Joint, dims: Dims, boundary: Boundary
-) -> JointRaster:
-    """The data, joint along the fit's dims. One of those may have become a scalar coordinate."""
-    own = [dim for dim in getattr(data, "dims", ()) if str(dim) in fit._joint_dims]
-    if (
-        is_joint(joint)
-        and joint is not True
-        and set(map(str, joint_names(joint))) != set(fit._joint_dims)
-    ):
-        raise ValueError(
-            f"joint={joint!r} differs from the JointFit's dims, {fit._joint_dims}. Leave it out."
-        )
-    if own:
-        return read_joint(data, own, dims, boundary)
-    return JointRaster.of(read_raster(data, dims, boundary), ())
-
-
-def _places(fit: JointFit, stack: JointRaster, dim: Hashable) -> Array:
-    """Where the data's slices along one of the fit's dims stand in the fit."""
-    data, known = stack.raster.source, fit._n_used
-    own = next((name for name in [*data.dims, *data.coords] if str(name) == dim), None)
-    size, found = data.sizes.get(own, 1), None
-    if own in data.coords and dim in known.coords and data[own].dims in [(), (own,)]:
-        found = positions(known.indexes[dim], labels_of(data, own), dim)
-    elif size == known.sizes[dim]:
-        found = list(range(size))
-    if dim in fit._separate_dims and known.sizes[dim] == 1:
-        return np.zeros(size, int)
-    if found is None or (dim in fit._joint_dims and len(set(found)) < len(found)):
-        raise ValueError(
-            f"The JointFit has {known.sizes[dim]} slices along {dim!r}, and the data's {size} are "
-            "not all among them. It serves only the layers that it was fitted to, or some of them. "
-            "Fit this stack, or pass joint= and no model."
-        )
-    return np.array(found)
-
-
-def matched_periods(fit: JointFit, stack: JointRaster) -> list[tuple[PeriodModel, ...]]:
-    """For each separate stack of the data, the fit's periods with the data's layer numbers."""
-    require_same_cells("JointFit", fit._lattice_dims, fit._cell_size, stack.raster.grid)
-
-    def numbers(theirs: tuple[str, ...], ours: tuple[Hashable, ...]) -> Array:
-        """For each position along our dims, the flat one along the fit's."""
-        names, total = list(map(str, ours)), np.zeros((), int)
-        for dim in theirs:
-            places = _places(fit, stack, dim)
-            places = places.reshape([-1 if name == dim else 1 for name in names])
-            total = total * fit._n_used.sizes[dim] + places
-        return np.broadcast_to(total, [stack.raster.source.sizes[dim] for dim in ours]).ravel()
-
-    ours = np.full(fit._layer_count, -1)
-    ours[numbers(fit._joint_dims, stack.dims)[stack.order.stored]] = range(len(stack.order.stored))
-    return [
-        tuple(model.renumbered(ours) for own, model in fit._periods if own == number)
-        for number in numbers(fit._separate_dims, stack.separate_dims)
-    ]

@@ -7,20 +7,24 @@ import math
 from collections.abc import Mapping
 from typing import Any
 
+import xarray as xr
+
 from xrlattice.core.resources import require_memory
 from xrlattice.covariance.grid import GridCovariance
 from xrlattice.drivers.choose_transform import checked, transform_for
+from xrlattice.drivers.joint_matching import matched_periods, read_for
 from xrlattice.drivers.stack import RasterStack
 from xrlattice.families.family import Family
 from xrlattice.fill.call import Call
 from xrlattice.fill.job import FillJob, Settings
 from xrlattice.fill.joint import JointFill
-from xrlattice.fill.models import ResolvedModel, is_tiled, read_for, resolve
+from xrlattice.fill.models import ResolvedModel, is_tiled, resolve
 from xrlattice.fill.placement import OnGrid, Placement
 from xrlattice.fill.single import MAX_SOLVE_CELLS, REGION_CELLS, SingleFill, region_edges
 from xrlattice.fill.tasks import Task
 from xrlattice.fitting.shortlist import default_families, noisy_families
 from xrlattice.inputs import options
+from xrlattice.inputs.dates import AddedDates, add_dates
 from xrlattice.inputs.joint import JointRaster, is_joint, read_joint, refuse
 from xrlattice.inputs.masks import read_masks
 from xrlattice.inputs.screen import read_repair, read_screen, with_wider_gaps
@@ -51,7 +55,7 @@ class Plan:
     """A checked call. Nothing has been fitted yet. It has a `stack` if it is joint.
 
     `masks` are the layers beside the data, such as that of `where=`. If it `screens`, it learns
-    which cells to distrust.
+    which cells to distrust. With `times=`, the raster and the stack have the `added` dates too.
     """
 
     call: Call
@@ -60,6 +64,21 @@ class Plan:
     screens: bool
     masks: dict[str, Layer]
     settings: Settings
+    added: AddedDates | None = None
+
+    @property
+    def given(self) -> Raster:
+        """The user's own, on which other arguments lie."""
+        return self.raster if self.added is None else self.added.given.raster
+
+    def with_masks(self, layers: Mapping[str, Layer]) -> Plan:
+        """Of the `given` raster."""
+        own = {k: self.added.carried(layer) if self.added else layer for k, layer in layers.items()}
+        return dataclasses.replace(self, masks=self.masks | own)
+
+    def on_dates(self, result: xr.DataArray) -> xr.DataArray:
+        """Those of `times=`, if it was given."""
+        return result if self.added is None else self.added.dates.picked(result)
 
     @property
     def screened(self) -> bool:
@@ -73,11 +92,11 @@ class Plan:
     ) -> Mapping[str, Any]:
         """The results, each over (*its own dims, *stack, *lattice). `what` begins a refusal."""
         raster, prepare = self.raster, self._single if self.stack is None else self._joint
-        job, stack, contexts, progress = prepare(task, title, what, placement)
+        job, layers, contexts, progress = prepare(task, title, what, placement)
         chunks = raster.values.stored.chunks
         return run_job(
             job,
-            {**stack.raw_layers, **self.masks},
+            layers | self.masks,
             lazy=raster.lazy,
             contexts=contexts,
             chunks=chunks and placement.chunks(job.tiling, chunks),
@@ -109,7 +128,7 @@ class Plan:
 
     def _single(
         self, task: Task, title: str, what: str, placement: Placement
-    ) -> tuple[FillJob, RasterStack, list[Any], bool | None]:
+    ) -> tuple[FillJob, dict[str, Layer], list[Any], bool | None]:
         call, raster, tolerance = self.call, self.raster, self.settings.tolerance
         self._require_memory(task.rows, what)
         if placement != _ON_GRID and isinstance(call.model, Family | None) and not self._has_gaps():
@@ -137,14 +156,14 @@ class Plan:
             edges=resolved.tile_edges if tiled else edges,
             tiled=tiled,
         )
-        return job, stack, job.contexts(resolved), call.progress
+        return job, stack.raw_layers, job.contexts(resolved), call.progress
 
     def _joint(
         self, task: Task, title: str, what: str, placement: Placement
-    ) -> tuple[FillJob, RasterStack, list[Any], bool | None]:
+    ) -> tuple[FillJob, dict[str, Layer], list[Any], bool | None]:
         assert self.stack is not None
         call, raster, stack = self.call, self.raster, self.stack
-        values, count = RasterStack.of(raster, "constant", None), len(stack.order.stored)
+        values, count = RasterStack.of(raster, "constant", None), stack.order.count
         edges = regions.region_edges(
             raster.grid.shape, [s < 0 for s in values.frame.steps], count, call.tuning.region_cells
         )
@@ -167,10 +186,11 @@ class Plan:
         if not raster.lazy:
             size = job.window_bytes + _RESULT_BYTES * task.rows * raster.source.size
             require_memory(size, f"{what} {raster.source.size:,} cells", _USE_CHUNKS)
-        contexts = job.contexts(
-            stack, call.model if isinstance(call.model, JointFit) else None, call.progress
-        )
-        return job, values, contexts, False if alone else call.progress
+        given = None
+        if isinstance(call.model, JointFit):
+            given = matched_periods(call.model, stack, self.added)
+        contexts = job.contexts(stack, given, call.progress)
+        return job, stack.layers | values.raw_layers, contexts, False if alone else call.progress
 
 
 def _transformed(raster: Raster, call: Call, *, stay_lazy: bool) -> Raster:
@@ -206,13 +226,19 @@ def raster_for(call: Call) -> tuple[Raster, JointRaster | None]:
 def plan_for(call: Call) -> Plan:
     width, (raster, stack) = read_screen(call.screen), raster_for(call)
     if stack is not None:
-        refuse(
-            trend=call.trend != "constant",
-            covariates=call.covariates is not None,
-            denoise=call.denoise,
+        refuse(trend=call.trend != "constant", denoise=call.denoise)
+    masks = read_masks(raster, call.where, call.max_gap)
+    added = None if call.times is None else add_dates(stack, call.times)
+    if added and call.max_distance is not None:
+        raise ValueError(
+            "max_distance= counts from the data of each date, and the dates of times= have none. "
+            "Use where= or max_gap= instead."
         )
     stay_lazy = stack is not None or isinstance(call.model, Model)
-    raster = with_wider_gaps(_transformed(raster, call, stay_lazy=stay_lazy), width)
+    raster = _transformed(raster, call, stay_lazy=stay_lazy)
+    if added:
+        stack, raster = added.stack, added.stack.raster.transformed(raster.transform)
+    raster = with_wider_gaps(raster, width)
     screens = width is None and stack is not None and stack.over_time
     settings = Settings(
         max_distance=options.max_distance_of(call.max_distance),
@@ -222,7 +248,5 @@ def plan_for(call: Call) -> Plan:
         tuning=call.tuning,
         has_fit=isinstance(call.model, Fit | JointFit),
     )
-    stack = stack and dataclasses.replace(stack, raster=raster)
-    return Plan(
-        call, raster, stack, screens, read_masks(raster, call.where, call.max_gap), settings
-    )
+    stack = stack and dataclasses.replace(stack, raster=raster).with_covariates(call.covariates)
+    return Plan(call, raster, stack, screens, {}, settings, added).with_masks(masks)

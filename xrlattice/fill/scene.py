@@ -14,14 +14,14 @@ from xrlattice.core.smoothing import halved
 from xrlattice.core.threads import thread_map
 from xrlattice.core.types import Array, Index
 from xrlattice.drivers.joint_fit import Sample, screened
-from xrlattice.joint import estimate, pyramid
-from xrlattice.joint.estimate import Effort
+from xrlattice.joint import pyramid
 from xrlattice.joint.model import PeriodModel
 from xrlattice.joint.prediction import Budget
-from xrlattice.joint.stack import Stack
+from xrlattice.joint_fitting import estimate
+from xrlattice.joint_fitting.estimate import Effort
+from xrlattice.joint_fitting.stack import Stack
 from xrlattice.observations.frame import VALUES
 from xrlattice.scenes.overview import Overview, solve_overview
-from xrlattice.screening.evidence import learn_screen
 from xrlattice.screening.screen import REACH, Screen
 from xrlattice.tiling import spans
 from xrlattice.tiling.run import Layers, WindowJob
@@ -53,14 +53,12 @@ class Scene(NamedTuple):
     spreads: Array | None = None
 
 
-def screen_of(sample: Sample, stored: Array) -> Screen:
-    with one_blas_thread():
-        return learn_screen(sample.stack(stored).values, sample.order.layout)
-
-
 @dataclasses.dataclass(frozen=True)
 class BlockMeans(WindowJob):
-    """The means of the trusted values, and of their weights, over blocks of the oriented grid."""
+    """The means of the trusted values, and of their weights, over blocks of the oriented grid.
+
+    The data and each covariate have a pair of outputs.
+    """
 
     sample: Sample
     regions: Tiling
@@ -72,7 +70,7 @@ class BlockMeans(WindowJob):
 
     @property
     def outputs(self) -> Mapping[str, tuple[int, ...]]:
-        return {"sums": (), "shares": ()}
+        return dict.fromkeys([VALUES, *self.sample.order.covariates], (2,))
 
     @property
     def tiling(self) -> Tiling:  # type: ignore[override]
@@ -103,12 +101,28 @@ class BlockMeans(WindowJob):
             self.distrusted[index][:, *(slice(*span) for span in spans_of_core)] = frame.flip(
                 spoilt
             )
-        trusted = ~(spoilt | np.isnan(values))
-        sums = [np.where(trusted, values, 0), trusted.astype(np.float32), np.ones(values.shape[1:])]
+        found = {VALUES: order.to_stored(self._means(values, ~(spoilt | np.isnan(values))), ndim)}
+        for name in order.covariates:
+            own = frame.flip(layers[name][core])
+            found[name] = self._means(own, ~np.isnan(own))
+        return found
+
+    def _means(self, values: Array, trusted: Array) -> Array:
+        """From oriented cells to stored blocks."""
+        ndim = self.regions.ndim
+        ones = np.ones(values.shape[-ndim:])
+        sums = [np.where(trusted, values, 0), trusted.astype(np.float32), ones]
         for _ in range(self.stride.bit_length() - 1):
             sums = [halved(each, ndim) for each in sums]
-        means = (order.to_stored(frame.flip(each / sums[2]), ndim) for each in sums[:2])
-        return dict(zip(self.outputs, means, strict=True))
+        return self.sample.frame.flip(np.array(sums[:2]) / sums[2])
+
+    def finalise(self, blended: Mapping[str, Any]) -> Mapping[str, Any]:
+        """Each covariate with only the layers that it has."""
+        lattice, order = [slice(None)] * self.regions.ndim, self.sample.order
+        return {VALUES: blended[VALUES]} | {
+            name: blended[name][..., *map(slice, sizes), *lattice]
+            for name, sizes in order.covariates.items()
+        }
 
 
 @dataclasses.dataclass(frozen=True)
@@ -125,13 +139,13 @@ class SceneLearner:
         self,
         screen: Screen | None,
         given: Sequence[PeriodModel] | None,
-        stored: Array,
+        patches: Stack,
         *means: Array,
     ) -> Scene:
-        """From the stored sample, and the outputs of `BlockMeans` if there are any."""
+        """From the sample, and the outputs of `BlockMeans` if there are any."""
         try:
             with one_blas_thread():
-                return self._scene(screen, given, self.sample.stack(stored), means)
+                return self._scene(screen, given, patches, means)
         except DataError as error:
             return Scene(screen, (), error=error)
 
@@ -154,7 +168,8 @@ class SceneLearner:
         frame, order = self.sample.frame, self.sample.order
         patches = patches if screen is None or given else screened(patches, screen)
         if means:
-            coarse = pyramid.block_means(*(frame.flip(order.to_layers(own)) for own in means))[0]
+            pair = (order.beside(order.to_layers(a), b) for a, *b in zip(*means, strict=True))
+            coarse = pyramid.block_means(*map(frame.flip, pair))[0]
             patches = _without_false_constants(patches, coarse)
         constants = patches.constants
         every, patches = np.ones(len(constants), bool), dataclasses.replace(patches, given=given)

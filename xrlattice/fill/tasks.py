@@ -9,7 +9,7 @@ from __future__ import annotations
 import dataclasses
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
@@ -45,6 +45,13 @@ class Cells(NamedTuple):
         """In a joint fill only these arrays have the layers' dims."""
         names = "data", "values", "fillable", "distrusted"
         return self._replace(**{name: pick(getattr(self, name)) for name in names})
+
+    def with_covariates(self, covariates: Iterable[Array]) -> Cells:
+        """As further layers, in which nothing is to be filled."""
+        own = np.concatenate([each.reshape(-1, *self.values.shape[1:]) for each in covariates])
+        none = np.zeros(own.shape, bool)
+        more = {"data": own, "values": own, "fillable": none, "distrusted": none}
+        return self._replace(**{k: np.concatenate([getattr(self, k), a]) for k, a in more.items()})
 
     def or_data(self, filled: Array | float, *, zeros: bool = False) -> Array:
         """`filled` in the gaps to fill, NaN in others, and elsewhere its own data or `zeros`."""

@@ -3,9 +3,11 @@
 from __future__ import annotations
 
 import dataclasses
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
+from typing import Any
 
 import numpy as np
+import xarray as xr
 
 from xrlattice.core.linalg import zone_sums
 from xrlattice.core.types import Array
@@ -74,3 +76,26 @@ class Totals(Task):
             "variance": errors.variances + np.zeros(shared.shape[1:]),
             "shared": shared,
         }
+
+
+def _summed(sums: Array, members: Sequence[Array]) -> Array:
+    return np.stack([sums[..., own].sum(axis=-1) for own in members], axis=-1)
+
+
+def over_dates(sums: Any, axis: int, members: Sequence[Array]) -> Any:
+    """An output of `Totals`, added up over each group of positions along an axis. It may be lazy.
+
+    A date's variance is its covariance with its whole group, so those add up too.
+    """
+    variable = xr.Variable([f"dim_{k}" for k in range(sums.ndim)], sums)
+    summed = xr.apply_ufunc(
+        _summed,
+        variable,
+        kwargs={"members": members},
+        input_core_dims=[[variable.dims[axis]]],
+        output_core_dims=[["group"]],
+        dask="parallelized",
+        output_dtypes=[sums.dtype],
+        dask_gufunc_kwargs={"output_sizes": {"group": len(members)}, "allow_rechunk": True},
+    )
+    return np.moveaxis(summed.data, -1, axis)

@@ -6,18 +6,15 @@ import dataclasses
 import functools
 import importlib.util
 import itertools
-from collections.abc import Hashable, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
-import pandas as pd
-import xarray as xr
 
 from xrlattice.core.caching import cached_property
-from xrlattice.core.exceptions import warn
 from xrlattice.core.types import Array
 from xrlattice.inputs import reproject
-from xrlattice.raster.place import place_of, require_known_crs
+from xrlattice.raster.place import Place
 from xrlattice.raster.read import Raster
 from xrlattice.tiling.spans import Span, lengths
 
@@ -25,13 +22,6 @@ from xrlattice.tiling.spans import Span, lengths
 _KEPT_WINDOWS = 8
 # Reprojection moves an edge that lies on a cell's by about this much, which must not add the cell.
 _SLIVER = 1e-7
-_NO_CRS = (
-    "The raster has no CRS: open a NetCDF file with decode_coords='all', or call .rio.write_crs()."
-)
-
-
-def are_polygons(zones: Any) -> bool:
-    return isinstance(zones, pd.DataFrame | pd.Series) and hasattr(zones, "to_crs")
 
 
 @functools.cache
@@ -120,48 +110,16 @@ class Polygons:
         return zones[kept], np.concatenate(cells).astype(int)[kept], shares[kept]
 
 
-def _require_polygons(geometries: Any) -> None:
-    present = geometries[~(geometries.isna() | geometries.is_empty)]
-    for faulty, rule in [
-        (
-            ~present.geom_type.isin(["Polygon", "MultiPolygon"]),
-            "no polygons. Buffer points and lines",
-        ),
-        (~present.is_valid, "not valid. Mend them with .buffer(0) or .make_valid()"),
-    ]:
-        if faulty.any():
-            raise ValueError(
-                f"{faulty.sum():,} of the geometries of zones=, such as {faulty.idxmax()!r}, are "
-                f"{rule}, or drop them."
-            )
-
-
-def _coords(index: pd.Index) -> dict[Hashable, Any]:
-    if isinstance(index, pd.MultiIndex):
-        return dict(xr.Coordinates.from_pandas_multiindex(index, "zone"))
-    return {"zone": index.to_numpy()}
-
-
-def read_polygons(raster: Raster, zones: Any) -> tuple[dict[Hashable, Any], Polygons]:
+def cover_of(raster: Raster, place: Place, shapes: Array, crs: Any) -> Polygons:
+    """Zones that are no polygons are None among the `shapes`."""
     if importlib.util.find_spec("exactextract") is None:
         raise ImportError(
             "Polygons need exactextract, which is not installed. Run: pip install exactextract"
         )
     import shapely
 
-    place, shape = place_of(raster.source, raster.grid.dims), raster.grid.shape
-    if place is None or set(place.dims) != set(raster.grid.dims):
-        raise ValueError(
-            f"zones= has polygons, but nothing says where the cells of {raster.grid.dims} lie. "
-            "Polygons need two lattice dims with coordinates, or a stored transform."
-        )
-    if not len(zones):
-        raise ValueError("zones= has no rows. Pass one polygon or more.")
-    _require_polygons(zones.geometry)
-    if zones.geometry.crs is not None:
-        require_known_crs(raster.source, place)
-    owners, shapes = reproject.on_map(np.asarray(zones.geometry), zones.geometry.crs, place)
-    to_cells = np.linalg.inv(place.matrix[:, :2])[list(map(place.dims.index, raster.grid.dims))]
+    count, shape = len(shapes), raster.grid.shape
+    owners, shapes = reproject.on_map(shapes, crs, place)
     # Longitudes may count from another meridian, and a window may run round a dim that wraps.
     turns = [0, -360, 360, -720, 720] if place.in_degrees else [0]
     rounds = [
@@ -172,7 +130,7 @@ def read_polygons(raster: Raster, zones: Any) -> tuple[dict[Hashable, Any], Poly
     for turn, *shift in itertools.product(turns, *rounds):
 
         def in_cells(points: Array, turn: float = turn, shift: Any = shift) -> Array:
-            cells = (points + np.array([turn, 0]) - place.matrix[:, 2]) @ to_cells.T + shift
+            cells = place.in_cells(points + np.array([turn, 0]), raster.grid.dims) + shift
             return np.asarray(cells[:, ::-1] * [1, -1])
 
         moved = shapely.transform(shapes, in_cells)
@@ -183,14 +141,4 @@ def read_polygons(raster: Raster, zones: Any) -> tuple[dict[Hashable, Any], Poly
         near &= np.isfinite(extents).all(axis=(1, 2))
         parts.append((owners[near], shapely.to_wkb(moved[near]), extents[near]))
     numbers, wkbs, extents = map(np.concatenate, zip(*parts, strict=True))
-    cover = Polygons(len(zones), shape, numbers, tuple(wkbs), extents)
-    if not len(cover.boxes):
-        warn(
-            f"None of the {len(zones):,} zones meets the raster, so all are NaN. "
-            + (
-                _NO_CRS
-                if place.crs is None and not place.in_degrees
-                else "Check that both have the right CRS."
-            )
-        )
-    return _coords(zones.index), cover
+    return Polygons(count, shape, numbers, tuple(wkbs), extents)

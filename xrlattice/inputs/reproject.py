@@ -1,8 +1,8 @@
-"""Polygons from their own CRS to a raster's, with edges that are straight in their own.
+"""Geometries from their own CRS to a raster's, with edges that are straight in their own.
 
-They go by way of longitudes and latitudes. There they are cut at the date line, closed round any
-pole, and clipped to the raster, as a projection can garble what lies far from it. The `to_crs` of
-geopandas and of odc-geo do neither of the last two.
+Polygons go by way of longitudes and latitudes. There they are cut at the date line, closed round
+any pole, and clipped to the raster, as a projection can garble what lies far from it. The `to_crs`
+of geopandas and of odc-geo do neither of the last two.
 """
 
 from __future__ import annotations
@@ -23,8 +23,34 @@ _BENDING = 2e7
 _STRAY, _PIECES = 0.002, (500, 10_000)
 # The raster's footprint is found from so many places along each dim, and widened by this share.
 _SAMPLES, _MARGIN = 65, 0.03
+# In metres. A point that does not come back to within this was garbled by the projection.
+_ROUND_TRIP = 1000
+# A piece of a line that grows to this many metres has jumped across the seam of the map.
+_JUMP = 3e6
 # In degrees: the pieces of the edges that clipping adds.
 _CLIPPED_PIECE = 0.25
+
+
+def map_crs(place: Place) -> Any:
+    import pyproj
+
+    return place.crs or (pyproj.CRS("EPSG:4326") if place.in_degrees else None)
+
+
+def _metres_in(crs: Any) -> float:
+    return _METRES_PER_DEGREE if crs.is_geographic else crs.axis_info[0].unit_conversion_factor
+
+
+def _must_move(crs: Any, place: Place) -> bool:
+    target = map_crs(place)
+    if crs is None or target is None or target.equals(crs, ignore_axis_order=True):
+        return False
+    if target.geodetic_crs is None:
+        raise ValueError(
+            f"The raster's CRS, {target.name!r}, is a local one, so zones in {crs.name!r} cannot "
+            "be placed on it. Pass zones in the raster's own CRS."
+        )
+    return True
 
 
 def _moved(shapes: Array, transformer: Any) -> Array:
@@ -91,15 +117,21 @@ def _ring_by_ring(shape: Any, inside: Any) -> Any:
     return shapely.MultiPolygon([polygon for part in parts for polygon in _polygons_in(part)])
 
 
-def _in_degrees(shapes: Array, crs: Any, globe: Any, cell: float) -> Array:
-    """For cells of so many metres."""
+def _in_pieces(shapes: Array, crs: Any, place: Place) -> Array:
+    """Each short enough to stay straight on the raster's map."""
+    import shapely
+
+    cell = math.sqrt(abs(np.linalg.det(place.matrix[:, :2]))) * _metres_in(map_crs(place))
+    piece = np.clip(math.sqrt(_STRAY * cell * _BENDING), *_PIECES)
+    return np.asarray(shapely.segmentize(shapes, piece / _metres_in(crs)))
+
+
+def _in_degrees(shapes: Array, crs: Any, globe: Any) -> Array:
     import pyproj
     import shapely
 
-    piece = np.clip(math.sqrt(_STRAY * cell * _BENDING), *_PIECES)
-    unit = _METRES_PER_DEGREE if crs.is_geographic else crs.axis_info[0].unit_conversion_factor
     transformer = pyproj.Transformer.from_crs(crs, globe, always_xy=True)
-    shapes = _moved(shapely.segmentize(shapes, piece / unit), transformer)
+    shapes = _moved(shapes, transformer)
     west, _, east, _ = shapely.bounds(shapes).T
     with np.errstate(invalid="ignore"):
         for k in np.flatnonzero(~(east - west < 90) & ~shapely.is_missing(shapes)):
@@ -145,19 +177,13 @@ def on_map(shapes: Array, crs: Any, place: Place) -> tuple[Array, Array]:
     import pyproj
     import shapely
 
-    target = place.crs or (pyproj.CRS("EPSG:4326") if place.in_degrees else None)
-    if crs is None or target is None or target.equals(crs, ignore_axis_order=True):
+    if not _must_move(crs, place):
         return np.arange(len(shapes)), shapes
-    cell = math.sqrt(abs(np.linalg.det(place.matrix[:, :2])))
+    target, shapes = map_crs(place), _in_pieces(shapes, crs, place)
     if place.in_degrees:
-        return np.arange(len(shapes)), _in_degrees(shapes, crs, target, _METRES_PER_DEGREE * cell)
-    if target.geodetic_crs is None:
-        raise ValueError(
-            f"The raster's CRS, {target.name!r}, is a local one, so polygons in {crs.name!r} "
-            "cannot be placed on it. Pass polygons in the raster's own CRS."
-        )
+        return np.arange(len(shapes)), _in_degrees(shapes, crs, target)
     globe = _globe_of(target)
-    shapes = _in_degrees(shapes, crs, globe, cell * target.axis_info[0].unit_conversion_factor)
+    shapes = _in_degrees(shapes, crs, globe)
     # So a map of the world does not wrap what lies just beyond its edge on to its other side.
     to_map = pyproj.Transformer.from_crs(globe, target, always_xy=True, force_over=True)
     window, numbers, pieces = shapely.box(*_footprint(place, to_map)), [], []
@@ -174,3 +200,37 @@ def on_map(shapes: Array, crs: Any, place: Place) -> tuple[Array, Array]:
         for k in np.flatnonzero(~shapely.is_valid(found)):
             found[k] = _ring_by_ring(found[k], lambda ring: _inside(_finite(ring)))
     return np.concatenate(numbers), found
+
+
+def points_on_map(points: Array, crs: Any, place: Place) -> Array:
+    """Over (point, 2). Those that the raster's map cannot show are NaN."""
+    import pyproj
+
+    if not _must_move(crs, place):
+        return points
+    transformer = pyproj.Transformer.from_crs(crs, map_crs(place), always_xy=True)
+    moved = transformer.transform(*points.T)
+    with np.errstate(invalid="ignore"):
+        off = np.transpose(transformer.transform(*moved, direction="INVERSE")) - points
+        if crs.is_geographic:
+            off[:, 0] = ((off[:, 0] + 180) % 360 - 180) * np.cos(np.radians(points[:, 1]))
+    true = np.hypot(*off.T) * _metres_in(crs) < _ROUND_TRIP
+    return np.where(true[:, None], np.transpose(moved), np.nan)
+
+
+def segments_on_map(lines: Array, crs: Any, place: Place) -> tuple[Array, Array]:
+    """The number of each straight piece's line, and the pieces over (piece, end, 2)."""
+    import shapely
+
+    moves = _must_move(crs, place)
+    lines = _in_pieces(lines, crs, place) if moves else lines
+    parts, owners = shapely.get_parts(lines, return_index=True)
+    points, numbers = shapely.get_coordinates(parts, return_index=True)
+    points = points_on_map(points, crs, place)
+    ends, kept = np.stack([points[:-1], points[1:]], 1), numbers[1:] == numbers[:-1]
+    if moves and place.in_degrees:
+        ends[:, 1, 0] -= 360 * np.round((ends[:, 1, 0] - ends[:, 0, 0]) / 360)
+    elif moves:
+        kept &= np.hypot(*(ends[:, 1] - ends[:, 0]).T) * _metres_in(map_crs(place)) < _JUMP
+    kept &= np.isfinite(ends).all(axis=(1, 2))
+    return owners[numbers[1:][kept]], ends[kept]

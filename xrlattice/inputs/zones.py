@@ -1,4 +1,4 @@
-"""`zones=`: a raster of labels, a (zone, y, x) array of fractions, or polygons."""
+"""`zones=`: a raster of labels, a (zone, y, x) array of fractions, or geometries."""
 
 from __future__ import annotations
 
@@ -8,11 +8,14 @@ from collections.abc import Callable, Hashable, Mapping, Sequence
 from typing import Any, NamedTuple, Protocol
 
 import numpy as np
+import pandas as pd
 import scipy
 import xarray as xr
 
+from xrlattice.core.exceptions import warn
 from xrlattice.core.types import Array
-from xrlattice.inputs import polygons
+from xrlattice.inputs import points_and_lines, polygons
+from xrlattice.inputs.geometries import are_geometries, read_geometries
 from xrlattice.observations.frame import ZONES
 from xrlattice.raster import label
 from xrlattice.raster.decode import Meaning
@@ -23,6 +26,9 @@ from xrlattice.tiling.spans import Span
 
 # Rounding can leave a fraction this far above 1.
 _ROUNDING = 1e-4
+_NO_CRS = (
+    "The raster has no CRS: open a NetCDF file with decode_coords='all', or call .rio.write_crs()."
+)
 
 
 class Zones(Protocol):
@@ -39,13 +45,15 @@ class Zones(Protocol):
 class Zoning(NamedTuple):
     """The zones' `coords`, their `cover` of the cells, and any `layers` that it reads.
 
-    `boxes` gives their first and last stored cells, over (zone, dim, 2).
+    `boxes` gives their first and last stored cells, over (zone, dim, 2). Lines cover cells by their
+    `lengths`, and not by fractions.
     """
 
     coords: dict[Hashable, Any]
     boxes: Callable[[], Array]
     cover: Zones
     layers: Mapping[str, Layer] = {}
+    lengths: bool = False
 
 
 def _on_lattice(layer: Layer, raster: Raster) -> Any:
@@ -159,14 +167,49 @@ def _read_fractions(raster: Raster, zones: xr.DataArray, dim: Hashable) -> Zonin
     return Zoning({"zone": np.arange(cover.count)} | coords, lambda: _boxes(boxes, ndim), cover)
 
 
+@dataclasses.dataclass(frozen=True)
+class _Mixed:
+    """The covers of the points, the lines and the polygons among the same zones."""
+
+    count: int
+    kinds: Sequence[Zones]
+
+    def in_window(self, window: Sequence[Span], layers: Layers) -> tuple[Array, Array, Array]:
+        each = (kind.in_window(window, layers) for kind in self.kinds)
+        zones, cells, fractions = map(np.concatenate, zip(*each, strict=True))
+        return zones, cells, fractions
+
+
+def _read_geometries(raster: Raster, zones: Any) -> Zoning:
+    points, lines, areas, crs, place = read_geometries(raster, zones)
+    entries = [
+        points_and_lines.of_points(raster, place, points, crs),
+        points_and_lines.of_lines(raster, place, lines, crs),
+    ]
+    kinds: list[Zones] = [_Fractions(len(zones), raster.grid.shape, *own) for own in entries]
+    boxes = np.zeros((0, 2, 2))
+    if any(areas):
+        kinds.append(cover := polygons.cover_of(raster, place, areas, crs))
+        boxes = cover.boxes
+    if not len(boxes) and not any(len(own.zones) for own in entries):
+        placed = place.crs is not None or place.in_degrees
+        warn(
+            f"None of the {len(zones):,} zones meets the raster, so all are NaN. "
+            + ("Check that both have the right CRS." if placed else _NO_CRS)
+        )
+    coords: dict[Hashable, Any] = {"zone": zones.index.to_numpy()}
+    if isinstance(zones.index, pd.MultiIndex):
+        coords = dict(xr.Coordinates.from_pandas_multiindex(zones.index, "zone"))
+    return Zoning(coords, lambda: boxes, _Mixed(len(zones), kinds), {}, any(lines))
+
+
 def read_zones(raster: Raster, zones: Any) -> Zoning:
     if "zone" in raster.source.dims:
         raise ValueError("With zones=, the data must have no dim 'zone'. Rename that dim.")
     if isinstance(zones, str | os.PathLike):
         raise TypeError(f"zones={zones!r} is a path. Read it first, as with geopandas.read_file().")
-    if polygons.are_polygons(zones):
-        coords, cover = polygons.read_polygons(raster, zones)
-        return Zoning(coords, lambda: cover.boxes, cover)
+    if are_geometries(zones):
+        return _read_geometries(raster, zones)
     lattice = [dim for dim in raster.source.dims if dim in raster.grid.dims]
     if not isinstance(zones, xr.DataArray) and np.ndim(zones) == len(lattice) + 1:
         zones = (

@@ -5,7 +5,7 @@ from __future__ import annotations
 import dataclasses
 import itertools
 import math
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator, Mapping
 
 import numpy as np
 
@@ -23,20 +23,34 @@ _CELLS_PER_LAYER = 8
 
 @dataclasses.dataclass(frozen=True)
 class Layout:
-    """For each layer the number of its date and of its variable. They stand in order of date.
+    """For each layer the number of its date and of its variable. The data stand in order of date.
 
     A stack that is not over time has no `times`, and each layer is a variable of its own. `cycles`
-    are the lengths of a day and a year, if the times are dates.
+    are the lengths of a day and a year, if the times are dates. Variables from the
+    `first_covariate` on are covariates. A static one has a date of its own, and NaN as its time.
     """
 
     dates: Array
     variables: Array
     times: Array | None = None
     cycles: tuple[float, ...] = ()
+    first_covariate: float = math.inf
 
-    def of_layers(self, layers: Array) -> Layout:
-        times = None if self.times is None else self.times[layers]
-        return Layout(self.dates[layers], self.variables[layers], times, self.cycles)
+    def of_layers(self, layers: Array | slice) -> Layout:
+        return dataclasses.replace(
+            self,
+            dates=self.dates[layers],
+            variables=self.variables[layers],
+            times=None if self.times is None else self.times[layers],
+        )
+
+    @property
+    def is_data(self) -> Array:
+        return self.variables < self.first_covariate
+
+    @property
+    def is_static(self) -> Array:
+        return ~self.is_data if self.times is None else np.isnan(self.times)
 
     @property
     def most_in_period(self) -> int:
@@ -49,28 +63,74 @@ class Layout:
 
         Only the `informative` layers count toward its size, as the others cost next to nothing.
         """
-        dates, sizes = np.unique(self.dates[informative], return_counts=True)
+        dates = np.unique(self.dates[informative & self.is_data])
+        size = np.count_nonzero(informative & ~self.is_static)
         supported = cells / _CELLS_PER_LAYER
         count, overlap = 1, 0
-        if sizes.sum() > min(MOST_LAYERS, supported):
-            length = min(_PERIOD_LAYERS, supported / (1 + 2 * _OVERLAP_SHARE)) / sizes.mean()
+        if size > min(MOST_LAYERS, supported):
+            length = min(_PERIOD_LAYERS, supported / (1 + 2 * _OVERLAP_SHARE)) * len(dates) / size
             overlap = max(round(_OVERLAP_SHARE * length), _LEAST_OVERLAP_DATES)
             count = math.ceil(len(dates) / max(length, overlap))
         # A date with nothing to learn from goes with the last informative one before it.
         ranks = np.maximum(np.searchsorted(dates, self.dates, "right") - 1, 0)
         for start, stop in itertools.pairwise(np.linspace(0, len(dates), count + 1).round()):
-            owned = (ranks >= start) & (ranks < stop)
-            near = informative & (ranks >= start - overlap) & (ranks < stop + overlap)
-            yield owned | near, owned
+            owned = (ranks >= start) & (ranks < stop) & self.is_data
+            near = (ranks >= start - overlap) & (ranks < stop + overlap) | self.is_static
+            yield owned | (near & informative), owned
 
 
 @dataclasses.dataclass(frozen=True)
 class LayerOrder:
-    """The `sizes` of the joint dims, and the stored number of each layer of the `layout`."""
+    """The `sizes` of the joint dims, and the `stored` number of each of the data's layers.
+
+    In the `layout`, those are followed by the layers of the `covariates`. Each of these has its
+    name and its own sizes, which are 1 along the dims that it lacks.
+    """
 
     sizes: tuple[int, ...]
     stored: Array
     layout: Layout
+    covariates: Mapping[str, tuple[int, ...]] = dataclasses.field(default_factory=dict)
+
+    @property
+    def count(self) -> int:
+        """Of all the layers."""
+        return len(self.layout.dates)
+
+    @property
+    def data_layout(self) -> Layout:
+        return self.layout.of_layers(slice(len(self.stored)))
+
+    def with_covariates(self, covariates: Mapping[str, tuple[int, ...]]) -> LayerOrder:
+        given = self.layout
+        times = np.zeros(self.count) if given.times is None else given.times
+        # The date and the time of each stored position along the first joint dim.
+        firsts = np.argsort(self.stored)[:: math.prod(self.sizes[1:])]
+        columns = [[given.dates], [given.variables], [times]]
+        for sizes in covariates.values():
+            next_date, next_variable = (np.concatenate(own).max() + 1 for own in columns[:2])
+            layers = np.arange(math.prod(sizes))
+            if given.times is not None and sizes[0] > 1:
+                places, variables = np.divmod(layers, math.prod(sizes[1:]))
+                found = given.dates[firsts[places]], variables, times[firsts[places]]
+            else:
+                found = 0 * layers + next_date, layers, layers * np.nan
+            for column, own, start in zip(columns, found, (0, next_variable, 0), strict=True):
+                column.append(own + start)
+        dates, variables, times = map(np.concatenate, columns)
+        layout = Layout(
+            dates,
+            variables,
+            None if given.times is None else times,
+            given.cycles,
+            given.variables.max() + 1,
+        )
+        return LayerOrder(self.sizes, self.stored, layout, covariates)
+
+    def beside(self, layers: Array, covariates: Iterable[Array]) -> Array:
+        """The data's layers, followed by those of covariates over (*joint dims, *lattice)."""
+        own = [each.reshape(-1, *layers.shape[1:]) for each in covariates]
+        return np.concatenate([layers, *own]) if own else layers
 
     @property
     def _in_order(self) -> bool:

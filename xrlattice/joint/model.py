@@ -35,15 +35,19 @@ class PeriodModel:
         """Whether it was saved in format 2, whose calibration was for other features."""
         return len(self.calibration.coefficients) != len(UNCALIBRATED.coefficients)
 
-    def renumbered(self, numbers: Array) -> PeriodModel:
-        """For a stack in which each layer has this number, or −1 if it is not there."""
-        kept = np.flatnonzero(numbers[self.layers] >= 0)
+    def of_members(self, members: Array) -> PeriodModel:
+        """These are places among its own layers."""
         return PeriodModel(
-            numbers[self.layers[kept]],
-            self.owned[kept],
-            self.means[kept],
-            self.scales[kept],
-            self.mean_covariance[np.ix_(kept, kept)],
-            self.spectrum.of_layers(kept),
+            self.layers[members],
+            self.owned[members],
+            self.means[members],
+            self.scales[members],
+            self.mean_covariance[np.ix_(members, members)],
+            self.spectrum.of_layers(members),
             self.calibration,
         )
+
+    def renumbered(self, numbers: Array) -> PeriodModel:
+        """For a stack in which each layer has this number, or −1 if it is not there."""
+        kept = self.of_members(np.flatnonzero(numbers[self.layers] >= 0))
+        return dataclasses.replace(kept, layers=numbers[kept.layers])

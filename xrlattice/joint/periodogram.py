@@ -23,6 +23,9 @@ from xrlattice.joint.torus import Torus, squared_radii
 _FINER_WEIGHT = 2
 # A share of each layer's variance that no other explains, so that copies do no harm.
 _RIDGE = 1e-3
+# From one ring to the next finer, a covariate's power falls at most so many times faster than the
+# data's. The layers share one envelope, and the solver copes badly with any that is far from it.
+_COVARIATE_FALL = 2.0
 # The envelope keeps its last value at a knot as if by this many frequencies.
 _KNOT_WEIGHT = 4
 # The envelope stays within this factor of its median over the power law, as the solver must cope.
@@ -55,7 +58,17 @@ def _ring_sums(waves: Array, torus: Torus) -> tuple[Array, Array]:
     return np.tensordot(shares, torus.cross_products(waves), 1), shares @ counts
 
 
-def _ring_covariances(waves: Array, torus: Torus, share: float) -> Array:
+def _with_rough_covariates(covariances: Array, is_data: Array) -> Array:
+    """With noise in the finer rings of those that are far smoother than the data."""
+    variances = np.einsum("rkk->rk", covariances)  # a view
+    of_data = variances[:, is_data].mean(axis=1)
+    for ring in reversed(range(len(variances) - 1)):
+        least = variances[ring + 1] * of_data[ring] / of_data[ring + 1] / _COVARIATE_FALL
+        variances[ring] = np.maximum(variances[ring], least * ~is_data)
+    return covariances
+
+
+def _ring_covariances(waves: Array, torus: Torus, share: float, is_data: Array) -> Array:
     """From prewhitened waves, of which this `share` counts as independent."""
     sums, counts = _ring_sums(waves, torus)
     prior, layers = _FINER_WEIGHT * len(waves) / (2 * share), np.eye(len(waves))
@@ -66,11 +79,13 @@ def _ring_covariances(waves: Array, torus: Torus, share: float) -> Array:
             continue
         variances = np.diag(total) / count + 1e-30
         if found:
-            target, weight = found[-1] * np.mean(variances / np.diag(found[-1])), prior
+            growth = variances / np.diag(found[-1])
+            growth = np.sqrt(np.where(is_data, growth[is_data].mean(), growth))
+            target, weight = found[-1] * np.outer(growth, growth), prior
         else:  # only a raster with hardly more cells than layers notices this
             target, weight = np.diag(variances), prior**2 / (prior + count) / 10
         found.append((total + weight * target) / (count + weight))
-    return np.array(found) * (1 + _RIDGE * layers)
+    return _with_rough_covariates(np.array(found) * (1 + _RIDGE * layers), is_data)
 
 
 def _envelope_change(ratios: Array, torus: Torus, layers: int) -> Array:
@@ -126,14 +141,15 @@ def with_motion(
     """With the shifts of a pattern that drifts, as rain does, too far for scoring to follow."""
     if layout.times is None:
         return spectrum
-    times, firsts = np.unique(layout.times, return_index=True)
+    data = np.flatnonzero(layout.is_data)
+    times, firsts = np.unique(layout.times[data], return_index=True)
     if len(times) <= _LEAST_PAIRS:
         return spectrum
     step = np.quantile(np.diff(times), 0.5, method="lower")
     pairs = np.flatnonzero(np.isclose(np.diff(times), step, rtol=0.1, atol=0))
     if len(pairs) < _LEAST_PAIRS:
         return spectrum
-    waves = _prewhitened(spectrum, fields, weights, torus)[firsts]
+    waves = _prewhitened(spectrum, fields, weights, torus)[data[firsts]]
     waves *= np.exp(-(_MOTION_BLUR**2) / 2 * torus.squared_radius).astype(np.float32)
     waves /= np.linalg.norm(waves, axis=1, keepdims=True) + 1e-30
     correlations = torus.fields(waves[pairs + 1] * waves[pairs].conj()).reshape(len(pairs), -1)
@@ -143,31 +159,35 @@ def with_motion(
         return spectrum
     half = np.floor_divide(torus.shape, 2)
     motion = (np.unravel_index(best, torus.shape) + half) % torus.shape - half
-    path = np.outer((layout.times - times.mean()) / step, motion)
+    path = np.outer(np.nan_to_num(layout.times - times.mean()) / step, motion)
     return dataclasses.replace(spectrum, shifts=spectrum.shifts - path)
 
 
 def updated(
-    spectrum: CrossSpectrum, fields: Array, weights: Array, dates: Array, torus: Torus
+    spectrum: CrossSpectrum, fields: Array, weights: Array, layout: Layout, torus: Torus
 ) -> CrossSpectrum:
     """Each pixel counts by its weight, which is 0 in the margin."""
     envelope = envelope_on(torus, spectrum.log_envelope)
     waves = _prewhitened(spectrum, fields, weights, torus)
     share = float(weights.mean() ** 2 / np.mean(weights**2))
 
-    covariances = _ring_covariances(waves, torus, share)
-    # The envelope takes over what the rings have in common, so that they can be interpolated.
-    sizes = np.exp(np.linalg.slogdet(covariances)[1] / len(waves))
+    def rings(waves: Array, is_data: Array = layout.is_data) -> Array:
+        return _ring_covariances(waves, torus, share, is_data)
+
+    # The envelope takes over what the data's rings have in common, so they can be interpolated.
+    data = waves[: layout.is_data.sum()]
+    covariances = rings(data, np.ones(len(data), bool))
+    sizes = np.exp(np.linalg.slogdet(covariances)[1] / len(data))
     in_shells = np.tensordot(torus.ring_shares, covariances * (sizes[0] / sizes)[:, None, None], 1)
-    ratios = (waves.conj() * torus.mixed(np.linalg.inv(in_shells), waves)).real.mean(axis=0)
-    table = spectrum.log_envelope + _envelope_change(ratios, torus, len(waves))
+    ratios = (data.conj() * torus.mixed(np.linalg.inv(in_shells), data)).real.mean(axis=0)
+    table = spectrum.log_envelope + _envelope_change(ratios, torus, len(data))
     table = np.clip(table - np.median(table), -_ENVELOPE_RANGE, _ENVELOPE_RANGE)
     waves *= np.sqrt(envelope / envelope_on(torus, table)).astype(np.float32)
 
-    in_shells = np.tensordot(torus.ring_shares, _ring_covariances(waves, torus, share), 1)
-    change = _shift_change(waves, in_shells, torus, dates)
+    in_shells = np.tensordot(torus.ring_shares, rings(waves), 1)
+    change = _shift_change(waves, in_shells, torus, layout.dates)
     waves *= phases_on(torus, -change)
-    return CrossSpectrum(table, _ring_covariances(waves, torus, share), spectrum.shifts + change)
+    return CrossSpectrum(table, rings(waves), spectrum.shifts + change)
 
 
 def adapted(spectrum: CrossSpectrum, fields: Array, weights: Array, torus: Torus) -> CrossSpectrum:

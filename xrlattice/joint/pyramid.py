@@ -10,7 +10,7 @@ from __future__ import annotations
 
 import itertools
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -103,13 +103,15 @@ def handed_down(variance: Array, variances: Sequence[Array], wraps: Sequence[boo
     return total
 
 
-def _details(values: Array, coarser: Array, wraps: Sequence[bool]) -> Array:
-    known = ~np.isnan(coarser)
-    total, mass = (
-        doubled(each, values.shape[1:], wraps)
-        for each in (np.where(known, coarser, np.float32(0)), known.astype(np.float32))
-    )
-    return values - total / np.where(mass > 0.5, mass, np.float32(np.nan))
+def details_of(steps: Sequence[Array], wraps: Sequence[bool]) -> Iterator[Array]:
+    """Of each step but the coarsest."""
+    for values, coarser in itertools.pairwise(steps):
+        known = ~np.isnan(coarser)
+        total, mass = (
+            doubled(each, values.shape[1:], wraps)
+            for each in (np.where(known, coarser, np.float32(0)), known.astype(np.float32))
+        )
+        yield values - total / np.where(mass > 0.5, mass, np.float32(np.nan))
 
 
 def learnt_models(steps: Sequence[Array], wraps: Sequence[bool]) -> list[PixelModel]:
@@ -120,8 +122,7 @@ def learnt_models(steps: Sequence[Array], wraps: Sequence[bool]) -> list[PixelMo
 
     whole = learn_pixel_model(sample(steps[0]), 2 * _ROUNDS)
     models = [whole]
-    for values, coarser in itertools.pairwise(steps):
-        details = sample(_details(values, coarser, wraps))
+    for details in map(sample, details_of(steps, wraps)):
         models.append(learn_detail_model(details, models[-1].covariance, _ROUNDS))
     return [*models[1:], whole]
 

@@ -96,7 +96,8 @@ def writable(data: xr.DataArray) -> xr.DataArray:
     y, x = lattice[::-1] if x_comes_first(data, lattice) else lattice
     data = data.transpose(..., y, x).copy(deep=False)
     label.link_grid_mapping(data, mapping)
-    if data.ndim == 3 and data.dims[0] != "band":  # such as dates, which would else be lost
+    # Labels such as dates would else be lost.
+    if data.ndim == 3 and (data.dims[0] != "band" or data["band"].dtype.kind in "OU"):
         data.attrs = data.attrs | {"long_name": tuple(map(str, data[data.dims[0]].to_index()))}
     data = data.rio.set_spatial_dims(x, y, inplace=True)
     if (place := place_of(data, lattice)) is None or has_only_control(data):

@@ -52,6 +52,11 @@ class Place:
     def on_map(self, columns: Array, rows: Array) -> Array:
         return np.tensordot(self.matrix, np.broadcast_arrays(columns, rows, 1.0), 1)
 
+    def in_cells(self, points: Array, dims: Sequence[Hashable]) -> Array:
+        """From (..., 2) places on the map to stored cells along these dims, from the corner."""
+        inverse = np.linalg.inv(self.matrix[:, :2])[list(map(self.dims.index, dims))]
+        return np.asarray((points - self.matrix[:, 2]) @ inverse.T)
+
     def cells_from(self, other: Array) -> float:
         """How far any corner lies from where another matrix puts it."""
         corners = np.array([[0, self.sizes[0], 0], [0, 0, self.sizes[1]], [1, 1, 1]])

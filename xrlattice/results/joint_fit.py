@@ -15,7 +15,7 @@ from xrlattice.observations.transform import Transform
 from xrlattice.plots import labelled
 from xrlattice.raster import label
 from xrlattice.results import saved
-from xrlattice.results.joint_table import periods_of
+from xrlattice.results.joint_table import covariates_of, periods_of
 from xrlattice.results.summary import Report, Text, as_html, as_text
 
 
@@ -39,6 +39,7 @@ class JointFit:
             tuple(json.loads(table.attrs[name]))
             for name in ("lattice_dims", "separate_dims", "joint_dims", "cell_size")
         )
+        self._covariates = covariates_of(table)
         self._transform = Transform.from_json(table.attrs["transform"])
         names = {f"dim_{k}": d for k, d in enumerate(self._separate_dims + self._joint_dims)}
         self._n_used = table["n_used"].transpose(*names).rename(names)
@@ -81,7 +82,8 @@ class JointFit:
         size = 8 * separate.size * rings * count**2
         require_memory(size, f"The coherence of {count:,} layers", "Fit fewer at a time.")
         values = np.full((separate.size, rings, count, count), np.nan)
-        for stack, model in self._periods:
+        for stack, whole in self._periods:
+            model = whole.of_members(np.flatnonzero(whole.layers < count))
             values[stack][:, model.layers[:, None], model.layers] = model.spectrum.correlations
         coherence = xr.DataArray(
             values.reshape(*separate.shape, rings, count, count),
@@ -104,6 +106,8 @@ class JointFit:
             ("cells", f"{int(self._n_used.sum()):,} used"),
             ("errors", f"calibrated on {hidden:,} hidden cells" if hidden else "not calibrated"),
         ]
+        if self._covariates:
+            facts.append(("covariates", ", ".join(k.partition(".")[2] for k in self._covariates)))
         if self._transform.chosen or not self._transform.is_identity:
             facts.append(("transform", str(self._transform)))
         if len(models) > 1:

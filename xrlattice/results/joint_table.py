@@ -1,7 +1,7 @@
 """The Dataset behind a `JointFit`, which is also its saved form.
 
 Each period of each separate stack is one entry along `period`. Its layers stand along `member`,
-which is padded with the layer number −1.
+which is padded with the layer number −1. The layers of covariates are numbered after the data's.
 """
 
 from __future__ import annotations
@@ -66,8 +66,9 @@ def table_of(
 ) -> xr.Dataset:
     """For each separate stack its periods, and the cells of each layer, in the layout's order."""
     source, grid, stored = stack.raster.source, stack.raster.grid, stack.order.stored
+    numbers = np.append(stored, np.arange(len(stored), stack.order.count))
     dims = [*stack.separate_dims, *stack.dims]
-    columns = zip(*(_arrays(m.renumbered(stored)) for each in periods for m in each), strict=True)
+    columns = zip(*(_arrays(m.renumbered(numbers)) for each in periods for m in each), strict=True)
     variables: dict[str, Any] = {
         name: (("period", *own), _padded(column))
         for (name, own), column in zip(_DIMS.items(), columns, strict=True)
@@ -82,9 +83,15 @@ def table_of(
         "separate_dims": list(map(str, stack.separate_dims)),
         "joint_dims": list(map(str, stack.dims)),
         "cell_size": list(map(float, grid.cell_size)),
+        "covariates": dict(stack.order.covariates),
     }
     attrs = saved.version() | {name: json.dumps(value) for name, value in attrs.items()}
     return xr.Dataset(variables, coords, attrs | {"transform": stack.raster.transform.to_json()})
+
+
+def covariates_of(table: xr.Dataset) -> dict[str, list[int]]:
+    """The sizes of each along the joint dims. Format 2 had none."""
+    return dict(json.loads(table.attrs.get("covariates", "{}")))
 
 
 def periods_of(table: xr.Dataset) -> list[tuple[int, PeriodModel]]:
@@ -92,6 +99,7 @@ def periods_of(table: xr.Dataset) -> list[tuple[int, PeriodModel]]:
     ndim = len(json.loads(table.attrs["lattice_dims"]))
     joint = len(json.loads(table.attrs["joint_dims"]))
     count = np.prod(table["n_used"].shape[table["n_used"].ndim - joint :])
+    count += sum(map(np.prod, covariates_of(table).values()))
     columns = [table[name].transpose("period", *own).values for name, own in _DIMS.items()]
     found = []
     for stack, *row in zip(table["stack"].values, *columns, strict=True):

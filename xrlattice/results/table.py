@@ -73,6 +73,7 @@ class FitInfo:
     cell_size: tuple[float, ...]
     transform: Transform
     tiles: tuple[int, ...] = ()
+    overlap: tuple[int, ...] = ()
 
     def to_attrs(self) -> dict[str, str]:
         fields = dataclasses.asdict(self) | {"transform": self.transform.to_json()}
@@ -97,6 +98,7 @@ class FitInfo:
             tuple(map(float, json.loads(attrs["cell_size"]))),
             Transform.from_json(attrs["transform"]),
             tuple(map(int, json.loads(attrs["tiles"]))),
+            tuple(map(int, json.loads(attrs.get("overlap", "[]")))),  # not kept before format 3
         )
 
 

@@ -11,14 +11,15 @@ import numpy as np
 from xrlattice.core.exceptions import DataError
 from xrlattice.core.geometry import interpolate_linearly
 from xrlattice.core.types import Array
-from xrlattice.joint import estimate, pyramid
+from xrlattice.joint import pyramid
 from xrlattice.joint.cross_spectrum import CrossSpectrum, envelope_on
-from xrlattice.joint.estimate import Effort
 from xrlattice.joint.layout import Layout
 from xrlattice.joint.model import PeriodModel
 from xrlattice.joint.pixel import PixelModel
 from xrlattice.joint.prediction import StackKriging
 from xrlattice.joint.torus import Torus
+from xrlattice.joint_fitting import estimate
+from xrlattice.joint_fitting.estimate import Effort
 from xrlattice.kriging.solver import DEFAULT_TOLERANCE
 
 # A patch of the sample holds the waves of so many rings. But the overview has seen all the ground,
@@ -99,7 +100,7 @@ def solve_overview(
     fields = np.zeros((3 if effort.calibrates else 1, *values.shape), np.float32)
     fields[0], fields[1:], model = np.nan_to_num((values - means) / scales), np.isnan(values), fine
     with contextlib.suppress(DataError):
-        informative = estimate.informative_layers(values)
+        informative = estimate.informative_layers(values, layout)
         coarse = estimate.fit_period(values, layout, informative, wraps, effort, lambda: None)
         own, variables = coarse.layers, layout.variables[coarse.layers]
         system = StackKriging(

@@ -10,8 +10,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from xrlattice.joint.estimate import MATRIX_BYTES
 from xrlattice.joint.layout import MOST_LAYERS, Layout
+from xrlattice.joint_fitting.new_dates import MATRIX_BYTES
 
 # The cells of a stack that is one window, over the layers of a period and over all of them.
 _WHOLE_CELLS = (2_500_000, 9_600_000)

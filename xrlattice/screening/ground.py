@@ -15,8 +15,8 @@ import scipy
 
 from xrlattice import compiled
 from xrlattice.core.types import Array
-from xrlattice.joint.estimate import LEAST_CELLS
 from xrlattice.joint.pixel import PixelModel, learn_pixel_model, spread_pixels
+from xrlattice.joint_fitting.estimate import LEAST_CELLS
 
 # A pixel's cost grows as the square of the dates that are modelled together, and more add little.
 _MOST_DATES = 48

@@ -17,9 +17,11 @@ import functools
 from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence
 from typing import Any, NamedTuple, Protocol
 
-from dask._task_spec import DataNode, List, Task, TaskRef, convert_legacy_graph, cull
+import dask.core
 from dask.base import clone_key
 from dask.highlevelgraph import HighLevelGraph, Layer, MaterializedLayer
+from dask.optimization import cull
+from dask.task_spec import DataNode, GraphNode, List, Task, TaskRef
 
 from xrlattice.tiling.spill import spilled
 
@@ -75,6 +77,21 @@ def _inputs(units: Iterable[Unit]) -> set[Any]:
     return {key for unit in units for keys in unit.blocks for key in keys}
 
 
+def _run_tuple(task: Any, keys: Sequence[Any], *values: Any) -> Any:
+    known = {key: DataNode(key, value) for key, value in zip(keys, values, strict=True)}
+    return dask.core.get({**known, "result": task}, "result")
+
+
+def _as_node(key: Any, graph: Mapping[Any, Any]) -> Any:
+    """Many of dask's layers still give their tasks as tuples, and their data as it is."""
+    if isinstance(task := graph[key], GraphNode):
+        return task
+    needed = list(dask.core.get_dependencies(graph, key))
+    if not needed and not dask.core.istask(task):
+        return DataNode(key, task)
+    return Task(key, functools.partial(_run_tuple, task, needed), *map(TaskRef, needed))
+
+
 class _Copy:
     """Copies tasks of a graph under new keys, as they are first needed.
 
@@ -82,7 +99,11 @@ class _Copy:
     """
 
     def __init__(self, graph: Mapping[Any, Any], seed: str) -> None:
-        self._graph = convert_legacy_graph(graph)
+        self._graph = {
+            key: _as_node(key, graph)
+            for key, task in graph.items()
+            if isinstance(task, GraphNode) or getattr(task, "key", None) != key  # not a future
+        }
         self._rename = functools.cache(lambda name: clone_key(name, seed))
         self.tasks: dict[Any, Any] = {}
 
@@ -174,7 +195,7 @@ class Streamed(Layer):
         return cull(
             tasks | (_tasks_of(self._blend, blends, lambda key: key) if self._blend else {}),
             list(blends or solves),
-        )
+        )[0]
 
     @functools.cached_property
     def _tasks(self) -> dict[Any, Any]:

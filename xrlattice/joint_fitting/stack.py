@@ -10,10 +10,11 @@ import numpy as np
 from xrlattice.core.caching import cached_property
 from xrlattice.core.threads import thread_map, workers
 from xrlattice.core.types import Array
-from xrlattice.joint import estimate
-from xrlattice.joint.estimate import Effort
 from xrlattice.joint.layout import Layout
 from xrlattice.joint.model import PeriodModel
+from xrlattice.joint_fitting import estimate
+from xrlattice.joint_fitting.estimate import Effort
+from xrlattice.joint_fitting.relevance import relevant_layers
 
 
 @dataclasses.dataclass(frozen=True)
@@ -44,13 +45,18 @@ class Stack:
 
     @cached_property
     def _informative(self) -> Array:
-        return estimate.informative_layers(self.values)
+        informative = estimate.informative_layers(self.values, self.layout)
+        if self.layout.is_data.all():
+            return informative
+        return relevant_layers(self.values, self.layout, informative)
 
     @cached_property
     def _periods(self) -> list[tuple[Array, Array]]:
         if not self._informative.any():
             return []
-        cells = int(np.count_nonzero(~np.isnan(self.values).all(axis=0)))
+        cells = int(
+            np.count_nonzero(~np.isnan(self.values[: self.layout.is_data.sum()]).all(axis=0))
+        )
         varying = np.isnan(self.constants)
         periods = self.layout.periods(self._informative, cells)
         return [(np.flatnonzero(layers & varying), owned) for layers, owned in periods]

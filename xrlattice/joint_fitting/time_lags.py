@@ -25,10 +25,10 @@ _OWN_SHARE = 0.05
 _LINEAR_SHARE = 0.3
 
 
-def _terms(layout: Layout, noises: Array) -> Array:
+def _terms(layout: Layout, learnt: Array, noises: Array) -> Array:
     """Covariances between the layers' dates, up to a constant: two noises, a walk and the rest."""
     assert layout.times is not None
-    steps = np.diff(np.unique(layout.times))
+    steps = np.diff(np.unique(layout.times[learnt]))
     step = float(np.median(steps)) if len(steps) else 1.0
     lags = np.abs(np.subtract.outer(layout.times, layout.times)) / step
     return np.array(
@@ -72,7 +72,7 @@ class TimeKriging:
     ) -> None:
         self._learnt, noises = learnt, _noises(layout.variables, learnt, covariances)
         noises[learnt] *= doubts
-        self._terms = _terms(layout, noises)
+        self._terms = _terms(layout, learnt, noises)
         members = np.equal.outer(layout.variables, np.unique(layout.variables)).astype(float)
         self._members, self._contrasts = members, scipy.linalg.null_space(members[learnt].T)
         self._same_date = np.equal.outer(layout.dates[learnt], layout.dates[learnt])

@@ -7,11 +7,12 @@ from hypothesis import strategies as st
 
 from tests.helpers import gaps
 from tests.joint.stacks import clouded, series
-from xrlattice.joint import estimate, periodogram
+from xrlattice.joint import periodogram
 from xrlattice.joint.cross_spectrum import TorusSpectrum
 from xrlattice.joint.layout import Layout
-from xrlattice.joint.time_lags import TimeKriging
 from xrlattice.joint.torus import Torus
+from xrlattice.joint_fitting import estimate
+from xrlattice.joint_fitting.time_lags import TimeKriging
 from xrlattice.scoring.calibration import Calibration
 from xrlattice.scoring.holdout import like_gaps
 

@@ -7,24 +7,23 @@ from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
-import scipy
 
 from xrlattice.core.exceptions import DataError, Status
-from xrlattice.core.resources import require_memory
 from xrlattice.core.types import Array
 from xrlattice.joint import periodogram
-from xrlattice.joint.cross_spectrum import CrossSpectrum, TorusSpectrum
+from xrlattice.joint.cross_spectrum import TorusSpectrum
 from xrlattice.joint.first_guess import first_guess
 from xrlattice.joint.layout import Layout
 from xrlattice.joint.model import UNCALIBRATED, PeriodModel
 from xrlattice.joint.prediction import Budget, StackKriging
 from xrlattice.joint.solver import Cokriging, Gaps
-from xrlattice.joint.time_lags import TimeKriging
 from xrlattice.joint.torus import Torus, ring_count
+from xrlattice.joint_fitting import twins
+from xrlattice.joint_fitting.new_dates import with_new_dates
+from xrlattice.joint_fitting.orbits import Orbits
 from xrlattice.observations.mean import require_moderate
 from xrlattice.scoring.calibration import Calibration
 from xrlattice.scoring.holdout import like_gaps, seen_elsewhere
-from xrlattice.scoring.predictive import DEFAULT_LEVEL
 
 # A layer needs so many observed cells, and this share of the pixels, to have its own covariances.
 LEAST_CELLS, _LEAST_SHARE = 30, 0.02
@@ -37,12 +36,8 @@ _ITERATIONS = 4
 _SCALES = 3
 # The share of the observed cells that are hidden, to calibrate the errors on.
 _HIDDEN_SHARE = 0.1
-# The noise of a date's mean goes as this power of 1 / the share of it that is observed.
-_DOUBT_POWER = 2
 # It adds 1% to the errors that are calibrated on.
 _CALIBRATION_TOLERANCE = 0.15
-# For each pair of layers: about five matrices for each of twenty shells of frequencies.
-MATRIX_BYTES = 800
 
 
 class Effort(NamedTuple):
@@ -64,20 +59,22 @@ def constant_layers(values: Array) -> Array:
     return np.where((low == high) & ((~np.isnan(flat)).sum(axis=1) >= LEAST_CELLS), low, np.nan)
 
 
-def informative_layers(values: Array) -> Array:
+def informative_layers(values: Array, layout: Layout) -> Array:
     """Those whose covariances with the others can be learnt."""
     observed = ~np.isnan(values).reshape(len(values), -1)
-    counts, least = (
-        observed.sum(axis=1),
-        max(LEAST_CELLS, _LEAST_SHARE * observed.any(axis=0).sum()),
-    )
-    if counts.max() < LEAST_CELLS:
+    if not layout.is_data.all():  # a covariate counts only where there is data to compare it with
+        observed &= observed[layout.is_data].any(axis=0)
+    counts = observed.sum(axis=1)
+    least = max(LEAST_CELLS, _LEAST_SHARE * observed.any(axis=0).sum())
+    fullest = counts[layout.is_data].max()
+    if fullest < LEAST_CELLS:
         raise DataError(
-            f"There are too few cells for joint=: the fullest layer has {counts.max()} observed, "
+            f"There are too few cells for joint=: the fullest layer has {fullest} observed, "
             f"and at least one needs {LEAST_CELLS}. Use a larger window, or leave joint= out.",
             Status.too_few_cells,
         )
-    return (counts >= min(least, counts.max())) & np.isnan(constant_layers(values))
+    informative = (counts >= min(least, fullest)) & np.isnan(constant_layers(values))
+    return informative & informative[layout.is_data].any()
 
 
 class _Learner:
@@ -98,6 +95,7 @@ class _Learner:
         )
         self._scales = np.sqrt(members @ variances / members.sum(axis=1))
         self.shares = np.mean(~np.isnan(values), torus.axes)
+        self._orbits = Orbits(~np.isnan(values), layout, LEAST_CELLS)
         self._random = np.random.default_rng(0)
         self._spectrum = periodogram.flat_spectrum(
             len(values), ring_count(torus.window), torus.ndim
@@ -108,7 +106,7 @@ class _Learner:
         self, observed: Array, rounds: int, effort: Effort, advance: Callable[[], object]
     ) -> None:
         """From the `observed` cells alone."""
-        torus, dates = self._torus, self._layout.dates
+        torus, layout = self._torus, self._layout
         data = (self._values - torus.spread(self._centres)) / torus.spread(self._scales)
         data, observed = (
             torus.placed(np.where(observed, data, 0).astype("f4")),
@@ -117,11 +115,12 @@ class _Learner:
         weights, gaps = observed.mean(axis=0), Gaps(observed, torus)
         if self._fields is None:
             known = torus.cropped(np.where(observed, data, np.float32(np.nan)))
-            fields = first_guess(known, self._layout.variables, torus, learns=True)
-            self._spectrum = periodogram.updated(self._spectrum, fields, weights, dates, torus)
-            moving = periodogram.with_motion(self._spectrum, fields, weights, self._layout, torus)
+            fields = first_guess(known, layout.variables, torus, learns=True)
+            self._spectrum = periodogram.updated(self._spectrum, fields, weights, layout, torus)
+            moving = periodogram.with_motion(self._spectrum, fields, weights, layout, torus)
             if moving is not self._spectrum:
-                self._spectrum = periodogram.updated(moving, fields, weights, dates, torus)
+                self._spectrum = periodogram.updated(moving, fields, weights, layout, torus)
+            self._spectrum = self._orbits.related(self._spectrum)
         else:
             fields = np.where(observed, data, self._fields)
         spectrum, settled = TorusSpectrum(self._spectrum, torus), False
@@ -130,7 +129,8 @@ class _Learner:
                 noise = self._random.standard_normal(fields.shape, np.float32)
                 solver = Cokriging(spectrum, gaps, _SCALES)
                 fields = fields + solver.step(fields, effort.iterations, noise)
-                self._spectrum = periodogram.updated(self._spectrum, fields, weights, dates, torus)
+                self._spectrum = periodogram.updated(self._spectrum, fields, weights, layout, torus)
+                self._spectrum = self._orbits.related(self._spectrum)
                 before, spectrum = spectrum, TorusSpectrum(self._spectrum, torus)
                 settled = spectrum.divergence(before) < effort.settled
             advance()
@@ -155,60 +155,14 @@ class _Learner:
         return periodogram.sample_covariances(self._spectrum, self._fields, weights, self._torus)
 
 
-def _extended(learner: _Learner, layout: Layout, learnt: Array) -> PeriodModel:
-    """The model of the `learnt` layers, with those of the others whose variable has two dates."""
-    model = learner.model
-    counts = np.bincount(layout.variables[learnt], minlength=layout.variables.max() + 1)
-    dated = (counts[layout.variables] > 1) & (layout.times is not None)
-    if not (dated & ~learnt).any():
-        return dataclasses.replace(model, layers=np.flatnonzero(learnt))
-    layers = np.flatnonzero(learnt | dated)
-    require_memory(
-        MATRIX_BYTES * len(layers) ** 2,
-        f"Predicting {np.count_nonzero(~learnt):,} empty layers between the same few dates",
-        "Add fewer dates at a time.",
-    )
-    rows, columns = dated[layers], dated[learnt]
-    of_dated = model.spectrum.of_layers(columns).covariances
-    kriging = TimeKriging(layout.of_layers(dated), learnt[dated], of_dated)
-
-    def regression(covariance: Array, kriging: TimeKriging = kriging) -> tuple[Array, Array]:
-        weights, rest = np.eye(len(layers))[:, learnt[layers]], np.zeros((len(layers),) * 2)
-        weights[np.ix_(rows, columns)], rest[np.ix_(rows, rows)] = kriging.regression(
-            covariance[np.ix_(columns, columns)]
-        )
-        return weights, rest
-
-    covariances = []
-    for covariance, sample in zip(
-        model.spectrum.covariances, learner.sample_covariances(), strict=True
-    ):
-        weights, rest = regression(sample)
-        covariances.append(weights @ covariance @ weights.T + rest)
-    same_variable = np.equal.outer(layout.variables[layers], layout.variables[learnt])
-    shares = same_variable / same_variable.sum(axis=1, keepdims=True)
-    scales, levels = shares @ model.scales, shares @ model.means
-    changes = (model.means - levels[learnt[layers]]) / model.scales
-    # The mean of what is left of a cloudy date says little, and a new date is clear ground.
-    doubts = (learner.shares[columns] / learner.shares.max()) ** -_DOUBT_POWER
-    of_means = TimeKriging(layout.of_layers(dated), learnt[dated], of_dated, doubts)
-    weights, rest = regression(np.outer(changes, changes), of_means)
-    # The means are a single short series, so their variance is itself uncertain.
-    point = (1 + DEFAULT_LEVEL) / 2
-    rest *= (
-        scipy.special.stdtrit(kriging.degrees_of_freedom, point) / scipy.special.ndtri(point)
-    ) ** 2
-    shifts = regression(model.spectrum.shifts @ model.spectrum.shifts.T)[0] @ model.spectrum.shifts
-    spectrum = CrossSpectrum(model.spectrum.log_envelope, np.array(covariances), shifts)
-    means = levels + scales * (weights @ changes)
-    return PeriodModel(layers, np.ones(len(layers), bool), means, scales, rest, spectrum)
-
-
 def _hidden(values: Array, layout: Layout) -> Array:
     # Bands alone are one date, whose gaps must move together.
     observed, dates = ~np.isnan(values), layout.dates * (layout.times is not None)
     random = np.random.default_rng(1)
-    hidden = like_gaps(observed, seen_elsewhere(observed), dates, _HIDDEN_SHARE, random)
+    hidden, own = np.zeros_like(observed), layout.is_data
+    hidden[own] = like_gaps(
+        observed[own], seen_elsewhere(observed[own]), dates[own], _HIDDEN_SHARE, random
+    )
     # A layer must still vary without its hidden cells.
     for layer, own, seen in zip(values, hidden, observed, strict=True):
         own &= np.ptp(layer[seen & ~own]) > 0 if (seen & ~own).any() else False
@@ -246,6 +200,12 @@ def fit_period(
     advance: Callable[[], object],
 ) -> PeriodModel:
     """The model of every layer that can have one. Calibrating leaves the spectrum as it is."""
+    firsts = twins.firsts_of(values, layout, LEAST_CELLS)
+    distinct = firsts == np.arange(len(firsts))
+    if not distinct.all():
+        merged, informative = twins.merged(values, informative, firsts)
+        model = fit_period(merged, layout.of_layers(distinct), informative, wraps, effort, advance)
+        return twins.parted(model, firsts)
     values = values if informative.all() else values[informative]
     learnt, observed = layout.of_layers(informative), ~np.isnan(values)
     hidden, calibration = _hidden(values, learnt), UNCALIBRATED
@@ -254,4 +214,5 @@ def fit_period(
     if effort.calibrates:
         calibration = _calibration(values, hidden, learnt, learner.model, wraps, effort)
     learner.learn(observed, effort.rounds[1], effort, advance)
-    return dataclasses.replace(_extended(learner, layout, informative), calibration=calibration)
+    model = dataclasses.replace(learner.model, calibration=calibration)
+    return with_new_dates(model, layout, informative, learner.shares, learner.sample_covariances)

@@ -1,0 +1,81 @@
+"""``xrlattice fill``."""
+
+from __future__ import annotations
+
+import dataclasses
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+import click
+import xarray as xr
+
+from xrlattice.api.fill import interpolate, krige
+from xrlattice.cli import options as flags
+from xrlattice.cli.source import Part, Source
+from xrlattice.cli.targets import Outputs, apart_by_key
+from xrlattice.cli.wording import say
+from xrlattice.inputs.dates import result_times
+from xrlattice.inputs.joint import read_joint
+from xrlattice.inputs.variables import decoded
+
+
+def _repaired_share(source: Source, result: Any) -> Any:
+    """Of the observed cells. It is lazy if they are."""
+    changed, seen = 0, 0
+    for raster in map(decoded, source.rasters):
+        own = result if isinstance(result, xr.DataArray) else result[raster.name]
+        changed += (raster.variable.notnull() & (own.variable != raster.variable)).sum().data
+        seen += raster.variable.notnull().sum().data
+    return changed / seen
+
+
+def _products(data: Any, wanted: Sequence[str], options: Mapping[str, Any]) -> dict[str, Any]:
+    """Each of the `wanted` results of `krige`, under the names of the data."""
+    if len(wanted) == 1 and options["adaptive"]:
+        plain = {key: value for key, value in options.items() if key not in ("adaptive", "level")}
+        return {"prediction": interpolate(data, **plain)}
+    return apart_by_key(krige(data, **options), data, wanted)
+
+
+def _on_new_dates(source: Source, times: Any) -> Source:
+    """With a part for each of them, which is named by its date."""
+    stack = read_joint(source.rasters[0], True, None, None)
+    dates = list(map(str, result_times(stack, times)))
+    days = [date[:10] for date in dates]
+    if len(set(days)) < len(days):
+        days = [date[:19].replace(" ", "T").replace(":", "") for date in dates]
+    parts = [Part(Path(day), {stack.dims[0]: k}) for k, day in enumerate(days)]
+    return dataclasses.replace(source, parts=parts)
+
+
+@click.command()
+@click.option("-o", "--output", required=True, type=flags.PATH,
+              help="A .tif, .nc or .zarr; for several inputs, also a folder. With --level, the "
+              "intervals go beside it, with _lower and _upper in their names.")  # fmt: skip
+@flags.std_error
+@click.option("--repair", is_flag=True, help="Replace the distrusted cells too.")
+@flags.times
+@flags.overwrite
+@flags.shared
+@flags.max_gap
+@flags.max_distance
+def fill(
+    inputs: Sequence[Path], output: Path, std_error: Path | None, overwrite: bool, **options: Any
+) -> None:
+    """Fill the gaps, and write the result."""
+    times, intervals = options["times"], options["level"] is not None
+    outputs = Outputs(inputs, [options["where"]], overwrite=overwrite)
+    outputs.add_rasters("prediction", output, std_error, intervals=intervals)
+    source = flags.opened(inputs, options, over_time=times is not None)
+    with outputs.writing(source if times is None else _on_new_dates(source, times)) as write:
+        data = source.to_work_on(one=outputs.has_geotiffs)
+        if not (source.lazy or times or any(decoded(own).isnull().any() for own in source.rasters)):
+            say("Warning: the input has no gaps. Mark them with --nodata or --mask.")
+        for note in source.notes:
+            say(note)
+        results = _products(data, list(outputs.places), options)
+        counts = options["repair"] and times is None
+        share = write(results, _repaired_share(source, results["prediction"]) if counts else None)
+    if counts:
+        say(f"{float(share):.1%} of the observed cells were distrusted, and are repaired.")

@@ -1,0 +1,111 @@
+"""The options that the commands share, and their way to those of the library."""
+
+from __future__ import annotations
+
+import dataclasses
+import functools
+from collections.abc import Callable, Sequence
+from pathlib import Path
+from typing import Any
+
+import click
+
+from xrlattice import compiled
+from xrlattice.cli.source import Reading, Source
+from xrlattice.cli.sources import area_to_fill, open_source
+from xrlattice.cli.wording import say
+
+PATH = click.Path(path_type=Path, readable=False)
+
+
+def _bound(text: str) -> float | None:
+    try:
+        return None if text.lower() == "none" else float(text)
+    except ValueError:
+        raise click.BadParameter(f"{text!r} is neither a number nor 'none'.") from None
+
+
+def _whole_numbers(text: str) -> list[int]:
+    if not all(part.strip().isdecimal() for part in text.split(",")):
+        raise click.BadParameter(f"{text!r} is no list of whole numbers, such as 4,5,6.")
+    return list(map(int, text.split(",")))
+
+
+def _screen(text: str) -> float | None:
+    try:
+        return None if text == "auto" else 0.0 if text == "none" else float(text)
+    except ValueError:
+        raise click.BadParameter(f"{text!r} is not auto, none or a number of cells.") from None
+
+
+def shared(command: Callable[..., None]) -> Callable[..., None]:
+    option = click.option
+    decorators = [
+        click.argument("inputs", metavar="INPUT...", nargs=-1, required=True, type=PATH),
+        option("--variable", multiple=True, help="Take only this variable. It may be repeated."),
+        option("--joint", is_flag=False, flag_value="all", metavar="[DIMS]",
+               help="Model these dims together, such as time,band; or all, or none. Several "
+               "dates are joint by default."),
+        option("--nodata", type=float, help="The stored value of gaps, if the files do not say."),
+        option("--mask", metavar="NAME",
+               help="The cloud mask: a variable, a band, or the part of the file names that marks "
+               "it. SCL, Fmask and QA_PIXEL are found unasked, unless this is none."),
+        option("--clear", type=_whole_numbers, metavar="4,5,6",
+               help="The mask's values for clear cells. By default 0 is clear."),
+        option("--cloud-bits", type=_whole_numbers, metavar="1,2,3",
+               help="Or the mask's bits that mark cloud."),
+        option("--bands", type=lambda text: text.split(","), metavar="B04,B08",
+               help="Take only the files with these in their names, as bands. With none, each "
+               "file is a date."),
+        option("--dates", metavar="FORMAT", help="How the names hold the dates, such as A%Y%j."),
+        option("--where", type=PATH, help="A raster or polygons: the area to fill."),
+        option("--screen", type=_screen, metavar="auto|none|N",
+               help="The cells to distrust: those found spoilt, none, or N around each gap."),
+        option("--bounds", nargs=2, type=_bound, metavar="LOW HIGH",
+               help="Keep results within these. Either may be none."),
+        option("--transform", type=click.Choice(["sqrt", "log", "logit", "auto"]),
+               help="Model skewed data on this scale."),
+        option("--tolerance", type=float, help="The solver's error, in standard errors."),
+        option("--adaptive/--no-adaptive", default=True,
+               help="Calibrate the errors, and let them follow the roughness."),
+        option("--level", type=float, help="The probability of intervals, such as 0.95."),
+    ]  # fmt: skip
+    for decorator in reversed(decorators):
+        command = decorator(command)
+    return command
+
+
+def _times(text: str) -> str | list[str]:
+    return text.split(",") if text[:4].isdecimal() and "-" in text else text
+
+
+max_gap = click.option("--max-gap", type=int, help="Leave gaps of more cells than this whole.")
+max_distance = click.option(
+    "--max-distance", type=float, help="Fill only this many cells from the data."
+)
+times = click.option(
+    "--times", type=_times, metavar="5D",
+    help="The dates of the result: a step such as 5D, or a list such as 2024-05-01,2024-06-01.",
+)  # fmt: skip
+std_error = click.option(
+    "--std-error", type=PATH, help="Also write the standard errors, to this path."
+)
+overwrite = click.option(
+    "--overwrite", is_flag=True, help="Replace outputs that exist, but never an input."
+)
+
+
+def opened(inputs: Sequence[Path], options: dict[str, Any], *, over_time: bool = False) -> Source:
+    """It turns the `options` into those of the library. Work `over_time` is joint by default."""
+    given = {field.name: options.pop(field.name) for field in dataclasses.fields(Reading)}
+    source = open_source(inputs, Reading(**{k: v for k, v in given.items() if v is not None}))
+    joint = options["joint"]
+    if joint in (None, "all", "none"):
+        options["joint"] = joint == "all" or (joint is None and (source.dated or over_time))
+    else:  # the dates of one file lie along its bands
+        dims = {"time": source.time_dim} if "time" in source.data.coords else {}
+        options["joint"] = [dims.get(dim.strip()) or dim.strip() for dim in joint.split(",")]
+    options["where"] = area_to_fill(source, options["where"])
+    tell = functools.partial(say, "Compiling, which takes about 40 seconds. Later runs skip this.")
+    click.get_current_context().with_resource(compiled.jit.before_compiling(tell))
+    return source

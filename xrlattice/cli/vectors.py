@@ -1,0 +1,111 @@
+"""Files of geometries, and tables with a row for each zone."""
+
+from __future__ import annotations
+
+import csv
+import importlib.util
+from collections.abc import Hashable, Sequence
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+import xarray as xr
+
+from xrlattice.tiling import dask_graphs
+
+_SUFFIXES = {".gpkg", ".geojson", ".json", ".shp", ".fgb", ".kml", ".gml", ".zip"}
+_COLUMNS = ("value", "std_error", "lower", "upper", "n_obs")
+# A spreadsheet runs text that begins with one of these as a formula.
+_FORMULA_STARTS = ("=", "+", "-", "@")
+
+
+def holds_geometries(path: Path) -> bool:
+    return path.suffix.lower() in _SUFFIXES
+
+
+def _ways_to_read(path: Path) -> list[dict[str, str]]:
+    if path.suffix.lower() in (".geojson", ".json"):  # or a label such as 2024-05-01 is parsed
+        return [{"DATE_AS_STRING": "YES"}]
+    if path.suffix.lower() == ".shp" and not list(path.parent.glob(f"{path.stem}.[cC][pP][gG]")):
+        return [{"encoding": "utf-8"}, {}]  # text in a code page is seldom valid UTF-8
+    return [{}]
+
+
+def _opened(path: Path, layer: str | None) -> Any:
+    import geopandas
+
+    layers = geopandas.list_layers(path).dropna().name.tolist()
+    if layer not in layers and (layer or len(layers) != 1):
+        raise ValueError(f"it has the layers {layers}, so name one with --layer")
+    for way in _ways_to_read(path):
+        try:
+            return geopandas.read_file(path, layer=layer or layers[0], **way)
+        except UnicodeError:
+            continue
+    raise ValueError("its text is not UTF-8, so save it again as that")
+
+
+def read(path: Path, label: str | None = None, layer: str | None = None) -> Any:
+    """A GeoDataFrame, with the column `label` as its index."""
+    if importlib.util.find_spec("geopandas") is None:
+        raise ImportError("Geometries need geopandas. Run: pip install geopandas exactextract")
+    if not path.exists():
+        raise ValueError(f"{path} does not exist. Check the path.")
+    try:
+        zones = _opened(path, layer)
+    except (RuntimeError, ValueError) as error:
+        raise ValueError(
+            f"Cannot read geometries from {path}: {str(error).rstrip('.')}."
+        ) from error
+    if zones.geometry.isna().all():
+        raise ValueError(f"{path} holds no geometry that can be read. Check the file.")
+    if label is None:
+        return zones
+    if label not in (columns := zones.columns.drop(zones.geometry.name).tolist()):
+        raise ValueError(f"--id {label} is no column of {path}. Choose from {columns}.")
+    if (faulty := zones[label].isna()).any():
+        raise ValueError(
+            f"{faulty.sum():,} rows of {path}, such as row {faulty.idxmax()}, have no {label}. "
+            "Give them one, or choose another --id."
+        )
+    return zones.set_index(label)
+
+
+def _rows(result: xr.Dataset, name: Hashable | None) -> pd.DataFrame:
+    """Of one variable of a Dataset's result, or of a DataArray's."""
+    names = _COLUMNS if name is None else [name, *(f"{name}_{key}" for key in _COLUMNS[1:])]
+    keys = {own: key for own, key in zip(names, _COLUMNS, strict=True) if own in result}
+    own = result[list(keys)]
+    if "time" in own.coords and own.time.ndim:  # the dates of one GeoTIFF lie along its bands
+        own = own.swap_dims({own.time.dims[0]: "time"})
+    own = own.squeeze(["band"] if own.sizes.get("band") == 1 else [])
+    dims = sorted(own.dims, key=lambda dim: (dim != "zone", dim != "time"))
+    rows = own.reset_coords(drop=True).to_dataframe(dims).rename(columns=keys).reset_index()
+    if name is not None:
+        rows.insert(len(dims), "variable", name)
+    return rows
+
+
+def table_of(result: xr.Dataset, names: Sequence[Hashable], *, lazy: bool) -> pd.DataFrame:
+    """With a row for each zone, date, and band or variable of these `names`."""
+    if lazy:
+        arrays = dask_graphs.compute_with_bar([own.data for own in result.values()], "aggregate")
+        result = result.copy(data=dict(zip(result, arrays, strict=True)))
+    parts = [_rows(result, name) for name in names or [None] if name is None or name in result]
+    table = pd.concat(sorted(parts, key=lambda part: -part.shape[1]), ignore_index=True)
+    return table.drop(columns="variable") if len(names) == 1 else table
+
+
+def _as_text(value: Any) -> Any:
+    risky = isinstance(value, str) and value.lstrip().startswith(_FORMULA_STARTS)
+    return f"'{value}" if risky else value
+
+
+def write_table(table: pd.DataFrame, path: Path) -> None:
+    """Without its byte-order mark, Excel would garble accents."""
+    texts = {name: own.map(_as_text) for name, own in table.items() if own.dtype.kind in "OT"}
+    digits = {
+        name: own.astype(str).astype(float) for name, own in table.items() if own.dtype == "f4"
+    }
+    safe = table.assign(**texts, **digits).rename(columns=_as_text)
+    safe.to_csv(path, index=False, encoding="utf-8-sig", quoting=csv.QUOTE_NONNUMERIC)

@@ -1,0 +1,236 @@
+"""`times=` and the periods of `block=`: the dates of a result, and what each is made of."""
+
+from __future__ import annotations
+
+import dataclasses
+from collections.abc import Hashable, Mapping, Sequence
+from typing import Any, TypeAlias
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from xrlattice.core.exceptions import warn
+from xrlattice.core.resources import require_memory
+from xrlattice.core.types import Array
+from xrlattice.inputs.joint import JointRaster, at_positions, nearest, time_coordinate
+from xrlattice.inputs.variables import decoded
+from xrlattice.raster.grid import numeric
+from xrlattice.raster.read import Layer, read_raster
+
+Times: TypeAlias = str | Sequence[Any] | pd.Index | Array | xr.DataArray | None
+
+# Hourly for ten years. More is a slip, such as "5s" for "5D".
+_MOST_DATES = 100_000
+_FREQUENCIES = "such as '5D' for five days, 'W' for weeks or 'MS' for months"
+
+
+@dataclasses.dataclass(frozen=True)
+class Dates:
+    """The `labels` of the coordinate `name` along a result's `dim`.
+
+    Each stands for the positions of a stack that are its `members`, of which it may have none.
+    """
+
+    dim: Hashable
+    name: Hashable
+    labels: pd.Index
+    members: Sequence[Array]
+
+    @property
+    def coords(self) -> dict[Hashable, Any]:
+        return {self.name: (self.dim, self.labels)}
+
+    def picked(self, result: xr.DataArray) -> xr.DataArray:
+        """If no date has several members."""
+        positions = np.array([own[0] if len(own) else -1 for own in self.members])
+        return at_positions(result, self.dim, positions).assign_coords(self.coords)
+
+    def numbers(self, size: int) -> Array:
+        """For each position of the stack that of its date, or else a number of its own."""
+        out = np.arange(size) + len(self.members)
+        for number, own in enumerate(self.members):
+            out[own] = number
+        return out
+
+
+def _require_time(stack: JointRaster | None, option: str) -> JointRaster:
+    if stack is None or not stack.over_time:
+        raise ValueError(
+            f"{option} needs the dates to be modelled together. Pass joint= with the data's time "
+            "dim, as in joint='time'."
+        )
+    return stack
+
+
+def own_dates(stack: JointRaster) -> Dates:
+    coordinate = time_coordinate(stack.raster.source, stack.dims[0])
+    assert coordinate is not None
+    index = coordinate.to_index()
+    if isinstance(index, pd.PeriodIndex):
+        index = index.to_timestamp()
+    elif index.dtype == object and not isinstance(index, xr.CFTimeIndex):
+        index = pd.DatetimeIndex(index)
+    return Dates(stack.dims[0], coordinate.name, index, list(np.arange(len(index))[:, None]))
+
+
+def _days(index: pd.Index) -> Array:
+    return np.asarray(numeric(xr.DataArray(index, dims="time")))
+
+
+def _regular(index: pd.Index, frequency: str, option: str) -> pd.Index:
+    """From the first of these dates to the last."""
+    if not isinstance(index, pd.DatetimeIndex | xr.CFTimeIndex):
+        raise ValueError(
+            f"{option} is a frequency, but the data's times are {index.dtype} and no dates. Give "
+            "the data a coordinate of dates."
+        )
+    calendar = {"calendar": index.calendar} if isinstance(index, xr.CFTimeIndex) else {}
+    steps: Any = xr.date_range if calendar else pd.date_range
+    calendar |= {"use_cftime": True} if calendar else {}
+    try:
+        step = np.diff(_days(steps(index.min(), periods=2, freq=frequency, **calendar))).item()
+    except (ValueError, TypeError, OverflowError) as error:
+        raise ValueError(
+            f"{option} is no frequency that pandas knows. Pass one {_FREQUENCIES}."
+        ) from error
+    if not step > 0 or np.ptp(_days(index)) / step > _MOST_DATES:
+        raise ValueError(
+            f"{option} gives too many dates: the limit is {_MOST_DATES:,}. Pass a longer step, "
+            f"{_FREQUENCIES}."
+        )
+    return steps(index.min(), index.max(), freq=frequency, **calendar)
+
+
+def _like(index: pd.Index, times: Any) -> pd.Index:
+    """The given times, of the same kind as the index."""
+    times = times.to_index() if isinstance(times, xr.DataArray) and times.ndim else times
+    given = pd.Index(times if np.ndim(times) else np.atleast_1d(times))
+    if (given.dtype.kind in "biuf") != (index.dtype.kind in "iuf") and len(given):
+        raise TypeError(f"the data's times are {index.dtype}, and these {given.dtype}")
+    if isinstance(index, xr.CFTimeIndex):
+        return xr.CFTimeIndex(
+            [
+                xr.date_range(str(own), periods=1, calendar=index.calendar, use_cftime=True)[0]
+                for own in given
+            ]
+        )
+    if not isinstance(index, pd.DatetimeIndex):
+        return pd.to_timedelta(given) if index.dtype.kind == "m" else given
+    given = pd.to_datetime(given, format="ISO8601")
+    return given.tz_localize(index.tz) if given.tz is None else given.tz_convert(index.tz)
+
+
+def _wanted(index: pd.Index, times: Any) -> pd.Index:
+    if isinstance(times, str):
+        wanted = _regular(index, times, f"times={times!r}")
+    else:
+        try:
+            wanted = _like(index, times)
+        except (ValueError, TypeError) as error:
+            raise ValueError(
+                f"times= cannot be read as times of the data: {str(error).splitlines()[0]}. Pass "
+                f"a list such as ['2024-05-01', '2024-05-06'], or a frequency {_FREQUENCIES}."
+            ) from error
+    if not len(wanted) or wanted.hasnans or wanted.has_duplicates:
+        fault = "a missing or a repeated time" if len(wanted) else "no time"
+        raise ValueError(
+            f"times= gives {fault}, and must give each once. The data runs from {index.min()} to "
+            f"{index.max()}."
+        )
+    return wanted
+
+
+def _within_reach(index: pd.Index, wanted: pd.Index) -> Array:
+    """Up to one usual step beyond the ends. Further out, nothing tells how large the errors are."""
+    known, days = np.unique(_days(index)), _days(wanted)
+    step = np.median(np.diff(known)) if len(known) > 1 else 0
+    inside = (days >= known[0] - step) & (days <= known[-1] + step)
+    if not inside.all():
+        message = (
+            f"{np.count_nonzero(~inside):,} of the {len(wanted):,} dates of times=, such as "
+            f"{wanted[~inside][0]}, lie outside the data, which runs from {index.min()} to "
+            f"{index.max()}."
+        )
+        if not inside.any():
+            raise ValueError(f"{message} Ask for dates within that.")
+        warn(f"{message} They are left NaN.")
+    return np.asarray(inside)
+
+
+@dataclasses.dataclass(frozen=True)
+class AddedDates:
+    """The `given` stack, the `stack` that also has the dates of `times=`, and those `dates` in it.
+
+    For each of its positions, `nearest` has that of the nearest given date, and `added` says
+    whether it is none of those.
+    """
+
+    given: JointRaster
+    stack: JointRaster
+    dates: Dates
+    nearest: Array
+    added: Array
+
+    def carried(self, layer: Layer) -> Layer:
+        """A mask or weights of the given stack. A new date has those of the nearest."""
+        if layer.stored.sizes[self.dates.dim] == 1:
+            return layer
+        return dataclasses.replace(layer, stored=layer.stored.isel({self.dates.dim: self.nearest}))
+
+
+def result_times(stack: JointRaster, times: Times) -> pd.Index:
+    return _wanted(own_dates(_require_time(stack, "times=")).labels, times)
+
+
+def add_dates(stack: JointRaster | None, times: Times) -> AddedDates:
+    stack = _require_time(stack, "times=")
+    own, raster = own_dates(stack), stack.raster
+    wanted = result_times(stack, times)
+    inside = _within_reach(own.labels, wanted)
+    every = own.labels.append(wanted[inside & ~wanted.isin(own.labels)])
+    order = np.argsort(_days(every), kind="stable")
+    every, added = every[order], order >= len(own.labels)
+    if not raster.lazy:
+        size = 16 * raster.source.size / len(own.labels) * len(every)
+        require_memory(size, f"A stack of {len(every):,} dates", "Ask for fewer times= at a time.")
+    data = at_positions(decoded(raster.source), own.dim, np.where(added, -1, order))
+    data = data.assign_coords({own.name: (own.dim, every)})
+    boundary = dict(zip(raster.grid.dims, raster.grid.boundary, strict=True))
+    longer = JointRaster.of(read_raster(data, raster.grid.dims, boundary), stack.dims)
+    places = nearest(_days(every), _days(wanted))
+    members = [places[k : k + 1][:reached] for k, reached in enumerate(inside.astype(int))]
+    sources = np.where(added, nearest(_days(own.labels), _days(every)), order)
+    return AddedDates(stack, longer, Dates(own.dim, own.name, wanted, members), sources, added)
+
+
+def split_block(block: Any, stack: JointRaster | None, lattice: Sequence[Hashable]) -> Any:
+    """The frequency of any periods in `block=`, and what it says of the lattice."""
+    if isinstance(block, str):
+        raise ValueError(f"block={block!r} must name its dim. Pass block={{'time': {block!r}}}.")
+    if not isinstance(block, Mapping):
+        return None, block
+    dims = [dim for dim, size in block.items() if isinstance(size, str) and dim not in lattice]
+    if not dims:
+        return None, block
+    own = own_dates(_require_time(stack, f"block={dict(block)!r}"))
+    if dims not in ([own.dim], [own.name]):
+        raise ValueError(
+            f"block= has periods along {dims}, but the data's time is {own.name!r}. Name only that."
+        )
+    return block[dims[0]], {dim: size for dim, size in block.items() if dim != dims[0]}
+
+
+def in_periods(dates: Dates, frequency: str) -> Dates:
+    """With the labels that `resample` gives them."""
+    _regular(dates.labels, frequency, f"The period {frequency!r}")
+    order = np.argsort(_days(dates.labels), kind="stable")
+    index = dates.labels[order]
+    if isinstance(index, pd.DatetimeIndex):
+        counts = pd.Series(1, index).resample(frequency).sum()
+    else:
+        ones = xr.DataArray(np.ones(len(index)), {"time": index})
+        counts = ones.resample(time=frequency).sum().fillna(0).to_series()
+    parts = np.split(order, np.cumsum(counts.to_numpy(int))[:-1])
+    members = [np.array([i for k in part for i in dates.members[k]], int) for part in parts]
+    return Dates(dates.dim, dates.name, counts.index, members)
