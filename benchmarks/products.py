@@ -52,14 +52,14 @@ def composites(names=DINEOF):
 
 
 def hazy_composites(names=RIMS):
-    """The same under real rims: over the clear dates that got them, and over all dates.
+    """The same under real rims: over the clear dates that got them, by year, and over all dates.
 
     On the other dates the "truth" has haze of its own, which we take out and the peers keep.
     """
     for name in names:
         cube = load(f"rims/{name}")
         clear = cube.time[cube.test.any([dim for dim in cube.test.dims if dim != "time"])]
-        yield f"{name}, {len(clear)} clear dates, {_composite_scores(cube, PERIODS[name], clear)}"
+        yield f"{name}, {len(clear)} clear dates, {_composite_scores(cube, 'YS', clear)}"
         yield f"  all dates, {_composite_scores(cube, PERIODS[name], None)}"
 
 

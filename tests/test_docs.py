@@ -1,6 +1,7 @@
 """Every example, and every Python block of the README and the docs, runs."""
 
 import contextlib
+import inspect
 import re
 import runpy
 import subprocess
@@ -8,13 +9,22 @@ import sys
 from pathlib import Path
 
 import geopandas
+import numpy as np
 import pytest
 import shapely
 import xarray as xr
 
 import xrlattice as xl
+from tests.cli.running import run
 from tests.helpers import SMOOTH, field, georeferenced
 from tests.joint.stacks import clouded, series
+from xrlattice.covariance.grid import GridCovariance
+from xrlattice.fill.plan import RESULT_BYTES
+from xrlattice.fill.tasks import Fill, Krige
+from xrlattice.fill.totals import Totals
+from xrlattice.joint.layout import Layout
+from xrlattice.observations.transform import IDENTITY
+from xrlattice.scenes.regions import window_bytes
 
 pytestmark = pytest.mark.usefixtures("few_draws")
 ROOT = Path(__file__).parents[1]
@@ -56,6 +66,8 @@ def test_code_blocks_run(page, tmp_path):
     write_scene(tmp_path)
     names = {}
     with contextlib.chdir(tmp_path):
+        if "sample_items.py" in page.read_text("utf-8"):
+            runpy.run_path(str(ROOT / "examples" / "sample_items.py"))
         exec(compile("\n".join(blocks(page)), page.name, "exec"), names)
     assert names["xl"] is xl
 
@@ -71,7 +83,8 @@ def test_commands_run(page, tmp_path):
             for word in line.split()
             for w in (sorted(tmp_path.glob(word)) if "*" in word else [word])
         ]
-        subprocess.run([sys.executable, "-m", "xrlattice", *words], cwd=tmp_path, check=True)
+        with contextlib.chdir(tmp_path):
+            run(*words)
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
@@ -92,10 +105,44 @@ def test_the_reference_names_everything_public():
     ] == []
 
 
+def test_the_site_renders_everything_public():
+    text = (ROOT / "docs" / "reference.md").read_text(encoding="utf-8")
+    assert sorted(re.findall(r":: xrlattice\.(\w+)", text)) == sorted(xl.__all__)
+
+
+def test_the_table_of_shared_options_names_the_methods_that_take_them():
+    text = (ROOT / "docs" / "api.md").read_text(encoding="utf-8")
+    rows = re.findall(r"^\| (`.*?`) \|.* \| (.*) \|$", text.partition("## Methods")[0], re.M)
+    methods = {name for name in vars(type(xr.DataArray([0]).lattice)) if name in xl.__all__}
+    methods = {name for name in methods if not name.startswith("plot_")}
+    assert len(rows) > 10
+    for options, takers in rows:
+        named = set(re.findall(r"`(\w+)`", takers))
+        for option in re.findall(r"`(\w+)`", options):
+            found = {m for m in methods if option in inspect.signature(getattr(xl, m)).parameters}
+            assert found == (methods - named if "every method" in takers else named), option
+
+
+def test_the_bytes_per_cell_are_those_that_the_refusals_count():
+    text = (ROOT / "docs" / "numerics.md").read_text(encoding="utf-8")
+    layout = Layout(np.arange(10), np.zeros(10, int))
+    joint = [
+        window_bytes(10**6, layout, own.rows) / 10**7 for own in (Fill(), Krige(), Totals(IDENTITY))
+    ]
+    words = "{:.0f} bytes per cell for `interpolate`, {:.0f} for `krige` and {:.0f} for `aggregate`"
+    assert words.format(*np.round(joint, -1)) in text
+    single = GridCovariance.bytes_per_cell(2) + RESULT_BYTES * Krige().rows
+    assert f"about {round(single, -1)} bytes per cell in 2-D" in text
+
+
 @pytest.mark.parametrize("name", EXAMPLES)
 def test_examples_run(name, tmp_path, monkeypatch):
     """The quickstart on its own data, the others on a small file."""
-    assert {path.stem for path in (ROOT / "examples").glob("*.py")} == {*EXAMPLES, "sample_data"}
+    assert {path.stem for path in (ROOT / "examples").glob("*.py")} == {
+        *EXAMPLES,
+        "sample_data",
+        "sample_items",
+    }
     write_scene(tmp_path)
     if name == "texture_maps":
         georeferenced(field(SMOOTH, (14, 100))).rio.to_raster(tmp_path / "scene.tif")

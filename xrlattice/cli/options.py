@@ -106,6 +106,6 @@ def opened(inputs: Sequence[Path], options: dict[str, Any], *, over_time: bool =
         dims = {"time": source.time_dim} if "time" in source.data.coords else {}
         options["joint"] = [dims.get(dim.strip()) or dim.strip() for dim in joint.split(",")]
     options["where"] = area_to_fill(source, options["where"])
-    tell = functools.partial(say, "Compiling, which takes about 40 seconds. Later runs skip this.")
+    tell = functools.partial(say, "Compiling, which takes about a minute. Later runs skip this.")
     click.get_current_context().with_resource(compiled.jit.before_compiling(tell))
     return source

@@ -264,7 +264,7 @@ class Outputs:
             for key, result in results.items():
                 tasks += _begin_writing(result, paths[key], source, apart=key in self._folders)
             if any(map(dask_graphs.is_lazy, tasks)):
-                more = dask_graphs.compute_with_bar(tasks, "write")[0]
+                more = dask_graphs.compute_with_bar(tasks, "computing")[0]
             for own in paths.values():
                 _finish(own, source)
             return more

@@ -89,7 +89,7 @@ def _rows(result: xr.Dataset, name: Hashable | None) -> pd.DataFrame:
 def table_of(result: xr.Dataset, names: Sequence[Hashable], *, lazy: bool) -> pd.DataFrame:
     """With a row for each zone, date, and band or variable of these `names`."""
     if lazy:
-        arrays = dask_graphs.compute_with_bar([own.data for own in result.values()], "aggregate")
+        arrays = dask_graphs.compute_with_bar([own.data for own in result.values()], "computing")
         result = result.copy(data=dict(zip(result, arrays, strict=True)))
     parts = [_rows(result, name) for name in names or [None] if name is None or name in result]
     table = pd.concat(sorted(parts, key=lambda part: -part.shape[1]), ignore_index=True)

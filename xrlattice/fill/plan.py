@@ -45,7 +45,7 @@ _EXACT_CELLS = 128**2
 # The overview of a larger slice would keep under one cell in 500 along each dim.
 _MAX_LAZY_CELLS = 2**38
 # A result in float64, with two copies of it on the way.
-_RESULT_BYTES = 24
+RESULT_BYTES = 24
 _USE_CHUNKS = "Open the raster with chunks=, or call .chunk(), so that it is done in parts."
 _ON_GRID = OnGrid()
 
@@ -122,7 +122,7 @@ class Plan:
         in_parts = raster.lazy or is_tiled(self.call.model)
         cells = min(raster.n_cells, MAX_SOLVE_CELLS) if in_parts else raster.n_cells
         size = GridCovariance.bytes_per_cell(len(raster.grid.shape)) * cells
-        size += _RESULT_BYTES * rows * (cells if raster.lazy else raster.source.size)
+        size += RESULT_BYTES * rows * (cells if raster.lazy else raster.source.size)
         remedy = "Ask for fewer at a time." if raster.lazy else _USE_CHUNKS
         require_memory(size, f"{what} {raster.source.size:,} cells", remedy)
 
@@ -184,7 +184,7 @@ class Plan:
         remedy = "Take fewer layers, or fewer draws, at a time."
         require_memory(job.window_bytes, f"{what} one region of {count:,} layers", remedy)
         if not raster.lazy:
-            size = job.window_bytes + _RESULT_BYTES * task.rows * raster.source.size
+            size = job.window_bytes + RESULT_BYTES * task.rows * raster.source.size
             require_memory(size, f"{what} {raster.source.size:,} cells", _USE_CHUNKS)
         given = None
         if isinstance(call.model, JointFit):
