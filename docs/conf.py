@@ -7,4 +7,4 @@ myst_heading_anchors = 3
 default_role = "literal"  # docstrings put names in single backticks
 autodoc_default_options = {"members": True}
 autodoc_typehints, autodoc_member_order = "none", "bysource"
-napoleon_use_rtype, napoleon_use_ivar = False, True
+napoleon_use_rtype = False

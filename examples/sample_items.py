@@ -37,7 +37,7 @@ def seen_through_clouds(cover, cloud_share):
     thickness = blurred_noise(9)[::2, ::2]
     cloud = thickness >= np.quantile(thickness, 1 - cloud_share) + (cloud_share == 0)
     distances = scipy.ndimage.distance_transform_edt(~cloud.repeat(2, 0).repeat(2, 1))
-    haze = np.where(distances > 0, 0.5 * np.exp(-distances / 1.3), 1) * cloud.any()
+    haze = np.where(distances > 0, 0.6 * np.exp(-distances / 0.8), 1) * cloud.any()
     red, nir = (
         (1 - haze) * (ground + 0.002 * blurred_noise(0.5)) + 0.5 * haze
         for ground in (0.16 - 0.13 * cover, 0.22 + 0.25 * cover)

@@ -120,3 +120,17 @@ def test_a_mistake_is_one_line_and_changes_nothing(folder, arguments, message):
     assert message in done.stderr
     assert len(done.stderr.splitlines()) == 1
     assert contents(folder) == before
+
+
+@pytest.mark.parametrize(
+    ("old", "new", "encoding", "message"),
+    [
+        ('"Feature"', '"feature "', "utf-8", "only 2 of its 3 features"),
+        ('"Polygon"', '"Polygone"', "utf-8", "of its feature 0"),
+        ("{", "// fields\n{", "utf-8", "line 1 column 1"),
+        ("", "", "utf-16", "not UTF-8"),
+    ],
+)
+def test_a_faulty_geojson_file_loses_no_zone_in_silence(folder, old, new, encoding, message):
+    (folder / "z.geojson").write_text(PARCELS.to_json().replace(old, new, 1), encoding)
+    assert message in run("aggregate", *FILES, "--zones", "z.geojson", "-o", "o.csv", code=2).stderr

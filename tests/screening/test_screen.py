@@ -60,6 +60,12 @@ def test_a_date_with_clean_rims_keeps_them_in_a_hazy_scene():
     assert found[4].mean() > 0.05
 
 
+def test_a_date_with_a_thin_faint_rim_is_not_excused_by_hazier_ones():
+    data = HAZY.copy()
+    data[5] = (CLEAN + 0.012 * (depths(CLEAN) == 1))[5]
+    assert distrusted(data)[5][depths(CLEAN)[5] == 1].mean() > 0.8
+
+
 def test_repair_replaces_the_distrusted_cells_and_no_others(repaired):
     plain, spoilt = HAZY.lattice.krige(joint="time"), distrusted(HAZY)
     assert np.array_equal(plain.filled, GAPS)

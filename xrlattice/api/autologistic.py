@@ -37,9 +37,11 @@ class Autologistic:
 
     Attributes
     ----------
-    params, std_errors : DataArray
+    params : DataArray
         Over the dim `parameter`: `coupling_<lag>` for each J, then `field` for the constant part
         of h, and its trend and covariates.
+    std_errors : DataArray
+        Theirs.
     probability : DataArray
         On the data's grid, that a cell is 1 given its observed neighbours.
 

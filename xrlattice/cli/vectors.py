@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import csv
 import importlib.util
+import json
 from collections.abc import Hashable, Sequence
 from pathlib import Path
 from typing import Any
@@ -13,7 +14,9 @@ import xarray as xr
 
 from xrlattice.tiling import dask_graphs
 
-_SUFFIXES = {".gpkg", ".geojson", ".json", ".shp", ".fgb", ".kml", ".gml", ".zip"}
+_JSON = {".geojson", ".json"}
+_NOT_UTF_8 = "its text is not UTF-8, so save it again as that"
+_SUFFIXES = {*_JSON, ".gpkg", ".shp", ".fgb", ".kml", ".gml", ".zip"}
 _COLUMNS = ("value", "std_error", "lower", "upper", "n_obs")
 # A spreadsheet runs text that begins with one of these as a formula.
 _FORMULA_STARTS = ("=", "+", "-", "@")
@@ -24,25 +27,49 @@ def holds_geometries(path: Path) -> bool:
 
 
 def _ways_to_read(path: Path) -> list[dict[str, str]]:
-    if path.suffix.lower() in (".geojson", ".json"):  # or a label such as 2024-05-01 is parsed
+    if path.suffix.lower() in _JSON:  # or a label such as 2024-05-01 is parsed
         return [{"DATE_AS_STRING": "YES"}]
     if path.suffix.lower() == ".shp" and not list(path.parent.glob(f"{path.stem}.[cC][pP][gG]")):
         return [{"encoding": "utf-8"}, {}]  # text in a code page is seldom valid UTF-8
     return [{}]
 
 
+def _features(path: Path) -> list[Any]:
+    """Those of a GeoJSON file. Python's parser names the line of a fault, and GDAL's does not."""
+    try:
+        tree = json.loads(path.read_text("utf-8-sig"))
+    except UnicodeError:
+        raise ValueError(_NOT_UTF_8) from None
+    except json.JSONDecodeError as error:
+        raise ValueError(f"it is not valid JSON: {error}") from None
+    found = tree.get("features") if isinstance(tree, dict) else None
+    return found if isinstance(found, list) else []
+
+
+def _require_all_read(features: Sequence[Any], zones: Any) -> None:
+    """GDAL skips a feature or a geometry that it does not understand, and says nothing."""
+    if features and len(features) != len(zones):
+        raise ValueError(f"only {len(zones):,} of its {len(features):,} features are valid GeoJSON")
+    for number, (feature, shape) in enumerate(zip(features, zones.geometry, strict=False)):
+        if feature.get("geometry") and shape is None:
+            raise ValueError(f"the type or the coordinates of its feature {number} are not valid")
+
+
 def _opened(path: Path, layer: str | None) -> Any:
     import geopandas
 
+    features = _features(path) if path.suffix.lower() in _JSON else []
     layers = geopandas.list_layers(path).dropna().name.tolist()
     if layer not in layers and (layer or len(layers) != 1):
         raise ValueError(f"it has the layers {layers}, so name one with --layer")
     for way in _ways_to_read(path):
         try:
-            return geopandas.read_file(path, layer=layer or layers[0], **way)
+            zones = geopandas.read_file(path, layer=layer or layers[0], **way)
         except UnicodeError:
             continue
-    raise ValueError("its text is not UTF-8, so save it again as that")
+        _require_all_read(features, zones)
+        return zones
+    raise ValueError(_NOT_UTF_8)
 
 
 def read(path: Path, label: str | None = None, layer: str | None = None) -> Any:
@@ -51,9 +78,11 @@ def read(path: Path, label: str | None = None, layer: str | None = None) -> Any:
         raise ImportError("Geometries need geopandas. Run: pip install geopandas exactextract")
     if not path.exists():
         raise ValueError(f"{path} does not exist. Check the path.")
+    import shapely
+
     try:
         zones = _opened(path, layer)
-    except (RuntimeError, ValueError) as error:
+    except (RuntimeError, ValueError, shapely.errors.ShapelyError) as error:
         raise ValueError(
             f"Cannot read geometries from {path}: {str(error).rstrip('.')}."
         ) from error
@@ -63,10 +92,10 @@ def read(path: Path, label: str | None = None, layer: str | None = None) -> Any:
         return zones
     if label not in (columns := zones.columns.drop(zones.geometry.name).tolist()):
         raise ValueError(f"--id {label} is no column of {path}. Choose from {columns}.")
-    if (faulty := zones[label].isna()).any():
+    if (faulty := zones[label].isna() | (zones[label] == "")).any():
         raise ValueError(
-            f"{faulty.sum():,} rows of {path}, such as row {faulty.idxmax()}, have no {label}. "
-            "Give them one, or choose another --id."
+            f"Row {faulty.idxmax()} of {path} has no {label}; in all {faulty.sum():,} lack it. "
+            "Give each row one, or choose another --id."
         )
     return zones.set_index(label)
 

@@ -45,6 +45,8 @@ _PLAIN_SHARES = (0.04, 0.1)
 # In a spoilt scene, a date is clean or spoilt if its rims have these shares of the excess misfit
 # of its hazier dates, which counts up to this much. That is measured within so many cells of a gap.
 _DATE_SHARES, _MOST_MISFIT, _EDGE = (0.3, 0.75), 1.6, 2
+# The same for the step in its mean score at the gaps. Clean gaps on real ground reach about 1.
+_RIM_STEPS = (1.0, 1.5)
 # Each pair is for a clean scene, and for a spoilt one. What a rim's misfit may exceed the usual by:
 _RIM_LIMITS = (2.5, 0.2)
 # The patch score that is cloud, and the same as a multiple of a typical date's 99% point.
@@ -91,6 +93,21 @@ def _date_doubts(excesses: Array, edges: Array) -> Array:
         return np.ones(len(cells))
     hazy = np.clip(np.quantile(means[telling], 0.75), 1e-9, _MOST_MISFIT)
     return np.where(telling, np.interp(means / hazy, _DATE_SHARES, (0, 1)), 1)
+
+
+def _slope_doubts(scores: Array, distances: Array) -> Array:
+    """From 0 to 1, by how far each date's mean score at its gaps lies from that just behind.
+
+    Haze has one sign all along a rim, so this tells it even where other dates have far more.
+    """
+    axes, means, counts = tuple(range(2, scores.ndim)), [], []
+    for low, high in ((0, 1), (RIM, 2 * RIM)):
+        cells = (distances > low) & (distances <= high) & ~np.isnan(scores)
+        counts.append(cells.sum(axes))
+        means.append(np.clip(scores, -PATCH_SCORE, PATCH_SCORE).sum(axes, where=cells))
+    counted = np.array(counts)
+    steps = np.diff(means / counted.clip(1), axis=0)[0] * (counted.min(axis=0) >= _LEAST_RIM_CELLS)
+    return np.interp(np.sqrt((steps**2).mean(axis=0)), _RIM_STEPS, (0, 1))
 
 
 def _level_changes(ground: Ground, clearer: Array) -> tuple[Array, float]:
@@ -156,9 +173,9 @@ def _learn_sensor(values: Array, variables: Array) -> SensorScreen | None:
     shares = observed.sum(axes) / observed.any(axis=0).sum()
     roughness = np.nan_to_num(np.sqrt(mean_square(np.array([g.roughness for g in grounds]))))
     cloudy, rough = shares < _CLOUDY_SHARE, roughness > _CLOUDY_ROUGHNESS
-    doubts = np.where(
-        cloudy & rough, 1, doubt * _date_doubts(misfits - usual, rims & (distances <= _EDGE))
-    )
+    of_dates = _date_doubts(misfits - usual, rims & (distances <= _EDGE))
+    of_dates = np.maximum(of_dates, _slope_doubts(scores, distances))
+    doubts = np.where(cloudy & rough, 1, doubt * of_dates)
 
     def between(limits: tuple[float, float]) -> Array:
         return np.asarray(limits[0] * (limits[1] / limits[0]) ** doubts)
