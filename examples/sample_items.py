@@ -14,7 +14,7 @@ import rasterio
 import scipy.ndimage
 import shapely
 
-SHAPE, CELL, WEST, NORTH, EPSG = (80, 96), 10, 600_000, 5_100_000, 32632
+SHAPE, CELL, WEST, NORTH, EPSG = (64, 80), 10, 600_000, 5_100_000, 32632
 # The side of a field in cells, and the days of the year on which the satellite passes.
 FIELD, DAYS = 16, [95, 100, 110, 115, 125, 135, 140, 150, 160, 165, 175, 185, 190, 200, 210, 220]
 CLOUD_SHARES = [0, 0.2, 0.3, 0, 0, 1, 0.45, 0.2, 0, 0.35, 0, 0.4, 0, 0.15, 0.3, 0]

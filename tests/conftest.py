@@ -1,8 +1,11 @@
 import os
 from pathlib import Path
+from unittest import mock
 
 import pytest
 from hypothesis import HealthCheck, settings
+
+from xrlattice.joint import variance
 
 settings.register_profile(
     "seeded",
@@ -23,7 +26,14 @@ def data_dir():
     return Path(folder)
 
 
+@pytest.fixture(autouse=True, scope="session")
+def few_draws():
+    """Joint variances from as few draws as a large stack gets. It gives the usual setting."""
+    usual = variance._DRAWN_CELLS
+    with mock.patch.object(variance, "_DRAWN_CELLS", 0):
+        yield usual
+
+
 @pytest.fixture
-def few_draws(monkeypatch):
-    """Joint variances from as few draws as a large stack gets."""
-    monkeypatch.setattr("xrlattice.joint.variance._DRAWN_CELLS", 0)
+def many_draws(few_draws, monkeypatch):
+    monkeypatch.setattr(variance, "_DRAWN_CELLS", few_draws)

@@ -26,7 +26,6 @@ from xrlattice.joint.layout import Layout
 from xrlattice.observations.transform import IDENTITY
 from xrlattice.scenes.regions import window_bytes
 
-pytestmark = pytest.mark.usefixtures("few_draws")
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 EXAMPLES = {

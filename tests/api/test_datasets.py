@@ -7,7 +7,6 @@ import xrlattice as xl
 from tests.helpers import SMOOTH, georeferenced, never_compute
 from tests.joint.stacks import clouded, rms, series
 
-pytestmark = pytest.mark.usefixtures("few_draws")
 RED = georeferenced(clouded(series(3, (24, 28)) / 100 + 0.3)).astype("f4").assign_attrs(units="1")
 NIR = (
     RED.copy(data=clouded((series(3, (24, 28)) + series(3, (24, 28), seed=1))[::-1]).values[::-1])

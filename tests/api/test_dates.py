@@ -11,7 +11,6 @@ from hypothesis import strategies as st
 from tests.helpers import Tuned, georeferenced, never_compute
 from tests.joint.stacks import clouded, rms, series
 
-pytestmark = pytest.mark.usefixtures("few_draws")
 TRUTH = georeferenced(series(7, (20, 24)))
 CUBE = clouded(TRUTH)
 DAYS = pd.date_range("2020-01-01", "2020-03-01", freq="4D")
@@ -60,6 +59,29 @@ def test_other_kinds_of_time(regular, dates, times):
     assert rms(found.values - regular.prediction.values) < 1e-3
 
 
+@pytest.mark.parametrize("times", ["10D", CUBE.indexes["time"]], ids=["frequency", "days"])
+def test_a_pass_that_is_some_minutes_off_stands_for_its_date(times):
+    data = CUBE.assign_coords(
+        time=CUBE.time + np.array([617, 619, 611, 625, 617, 616, 613], "m8[m]")
+    )
+    found, plain = (data.lattice.krige(joint="time", times=own) for own in (times, None))
+    assert (found.time.diff("time") == np.timedelta64(10, "D")).all()
+    xr.testing.assert_allclose(found.drop_vars("time"), plain.drop_vars("time"))
+
+
+def test_the_errors_of_a_date_do_not_depend_on_the_others_that_are_asked_for(fit):
+    alone, daily = (CUBE.lattice.krige(fit, times=own).std_error for own in ("2020-01-16", "1D"))
+    assert abs(daily / alone - 1).max() < 0.02
+
+
+def test_bands_with_the_text_labels_of_pandas():
+    bands = xr.concat(
+        [CUBE[:2], 2 * CUBE[2:4].assign_coords(time=CUBE.time[:2])],
+        pd.Index(["r", "n"], name="band"),
+    )
+    assert bands.lattice.interpolate(joint=True, times=pd.Timedelta("5D")).notnull().all()
+
+
 def test_a_fit_serves_other_dates(regular, fit):
     found = CUBE.lattice.krige(fit, times="4D")
     assert rms(found.prediction - regular.prediction) < 0.25 * rms(regular.std_error)
@@ -95,7 +117,7 @@ def test_a_new_date_has_the_area_of_the_nearest(fit):
     ("options", "message"),
     [
         ({"times": "5D", "joint": None}, "joint='time'"),
-        ({"times": "five days"}, "no frequency"),
+        ({"times": "5DAYS"}, "no frequency"),
         ({"times": "5s"}, "too many dates"),
         ({"times": "-5D"}, "too many dates"),
         ({"times": ["2020-01-05", "2020-01-05"]}, "repeated"),
@@ -105,6 +127,7 @@ def test_a_new_date_has_the_area_of_the_nearest(fit):
         ({"times": ["2031-01-01"]}, "outside the data"),
         ({"times": "5D", "max_distance": 3}, "max_distance="),
         ({"block": {"time": "MS"}, "joint": None}, "joint='time'"),
+        ({"block": {"time": 2}}, "needs a frequency"),
         ({"block": "MS"}, "name its dim"),
         ({"block": {"band": "MS"}}, "time is 'time'"),
         ({"block": {"time": "monthly"}}, "no frequency"),

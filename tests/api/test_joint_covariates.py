@@ -78,11 +78,12 @@ def test_a_saved_fit_keeps_it_and_needs_it_again(helped, tmp_path):
     assert rms(found - helped.prediction) < 0.1 * rms(helped.std_error)
     later = CUBE[2:].lattice.interpolate(fit, covariates=covariates, times="5D")
     assert error(later) < 1.3 * error(helped.prediction)
+    with pytest.warns(UserWarning, match="A covariate varies by over 3 times"):
+        CUBE.lattice.interpolate(fit, covariates=covariates | {"height": 3.28 * GAPPY["height"]})
     with pytest.raises(ValueError, match=r"has the covariates \['height', 'radar'\]"):
         CUBE.lattice.interpolate(fit)
 
 
-@pytest.mark.usefixtures("few_draws")
 def test_every_joint_call_takes_it(helped):
     options = {"joint": "time", "covariates": GAPPY}
     means = CUBE.lattice.aggregate({"time": "YS"}, screen=False, **options).value[0]

@@ -21,7 +21,6 @@ from tests.helpers import (
 )
 from tests.joint.stacks import clouded, rms, series
 
-pytestmark = pytest.mark.usefixtures("few_draws")
 LOGS = xl.Model(xl.PowerRSD(1, power=2), alpha={(1, 0): 0.26, (0, 1): 0.22}, scale=0.05)
 HIDDEN = gaps("scatter", (20, 24), 0.1)
 HIDDEN[3:12, 5:16] = True

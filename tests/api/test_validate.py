@@ -10,7 +10,6 @@ from tests.helpers import MILD, SMOOTH, Tuned, field, gaps, georeferenced
 from tests.joint.stacks import clouded, rms, series
 from xrlattice.drivers import validate
 
-pytestmark = pytest.mark.usefixtures("few_draws")
 DATA = georeferenced(field(SMOOTH, (60, 70), "cloud"))
 MASK = DATA.copy(data=gaps("cloud", DATA.shape, 0.15, seed=5))
 HIDDEN = (MASK & DATA.notnull()).values

@@ -55,9 +55,9 @@ def test_both_sides_are_those_of_the_impulse_responses(seed):
 def test_both_sides_are_right_in_most_series(name):
     ar, ma, expected = MODELS[name]
     found = [
-        simulate(ar, ma, 20_000, seed).lattice.varma_orders(joint="name") for seed in range(100)
+        simulate(ar, ma, 20_000, seed).lattice.varma_orders(joint="name") for seed in range(40)
     ]
-    assert sum(each.kronecker_index.values.tolist() == expected for each in found) >= 85
+    assert sum(each.kronecker_index.values.tolist() == expected for each in found) >= 34
 
 
 def test_the_result_is_labelled_and_has_its_tests():

@@ -26,7 +26,6 @@ from tests.helpers import (
 )  # fmt: skip
 from tests.joint.stacks import clouded, rms, series
 
-pytestmark = pytest.mark.usefixtures("few_draws")
 SHAPE = (26, 30)
 TRUTH = georeferenced(SMOOTH.simulate(SHAPE, seed=0) + 100)
 HIDDEN = gaps("cloud", SHAPE, 0.25) | gaps("scatter", SHAPE, 0.05)
@@ -234,11 +233,12 @@ def test_weighted_blocks_are_those_of_xarray(seed, block):
     [
         ({"zones": fractions(ZONES, TRUTH)[0].reshape(SHAPE)}, "look like fractions"),
         ({"zones": np.full((2, *SHAPE), 3.0)}, "booleans or fractions from 0 to 1"),
-        ({"zones": ZONES.centroid}, "6 of the geometries .* 'disc', are no polygons"),
+        ({"zones": frame([shapely.GeometryCollection([shapely.Point(1, 1)])])}, "collections"),
+        ({"zones": [shapely.Point(1, 1)]}, "bare shapes"),
         ({"zones": frame([shapely.Polygon([(0, 0), (5, 5), (5, 0), (0, 5)])])}, "not valid. Mend"),
         ({"zones": ZONES[:0]}, "has no rows"),
         ({"zones": "parcels.gpkg"}, "is a path"),
-        ({"block": ZONES}, "Pass polygons as zones="),
+        ({"block": ZONES}, "Pass geometries as zones="),
         ({"block": 4, "weights": -TRUTH}, "none may be negative"),
         ({"block": 4, "weights": "cos"}, "weights='cos' is not valid"),
         ({"block": 4, "weights": "area", "dims": "x"}, "needs a map"),

@@ -139,7 +139,8 @@ def test_real_files(name, data_dir, folder):
     stack = ["--joint"] * (
         name in ("ndvi_rounded_coords.nc", "sst_24_months.nc", "landsat_collar.tif")
     )
-    run("fill", source, "-o", f"out {name}", "--max-gap", 2000, *stack)
+    nodata = ["--nodata", 0] * ("undeclared" in name)
+    run("fill", source, "-o", f"out {name}", "--max-gap", 2000, *stack, *nodata)
     if name.endswith(".tif"):
         pairs = [[rioxarray.open_rasterio(path, masked=True) for path in (source, f"out {name}")]]
         assert pairs[0][0].rio.transform() == pairs[0][1].rio.transform()
@@ -151,7 +152,8 @@ def test_real_files(name, data_dir, folder):
             if old[key].dtype.kind == "f" and key in new.data_vars
         ]
     assert pairs
-    for old, new in pairs:
+    for stored, new in pairs:
+        old = stored.where(stored != 0) if nodata else stored
         assert new.count() >= old.count()
         if stack and old.ndim > 2:
             assert new.count() > old.count()

@@ -14,7 +14,6 @@ from tests.cli.running import contents, run
 from tests.helpers import georeferenced
 from tests.joint.stacks import clouded, rms, series
 
-pytestmark = pytest.mark.usefixtures("few_draws")
 CUBE = georeferenced(clouded(series(5, (20, 24)))).astype("f4").rename("ndvi")
 DAYS = CUBE.indexes["time"].strftime("%Y-%m-%d")
 FILES = [f"ndvi_{day}.tif" for day in DAYS]
@@ -86,6 +85,18 @@ def test_blocks_and_periods_go_to_rasters():
         assert rms(errors.values - expected.std_error.values) < 1e-4
 
 
+def test_the_bands_of_files_keep_their_names():
+    for name, date in zip(FILES, CUBE.drop_vars("time"), strict=True):
+        xr.concat([date, date**2], "band").assign_attrs(long_name=("red", "nir")).rio.to_raster(
+            name
+        )
+    run("fill", *FILES, "-o", "out", "--times", "2020-01-16")
+    assert rioxarray.open_rasterio("out/2020-01-16.tif").long_name == ("red", "nir")
+    for inputs in (FILES, [FILES[0], "--joint"]):
+        run("aggregate", *inputs, "--zones", "parcels.gpkg", "-o", "t.csv", "--overwrite")
+        assert pd.read_csv("t.csv").band[:2].tolist() == ["red", "nir"]
+
+
 def test_regular_dates_go_to_a_folder_a_cube_or_bands(folder):
     expected = CUBE.lattice.interpolate(joint="time", times="15D")
     run("fill", *FILES, "-o", "out", "--times", "15D")
@@ -122,6 +133,7 @@ def test_a_mistake_is_one_line_and_changes_nothing(folder, arguments, message):
     assert contents(folder) == before
 
 
+@pytest.mark.filterwarnings("ignore:Unsupported geometry type")
 @pytest.mark.parametrize(
     ("old", "new", "encoding", "message"),
     [

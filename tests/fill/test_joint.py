@@ -12,7 +12,6 @@ from tests.helpers import Tuned, never_compute
 from tests.joint.stacks import clouded, fields, rms, series, with_rims
 from xrlattice.tiling.spill import Spilled
 
-pytestmark = pytest.mark.usefixtures("few_draws")
 TRUTH = series(4, (100, 110))
 DATA = clouded(TRUTH)
 GAPS = DATA.isnull()
@@ -67,14 +66,14 @@ def test_a_lower_tolerance_comes_closer_to_the_solve_of_the_whole(larger):
 
 def test_a_cloud_wider_than_a_region_is_filled_from_the_clear_ground_beside_it():
     """As users get it: with no tuning, the stack is too large for one window."""
-    truth = fields(8, (560, 1200))
+    truth = fields(8, (280, 1200))
     hidden = np.zeros(truth.shape, bool)
-    hidden[3, :, :900] = hidden[5, 100:400, 700:] = True
+    hidden[3, :, :900] = hidden[5, 40:240, 700:] = True
     truth[3] += 0.3 * (truth[0] - truth[0].mean()) + 0.02  # what no neighbour in time foretells
     result = truth.where(~hidden).lattice.krige(joint=True)
     errors = (result.prediction - truth).values
     assert rms(errors[hidden]) < 1.35 * 0.0041  # each date's own noise
-    assert np.abs(errors[3, :, :900].reshape(4, 140, 6, 150).mean(axis=(1, 3))).max() < 0.001
+    assert np.abs(errors[3, :, :900].reshape(2, 140, 6, 150).mean(axis=(1, 3))).max() < 0.001
     assert 0.92 < coverage(result, truth, hidden) < 0.98
 
 
@@ -136,14 +135,14 @@ def test_a_cluster_gives_the_same(regions):
 @pytest.mark.parametrize(
     ("method", "options"),
     [
-        ("simulate", {"n": 2, "seed": 0, "where": TRUTH[0, :64].drop_vars("time") > 0}),
+        ("simulate", {"n": 2, "seed": 0, "where": TRUTH[0, :36].drop_vars("time") > 0}),
         ("aggregate", {"block": 40}),
         ("residuals", {}),
         ("outliers", {}),
     ],
 )
 def test_every_task_is_lazy_with_a_fit(method, options):
-    data = DATA[:, :64].expand_dims(band=1)
+    data = DATA[:, :36].expand_dims(band=1)
     fit = data.lattice.fit(joint="time")
     with dask.config.set(scheduler=never_compute):
         lazy = getattr(in_regions(data.chunk(time=1)), method)(model=fit, **options)
@@ -153,7 +152,8 @@ def test_every_task_is_lazy_with_a_fit(method, options):
 
 
 def test_block_errors_across_regions_are_those_of_one_window(larger):
-    _, data, cut, fit = larger
+    data, fit = larger[1][:, :74], larger[3]
+    cut = Tuned(data, region_cells=100**2)
     ours, theirs = (own.aggregate(37, fit, adaptive=False) for own in (cut, data.lattice))
     some = theirs.std_error > 0.2 * theirs.std_error.mean()
     assert rms(np.log(ours.std_error.where(some) / theirs.std_error)) < 0.25

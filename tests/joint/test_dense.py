@@ -76,13 +76,13 @@ def test_predictions_are_within_the_tolerance(case, tolerance):
 
 
 @pytest.mark.parametrize(("tolerance", "typical", "worst"), [(None, 0.05, 0.2), (0.01, 0.025, 0.1)])
-def test_standard_errors(case, tolerance, typical, worst):
+def test_standard_errors(case, many_draws, tolerance, typical, worst):
     ratios = case.in_errors(case.call("krige", adaptive=False, tolerance=tolerance).std_error)
     assert rms(ratios - 1) < typical
     assert np.abs(ratios - 1).max() < worst
 
 
-def test_standard_errors_from_as_few_draws_as_a_large_stack_gets(case, few_draws):
+def test_standard_errors_from_as_few_draws_as_a_large_stack_gets(case):
     ratios = case.in_errors(case.call("krige", adaptive=False).std_error)
     assert rms(ratios - 1) < 0.2
     assert ratios.mean() == pytest.approx(1, abs=0.07)
@@ -101,8 +101,8 @@ def test_draws_have_the_joint_distribution(case):
     assert rms(white.mean(axis=1)) * np.sqrt(count) < 1.3
 
 
-def test_block_means(case):
-    found = case.call("aggregate", block=(6, 7), adaptive=False, tolerance=0.005)
+def test_block_means(case, many_draws):
+    found = case.call("aggregate", block=(6, 7), adaptive=False, tolerance=0.0125)
     blocks = np.kron(np.arange(12).reshape(3, 2, 2), np.ones((6, 7))).ravel()
     weights = (blocks == np.arange(12)[:, None]) / 42
     deviations = np.sqrt(np.diag(weights @ case.errors @ weights.T))
@@ -110,7 +110,7 @@ def test_block_means(case):
     assert rms((found.value.values.ravel() - weights @ case.mean.ravel()) / deviations) < 0.05
 
 
-def test_composites_of_cells_and_of_a_station(case):
+def test_composites_of_cells_and_of_a_station(case, many_draws):
     """The first period has two dates, and the second one."""
     weights = np.kron([[0.5, 0.5, 0], [0, 0, 1]], np.eye(np.prod(SHAPE)))
     means = (weights @ case.mean.ravel()).reshape(2, *SHAPE)
@@ -131,7 +131,7 @@ def test_composites_of_cells_and_of_a_station(case):
     assert series.std_error.values[:, 0] == pytest.approx(errors, rel=0.05)
 
 
-def test_residuals(case):
+def test_residuals(case, many_draws):
     seen = ~case.hidden.ravel()
     design = case.design[seen]
     system = np.block([[case.covariance[seen][:, seen], design], [design.T, np.zeros((3, 3))]])

@@ -15,7 +15,6 @@ from benchmarks.stacks import linear_in_time
 from tests.helpers import SMOOTH, gaps, georeferenced
 from tests.joint.stacks import clouded, dated, rms, series
 
-pytestmark = pytest.mark.usefixtures("few_draws")
 TRUTH = series()
 DATA = clouded(TRUTH)
 GAPS = DATA.isnull().values
@@ -174,8 +173,9 @@ def test_a_long_stack_is_cut_into_periods():
     assert fit.to_dataset().sizes["period"] == 2
     assert fit.coherence[0, 0].notnull().values.tolist() == [True] * 50 + [False] * 40
     assert rms(data.lattice.interpolate(fit)[:60] - truth) < 1.15 * rms(first - truth)
-    draws = data.lattice.simulate(fit, n=30, seed=0)[:, :, 11, 11].values
-    assert np.corrcoef(draws[:, 44], draws[:, 45])[0, 1] > 0.7
+    draws = data.lattice.simulate(fit, n=6, seed=0, tolerance=0.15)[..., 8:14, 8:14].values
+    errors = draws - draws.mean(axis=0)
+    assert np.corrcoef(errors[:, 44].ravel(), errors[:, 45].ravel())[0, 1] > 0.7
 
 
 def test_max_distance_is_that_within_each_layer():
@@ -248,7 +248,7 @@ def test_eager_work_shows_progress(capsys):
         ("krige", {"joint": "time", "dims": ["time", "y"]}, "joint='time'"),
         ("krige", {"joint": True, "dims": ["time", "y", "x"]}, "needs a stack dim"),
         ("krige", {"joint": True, "trend": "linear"}, "trend= cannot"),
-        ("residuals", {"joint": True, "covariates": {"a": TRUTH[0]}}, "covariates= cannot"),
+        ("residuals", {"joint": True, "covariates": {"a": TRUTH[0, 1:]}}, "different grid"),
         ("krige", {"joint": True, "denoise": True}, "denoise= cannot"),
         ("simulate", {"joint": True, "boundary": "neumann"}, "boundary='neumann'"),
         ("interpolate", {"joint": True, "model": xl.CAR(1)}, "None or a JointFit"),

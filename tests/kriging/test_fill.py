@@ -32,13 +32,13 @@ MODELS = {
     "noisy": NOISY,
     "two-scale": TWO_SCALE,
 }
-SHAPE = (44, 50)
+SHAPE = (36, 42)
 
 
 def mask(kind, shape=SHAPE):
     if kind == "hole":
         hidden = np.zeros(shape, bool)
-        hidden[6:36, 12:46] = True
+        hidden[5:30, 10:38] = True
         return hidden
     return gaps(
         *{

@@ -58,7 +58,7 @@ def test_it_survives_saving(fit, how, tmp_path):
 
 
 @pytest.mark.parametrize("version", [2, 3])
-def test_each_format_opens_and_means_what_it_meant(version):
+def test_each_format_opens_and_means_what_it_meant(version, many_draws):
     """The file also has a stack, and what the fit made of it when it was saved."""
     path = FIXTURES / f"joint_fit_format_{version}.nc"
     table, then = xr.load_dataset(path), xr.load_dataset(path, group="example")

@@ -45,12 +45,18 @@ class Peak(Callback):
         self.bytes = max(self.bytes, sum(held.values()))
 
 
+@pytest.fixture(scope="module", params=MAKERS)
+def made(scene, request):
+    """Lazy data, its lazy fit, and its fill in memory."""
+    data, options = MAKERS[request.param](scene), {"method": "pseudo", "tiles": 4 * SIDE}
+    loaded = data.compute()
+    expected = in_regions(loaded).interpolate(loaded.lattice.fit(FAMILY, **options))
+    return data, data.lattice.fit(FAMILY, **options), expected
+
+
 @pytest.mark.parametrize("kind", ["lazy", "zarr", "memory"])
-@pytest.mark.parametrize("name", MAKERS)
-def test_a_fill_streams_however_the_input_and_the_fit_were_made(scene, tmp_path, name, kind):
-    data = MAKERS[name](scene)
-    options = {"method": "pseudo", "tiles": 4 * SIDE}
-    fit = data.lattice.fit(FAMILY, **options)
+def test_a_fill_streams_however_the_input_and_the_fit_were_made(made, tmp_path, kind):
+    data, fit, expected = made
     if kind == "zarr":
         fit.to_dataset().to_zarr(tmp_path / "fit.zarr")
         fit = xl.Fit.from_dataset(xr.open_zarr(tmp_path / "fit.zarr"))
@@ -58,8 +64,6 @@ def test_a_fill_streams_however_the_input_and_the_fit_were_made(scene, tmp_path,
     out = zarr.zeros(data.shape, dtype=filled.dtype)
     with Peak() as peak:
         dask.array.store(filled.data, out, scheduler="synchronous")
-    loaded = data.compute()
-    expected = in_regions(loaded).interpolate(loaded.lattice.fit(FAMILY, **options))
     np.testing.assert_allclose(out[:], expected, rtol=1e-5)
     assert peak.bytes < 0.35 * data.nbytes
 

@@ -90,5 +90,8 @@ def aggregate(
         if zones is None:
             write(apart_by_key(result, data, list(outputs.places)))
         else:
+            bands = data.attrs.get("long_name")  # a GeoTIFF's, by rioxarray
+            if isinstance(bands, tuple) and len(bands) == result.sizes.get("band") and all(bands):
+                result = result.assign_coords(band=list(bands))
             names = source.names if isinstance(data, xr.Dataset) else ()
             write({"table": vectors.table_of(result, names, lazy=source.lazy)})

@@ -40,6 +40,8 @@ def _products(data: Any, wanted: Sequence[str], options: Mapping[str, Any]) -> d
 
 def _on_new_dates(source: Source, times: Any) -> Source:
     """With a part for each of them, which is named by its date."""
+    if source.time_dim is None:
+        raise ValueError("--times needs dates, and the input has none. Pass a time series.")
     stack = read_joint(source.rasters[0], True, None, None)
     dates = list(map(str, result_times(stack, times)))
     days = [date[:10] for date in dates]

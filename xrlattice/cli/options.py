@@ -76,7 +76,7 @@ def shared(command: Callable[..., None]) -> Callable[..., None]:
 
 
 def _times(text: str) -> str | list[str]:
-    return text.split(",") if text[:4].isdecimal() and "-" in text else text
+    return text.split(",") if "," in text else text
 
 
 max_gap = click.option("--max-gap", type=int, help="Leave gaps of more cells than this whole.")

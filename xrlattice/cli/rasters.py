@@ -248,6 +248,10 @@ def open_many(paths: Sequence[Path], reading: Reading) -> Source:
         layers.append(_padded(layer, window, sizes))
 
     data, places = _stacked(members, layers)
+    each = zip(members, files, strict=True)
+    names, *others = {tuple(headers[m.path].names[k - 1] for k in file.bands) for m, file in each}
+    if not others and all(names) and len(set(names)) == len(names) > 1:
+        data = data.assign_coords(band=list(names))
     parts = [
         Part(member.path, place | window, file.bands)
         for member, place, window, file in zip(members, places, windows, files, strict=True)

@@ -220,7 +220,8 @@ class JointFill(FillJob):
         for system in self._systems(tile, stack, wanted, scene):
             key, model = (*index, *tile.place), system.model
             if self.settings.has_fit:
-                misfit.warn_of_joint(system.values, model, whole=self.regions.count == 1)
+                layout = order.layout.of_layers(model.layers)
+                misfit.warn_of_joint(system.values, layout, model, whole=self.regions.count == 1)
             predictor = JointPredictor(
                 system, stack, key, self.settings.adaptive, drawn, cells.distrusted[model.layers],
                 self._totals[model.layers],

@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 import dataclasses
+import datetime
+import re
 from collections.abc import Hashable, Mapping, Sequence
 from typing import Any, TypeAlias
 
@@ -15,13 +17,16 @@ from xrlattice.core.resources import require_memory
 from xrlattice.core.types import Array
 from xrlattice.inputs.joint import JointRaster, at_positions, nearest, time_coordinate
 from xrlattice.inputs.variables import decoded
+from xrlattice.joint_fitting.twins import moment_of
 from xrlattice.raster.grid import numeric
 from xrlattice.raster.read import Layer, read_raster
 
-Times: TypeAlias = str | Sequence[Any] | pd.Index | Array | xr.DataArray | None
+Times: TypeAlias = str | datetime.timedelta | Sequence[Any] | pd.Index | Array | xr.DataArray | None
 
 # Hourly for ten years. More is a slip, such as "5s" for "5D".
 _MOST_DATES = 100_000
+# Data with steps of so many days or more has about one pass a day.
+_DAILY = 0.9
 _FREQUENCIES = "such as '5D' for five days, 'W' for weeks or 'MS' for months"
 
 
@@ -55,7 +60,12 @@ class Dates:
 
 
 def _require_time(stack: JointRaster | None, option: str) -> JointRaster:
-    if stack is None or not stack.over_time:
+    if stack is not None and not stack.over_time:
+        raise ValueError(
+            f"{option} needs dates, and the joint dims {stack.dims} have none. Give the data a time "
+            "coordinate, and name its dim in joint=."
+        )
+    if stack is None:
         raise ValueError(
             f"{option} needs the dates to be modelled together. Pass joint= with the data's time "
             "dim, as in joint='time'."
@@ -78,8 +88,27 @@ def _days(index: pd.Index) -> Array:
     return np.asarray(numeric(xr.DataArray(index, dims="time")))
 
 
+def _passes(index: pd.Index, wanted: pd.Index) -> Array:
+    """For each wanted time the position of the data's own that it stands for, or else −1.
+
+    A satellite passes some minutes earlier or later each time, and users name only the day.
+    """
+    known, days = _days(index), _days(wanted)
+    if not len(days):
+        return np.zeros(0, int)
+    found, steps = nearest(known, days), np.diff(np.unique(known))
+    same = known[found] == days
+    if isinstance(index, pd.DatetimeIndex | xr.CFTimeIndex) and len(steps):
+        same = np.abs(known[found] - days) <= moment_of(known)
+        if np.quantile(steps, 0.9, method="lower") >= _DAILY:
+            ours, theirs = (np.array(own.strftime("%Y%m%d"), float) for own in (index, wanted))
+            on_day = nearest(ours, theirs)
+            found, same = np.where(same, found, on_day), same | (ours[on_day] == theirs)
+    return np.where(same & (nearest(days, known[found]) == np.arange(len(days))), found, -1)
+
+
 def _regular(index: pd.Index, frequency: str, option: str) -> pd.Index:
-    """From the first of these dates to the last."""
+    """From the first of these dates to the last, or to one that stands for that."""
     if not isinstance(index, pd.DatetimeIndex | xr.CFTimeIndex):
         raise ValueError(
             f"{option} is a frequency, but the data's times are {index.dtype} and no dates. Give "
@@ -99,7 +128,8 @@ def _regular(index: pd.Index, frequency: str, option: str) -> pd.Index:
             f"{option} gives too many dates: the limit is {_MOST_DATES:,}. Pass a longer step, "
             f"{_FREQUENCIES}."
         )
-    return steps(index.min(), index.max(), freq=frequency, **calendar)
+    found = steps(index.min(), index.max() + datetime.timedelta(1), freq=frequency, **calendar)
+    return found[(found <= index.max()) | (_passes(index, found) >= 0)]
 
 
 def _like(index: pd.Index, times: Any) -> pd.Index:
@@ -122,21 +152,22 @@ def _like(index: pd.Index, times: Any) -> pd.Index:
 
 
 def _wanted(index: pd.Index, times: Any) -> pd.Index:
-    if isinstance(times, str):
+    if isinstance(times, datetime.timedelta):
+        times = f"{times.total_seconds():.0f}s"
+    if isinstance(times, str) and not re.fullmatch(r"\d{4}-?\d\d.*[\dZ]", times):
         wanted = _regular(index, times, f"times={times!r}")
     else:
         try:
             wanted = _like(index, times)
         except (ValueError, TypeError) as error:
             raise ValueError(
-                f"times= cannot be read as times of the data: {str(error).splitlines()[0]}. Pass "
+                f"times= cannot be read as times of the data: {str(error).partition('. ')[0]}. Pass "
                 f"a list such as ['2024-05-01', '2024-05-06'], or a frequency {_FREQUENCIES}."
             ) from error
     if not len(wanted) or wanted.hasnans or wanted.has_duplicates:
-        fault = "a missing or a repeated time" if len(wanted) else "no time"
+        fault = "a missing or a repeated time" if len(wanted) else "no time within the data"
         raise ValueError(
-            f"times= gives {fault}, and must give each once. The data runs from {index.min()} to "
-            f"{index.max()}."
+            f"times= gives {fault}. Ask for each date once, from {index.min()} to {index.max()}."
         )
     return wanted
 
@@ -188,7 +219,9 @@ def add_dates(stack: JointRaster | None, times: Times) -> AddedDates:
     own, raster = own_dates(stack), stack.raster
     wanted = result_times(stack, times)
     inside = _within_reach(own.labels, wanted)
-    every = own.labels.append(wanted[inside & ~wanted.isin(own.labels)])
+    places = _passes(own.labels, wanted)
+    new = inside & (places < 0)
+    every, places[new] = own.labels.append(wanted[new]), len(own.labels) + np.arange(new.sum())
     order = np.argsort(_days(every), kind="stable")
     every, added = every[order], order >= len(own.labels)
     if not raster.lazy:
@@ -198,8 +231,8 @@ def add_dates(stack: JointRaster | None, times: Times) -> AddedDates:
     data = data.assign_coords({own.name: (own.dim, every)})
     boundary = dict(zip(raster.grid.dims, raster.grid.boundary, strict=True))
     longer = JointRaster.of(read_raster(data, raster.grid.dims, boundary), stack.dims)
-    places = nearest(_days(every), _days(wanted))
-    members = [places[k : k + 1][:reached] for k, reached in enumerate(inside.astype(int))]
+    ranks = np.argsort(order)
+    members = [ranks[[place] * (place >= 0)] for place in places.tolist()]
     sources = np.where(added, nearest(_days(own.labels), _days(every)), order)
     return AddedDates(stack, longer, Dates(own.dim, own.name, wanted, members), sources, added)
 
@@ -210,6 +243,8 @@ def split_block(block: Any, stack: JointRaster | None, lattice: Sequence[Hashabl
         raise ValueError(f"block={block!r} must name its dim. Pass block={{'time': {block!r}}}.")
     if not isinstance(block, Mapping):
         return None, block
+    if stack and stack.over_time and not isinstance(block.get(stack.dims[0], ""), str):
+        raise ValueError(f"block= needs a frequency for {stack.dims[0]!r}, {_FREQUENCIES}.")
     dims = [dim for dim, size in block.items() if isinstance(size, str) and dim not in lattice]
     if not dims:
         return None, block

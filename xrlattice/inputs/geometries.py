@@ -32,11 +32,11 @@ def _require_plain(present: Any) -> None:
             present.geom_type == "GeometryCollection",
             "collections of several kinds. Part them with .explode()",
         ),
-        (~present.is_valid, "not valid. Mend them with .buffer(0) or .make_valid()"),
+        (~present.is_valid, "not valid. Mend them with .make_valid()"),
     ]:
         if faulty.any():
             raise ValueError(
-                f"{faulty.sum():,} of the geometries of zones=, such as {faulty.idxmax()!r}, are "
+                f"{faulty.sum():,} of the geometries of zones=, such as {faulty.index[faulty].tolist()[0]!r}, are "
                 f"{rule}, or drop them."
             )
 

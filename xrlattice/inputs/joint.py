@@ -12,6 +12,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from xrlattice.core.exceptions import warn
 from xrlattice.core.types import Array
 from xrlattice.inputs import options
 from xrlattice.inputs.options import Covariates
@@ -42,9 +43,8 @@ def joint_names(joint: Joint) -> tuple[Hashable, ...]:
 
 def _parsed(coordinate: xr.DataArray) -> xr.DataArray:
     """As dates, if it is ISO text."""
-    is_text = all(isinstance(own, str | bytes) for own in coordinate.values[:1].tolist())
-    texts = coordinate.values.astype(str) if is_text else np.array([""])
-    if not all(map(_ISO_DATE.match, texts.tolist())):
+    texts = [own.decode() if isinstance(own, bytes) else own for own in coordinate.values.tolist()]
+    if not all(isinstance(own, str) and _ISO_DATE.match(own) for own in texts):
         return coordinate
     try:
         dates = pd.to_datetime(texts, format="ISO8601", utc=True).tz_localize(None)
@@ -152,8 +152,19 @@ class JointRaster:
         ):
             return covariate
         ours, theirs = times_along(self.raster.source, dim), times_along(covariate, dim)
-        if ours is None or theirs is None or ours[1] != theirs[1]:
+        if ours is None or theirs is None:
             return covariate
+        if ours[1] != theirs[1]:
+            raise ValueError(
+                f"The times of the covariate {name!r} are of another kind or calendar than the "
+                "data's. Convert them, as with .convert_calendar()."
+            )
+        apart = np.abs(np.subtract.outer(ours[0], theirs[0])).min()
+        if apart > np.ptp(ours[0]):
+            warn(
+                f"No date of the covariate {name!r} is near any of the data's, so only its nearest "
+                "one is used. Check its dates, or pass it without a time dim."
+            )
         positions = np.arange(len(ours[0]))
         if not np.array_equal(ours[0], theirs[0]):
             found = nearest(theirs[0], ours[0])

@@ -210,6 +210,10 @@ def read_zones(raster: Raster, zones: Any) -> Zoning:
         raise TypeError(f"zones={zones!r} is a path. Read it first, as with geopandas.read_file().")
     if are_geometries(zones):
         return _read_geometries(raster, zones)
+    if any(hasattr(own, "geom_type") for own in (zones if isinstance(zones, list) else [zones])):
+        raise TypeError(
+            "zones= has bare shapes. Pass them as geopandas.GeoSeries(shapes, crs=...)."
+        )
     lattice = [dim for dim in raster.source.dims if dim in raster.grid.dims]
     if not isinstance(zones, xr.DataArray) and np.ndim(zones) == len(lattice) + 1:
         zones = (

@@ -149,7 +149,7 @@ class StackKriging:
         factors = self.model.calibration.factors(features)
         # Hidden cells say nothing of whole layers, which so follow their pixel's roughness halfway.
         factors[unseen] = np.sqrt((1 + np.exp(features[0][unseen])) / 2)
-        added = overfitted_variances(self._pixel_variances, len(factors))
+        added = overfitted_variances(self._pixel_variances, np.count_nonzero(~self.dated))
         own = added > 0
         factors[:, own] = np.sqrt(
             factors[:, own] ** 2

@@ -205,7 +205,7 @@ def fit_period(
     if not distinct.all():
         merged, informative = twins.merged(values, informative, firsts)
         model = fit_period(merged, layout.of_layers(distinct), informative, wraps, effort, advance)
-        return twins.parted(model, firsts)
+        return twins.parted(model, layout, firsts)
     values = values if informative.all() else values[informative]
     learnt, observed = layout.of_layers(informative), ~np.isnan(values)
     hidden, calibration = _hidden(values, learnt), UNCALIBRATED

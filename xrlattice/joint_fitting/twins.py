@@ -14,12 +14,20 @@ from xrlattice.core.types import Array
 from xrlattice.joint.layout import Layout
 from xrlattice.joint.model import PeriodModel
 
-# Dates are one moment within three minutes, if that is under this share of their longer steps.
-_MOMENT_DAYS, _MOMENT_SHARE = 3 / 1440, 0.01
+# Dates are one moment within an hour, if that is under this share of their longer steps.
+_MOMENT_DAYS, _MOMENT_SHARE = 1 / 24, 0.01
 # Neighbouring scenes of one overpass overlap by up to about this share of the smaller.
 _OVERLAP = 0.25
-# A copy differs by this share of the variance that the other layers leave unexplained.
-_OWN_SHARE = 0.1
+# A copy differs by the first of these shares of the variance that the other layers leave
+# unexplained. If it is over three minutes later, it may be from another sensor, and has the second.
+_OWN_SHARES, _OVERPASS_DAYS = (0.1, 1.0), 3 / 1440
+
+
+def moment_of(days: Array) -> float:
+    """How far apart two of these dates may be, and still show the same ground."""
+    steps = np.diff(np.unique(days))
+    longer = np.quantile(steps, 0.9, method="lower") if len(steps) else 0
+    return float(min(_MOMENT_DAYS, _MOMENT_SHARE * longer))
 
 
 def firsts_of(values: Array, layout: Layout, least_cells: int) -> Array:
@@ -28,9 +36,7 @@ def firsts_of(values: Array, layout: Layout, least_cells: int) -> Array:
     if layout.times is None:
         return firsts
     times, variables = layout.times[own], layout.variables[own]
-    steps, moment = np.diff(np.unique(times)), 0.0
-    if layout.cycles and len(steps):
-        moment = min(_MOMENT_DAYS, _MOMENT_SHARE * np.quantile(steps, 0.9, method="lower"))
+    moment = moment_of(times) if layout.cycles else 0
     near = (np.abs(np.subtract.outer(times, times)) <= moment) & (variables[:, None] == variables)
     for later, earlier in own[np.argwhere(np.tril(near, -1))]:
         if firsts[later] == later and firsts[earlier] == earlier:
@@ -49,13 +55,15 @@ def merged(values: Array, informative: Array, firsts: Array) -> tuple[Array, Arr
     return out, np.bincount(numbers, informative) > 0
 
 
-def parted(model: PeriodModel, firsts: Array) -> PeriodModel:
+def parted(model: PeriodModel, layout: Layout, firsts: Array) -> PeriodModel:
     """From the model of the merged layers to that of all of them."""
     numbers = np.unique(firsts, return_inverse=True)[1]
     layers = np.flatnonzero(np.isin(numbers, model.layers))
     rows = np.searchsorted(model.layers, numbers[layers])
     unexplained = 1 / np.einsum("rkk->rk", np.linalg.inv(model.spectrum.covariances))
-    own = _OWN_SHARE * unexplained[:, rows] * (firsts[layers] != layers)
+    assert layout.times is not None
+    later = np.abs(layout.times - layout.times[firsts])[layers] > _OVERPASS_DAYS
+    own = np.take(_OWN_SHARES, later) * unexplained[:, rows] * (firsts[layers] != layers)
     copies = model.of_members(rows)
     covariances = copies.spectrum.covariances + own[:, :, None] * np.eye(len(rows))
     spectrum = dataclasses.replace(copies.spectrum, covariances=covariances)

@@ -90,7 +90,7 @@ def writable(data: xr.DataArray) -> xr.DataArray:
     )
     if len(lattice) != 2 or data.ndim > 3:
         raise ValueError(
-            f"A GeoTIFF holds rows, columns and bands, but {data.name} has the dims {data.dims}. "
+            f"A GeoTIFF holds rows, columns and bands, but the result has the dims {data.dims}. "
             "Write a .nc or .zarr instead."
         )
     y, x = lattice[::-1] if x_comes_first(data, lattice) else lattice
