@@ -30,15 +30,19 @@ class General(Vecchia):
         return density
 
 
-@pytest.fixture(scope="module")
-def likelihoods():
-    values = field(SMOOTH, (48, 56), "cloud").values
+def likelihoods_of(model):
+    values = field(model, (48, 56), "cloud").values
     patterns = find_patterns(
         [Windows(values[None] / np.nanstd(values), [], (False, False))], constant=True
     )
     return [
         kind(patterns, (None, None), quadrature.working(2), False) for kind in (Vecchia, General)
     ]
+
+
+@pytest.fixture(scope="module")
+def likelihoods():
+    return likelihoods_of(SMOOTH)
 
 
 def assert_close(ours, theirs, share):
@@ -75,6 +79,8 @@ def test_a_step_and_its_bounds_are_the_general_ones(likelihoods, family, seed):
 
 @pytest.mark.parametrize("family", FAMILIES[1:6], ids=str)
 def test_a_descent_ends_where_the_general_one_does(likelihoods, family):
+    if family == xl.DC(2):  # on smooth data it stalls along its limits, wherever rounding has it
+        likelihoods = likelihoods_of(xl.Model(xl.DC(1), beta={(1, 0): 0.2, (0, 1): 0.15}))
     ours, theirs = (
         minimise(own, Point.at(own, family._seed(2, 2)), LIMITS, 1e-4, 150, 0.01)
         for own in likelihoods

@@ -66,14 +66,14 @@ def test_a_lower_tolerance_comes_closer_to_the_solve_of_the_whole(larger):
 
 def test_a_cloud_wider_than_a_region_is_filled_from_the_clear_ground_beside_it():
     """As users get it: with no tuning, the stack is too large for one window."""
-    truth = fields(8, (280, 1200))
+    truth = fields(8, (560, 1200))
     hidden = np.zeros(truth.shape, bool)
-    hidden[3, :, :900] = hidden[5, 40:240, 700:] = True
+    hidden[3, :, :900] = hidden[5, 100:400, 700:] = True
     truth[3] += 0.3 * (truth[0] - truth[0].mean()) + 0.02  # what no neighbour in time foretells
     result = truth.where(~hidden).lattice.krige(joint=True)
     errors = (result.prediction - truth).values
     assert rms(errors[hidden]) < 1.35 * 0.0041  # each date's own noise
-    assert np.abs(errors[3, :, :900].reshape(2, 140, 6, 150).mean(axis=(1, 3))).max() < 0.001
+    assert np.abs(errors[3, :, :900].reshape(4, 140, 6, 150).mean(axis=(1, 3))).max() < 0.001
     assert 0.92 < coverage(result, truth, hidden) < 0.98
 
 

@@ -63,7 +63,7 @@ def test_draws_follow_the_roughness():
     assert ratios.std() < 0.09
 
 
-def test_joint_draws_have_the_spread_of_krige():
+def test_joint_draws_have_the_spread_of_krige(many_draws):
     data = clouded(series(4) * np.geomspace(1, 8, 36))
     fit = data.lattice.fit(joint=True)
     spread = data.lattice.simulate(fit, n=200, seed=0).std("draw")

@@ -78,7 +78,7 @@ def assert_close(result, prediction, deviation, hidden, tolerance=0.05):
 @pytest.mark.parametrize("name", MODELS)
 @pytest.mark.parametrize("boundary", ["plane", "torus"])
 def test_it_matches_dense_algebra(name, boundary):
-    model, shape = MODELS[name], (36, 44)
+    model, shape = MODELS[name], (44, 50)
     if boundary == "torus" and name == "intrinsic":
         model = SMOOTH  # the helper has no covariance for that
     hidden = gaps("cloud", shape, 0.3) | gaps("scatter", shape, 0.05)

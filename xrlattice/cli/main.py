@@ -7,9 +7,11 @@ import itertools
 import logging
 import signal
 import sys
+import threading
 import warnings
 from collections.abc import Iterator, Sequence
 from pathlib import Path
+from typing import Any
 
 import click
 
@@ -20,6 +22,8 @@ from xrlattice.cli.wording import say
 
 # The shell's codes for a mistake in the call, and for an interrupt.
 _MISTAKE, _INTERRUPTED = 2, 130
+# Long enough for a destructor to return.
+_RETRY_SECONDS = 0.02
 
 
 @click.group(
@@ -72,7 +76,16 @@ def run(arguments: Sequence[str]) -> int:
     return 0
 
 
+def _interrupt_again(unraisable: Any) -> None:
+    """Python drops one that comes within a destructor, of which the compiler has many."""
+    if unraisable.exc_type is KeyboardInterrupt:
+        threading.Timer(_RETRY_SECONDS, signal.raise_signal, [signal.SIGTERM]).start()
+    else:
+        sys.__unraisablehook__(unraisable)
+
+
 def main() -> None:
+    sys.unraisablehook = _interrupt_again
     # Being terminated, or losing the terminal, must clean up as an interrupt does.
     for name in {"SIGTERM", "SIGHUP"} & vars(signal).keys():
         if signal.getsignal(getattr(signal, name)) != signal.SIG_IGN:  # as under nohup

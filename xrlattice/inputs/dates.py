@@ -62,8 +62,8 @@ class Dates:
 def _require_time(stack: JointRaster | None, option: str) -> JointRaster:
     if stack is not None and not stack.over_time:
         raise ValueError(
-            f"{option} needs dates, and the joint dims {stack.dims} have none. Give the data a time "
-            "coordinate, and name its dim in joint=."
+            f"{option} needs dates, and the joint dims {stack.dims} have none. Give the data a "
+            "time coordinate, and name its dim in joint=."
         )
     if stack is None:
         raise ValueError(
@@ -160,9 +160,10 @@ def _wanted(index: pd.Index, times: Any) -> pd.Index:
         try:
             wanted = _like(index, times)
         except (ValueError, TypeError) as error:
+            reason = str(error).partition(". ")[0]
             raise ValueError(
-                f"times= cannot be read as times of the data: {str(error).partition('. ')[0]}. Pass "
-                f"a list such as ['2024-05-01', '2024-05-06'], or a frequency {_FREQUENCIES}."
+                f"times= cannot be read as times of the data: {reason}. Pass a list such as "
+                f"['2024-05-01', '2024-05-06'], or a frequency {_FREQUENCIES}."
             ) from error
     if not len(wanted) or wanted.hasnans or wanted.has_duplicates:
         fault = "a missing or a repeated time" if len(wanted) else "no time within the data"

@@ -35,8 +35,9 @@ def _require_plain(present: Any) -> None:
         (~present.is_valid, "not valid. Mend them with .make_valid()"),
     ]:
         if faulty.any():
+            first = faulty.index[faulty].tolist()[0]
             raise ValueError(
-                f"{faulty.sum():,} of the geometries of zones=, such as {faulty.index[faulty].tolist()[0]!r}, are "
+                f"{faulty.sum():,} of the geometries of zones=, such as {first!r}, are "
                 f"{rule}, or drop them."
             )
 

@@ -58,7 +58,7 @@ def features_of(
     # A layer counts for another as far as their fine detail is alike.
     alike = (model.spectrum.correlations[:3] ** 2).mean(axis=0) + 0.01
     np.fill_diagonal(alike, 0)
-    alike[:, ~observed.reshape(len(observed), -1).any(axis=1)] = 0
+    alike[:, model.dated] = 0
     alike = (alike / (alike.sum(axis=1, keepdims=True) + 1e-9)).astype(np.float32)
     total, mass = (np.tensordot(alike, each, 1) for each in (squares, counts))
     found, layers = depths(observed, wraps)

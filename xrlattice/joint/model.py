@@ -35,6 +35,11 @@ class PeriodModel:
         """Whether it was saved in format 2, whose calibration was for other features."""
         return len(self.calibration.coefficients) != len(UNCALIBRATED.coefficients)
 
+    @property
+    def dated(self) -> Array:
+        """The layers that were placed by their dates, as they had too few cells to learn from."""
+        return np.asarray(np.diag(self.mean_covariance) > 0)
+
     def of_members(self, members: Array) -> PeriodModel:
         """These are places among its own layers."""
         return PeriodModel(

@@ -95,11 +95,6 @@ class StackKriging:
             )
         return fields
 
-    @property
-    def dated(self) -> Array:
-        """The layers that were placed by their dates, as they had too few cells to learn from."""
-        return np.asarray(np.diag(self.model.mean_covariance) > 0)
-
     def standardised(self, dtype: Any) -> Array:
         out = np.empty(self.values.shape, dtype)
         np.subtract(self.values, self.torus.spread(self.model.means), out=out, casting="same_kind")
@@ -149,7 +144,7 @@ class StackKriging:
         factors = self.model.calibration.factors(features)
         # Hidden cells say nothing of whole layers, which so follow their pixel's roughness halfway.
         factors[unseen] = np.sqrt((1 + np.exp(features[0][unseen])) / 2)
-        added = overfitted_variances(self._pixel_variances, np.count_nonzero(~self.dated))
+        added = overfitted_variances(self._pixel_variances, int(np.sum(~self.model.dated)))
         own = added > 0
         factors[:, own] = np.sqrt(
             factors[:, own] ** 2
@@ -161,9 +156,9 @@ class StackKriging:
     def std_errors(self) -> Array:
         """The calibrated ones, in the data's units."""
         variances = self.rough_variances
-        factors = self.factors(variances, self.dated | ~self.seen)
+        factors = self.factors(variances, self.model.dated | ~self.seen)
         # The mean of such a layer comes from its few cells, and is as wrong as they are.
-        factors[self.dated & self.seen] *= 2**0.5
+        factors[self.model.dated & self.seen] *= 2**0.5
         return self.scales * (factors * np.sqrt(variances))
 
     @property

@@ -77,7 +77,7 @@ def with_added_layers(
     model: PeriodModel, layout: Layout, added: Array, shares: Array
 ) -> PeriodModel:
     """A fitted model that also owns these empty layers. The `shares` are of all the layout's."""
-    members = np.flatnonzero(np.diag(model.mean_covariance) == 0)
+    members = np.flatnonzero(~model.dated)
     known = model.of_members(members[np.argsort(model.layers[members])])
     layers = np.union1d(model.layers, added)
     found = with_new_dates(

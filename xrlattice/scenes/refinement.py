@@ -89,7 +89,7 @@ class Refinement(StackKriging):
 
     @cached_property
     def std_errors(self) -> Array:
-        (fine, broad), factors = self._parts, self.factors(self.rough_variances, self.dated)
+        (fine, broad), factors = self._parts, self.factors(self.rough_variances, self.model.dated)
         return self.scales * np.sqrt(factors**2 * fine + broad)
 
     @property
