@@ -74,6 +74,17 @@ def test_the_errors_of_a_date_do_not_depend_on_the_others_that_are_asked_for(fit
     assert abs(daily / alone - 1).max() < 0.02
 
 
+def test_added_dates_leave_the_others_their_calibrated_errors(regular):
+    plain = CUBE.lattice.krige(joint="time").std_error
+    assert rms(regular.std_error - plain) < 0.02 * rms(plain)
+
+
+def test_a_fit_with_an_empty_date_serves_other_dates():
+    data = CUBE.where(CUBE.time != CUBE.time[3])
+    found = data.lattice.interpolate(data.lattice.fit(joint="time"), times="15D")
+    assert rms(found - TRUTH) < rms(TRUTH.diff("time"))
+
+
 def test_bands_with_the_text_labels_of_pandas():
     bands = xr.concat(
         [CUBE[:2], 2 * CUBE[2:4].assign_coords(time=CUBE.time[:2])],

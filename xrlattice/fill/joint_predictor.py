@@ -141,7 +141,7 @@ class JointPredictor(Predictor):
         together, model = np.equal.outer(self.totals, self.totals), self.system.model
         if together.sum() == len(together) or not errors.any():
             return errors
-        deviations = np.sqrt(np.maximum(np.diag(model.mean_covariance), 1e-300))
+        deviations = np.sqrt(np.where(model.dated, np.diag(model.mean_covariance), np.inf))
         correlations = together * model.mean_covariance / deviations / deviations[:, None]
         np.fill_diagonal(correlations, 1)
         variances = self._in_total(errors * np.tensordot(correlations, errors, 1))

@@ -13,6 +13,9 @@ from xrlattice.scoring.calibration import Calibration
 # With few hidden cells, the variance goes as the geometric mean of the two roughnesses.
 UNCALIBRATED = Calibration.prior(0.25, 0.25, 0.0, 0.0, 0.0)
 
+# Rounding leaves the mean of a learnt layer a variance far below this.
+_ROUNDING = 1e-12
+
 
 @dataclasses.dataclass(frozen=True)
 class PeriodModel:
@@ -38,7 +41,7 @@ class PeriodModel:
     @property
     def dated(self) -> Array:
         """The layers that were placed by their dates, as they had too few cells to learn from."""
-        return np.asarray(np.diag(self.mean_covariance) > 0)
+        return np.asarray(np.diag(self.mean_covariance) > _ROUNDING)
 
     def of_members(self, members: Array) -> PeriodModel:
         """These are places among its own layers."""
