@@ -69,6 +69,12 @@ def test_code_blocks_run(page, tmp_path):
             runpy.run_path(str(ROOT / "examples" / "sample_items.py"))
         exec(compile("\n".join(blocks(page)), page.name, "exec"), names)
     assert names["xl"] is xl
+    if (
+        page.name == "tutorial-parcels.md"
+    ):  # its fields green up fast, which must not excuse the haze
+        gaps, linear = names["cloudy"].isnull(), names["cloudy"].interpolate_na("time")
+        errors = (names["filled"].prediction - linear).where(gaps).mean(["y", "x"])
+        assert abs(errors).max() < 0.08
 
 
 @pytest.mark.parametrize("page", ["recipes.md", "command-line.md"])

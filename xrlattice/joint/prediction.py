@@ -31,6 +31,8 @@ _BATCH_CELLS = 100_000
 _DRAW_TOLERANCES = 3
 # A draw that stops short lacks its broad scales: at 0.45 block errors are a fifth too small.
 _LOOSEST_DRAW = 0.15
+# In cells. Roughness tells of the errors up to this scale, as it does below the least overview.
+_ROUGHNESS_SIDE = 4
 
 
 class Budget(NamedTuple):
@@ -155,8 +157,11 @@ class StackKriging:
     @cached_property
     def std_errors(self) -> Array:
         """The calibrated ones, in the data's units."""
-        variances = self.rough_variances
-        factors = self.factors(variances, self.model.dated | ~self.seen)
+        variances, unseen = self.rough_variances, self.model.dated | ~self.seen
+        factors = self.factors(variances, unseen)
+        if unseen.any():  # smooth ground is no safer from the broad changes of a whole date
+            broad = self.share_broader_than(_ROUGHNESS_SIDE)[unseen]
+            factors[unseen] = np.sqrt(broad + (1 - broad) * factors[unseen] ** 2)
         # The mean of such a layer comes from its few cells, and is as wrong as they are.
         factors[self.model.dated & self.seen] *= 2**0.5
         return self.scales * (factors * np.sqrt(variances))

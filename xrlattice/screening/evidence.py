@@ -45,8 +45,8 @@ _PLAIN_SHARES = (0.04, 0.1)
 # In a spoilt scene, a date is clean or spoilt if its rims have these shares of the excess misfit
 # of its hazier dates, which counts up to this much. That is measured within so many cells of a gap.
 _DATE_SHARES, _MOST_MISFIT, _EDGE = (0.3, 0.75), 1.6, 2
-# The same for the step in its mean score at the gaps. Clean gaps on real ground reach about 1.
-_RIM_STEPS = (1.0, 1.5)
+# The same for the step in its mean score at the gaps. Clean gaps on real ground reach about 1.5.
+_RIM_STEPS = (1.5, 2.0)
 # Each pair is for a clean scene, and for a spoilt one. What a rim's misfit may exceed the usual by:
 _RIM_LIMITS = (2.5, 0.2)
 # The patch score that is cloud, and the same as a multiple of a typical date's 99% point.
@@ -142,7 +142,8 @@ def _learn_sensor(values: Array, variables: Array) -> SensorScreen | None:
     kept = {variable: found for variable, found in learnt.items() if found is not None}
     if not kept:
         return None
-    grounds, scores = [own[0] for own in kept.values()], np.array([own[1] for own in kept.values()])
+    grounds = [ground for ground, _, _ in kept.values()]
+    scores, plain_scores = np.array([own for _, *own in kept.values()]).swapaxes(0, 1)
     squares = mean_square(scores)
     inner, rims = (own & ~np.isnan(squares) for own in (inner, distances <= RIM))
     scored = inner.reshape(len(inner), -1).any(axis=1)
@@ -174,7 +175,7 @@ def _learn_sensor(values: Array, variables: Array) -> SensorScreen | None:
     roughness = np.nan_to_num(np.sqrt(mean_square(np.array([g.roughness for g in grounds]))))
     cloudy, rough = shares < _CLOUDY_SHARE, roughness > _CLOUDY_ROUGHNESS
     of_dates = _date_doubts(misfits - usual, rims & (distances <= _EDGE))
-    of_dates = np.maximum(of_dates, _slope_doubts(scores, distances))
+    of_dates = np.maximum(of_dates, _slope_doubts(plain_scores, distances))
     doubts = np.where(cloudy & rough, 1, doubt * of_dates)
 
     def between(limits: tuple[float, float]) -> Array:

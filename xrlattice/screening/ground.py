@@ -153,8 +153,11 @@ class Ground:
     roughness: Array
 
     @classmethod
-    def learn(cls, values: Array, inner: Array) -> tuple[Ground, Array] | None:
-        """With the sample's own scores; None if it is too small, or does not vary."""
+    def learn(cls, values: Array, inner: Array) -> tuple[Ground, Array, Array] | None:
+        """With the sample's scores and its plain ones, which no other date can excuse.
+
+        It is None if the sample is too small, or does not vary.
+        """
         inner = inner & ~np.isnan(values)
         dates = np.flatnonzero(inner.reshape(len(inner), -1).sum(axis=1) >= LEAST_CELLS)
         if len(dates) < 2:
@@ -183,7 +186,8 @@ class Ground:
         capped = np.maximum(noises**shares * usual ** (1 - shares), noises)
         capped = np.minimum(capped, _NOISIER * usual)
         ground = cls(centre, scale, step, periods, models, levels, capped, noises / usual)
-        return ground, _scores(scaled - means, errors * along_dates(capped, errors), inner, changes)
+        residuals, errors = scaled - means, errors * along_dates(capped, errors)
+        return ground, _scores(residuals, errors, inner, changes), residuals / errors
 
     def anomalies(self, values: Array) -> Array:
         """The scaled values less the level of their date."""
