@@ -63,6 +63,13 @@ def hazy_composites(names=RIMS):
         yield f"  all dates, {_composite_scores(cube, PERIODS[name], None)}"
 
 
+def wide_composites():
+    """The same on a stack of several regions: one band of the valley, under its wide clouds."""
+    cube = load("wide/s2_valley").isel(band=[2])
+    cube["test"] = cube.test.broadcast_like(cube.truth).transpose(*cube.truth.dims)
+    yield _composite_scores(cube.assign(train=cube.truth.where(~cube.test)), "QS", None)
+
+
 def regular_dates(names=DINEOF):
     """The CPU time of a fill with as many dates again, over that of the plain fill."""
     for name in names:

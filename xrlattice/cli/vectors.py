@@ -94,8 +94,8 @@ def read(path: Path, label: str | None = None, layer: str | None = None) -> Any:
         raise ValueError(f"--id {label} is no column of {path}. Choose from {columns}.")
     if (faulty := zones[label].isna() | (zones[label] == "")).any():
         raise ValueError(
-            f"Row {faulty.idxmax()} of {path} has no {label}; in all {faulty.sum():,} lack it. "
-            "Give each row one, or choose another --id."
+            f"Row {faulty.idxmax()} of {path} has no {label}. Give each row one, or choose "
+            "another --id."
         )
     return zones.set_index(label)
 
