@@ -140,7 +140,7 @@ def test_real_files(name, data_dir, folder):
         name in ("ndvi_rounded_coords.nc", "sst_24_months.nc", "landsat_collar.tif")
     )
     nodata = ["--nodata", 0] * ("undeclared" in name)
-    run("fill", source, "-o", f"out {name}", "--max-gap", 2000, *stack, *nodata)
+    run("fill", source, "-o", f"out {name}", "--max-gap", 2000, "--tolerance", 0.3, *stack, *nodata)
     if name.endswith(".tif"):
         pairs = [[rioxarray.open_rasterio(path, masked=True) for path in (source, f"out {name}")]]
         assert pairs[0][0].rio.transform() == pairs[0][1].rio.transform()

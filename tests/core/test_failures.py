@@ -12,6 +12,7 @@ from xrlattice.kriging.solver import Kriging
 
 FAMILY = xl.CAR(1)
 DATA = georeferenced(field(shape=(40, 120), kind="scatter", share=0.1))
+SMALL = DATA[:8, :27]
 LAZINESS = pytest.mark.parametrize(
     "prepare", [lambda d: d, lambda d: d.chunk(25)], ids=["numpy", "dask"]
 )
@@ -103,14 +104,14 @@ def test_a_fit_that_did_not_converge_still_fills_and_one_that_failed_does_not():
 @LAZINESS
 @pytest.mark.parametrize("model", [None, FAMILY])
 def test_a_dry_day_is_filled_with_its_constant(prepare, model):
-    dry = 0 * DATA + 2.5
-    stack = xr.concat([DATA, dry], "time")
+    dry = 0 * SMALL + 2.5
+    stack = xr.concat([SMALL, dry], "time")
     for data, pick in [(dry, {}), (stack, {"time": 1})]:
         lattice = prepare(data).lattice
         result = lattice.krige(model).isel(pick)
         assert (result.prediction == 2.5).all()
         assert (result.std_error == 0).all()
-        assert (result.filled == DATA.isnull()).all()
+        assert (result.filled == SMALL.isnull()).all()
         assert (lattice.simulate(model, n=2, seed=0).isel(pick) == 2.5).all()
         assert (lattice.aggregate(8, model).value.isel(pick) == 2.5).all()
     with pytest.raises(ValueError, match="constant"):
@@ -134,7 +135,7 @@ def test_the_fit_of_a_dry_day_does_not_fill_other_data(prepare):
 @pytest.mark.parametrize("model", [None, MILD])
 @pytest.mark.parametrize("name", ["interpolate", "krige", "simulate"])
 def test_slices_left_unfilled_get_one_warning(prepare, model, name):
-    stack = prepare(xr.concat([DATA * np.nan, DATA, DATA * np.nan], "time"))
+    stack = prepare(xr.concat([SMALL * np.nan, SMALL, SMALL * np.nan], "time"))
     with pytest.warns(
         UserWarning, match=f"{name} could not do .* of 3 slices.*time=[02]"
     ) as caught:

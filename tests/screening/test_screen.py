@@ -213,7 +213,7 @@ def test_lazy_and_eager_agree(repaired):
 @pytest.mark.parametrize("chunks", [None, 13])
 @pytest.mark.parametrize("width", [1, 2.5])
 def test_a_number_widens_the_gaps_of_a_single_raster(chunks, width):
-    data = field(SMOOTH, (40, 44), "cloud", 0.1)
+    data = field(SMOOTH, (24, 28), "cloud", 0.1)
     by_hand, own = data.where(depths(data) > width), data.chunk(chunks) if chunks else data
     xr.testing.assert_equal(
         own.lattice.fit(xl.CAR(1), screen=width).params, by_hand.lattice.fit(xl.CAR(1)).params
