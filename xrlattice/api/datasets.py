@@ -148,8 +148,8 @@ def _results(
         own["joint"] = None if isinstance(own.get("model"), JointFit) else dims or None
         if joint and not dims:
             own = _without_dates(own)
-        if joint and not dims and own.get("screen") is None and own.get("repair") is True:
-            own["repair"] = False  # nor is it screened
+            if own.get("screen") is None and own.get("repair") is True:
+                own["repair"] = False  # nor is it screened
         own["dims"] = lattice
         try:
             found.append((sources, function(raster, **own)))

@@ -114,9 +114,11 @@ class JointFill(FillJob):
         def patches(index: Index) -> Any:
             return call(sample.stack, *sample.stored(stack, index))
 
-        screens = [call(screen_of, patches(index)) if self.screens else None for index in indices]
-        if sample.cells is None:
+        if sample.cells is None:  # each is a whole stack, so none is kept
+            screens = [call(screen_of, patches(i)) if self.screens else None for i in indices]
             return list(map(functools.partial(call, Scene), screens, given))
+        samples = list(map(patches, indices))
+        screens = [call(screen_of, own) if self.screens else None for own in samples]
         means: Mapping[str, Any] = {}
         keeps = self.screens and self.task.fills and not raster.lazy
         shape = (*stack.separate_shape, len(self.order.stored), *self.frame.shape)
@@ -134,8 +136,8 @@ class JointFill(FillJob):
         side, hasty = max(self.regions.sides), self._tolerance >= 1
         learner = SceneLearner(sample, self._stride, side, self.settings.adaptive, hasty)
         scenes = [
-            call(learner.scene, screen, periods, patches(i), *(a[:, *i] for a in means.values()))
-            for i, screen, periods in zip(indices, screens, given, strict=True)
+            call(learner.scene, screen, periods, own, *(a[:, *i] for a in means.values()))
+            for i, screen, periods, own in zip(indices, screens, given, samples, strict=True)
         ]
         if distrusted is None:
             return scenes

@@ -17,7 +17,7 @@ from xrlattice.core.resources import require_memory
 from xrlattice.core.types import Array
 from xrlattice.inputs.joint import JointRaster, at_positions, nearest, time_coordinate
 from xrlattice.inputs.variables import decoded
-from xrlattice.joint_fitting.twins import moment_of
+from xrlattice.joint_fitting.twins import longer_step, moment_of
 from xrlattice.raster.grid import numeric
 from xrlattice.raster.read import Layer, read_raster
 
@@ -96,11 +96,11 @@ def _passes(index: pd.Index, wanted: pd.Index) -> Array:
     known, days = _days(index), _days(wanted)
     if not len(days):
         return np.zeros(0, int)
-    found, steps = nearest(known, days), np.diff(np.unique(known))
+    found = nearest(known, days)
     same = known[found] == days
-    if isinstance(index, pd.DatetimeIndex | xr.CFTimeIndex) and len(steps):
+    if isinstance(index, pd.DatetimeIndex | xr.CFTimeIndex):
         same = np.abs(known[found] - days) <= moment_of(known)
-        if np.quantile(steps, 0.9, method="lower") >= _DAILY:
+        if longer_step(known) >= _DAILY:
             ours, theirs = (np.array(own.strftime("%Y%m%d"), float) for own in (index, wanted))
             on_day = nearest(ours, theirs)
             found, same = np.where(same, found, on_day), same | (ours[on_day] == theirs)
@@ -218,7 +218,7 @@ def result_times(stack: JointRaster, times: Times) -> pd.Index:
 def add_dates(stack: JointRaster | None, times: Times) -> AddedDates:
     stack = _require_time(stack, "times=")
     own, raster = own_dates(stack), stack.raster
-    wanted = result_times(stack, times)
+    wanted = _wanted(own.labels, times)
     inside = _within_reach(own.labels, wanted)
     places = _passes(own.labels, wanted)
     new = inside & (places < 0)

@@ -31,9 +31,10 @@ def _score(products: Array) -> float:
 
 def relevant_layers(values: Array, layout: Layout, informative: Array) -> Array:
     """The `informative` ones, but for those of covariates that match nothing."""
-    layout, own = layout.of_layers(informative), values[informative]
+    layout = layout.of_layers(informative)
     if layout.is_data.all():
         return informative
+    own = values[informative]
     axes = tuple(range(1, own.ndim))
     own = (own - np.nanmean(own, axes, keepdims=True)) / np.nanstd(own, axes, keepdims=True)
     steps = pyramid.steps_of(own.astype(np.float32), pyramid.step_count(own.shape[1:]))

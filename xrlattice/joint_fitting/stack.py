@@ -46,8 +46,6 @@ class Stack:
     @cached_property
     def _informative(self) -> Array:
         informative = estimate.informative_layers(self.values, self.layout)
-        if self.layout.is_data.all():
-            return informative
         return relevant_layers(self.values, self.layout, informative)
 
     @cached_property

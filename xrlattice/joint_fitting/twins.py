@@ -23,11 +23,15 @@ _OVERLAP = 0.25
 _OWN_SHARES, _OVERPASS_DAYS = (0.1, 1.0), 3 / 1440
 
 
+def longer_step(days: Array) -> float:
+    """Between overpasses, even if each comes in several parts. It is 0 for a single date."""
+    steps = np.diff(np.unique(days))
+    return float(np.quantile(steps, 0.9, method="lower")) if len(steps) else 0.0
+
+
 def moment_of(days: Array) -> float:
     """How far apart two of these dates may be, and still show the same ground."""
-    steps = np.diff(np.unique(days))
-    longer = np.quantile(steps, 0.9, method="lower") if len(steps) else 0
-    return float(min(_MOMENT_DAYS, _MOMENT_SHARE * longer))
+    return min(_MOMENT_DAYS, _MOMENT_SHARE * longer_step(days))
 
 
 def firsts_of(values: Array, layout: Layout, least_cells: int) -> Array:

@@ -15,8 +15,6 @@ from xrlattice.observations.windows import Windows
 VALUES, WHERE, ZONES, WEIGHTS = "values", "where", "zones", "weights"
 # The data, where the values leave out cells that are distrusted.
 UNSCREENED = "unscreened"
-# Beside the layers, a window may have the sparse (zone, oriented cell) cover of zones that overlap.
-COVER = "cover"
 
 
 def fillable(layers: Mapping[str, Array], gaps: Array | None = None) -> Array:
