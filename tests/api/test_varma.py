@@ -89,3 +89,9 @@ def test_each_fault_is_named():
     for options in ({"level": 2}, {"level": None}, {"max_order": 0}):
         with pytest.raises(ValueError, match=f"{next(iter(options))}="):
             data.lattice.varma_orders(joint="name", **options)
+
+
+def test_dims_names_the_steps_whatever_their_name():
+    data = simulate(*MODELS["sides differ"][:2], 20_000, 0).rename(time="depth")
+    found = data.lattice.varma_orders(joint="name", dims="depth")
+    assert found.kronecker_index.values.tolist() == MODELS["sides differ"][2]
