@@ -24,7 +24,7 @@ from xrlattice.screening.outliers import suspect_p_values
 _LEAST_DRAWS = 32
 # Haze is smooth. So where all the cells within these scales are distrusted, the variance grows by
 # this multiple of its smooth part. Intervals then hold under real clouds moved on to clear dates.
-_HAZE_SCALES, _HAZE_VARIANCE = (24.0, 6.0), 3.5
+_HAZE_SCALES, _HAZE_VARIANCE = (24.0, 6.0), 1.5
 
 
 @dataclasses.dataclass(frozen=True)

@@ -26,6 +26,7 @@ from xrlattice.screening.screen import (
     patch_scores,
     rim_misfits,
 )
+from xrlattice.screening.slopes import RimSlopes
 
 # With fewer dates, haze on one cannot be told from change on the others.
 _LEAST_DATES = 4
@@ -42,11 +43,9 @@ _CLEAN_EXCESS, _SPOILT_EXCESS = 1.6, 2.2
 _CLOUD_RADII = (3, 7)
 # The same for the share of all rims that is plainly spoilt, as where only some dates have haze.
 _PLAIN_SHARES = (0.04, 0.1)
-# In a spoilt scene, a date is clean or spoilt if its rims have these shares of the excess misfit
-# of its hazier dates, which counts up to this much. That is measured within so many cells of a gap.
-_DATE_SHARES, _MOST_MISFIT, _EDGE = (0.3, 0.75), 1.6, 2
-# The same for the step in its mean score at the gaps. Clean gaps on real ground reach about 1.5.
-_RIM_STEPS = (1.5, 2.0)
+# In a spoilt scene, a date is clean or spoilt if its misfit, or its score, rises so much toward its
+# gaps. Most clean gaps on real ground stay under the first of each pair.
+_MISFIT_SLOPES, _SCORE_SLOPES = (0.15, 0.45), (0.4, 0.8)
 # Each pair is for a clean scene, and for a spoilt one. What a rim's misfit may exceed the usual by:
 _RIM_LIMITS = (2.5, 0.2)
 # The patch score that is cloud, and the same as a multiple of a typical date's 99% point.
@@ -84,30 +83,13 @@ def _excess(squares: Array, rims: Array, usual: float) -> float:
     return float(np.quantile(ratios, 0.5 - 0.5 / count**0.5))
 
 
-def _date_doubts(excesses: Array, edges: Array) -> Array:
-    """From 0 to 1, by the excess misfit on the `edges` of each date's gaps, where haze is worst."""
-    axes = tuple(range(1, edges.ndim))
-    cells = edges.sum(axes)
-    telling, means = cells >= _LEAST_RIM_CELLS, excesses.sum(axes, where=edges) / cells.clip(1)
-    if not telling.any():
-        return np.ones(len(cells))
-    hazy = np.clip(np.quantile(means[telling], 0.75), 1e-9, _MOST_MISFIT)
-    return np.where(telling, np.interp(means / hazy, _DATE_SHARES, (0, 1)), 1)
-
-
-def _slope_doubts(scores: Array, distances: Array) -> Array:
-    """From 0 to 1, by how far each date's mean score at its gaps lies from that just behind.
-
-    Haze has one sign all along a rim, so this tells it even where other dates have far more.
-    """
-    axes, means, counts = tuple(range(2, scores.ndim)), [], []
-    for low, high in ((0, 1), (RIM, 2 * RIM)):
-        cells = (distances > low) & (distances <= high) & ~np.isnan(scores)
-        counts.append(cells.sum(axes))
-        means.append(np.clip(scores, -PATCH_SCORE, PATCH_SCORE).sum(axes, where=cells))
-    counted = np.array(counts)
-    steps = np.diff(means / counted.clip(1), axis=0)[0] * (counted.min(axis=0) >= _LEAST_RIM_CELLS)
-    return np.interp(np.sqrt((steps**2).mean(axis=0)), _RIM_STEPS, (0, 1))
+def _date_doubts(slopes: RimSlopes, scores: Array) -> Array:
+    """From 0 to 1, for scores over (variable, date, *lattice)."""
+    signed = np.abs([slopes.of_scores(own) for own in scores]).max(axis=0)
+    return np.maximum(
+        np.interp(slopes.of_misfits(np.log1p(mean_square(scores))), _MISFIT_SLOPES, (0, 1)),
+        np.interp(signed, _SCORE_SLOPES, (0, 1)),
+    )
 
 
 def _level_changes(ground: Ground, clearer: Array) -> tuple[Array, float]:
@@ -138,7 +120,8 @@ def _learn_sensor(values: Array, variables: Array) -> SensorScreen | None:
     distances, observed = distances_from_clouds(values), observed_cells(values)
     depths = np.fmin(_INNER_DEPTH, quantiles(distances, observed, 1 - _INNER_SHARE) - 0.01)
     inner = observed & (distances > along_dates(depths, distances))
-    learnt = {v: Ground.learn(values[:, k], inner) for k, v in enumerate(variables)}
+    slopes = RimSlopes(observed, distances)
+    learnt = {v: Ground.learn(values[:, k], inner, slopes) for k, v in enumerate(variables)}
     kept = {variable: found for variable, found in learnt.items() if found is not None}
     if not kept:
         return None
@@ -174,8 +157,7 @@ def _learn_sensor(values: Array, variables: Array) -> SensorScreen | None:
     shares = observed.sum(axes) / observed.any(axis=0).sum()
     roughness = np.nan_to_num(np.sqrt(mean_square(np.array([g.roughness for g in grounds]))))
     cloudy, rough = shares < _CLOUDY_SHARE, roughness > _CLOUDY_ROUGHNESS
-    of_dates = _date_doubts(misfits - usual, rims & (distances <= _EDGE))
-    of_dates = np.maximum(of_dates, _slope_doubts(plain_scores, distances))
+    of_dates = np.where(scored, _date_doubts(slopes, plain_scores), 1)
     doubts = np.where(cloudy & rough, 1, doubt * of_dates)
 
     def between(limits: tuple[float, float]) -> Array:

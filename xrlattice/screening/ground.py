@@ -17,6 +17,7 @@ from xrlattice import compiled
 from xrlattice.core.types import Array
 from xrlattice.joint.pixel import PixelModel, learn_pixel_model, spread_pixels
 from xrlattice.joint_fitting.estimate import LEAST_CELLS
+from xrlattice.screening.slopes import RimSlopes
 
 # A pixel's cost grows as the square of the dates that are modelled together, and more add little.
 _MOST_DATES = 48
@@ -140,7 +141,8 @@ class Ground:
 
     Apart from `centre` and `scale`, all is in standard deviations of the variable. A `step` is the
     usual change between dates. Each date has its `levels`, the `noises` of its residuals, and their
-    `roughness` beside the dates around it. A date that is in no period has no scores.
+    `roughness` beside the dates around it. Its predictions gain contrast by the share in `gains`. A
+    date that is in no period has no scores.
     """
 
     centre: float
@@ -151,9 +153,12 @@ class Ground:
     levels: Array
     noises: Array
     roughness: Array
+    gains: Array
 
     @classmethod
-    def learn(cls, values: Array, inner: Array) -> tuple[Ground, Array, Array] | None:
+    def learn(
+        cls, values: Array, inner: Array, slopes: RimSlopes
+    ) -> tuple[Ground, Array, Array] | None:
         """With the sample's scores and its plain ones, which no other date can excuse.
 
         It is None if the sample is too small, or does not vary.
@@ -185,9 +190,15 @@ class Ground:
         shares = _flat(inner).sum(axis=1) / np.count_nonzero(inner.any(axis=0))
         capped = np.maximum(noises**shares * usual ** (1 - shares), noises)
         capped = np.minimum(capped, _NOISIER * usual)
-        ground = cls(centre, scale, step, periods, models, levels, capped, noises / usual)
         residuals, errors = scaled - means, errors * along_dates(capped, errors)
+        gains = slopes.gains(residuals / errors, (means - along_dates(levels, means)) / errors)
+        ground = cls(centre, scale, step, periods, models, levels, capped, noises / usual, gains)
+        ground._allow_for_gains(residuals, means)
         return ground, _scores(residuals, errors, inner, changes), residuals / errors
+
+    def _allow_for_gains(self, residuals: Array, means: Array) -> None:
+        for date in np.flatnonzero(self.gains):
+            residuals[date] -= np.float32(self.gains[date]) * (means[date] - self.levels[date])
 
     def anomalies(self, values: Array) -> Array:
         """The scaled values less the level of their date."""
@@ -200,5 +211,6 @@ class Ground:
         known = _known(scaled, inner, changes, self.step)
         means, errors = _predicted(known, self.periods, self.models)
         scaled -= means
+        self._allow_for_gains(scaled, means)
         errors *= along_dates(self.noises, errors)
         return Comparison(scaled, _scores(scaled, errors, inner, changes))

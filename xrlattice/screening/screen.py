@@ -16,14 +16,14 @@ from xrlattice.core.types import Array
 from xrlattice.observations.distances import FAR, within
 from xrlattice.screening.ground import Ground, along_dates
 from xrlattice.screening.nearby import box_mean, distances_from_clouds, observed_cells
+from xrlattice.screening.slopes import FADING
 
 # In cells from a gap: the rim on which haze is measured.
 RIM = 2.5
 # The boxes that average along a rim, and the share of a box that its whole date counts for.
 _RIM_BOXES, _DATE_WEIGHT = (5, 5), 0.1
-# Haze fades by a factor e in about so many cells. It is followed until it adds this share to the
-# squared scores, and for so many cells at most.
-_FADING, _HARMLESS, MOST_WIDTH = 2.0, 0.5, 10.0
+# Haze is followed until it adds this share to the squared scores, and for so many cells at most.
+_HARMLESS, MOST_WIDTH = 0.5, 10.0
 # The box in which a patch of cloud is looked for, its least score, and its margin at that score.
 _PATCH_BOX, PATCH_SCORE, _PATCH_MARGIN = 3, 4.0, 2.5
 # Cells are left over if under this share of the observed ones in such a box are trusted.
@@ -85,11 +85,11 @@ class SensorScreen:
             misfits = rim_misfits(squares, rims, self.of_rims[date])
             spoilt = rims & (misfits > self.rim_limits[date])
             added = np.expm1(misfits[spoilt]) / math.expm1(self.usual) - 1
-            widths[spoilt] = _FADING / 2 * np.log(added / _HARMLESS)
+            widths[spoilt] = FADING / 2 * np.log(added / _HARMLESS)
         if (np.abs(scores) > self.patch_limits[date]).any():
             patches = patch_scores(scores)
             spoilt = patches > self.patch_limits[date]
-            margins = _PATCH_MARGIN + _FADING * np.log(patches[spoilt] / PATCH_SCORE)
+            margins = _PATCH_MARGIN + FADING * np.log(patches[spoilt] / PATCH_SCORE)
             widths[spoilt] = np.maximum(widths[spoilt], margins)
         return bool(widths.max() >= 0) and within(np.minimum(widths, MOST_WIDTH)[None])[0]
 

@@ -1,0 +1,85 @@
+"""How each date's scores rise toward its gaps, which tells spoilt rims from clean ones.
+
+Clouds do not fall at random. They gather over mountains, say, which open ground predicts badly. So
+cells are compared only within small squares, and net of what the ground's own pattern explains.
+"""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+
+from xrlattice.core.types import Array
+
+# In cells: haze fades by a factor e in about so many.
+FADING = 2.0
+# In cells: the side of a square, which holds a rim and the ground behind it; and the farthest used.
+_SIDE, _MOST_DISTANCE = 10, 8
+# Scores count up to this size, so that one bright cloud does not decide for its date.
+_MOST_SCORE = 4.0
+# A gain counts only beyond so many standard errors. Lesser ones would excuse some haze.
+_GAIN_ERRORS = 5
+# The clipping of scores hides part of a gain, which a second step finds.
+_GAIN_STEPS = 2
+
+
+class RimSlopes:
+    """Regressions for each date, on its observed cells near gaps. Arrays are over (date, *lattice).
+
+    The haze is 1 at a gap's edge and 0 on open ground, so a slope is the rise between the two.
+    """
+
+    def __init__(self, observed: Array, distances: Array) -> None:
+        counts = [-(-size // _SIDE) for size in observed.shape[1:]]
+        squares = np.ravel_multi_index(tuple(np.indices(observed.shape[1:]) // _SIDE), counts)
+        self._shape = (len(observed), math.prod(counts))
+        self._cells = np.flatnonzero(observed & (distances <= _MOST_DISTANCE))
+        self._dates, pixels = np.divmod(self._cells, squares.size)
+        self._squares = self._dates * self._shape[1] + squares.take(pixels)
+        self._counts = np.maximum(self._sums(np.ones(len(pixels))), 1)
+        self._haze = self._centred(np.exp((1 - self._near(distances)) / FADING))
+
+    def _near(self, values: Array) -> Array:
+        return np.nan_to_num(values.take(self._cells))
+
+    def _sums(self, values: Array) -> Array:
+        """Over (date, square)."""
+        return np.bincount(self._squares, values, math.prod(self._shape)).reshape(self._shape)
+
+    def _centred(self, values: Array) -> Array:
+        return np.asarray(values - (self._sums(values) / self._counts).take(self._squares))
+
+    def _regression(self, values: Array, on: Array) -> tuple[Array, Array]:
+        """Slopes and their variances. Neighbours err together, so the squares are the units."""
+        products, sizes = self._sums(values * on), self._sums(on**2)
+        total = sizes.sum(axis=1) + 1e-9
+        slopes = products.sum(axis=1) / total
+        return slopes, (((products - slopes[:, None] * sizes) ** 2).sum(axis=1) + total) / total**2
+
+    def gains(self, scores: Array, pattern: Array) -> Array:
+        """The share by which each date has more contrast than the `pattern` that was predicted.
+
+        Haze only lowers contrast, so less of it excuses nothing.
+        """
+        scores, pattern, gains = self._near(scores), self._near(pattern), np.zeros(self._shape[0])
+        own = self._centred(pattern)
+        own -= self._regression(own, self._haze)[0][self._dates] * self._haze
+        for _ in range(_GAIN_STEPS):
+            rest = (scores - gains[self._dates] * pattern).clip(-_MOST_SCORE, _MOST_SCORE)
+            steps, variances = self._regression(rest, own)
+            gains = gains + steps
+        return np.where(gains > _GAIN_ERRORS * np.sqrt(variances), np.minimum(gains, 1), 0)
+
+    def _slopes(self, values: Array, prior: float) -> Array:
+        """Drawn toward the `prior`, give or take 1, as far as they are uncertain."""
+        slopes, variances = self._regression(values, self._haze)
+        return np.asarray(prior + (slopes - prior) / (1 + variances))
+
+    def of_misfits(self, misfits: Array) -> Array:
+        """A date whose rims tell little gets 1, which is that of a spoilt one."""
+        return self._slopes(self._near(misfits), 1)
+
+    def of_scores(self, scores: Array) -> Array:
+        """Haze has one sign all along a rim, so this tells it even where it is faint."""
+        return self._slopes(self._near(scores).clip(-_MOST_SCORE, _MOST_SCORE), 0)
