@@ -29,7 +29,7 @@ BENCHMARKS = {
         tiles.tiled_fits, tiles.varied_texture, tiles.small_slices,
         stacks.eight_cubes, stacks.published_masks, stacks.whole_dates, stacks.striped_bands,
         wide.wide_clouds, wide.night_lights, wide.growth, wide.dated_files,
-        clouds.real_rims, clouds.as_delivered, clouds.screen_costs,
+        clouds.real_rims, clouds.other_rims, clouds.as_delivered, clouds.screen_costs,
         stacks.joint_speed,
         products.composites, products.hazy_composites, products.wide_composites,
         products.regular_dates, products.covariates,

@@ -3,10 +3,11 @@
 import functools
 
 import numpy as np
+import scipy.ndimage
 import scipy.stats
 
 from benchmarks.imagery import load
-from benchmarks.stacks import DINEOF, covered, linear_in_time, rmse
+from benchmarks.stacks import DINEOF, covered, interval_score, linear_in_time, rmse
 from benchmarks.timing import cpu_time
 from xrlattice.core.threads import serial
 
@@ -35,10 +36,52 @@ def real_rims():
         named = "look spoilt" in repr(data.lattice.validate(joint=True, screen=False))
         yield (
             f"{name}: RMSE {ours:.4g}, {ratios[-1]:.3f} of linear's ({trusting / linear:.2f} with "
-            f"no screen); coverage {covered(result, *scored).mean():.3f}; validate foretells "
+            f"no screen); coverage {covered(result, *scored).mean():.3f}; interval score "
+            f"{interval_score(result, *scored):.4g}; validate foretells "
             f"{foretold / real:.2f} of it, and with no screen names the rims: {named}"
         )
     yield f"geometric mean {scipy.stats.gmean(ratios):.3f}"
+
+
+def _moved_clouds(truth, seeds):
+    """Stacks in which half of the clearest dates have another date's clouds and rims, mirrored.
+
+    A rim is the data within 6 cells of a gap, less a fill of those cells from all the rest.
+    """
+    gaps = truth.isnull().any("band").values
+    gaps &= ~gaps.all(axis=0)
+    shares = gaps.mean(axis=(1, 2))
+    clear = shares <= max(0.02, np.quantile(shares, 0.2))
+    donors = np.flatnonzero(~clear & (shares > 0.05) & (shares < 0.6))
+    rims = np.zeros(gaps.shape, bool)
+    rims[donors] = [scipy.ndimage.distance_transform_edt(~own) <= 6 for own in gaps[donors]]
+    ground = truth.where(~rims[:, None]).lattice.interpolate(joint=True, screen=False)
+    hazes = (truth - ground).values
+    for random in map(np.random.default_rng, seeds):
+        data = truth.copy()
+        for date in random.permutation(np.flatnonzero(clear))[: min(clear.sum() // 2, 8)]:
+            donor, axes = random.choice(donors), [-1, -2, (-1, -2)][random.integers(3)]
+            haze = np.where(gaps[donor], np.nan, np.nan_to_num(hazes[donor]))
+            data.values[date] += np.flip(haze, axes)
+        yield data
+
+
+def other_rims():
+    """As `real_rims`, on six stacks with three other choices of clouds and dates each."""
+    stacks = {name: load(f"rims/{name}").truth for name in RIMS}
+    stacks["modis_ndvi_alaska"] = load("cubes/modis_ndvi_alaska").truth
+    stacks["l7_coast"] = delivered("l7_coast")[0]
+    for name, stack in stacks.items():
+        truth = stack if "band" in stack.dims else stack.expand_dims("band")
+        truth, found = truth.transpose("time", "band", "y", "x"), []
+        for data in _moved_clouds(truth, (101, 102, 103)):
+            scored, result = (truth, data.isnull()), data.lattice.krige(joint=True)
+            trusting = data.lattice.interpolate(joint=True, screen=False)
+            errors = [rmse(f, *scored) for f in (result.prediction, trusting, linear_in_time(data))]
+            found.append([*np.divide(errors[:2], errors[2]), covered(result, *scored).mean()])
+        yield "{}: {} of linear's RMSE ({} with no screen); coverage {}".format(
+            name, *np.round(found, 3).T.tolist()
+        )
 
 
 def as_delivered():

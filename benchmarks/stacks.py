@@ -27,13 +27,23 @@ def linear_in_time(data):
     return data.copy(data=baselines.linear_in_time(data.values, times, data.get_axis_num("time")))
 
 
-def rmse(filled, truth, test):
+def _in_common_units(errors, truth):
     """With each band's errors scaled as if all bands had the mean of their deviations."""
-    errors = (filled - truth).where(test).astype(float)
-    if "band" in truth.dims:
-        deviations = truth.std([dim for dim in truth.dims if dim != "band"])
-        errors = errors * deviations.mean() / deviations
-    return float((errors**2).mean()) ** 0.5
+    if "band" not in truth.dims:
+        return errors.astype(float)
+    deviations = truth.std([dim for dim in truth.dims if dim != "band"])
+    return errors.astype(float) * deviations.mean() / deviations
+
+
+def rmse(filled, truth, test):
+    return float((_in_common_units((filled - truth).where(test), truth) ** 2).mean()) ** 0.5
+
+
+def interval_score(result, truth, test):
+    """Of the 95% intervals."""
+    half = 1.96 * result.std_error
+    beyond = np.maximum(abs(result.prediction - truth).where(test) - half, 0)
+    return float(_in_common_units(2 * half + 40 * beyond, truth).mean())
 
 
 def covered(result, truth, test):
@@ -60,6 +70,7 @@ def eight_cubes():
                 name, ours, *peers
             )
             + f"{ratios[-1]:.3f} of the best; coverage {inside[-1].mean():.3f}; {seconds:.1f} s; "
+            + f"interval score {interval_score(result, *scored):.4g}; "
             + f"the screen costs {ours / trusting - 1:+.1%}"
         )
     yield (

@@ -66,6 +66,25 @@ def test_a_date_with_a_thin_faint_rim_is_not_excused_by_hazier_ones():
     assert distrusted(data)[5][depths(CLEAN)[5] == 1].mean() > 0.8
 
 
+def test_a_rim_that_is_bright_here_and_dark_there_is_not_excused_by_hazier_ones():
+    data, signs = HAZY.copy(), np.sign(np.sin(np.arange(64) / 2 + 0.1))
+    data[5] = with_rims(CLEAN, 0.02 * signs)[5]
+    assert distrusted(data)[5][depths(CLEAN)[5] == 1].mean() > 0.8
+
+
+@pytest.mark.parametrize("relief", [0.03, 0.04], ids=["as on other dates", "more than on others"])
+def test_clouds_that_gather_over_mountains_raise_no_alarm(relief):
+    random = np.random.default_rng(0)
+    heights = scipy.ndimage.gaussian_filter(random.normal(size=DISC.shape), 3)
+    heights = np.maximum(heights / heights.std(), 0)
+    noise = TRUTH.copy(data=0.003 * random.normal(size=TRUTH.shape))
+    data = with_rims((noise - 0.03 * heights).where(~GAPS))
+    data[5] = (noise[5] - relief * heights).where(heights * random.random(DISC.shape) < 0.5)
+    found = distrusted(data)
+    assert found[5].mean() < 0.01
+    assert found[4].mean() > 0.05
+
+
 def test_repair_replaces_the_distrusted_cells_and_no_others(repaired):
     plain, spoilt = HAZY.lattice.krige(joint="time"), distrusted(HAZY)
     assert np.array_equal(plain.filled, GAPS)
@@ -140,6 +159,16 @@ def test_what_is_left_of_a_cloudy_date_goes():
     assert np.array_equal(distrusted(data)[6], data[6].notnull())
     data[6] = data[6] - 0.2
     assert distrusted(data)[6].mean() < 0.01
+
+
+def test_what_is_left_goes_if_a_shadow_shows_in_one_band_only():
+    bands = xr.concat([with_rims(CLEAN + fields(seed=k)) for k in range(1, 5)], "band")
+    bands = bands.transpose("time", ...).copy()
+    left = gaps("cloud", DISC.shape, 0.3)
+    bands[6] = (bands[5].fillna(bands[7]) + 0.1 * (depths(TRUTH.where(left))[6] == 1)).where(left)
+    assert distrusted(bands)[6].sum() < 0.9 * bands[6].count()
+    bands[6, 3] -= 0.08
+    assert distrusted(bands)[6].sum() > 0.99 * bands[6].count()
 
 
 STRIPES = np.array([(np.arange(64) + 5 * k) % 16 < 4 for k in range(12)])[:, :, None]

@@ -53,13 +53,28 @@ def spread_pixels(values: Array, most: int) -> Array:
     return sample.take(np.lexsort(np.packbits(np.isnan(sample), axis=0)), 1)
 
 
-def learn_pixel_model(values: Array, rounds: int) -> PixelModel:
-    """By EM, from (layer, pixel) values of about unit variance, with NaN in gaps."""
-    gaps, count = np.isnan(values), values.shape[1]
-    counts = np.maximum(count - gaps.sum(axis=1), 1)
-    centres = np.nansum(values, axis=1, dtype=float) / counts
-    squares = np.nansum((values - centres[:, None]) ** 2, axis=1)
-    deviations = np.sqrt((squares + 1) / (counts + 1))
+def _moments(values: Array, cells: Array) -> tuple[Array, Array]:
+    """The mean and the variance over each layer's `cells`."""
+    counts = np.maximum(cells.sum(axis=1), 1)
+    means = np.where(cells, values, 0).sum(axis=1, dtype=float) / counts
+    squares = np.where(cells, (values - means[:, None]) ** 2, 0).sum(axis=1)
+    return means, (squares + 1) / (counts + 1)
+
+
+def learn_pixel_model(values: Array, rounds: int, *, shared: bool = False) -> PixelModel:
+    """By EM, from (layer, pixel) values of about unit variance, with NaN in gaps.
+
+    If the layers have a `shared` pattern, each starts with the part of it that its gaps hide. EM
+    is slow to find that a date whose clouds sit on the mountains has mountains too.
+    """
+    observed = ~np.isnan(values)
+    centres, variances = _moments(values, observed)
+    if shared and values.size:
+        pattern = np.nansum(values - centres[:, None], axis=0) / np.maximum(observed.sum(axis=0), 1)
+        means, seen = _moments(pattern, observed)
+        centres = centres + pattern.mean() - means
+        variances = variances + np.maximum(pattern.var() - seen, 0)
+    deviations = np.sqrt(variances)
     prior, start = (
         np.outer(deviations, deviations) * (correlation + (1 - correlation) * np.eye(len(values)))
         for correlation in (_PRIOR_CORRELATION, _START_CORRELATION)

@@ -112,7 +112,8 @@ def _hazes(grounds: list[Ground], shares: Array, limits: Array) -> Array:
     """Over (date, variable), from the share of each date that is observed."""
     clearer = shares >= min(_CLOUDY_SHARE, np.median(shares[shares > 0]))
     changes, usual = zip(*(_level_changes(ground, clearer) for ground in grounds), strict=True)
-    sizes = np.sqrt(np.mean((np.transpose(changes) / usual) ** 2, axis=1))
+    # One band is enough: haze shows most in the blue, and shadow in the infrared.
+    sizes = np.abs(np.transpose(changes) / usual).max(axis=1)
     return np.where((sizes > limits)[:, None], np.transpose(changes), 0)
 
 

@@ -89,7 +89,10 @@ def _known(scaled: Array, inner: Array, changes: Array, step: float) -> Array:
 
 
 def _learn(values: Array, periods: Sequence[Array]) -> list[PixelModel]:
-    models = [learn_pixel_model(spread_pixels(values[own], _PIXELS), _ROUNDS) for own in periods]
+    models = [
+        learn_pixel_model(spread_pixels(values[own], _PIXELS), _ROUNDS, shared=True)
+        for own in periods
+    ]
     return [m._replace(covariance=m.covariance * (1 + _RIDGE * np.eye(len(m[0])))) for m in models]
 
 
@@ -141,8 +144,8 @@ class Ground:
 
     Apart from `centre` and `scale`, all is in standard deviations of the variable. A `step` is the
     usual change between dates. Each date has its `levels`, the `noises` of its residuals, and their
-    `roughness` beside the dates around it. Its predictions gain contrast by the share in `gains`. A
-    date that is in no period has no scores.
+    `roughness` beside the dates around it. Its predictions gain contrast, about the `medians` of
+    its inner cells, by the share in `gains`. A date that is in no period has no scores.
     """
 
     centre: float
@@ -154,6 +157,7 @@ class Ground:
     noises: Array
     roughness: Array
     gains: Array
+    medians: Array
 
     @classmethod
     def learn(
@@ -172,8 +176,8 @@ class Ground:
         if not 0 < scale < np.inf:
             return None
         centre = float(np.nanmedian(centres))
-        scaled, levels = ((values - centre) / scale).astype("f4"), (centres - centre) / scale
-        changes = _changes(scaled, levels, inner)
+        scaled, medians = ((values - centre) / scale).astype("f4"), (centres - centre) / scale
+        changes, levels = _changes(scaled, medians, inner), medians.copy()
         steps = np.abs(changes[:, inner & ~np.isnan(changes[0])][:, ::7])
         step = max(quantile(steps.ravel()) / NORMAL_MEDIAN if steps.size else 1, _LEAST_NOISE)
         known = _known(scaled, inner, changes, step)
@@ -191,14 +195,16 @@ class Ground:
         capped = np.maximum(noises**shares * usual ** (1 - shares), noises)
         capped = np.minimum(capped, _NOISIER * usual)
         residuals, errors = scaled - means, errors * along_dates(capped, errors)
-        gains = slopes.gains(residuals / errors, (means - along_dates(levels, means)) / errors)
-        ground = cls(centre, scale, step, periods, models, levels, capped, noises / usual, gains)
+        gains = slopes.gains(residuals / errors, (means - along_dates(medians, means)) / errors)
+        ground = cls(
+            centre, scale, step, periods, models, levels, capped, noises / usual, gains, medians
+        )
         ground._allow_for_gains(residuals, means)
         return ground, _scores(residuals, errors, inner, changes), residuals / errors
 
     def _allow_for_gains(self, residuals: Array, means: Array) -> None:
         for date in np.flatnonzero(self.gains):
-            residuals[date] -= np.float32(self.gains[date]) * (means[date] - self.levels[date])
+            residuals[date] -= np.float32(self.gains[date]) * (means[date] - self.medians[date])
 
     def anomalies(self, values: Array) -> Array:
         """The scaled values less the level of their date."""

@@ -18,8 +18,9 @@ FADING = 2.0
 _SIDE, _MOST_DISTANCE = 10, 8
 # Scores count up to this size, so that one bright cloud does not decide for its date.
 _MOST_SCORE = 4.0
-# A gain counts only beyond so many standard errors. Lesser ones would excuse some haze.
-_GAIN_ERRORS = 5
+# A gain counts only beyond so many standard errors, as lesser ones would excuse some haze. It is
+# capped, since it also serves for ground that the sample did not see.
+_GAIN_ERRORS, _MOST_GAIN = 5, 1.0
 # The clipping of scores hides part of a gain, which a second step finds.
 _GAIN_STEPS = 2
 
@@ -69,7 +70,7 @@ class RimSlopes:
             rest = (scores - gains[self._dates] * pattern).clip(-_MOST_SCORE, _MOST_SCORE)
             steps, variances = self._regression(rest, own)
             gains = gains + steps
-        return np.where(gains > _GAIN_ERRORS * np.sqrt(variances), np.minimum(gains, 1), 0)
+        return np.where(gains > _GAIN_ERRORS * np.sqrt(variances), np.minimum(gains, _MOST_GAIN), 0)
 
     def _slopes(self, values: Array, prior: float) -> Array:
         """Drawn toward the `prior`, give or take 1, as far as they are uncertain."""
