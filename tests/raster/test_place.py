@@ -1,6 +1,7 @@
 """Where a raster lies, judged by GDAL and by geodesic areas."""
 
 import datetime
+import warnings
 
 import geopandas
 import numpy as np
@@ -234,3 +235,14 @@ def test_stac_loaders_give_the_parcel_means_of_the_files(tmp_path, load):
     np.testing.assert_allclose(found, [expected] * 2, rtol=1e-4)
     coarse = loaded.lattice.aggregate(6, MILD).value.rio.transform(recalc=True)
     assert coarse.almost_equals(data.rio.transform() * Affine.scale(6))
+
+
+@pytest.mark.parametrize(("code", "warns"), [(32633, False), (25833, False), (32634, True)])
+def test_a_raster_with_the_same_coordinates_in_another_zone_is_not_taken_silently(code, warns):
+    data = field(MILD, (12, 12)).assign_coords(y=5.3e6 - 30 * np.arange(12))
+    data = data.assign_coords(x=6e5 + 30 * np.arange(12)).rio.write_crs(32633)
+    other = data.notnull().rio.write_crs(code)
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        data.where(data < 1).lattice.interpolate(MILD, where=other)
+    assert ["zone 34N" in str(own.message) for own in caught] == [True] * warns

@@ -12,7 +12,8 @@ import xarray as xr
 from xrlattice.core.exceptions import Status, warn
 from xrlattice.core.failures import IncompleteWarning
 from xrlattice.families.rational import Noise
-from xrlattice.inputs.joint import is_joint, joint_names, time_coordinate
+from xrlattice.inputs.joint import is_joint, joint_names
+from xrlattice.inputs.times import time_coordinate
 from xrlattice.inputs.variables import (
     VARIABLE,
     decoded,

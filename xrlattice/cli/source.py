@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 
 import xarray as xr
 
-from xrlattice.inputs.joint import time_coordinate
+from xrlattice.inputs.times import time_coordinate
 from xrlattice.raster import geotiff
 from xrlattice.raster.dims import lattice_dims
 

@@ -11,7 +11,8 @@ import xarray as xr
 
 from xrlattice.core.geometry import distance_to_data, wraps_of
 from xrlattice.core.types import Array
-from xrlattice.inputs.joint import JointRaster, times_along
+from xrlattice.inputs.joint import JointRaster
+from xrlattice.inputs.times import times_along
 from xrlattice.raster.decode import Meaning
 from xrlattice.raster.read import Layer, Raster
 from xrlattice.scoring import baselines, holdout, scores

@@ -15,7 +15,8 @@ import xarray as xr
 from xrlattice.core.exceptions import warn
 from xrlattice.core.resources import require_memory
 from xrlattice.core.types import Array
-from xrlattice.inputs.joint import JointRaster, at_positions, nearest, time_coordinate
+from xrlattice.inputs.joint import JointRaster
+from xrlattice.inputs.times import at_positions, nearest, time_coordinate
 from xrlattice.inputs.variables import decoded
 from xrlattice.joint_fitting.twins import longer_step, moment_of
 from xrlattice.raster.grid import numeric

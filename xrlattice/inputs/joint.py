@@ -4,33 +4,22 @@ from __future__ import annotations
 
 import dataclasses
 import math
-import re
 from collections.abc import Hashable, Iterable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
-import pandas as pd
 import xarray as xr
 
-from xrlattice.core.exceptions import warn
-from xrlattice.core.types import Array
 from xrlattice.inputs import options
 from xrlattice.inputs.options import Covariates
-from xrlattice.inputs.variables import decoded
+from xrlattice.inputs.times import on_dates_of, times_along
 from xrlattice.joint.layout import LayerOrder, Layout
 from xrlattice.observations.frame import VALUES
 from xrlattice.raster.dims import Dims, lattice_dims, role_of
-from xrlattice.raster.grid import Boundary, numeric
+from xrlattice.raster.grid import Boundary
 from xrlattice.raster.read import Layer, Raster, read_raster
 
 Joint = Hashable | Sequence[Hashable] | None
-
-# A dim of one of these names is time even if its labels are plain numbers, or it has none.
-_TIME_NAMES = {"time", "t", "date", "datetime", "year", "month", "week", "day", "hour", "step"}
-# Days in a year, by calendar.
-_YEARS = {"360_day": 360.0, "noleap": 365.0, "all_leap": 366.0}
-_GREGORIAN_YEAR = 365.2425
-_ISO_DATE = re.compile(r"\d{4}-\d\d(-\d\d|$)")
 
 
 def is_joint(joint: Joint) -> bool:
@@ -39,59 +28,6 @@ def is_joint(joint: Joint) -> bool:
 
 def joint_names(joint: Joint) -> tuple[Hashable, ...]:
     return tuple(joint) if isinstance(joint, Iterable) and not isinstance(joint, str) else (joint,)
-
-
-def _parsed(coordinate: xr.DataArray) -> xr.DataArray:
-    """As dates, if it is ISO text."""
-    texts = [own.decode() if isinstance(own, bytes) else own for own in coordinate.values.tolist()]
-    if not all(isinstance(own, str) and _ISO_DATE.match(own) for own in texts):
-        return coordinate
-    try:
-        dates = pd.to_datetime(texts, format="ISO8601", utc=True).tz_localize(None)
-        return xr.DataArray(dates.to_numpy(), dims=coordinate.dims, name=coordinate.name)
-    except ValueError:  # such as 30 February, in another calendar
-        return coordinate
-
-
-def time_coordinate(data: xr.DataArray, dim: Hashable) -> xr.DataArray | None:
-    """Another coordinate along the dim counts only if the dim's own is no time."""
-    named = str(dim).lower() in _TIME_NAMES or data[dim].attrs.get("axis") == "T"
-    own = [c for _, c in sorted(data.coords.items(), key=lambda c: c[0] != dim) if c.dims == (dim,)]
-    if named and dim in data.coords and data[dim].dtype.kind in "iuf":
-        own = []
-    for coordinate in map(_parsed, own):
-        if coordinate.dtype.kind in "OMm" and numeric(coordinate) is not None:
-            return coordinate
-    if named and numeric(data[dim]) is None:
-        return xr.DataArray(np.arange(data.sizes[dim]), dims=[dim], name=dim)
-    return data[dim] if named else None
-
-
-def times_along(data: xr.DataArray, dim: Hashable) -> tuple[Array, tuple[float, ...]] | None:
-    """The time of each position, and the lengths of a day and a year if it is a date."""
-    coordinate = time_coordinate(data, dim)
-    if coordinate is None or (times := numeric(coordinate)) is None:
-        return None
-    if coordinate.dtype.kind in "iuf":
-        return times, ()
-    calendar = getattr(coordinate.values[0], "calendar", None)
-    return times, (1.0, _YEARS.get(str(calendar), _GREGORIAN_YEAR))
-
-
-def nearest(times: Array, wanted: Array) -> Array:
-    """For each wanted time, the position of the nearest of the others."""
-    known, firsts = np.unique(times, return_index=True)
-    return np.asarray(firsts[np.searchsorted((known[1:] + known[:-1]) / 2, wanted)])
-
-
-def at_positions(data: xr.DataArray, dim: Hashable, positions: Array) -> xr.DataArray:
-    """With NaN or false at those of −1, and without the coordinates along the dim."""
-    along = [name for name, coordinate in data.coords.items() if dim in coordinate.dims]
-    taken = data.drop_vars(along).isel({dim: np.maximum(positions, 0)})
-    if (positions >= 0).all():
-        return taken
-    missing = taken.dtype.type(np.nan if taken.dtype.kind == "f" else 0)
-    return taken.copy(data=taken.variable.where(xr.Variable([dim], positions >= 0), missing).data)
 
 
 def _order(data: xr.DataArray, dims: Sequence[Hashable]) -> tuple[tuple[Hashable, ...], LayerOrder]:
@@ -132,8 +68,12 @@ class JointRaster:
         return {VALUES: self.raster.values, **dict(named)}
 
     def with_covariates(self, covariates: Covariates) -> JointRaster:
-        if isinstance(covariates, Mapping):
-            covariates = {k: self._on_dates(own, k) for k, own in covariates.items()}
+        if isinstance(covariates, Mapping) and self.over_time:
+            covariates = dict(covariates) | {
+                name: on_dates_of(self.raster.source, self.dims[0], own, name)
+                for name, own in covariates.items()
+                if isinstance(own, xr.DataArray)
+            }
         layers, first = options.read_covariates(self.raster, covariates), len(self.separate_dims)
         sizes = {
             f"covariate.{name}": layer.stored.shape[first : first + len(self.dims)]
@@ -141,35 +81,6 @@ class JointRaster:
         }
         order = self.order.with_covariates(sizes) if sizes else self.order
         return dataclasses.replace(self, order=order, covariates=layers)
-
-    def _on_dates(self, covariate: Any, name: Hashable) -> Any:
-        """Each of its own dates goes to the nearest of the data's, and the others get none."""
-        if not (self.over_time and isinstance(covariate, xr.DataArray)):
-            return covariate
-        dim = self.dims[0]
-        if covariate.sizes.get(dim, 1) == 1 or not any(
-            own.dims == (dim,) for own in covariate.coords.values()
-        ):
-            return covariate
-        ours, theirs = times_along(self.raster.source, dim), times_along(covariate, dim)
-        if ours is None or theirs is None:
-            return covariate
-        if ours[1] != theirs[1]:
-            raise ValueError(
-                f"The times of the covariate {name!r} are of another kind or calendar than the "
-                "data's. Convert them, as with .convert_calendar()."
-            )
-        apart = np.abs(np.subtract.outer(ours[0], theirs[0])).min()
-        if apart > np.ptp(ours[0]):
-            warn(
-                f"No date of the covariate {name!r} is near any of the data's, so only its nearest "
-                "one is used. Check its dates, or pass it without a time dim."
-            )
-        positions = np.arange(len(ours[0]))
-        if not np.array_equal(ours[0], theirs[0]):
-            found = nearest(theirs[0], ours[0])
-            positions = np.where(nearest(ours[0], theirs[0][found]) == positions, found, -1)
-        return at_positions(decoded(covariate, f"The covariate {name!r}"), dim, positions)
 
     @property
     def separate_dims(self) -> tuple[Hashable, ...]:

@@ -14,6 +14,7 @@ import numpy as np
 import xarray as xr
 
 from xrlattice.core.caching import cached_property
+from xrlattice.core.exceptions import warn
 from xrlattice.core.types import Array
 from xrlattice.raster import georeference
 from xrlattice.raster.dims import is_longitude, is_rotated_longitude, role_of
@@ -179,6 +180,28 @@ def with_true_transform(data: xr.DataArray, lattice: Sequence[Hashable] = ()) ->
     fresh = data.coords[name].variable.copy()
     fresh.attrs["GeoTransform"] = georeference.transform_text(place.matrix)
     return data.assign_coords({name: fresh})
+
+
+def warn_of_other_crs(data: xr.DataArray, other: xr.DataArray, name: str) -> None:
+    """Scenes in different UTM zones can have the very same coordinates."""
+    ours, theirs = place_of(data), place_of(other)
+    if ours is None or theirs is None or None in (ours.crs, theirs.crs) or ours.crs == theirs.crs:
+        return
+    import pyproj
+
+    place = theirs.on_map(*np.divide(theirs.sizes, 2))
+    try:
+        moved = pyproj.Transformer.from_crs(theirs.crs, ours.crs, always_xy=True).transform(*place)
+    except pyproj.exceptions.ProjError:  # such as a local grid, which is tied to no other
+        return
+    apart = np.subtract(moved, place)
+    apart[0] = (apart[0] + 180) % 360 - 180 if ours.in_degrees else apart[0]
+    if not (np.abs(apart) < np.abs(ours.matrix[:, :2]).sum(axis=1) / 2).all():
+        warn(
+            f"{name} has the CRS {theirs.crs.name!r} and the data {ours.crs.name!r}, so their "
+            "cells are not the same ground, but are taken to be. Put it on the data's grid with "
+            ".rio.reproject_match(), or correct its CRS with .rio.write_crs()."
+        )
 
 
 def require_known_crs(data: xr.DataArray, place: Place) -> None:

@@ -16,7 +16,7 @@ from xrlattice.observations.transform import IDENTITY, Transform
 from xrlattice.raster.decode import Decoder, Meaning, read_values
 from xrlattice.raster.dims import Dims, lattice_dims
 from xrlattice.raster.grid import Boundary, Grid, numeric, read_grid
-from xrlattice.raster.place import with_grid_mapping, with_true_transform
+from xrlattice.raster.place import warn_of_other_crs, with_grid_mapping, with_true_transform
 
 
 def _decoded(decode: Callable[[Array], Array], transform: Transform, stored: Array) -> Array:
@@ -142,6 +142,7 @@ class Raster:
         variable = variable.isel(dict.fromkeys(spare, 0))
         for dim in variable.dims:
             variable = variable.isel({dim: self._matching_order(other, dim, name)})
+        warn_of_other_crs(self.source, with_grid_mapping(other), name)
         sizes = dict.fromkeys(self.stack_dims, 1) | {
             d: self.source.sizes[d] for d in self.grid.dims
         }
