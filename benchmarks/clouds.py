@@ -107,9 +107,10 @@ def as_delivered():
 
 def screen_costs():
     """What the screen adds to the CPU time of `interpolate(joint=True)`."""
-    added = {}
-    for name in [*(f"rims/{n}" for n in RIMS), *(f"cubes/{n}" for n in DINEOF)]:
-        data = load(name).train
+    added, groups = {}, {"rims": RIMS, "cubes": DINEOF, "wide": ["s2_valley", "cbers_ndvi"]}
+    for name in [f"{folder}/{own}" for folder, names in groups.items() for own in names]:
+        stack = load(name)
+        data = stack.train if "train" in stack else stack.truth.where(~stack.test)
         calls = [
             functools.partial(data.lattice.interpolate, joint=True, screen=s) for s in (None, False)
         ]

@@ -1,7 +1,6 @@
 """Whole scenes under wide clouds: accuracy, and cost beside Whittaker's smoother."""
 
 import functools
-import os
 import tempfile
 import time
 from pathlib import Path
@@ -121,8 +120,7 @@ def files_to_zarr(folder, target, threads):
 
 def dated_files():
     """`krige` from a GeoTIFF for each of 24 dates, with 4 bands, to Zarr on dask's threads."""
-    os.environ["GDAL_CACHEMAX"] = "64"  # MB; by default GDAL takes 5% of the machine's memory
-    for side, threads in [(2048, 1), (2048, 2)]:
+    for side, threads in [(2048, 2), (2048, 1)]:
         with tempfile.TemporaryDirectory() as name:
             _write_dates(Path(name), side)
             (wall, cpu), peak = measured(files_to_zarr, Path(name), Path(name, "out"), threads)

@@ -5,12 +5,14 @@ import pickle
 import dask
 import numpy as np
 import pytest
+import rasterio
+import rioxarray  # noqa: F401
 import xarray as xr
 from dask.callbacks import Callback
 
 from tests.helpers import Tuned, never_compute
 from tests.joint.stacks import clouded, fields, rms, series, with_rims
-from xrlattice.tiling.spill import Spilled
+from xrlattice.tiling.spill import Spilled, spilled_input
 
 TRUTH = series(4, (100, 110))
 DATA = clouded(TRUTH)
@@ -115,6 +117,19 @@ def test_chunks_of_one_date_wait_on_disk(tmp_path, monkeypatch):
     assert means.values == pytest.approx(expected.mean(["y", "x"]).values)
     assert max(held) < 24 + 8  # the source itself is in the graph
     assert not list(tmp_path.iterdir())
+
+
+def test_gdal_keeps_no_copy_of_a_spilled_chunk_and_its_limit_stays(tmp_path):
+    path, limit = tmp_path / "date.tif", rasterio.env.get_gdal_config("GDAL_CACHEMAX")
+    ones, twos = (np.full((256, 256), value, "f4") for value in (1, 2))
+    xr.DataArray(ones, {"y": -np.arange(256.0), "x": np.arange(256.0)}).rio.to_raster(path)
+    with rasterio.open(path) as file:
+        chunk = file.read(1)
+        path.write_bytes(path.read_bytes().replace(ones[0].tobytes(), twos[0].tobytes()))
+        assert np.array_equal(file.read(1), ones)  # from the cache
+        assert np.array_equal(spilled_input(chunk)[...], ones)
+        assert np.array_equal(file.read(1), twos)
+    assert rasterio.env.get_gdal_config("GDAL_CACHEMAX") == limit
 
 
 def test_a_spilled_array_goes_to_another_process_by_its_values():

@@ -20,7 +20,7 @@ from xrlattice.core.resources import cores, require_memory
 from xrlattice.core.threads import serial
 from xrlattice.core.types import Array, Index
 from xrlattice.tiling.spans import Overlap, Span, lengths, overlaps, spans_of
-from xrlattice.tiling.spill import spilled
+from xrlattice.tiling.spill import empty_gdal_cache, spilled
 from xrlattice.tiling.tiles import Tiling
 
 # A task with those that read its input and label its output, once dask has ordered them.
@@ -335,6 +335,7 @@ def taken(array: Any, cells: Sequence[Array]) -> Any:
 
 def _cut(parts: Sequence[Sequence[Array]], block: Array, block_id: Any = None) -> Array:
     own = [axis[k] for axis, k in zip(parts, block_id[-len(parts) :], strict=True)]
+    empty_gdal_cache()  # the next pass comes too late to gain from it
     return block[..., *np.ix_(*own)]
 
 

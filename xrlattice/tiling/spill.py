@@ -6,13 +6,17 @@
 from __future__ import annotations
 
 import os
+import sys
 import tempfile
+import threading
 import weakref
 from typing import Any
 
 import numpy as np
 
 from xrlattice.core.types import Array
+
+_GDAL_LOCK = threading.Lock()
 
 
 class Spilled:
@@ -42,3 +46,20 @@ class Spilled:
 
 def spilled(array: Any) -> Any:
     return Spilled(array) if type(array) is np.ndarray and array.size else array
+
+
+def empty_gdal_cache() -> None:
+    """GDAL keeps what it has read, up to 5% of the machine's memory. That limit stays as it is."""
+    if (env := sys.modules.get("rasterio.env")) is not None:
+        with _GDAL_LOCK:
+            limit = env.get_gdal_config("GDAL_CACHEMAX")
+            try:
+                env.set_gdal_config("GDAL_CACHEMAX", 0)
+            finally:
+                env.set_gdal_config("GDAL_CACHEMAX", limit)
+
+
+def spilled_input(chunk: Any) -> Any:
+    """No copy of it stays in memory, not even that of its reader."""
+    empty_gdal_cache()
+    return spilled(chunk)

@@ -23,7 +23,7 @@ from dask.highlevelgraph import HighLevelGraph, Layer, MaterializedLayer
 from dask.optimization import cull
 from dask.task_spec import DataNode, GraphNode, List, Task, TaskRef
 
-from xrlattice.tiling.spill import spilled
+from xrlattice.tiling.spill import spilled_input
 
 SHARED = "shared-"
 """Keys with this prefix hold a small result of a whole pass. They are never copied."""
@@ -190,7 +190,9 @@ class Streamed(Layer):
             if key[0] in self._spills
         }
         tasks = copy.tasks | gates
-        tasks |= {own: Task(own, spilled, TaskRef(copy.key(key))) for key, own in on_disk.items()}
+        tasks |= {
+            own: Task(own, spilled_input, TaskRef(copy.key(key))) for key, own in on_disk.items()
+        }
         tasks |= _tasks_of(self._solve, solves, lambda key: on_disk.get(key) or copy.key(key))
         return cull(
             tasks | (_tasks_of(self._blend, blends, lambda key: key) if self._blend else {}),
