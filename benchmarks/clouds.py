@@ -10,6 +10,7 @@ from benchmarks.imagery import load
 from benchmarks.stacks import DINEOF, covered, interval_score, linear_in_time, rmse
 from benchmarks.timing import cpu_time
 from xrlattice.core.threads import serial
+from xrlattice.scoring.holdout import seen_elsewhere
 
 RIMS = ["s2_romania", "modis_lst_madrid", "s2_ndvi_slovenia", "hls_cropland"]
 
@@ -48,8 +49,7 @@ def _moved_clouds(truth, seeds):
 
     A rim is the data within 6 cells of a gap, less a fill of those cells from all the rest.
     """
-    gaps = truth.isnull().any("band").values
-    gaps &= ~gaps.all(axis=0)
+    gaps = seen_elsewhere(truth.notnull().all("band").values)
     shares = gaps.mean(axis=(1, 2))
     clear = shares <= max(0.02, np.quantile(shares, 0.2))
     donors = np.flatnonzero(~clear & (shares > 0.05) & (shares < 0.6))

@@ -2,12 +2,13 @@
 
 import numpy as np
 import rioxarray
+import xarray as xr
 
 import xrlattice as xl
 from benchmarks.fields import data_path
 from benchmarks.imagery import load
 from benchmarks.timing import best_time, peer_time, versus
-from xrlattice.scoring import baselines
+from xrlattice.scoring import baselines, scores
 
 # The RMSE of DINEOF, by an independent implementation with its rank chosen by cross-validation.
 DINEOF = {
@@ -41,9 +42,13 @@ def rmse(filled, truth, test):
 
 def interval_score(result, truth, test):
     """Of the 95% intervals."""
-    half = 1.96 * result.std_error
-    beyond = np.maximum(abs(result.prediction - truth).where(test) - half, 0)
-    return float(_in_common_units(2 * half + 40 * beyond, truth).mean())
+    cells = xr.apply_ufunc(
+        lambda *own: scores.of_distributions(*own)["interval_score"],
+        truth.where(test),
+        result.prediction,
+        result.std_error.where(test),
+    )
+    return float(_in_common_units(cells, truth).mean())
 
 
 def covered(result, truth, test):

@@ -69,9 +69,8 @@ def test_code_blocks_run(page, tmp_path):
             runpy.run_path(str(ROOT / "examples" / "sample_items.py"))
         exec(compile("\n".join(blocks(page)), page.name, "exec"), names)
     assert names["xl"] is xl
-    if (
-        page.name == "tutorial-parcels.md"
-    ):  # its fields green up fast, which must not excuse the haze
+    # Its fields green up fast, which must not excuse the haze.
+    if page.name == "tutorial-parcels.md":
         gaps, linear = names["cloudy"].isnull(), names["cloudy"].interpolate_na("time")
         errors = (names["filled"].prediction - linear).where(gaps).mean(["y", "x"])
         assert abs(errors).max() < 0.08
