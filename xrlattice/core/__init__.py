@@ -3,7 +3,7 @@
 `types` names the plain arrays, and `geometry` has offsets, distances and wrapping on a grid.
 `exceptions` has the errors and statuses, and `failures` the one policy that turns the first into
 the second. `threads` spreads loops over the cores that `resources` finds, while `blas` keeps the
-linear algebra library from competing. `linalg` has what scipy lacks, such as conjugate gradients on
-any operator. `smoothing` takes local means. `caching` and `progress` are a cached property and a
-progress bar.
+linear algebra library from competing. `allocator` says when freed memory goes back to the system.
+`linalg` has what scipy lacks, such as conjugate gradients on any operator. `smoothing` takes local
+means. `caching` and `progress` are a cached property and a progress bar.
 """

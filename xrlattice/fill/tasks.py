@@ -127,14 +127,20 @@ class Krige(Task):
 
     def solve(self, predictor: Predictor, cells: Cells) -> Arrays:
         errors = predictor.std_errors(self.wanted(cells))
+        prediction = cells.or_data(cells.share * predictor.prediction)
         return {
-            "prediction": cells.or_data(cells.share * predictor.prediction),
+            "prediction": prediction,
             "std_error": cells.or_data(np.sqrt(cells.share) * errors, zeros=True),
-            "fillable": cells.own & cells.fillable,
+            "fillable": self._marks(cells, prediction),
         }
 
+    @staticmethod
+    def _marks(cells: Cells, prediction: Array) -> Array:
+        """NaN with the prediction. So `filled` needs none, and dask need not hold it for that."""
+        return np.where(np.isnan(prediction), np.float32("nan"), cells.own & cells.fillable)
+
     def finalise(self, blended: Mapping[str, Any]) -> Mapping[str, Any]:
-        filled = (blended["fillable"] > 0) & ~np.isnan(blended["prediction"])
+        filled = blended["fillable"] > 0
         return {**blended, "filled": filled, "modelled": filled}
 
 
@@ -152,10 +158,11 @@ class Denoise(Krige):
     def solve(self, predictor: Predictor, cells: Cells) -> Arrays:
         wanted = self.wanted(cells)
         prediction, errors = predictor.denoised(wanted)
+        prediction = np.where(wanted, cells.share * prediction, np.nan)
         return {
-            "prediction": np.where(wanted, cells.share * prediction, np.nan),
+            "prediction": prediction,
             "std_error": np.where(wanted, np.sqrt(cells.share) * errors, 0 * np.abs(cells.data)),
-            "fillable": cells.own & cells.fillable,
+            "fillable": self._marks(cells, prediction),
             "data": cells.or_data(np.nan),
         }
 

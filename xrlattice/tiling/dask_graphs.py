@@ -2,23 +2,23 @@
 
 from __future__ import annotations
 
-import contextlib
 import dataclasses
 import functools
 import itertools
 import math
 import operator
-import sys
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 import numpy as np
 
+from xrlattice.core.allocator import release_freed_memory, reused_memory
 from xrlattice.core.geometry import wrapped
 from xrlattice.core.resources import cores, require_memory
 from xrlattice.core.threads import serial
 from xrlattice.core.types import Array, Index
+from xrlattice.tiling import cluster
 from xrlattice.tiling.spans import Overlap, Span, lengths, overlaps, spans_of
 from xrlattice.tiling.spill import empty_gdal_cache, spilled
 from xrlattice.tiling.tiles import Tiling
@@ -27,8 +27,6 @@ from xrlattice.tiling.tiles import Tiling
 _BYTES_PER_TASK = 20_000
 # Windows differ in cost, so the threads must be able to run well past a slow one.
 _WINDOWS_PER_THREAD = 8
-# A cluster may still grow after the graph is built.
-_CLUSTER_THREADS = 8
 # Blocks wait on disk if those that one window needs take so much, and so many times the window.
 _SPILL_BYTES, _SPILL_RATIO = 2**28, 4
 
@@ -51,13 +49,13 @@ def as_dask(array: Any, ndim: int, sides: Sequence[int]) -> Any:
 class _Reader:
     """Puts each window together from the blocks of an array over (*stack, *rows, *lattice).
 
-    If it can `blend` them, the blocks have a dim of rows, and may overlap.
+    If it can `blend` them, the blocks may overlap, and `pieces` begins with those of the rows.
     """
 
     name: str
     pieces: list[list[list[Overlap]]]
     stack: list[list[tuple[int, int]]]
-    blend: Callable[[Array, Array], None] | None
+    blend: Callable[[Array, Array, slice], None] | None
 
     @classmethod
     def of(
@@ -66,7 +64,7 @@ class _Reader:
         stack_chunks: Sequence[Sequence[int]],
         stack_shape: Sequence[int],
         pieces: list[list[list[Overlap]]],
-        blend: Callable[[Array, Array], None] | None = None,
+        blend: Callable[[Array, Array, slice], None] | None = None,
     ) -> _Reader:
         places = [[(b, i) for b, n in enumerate(sizes) for i in range(n)] for sizes in stack_chunks]
         stack = [p * n if len(p) == 1 else p for p, n in zip(places, stack_shape, strict=True)]
@@ -85,7 +83,7 @@ class _Reader:
         return [axis[i][0] for axis, i in zip(self.stack, index, strict=True)]
 
     def keys(self, index: Index, window: Index) -> list[tuple[Any, ...]]:
-        lead = self.block_of(index) + [0] * (self.blend is not None)
+        lead = self.block_of(index)
         return [(self.name, *lead, *(o.source for o in part)) for part in self._parts(window)]
 
     def _parts(self, window: Index) -> Iterator[tuple[Overlap, ...]]:
@@ -107,7 +105,7 @@ class _Reader:
             if self.blend is None:
                 out[target] = block[source]
             else:
-                self.blend(out[target], block[source])
+                self.blend(out[target], block[source], part[0].within_source)
         return out
 
 
@@ -122,13 +120,17 @@ class _Runner:
     grid: tuple[int, ...]
     contexts: Sequence[Any] = ()
     spills: bool = False
+    frees: bool = False
+    """Whether its arrays are too large to reuse the memory that earlier tasks have freed."""
 
     def __call__(self, number: int, *arguments: Any) -> Array:
         position = tuple(map(int, np.unravel_index(number, self.stack_shape + self.grid)))
         index, window = position[: len(self.stack_shape)], position[len(self.stack_shape) :]
+        if self.frees:
+            release_freed_memory()
         each = zip(self.readers, arguments, strict=False)
         windows = [reader.read(blocks, index, window) for reader, blocks in each]
-        with serial():
+        with serial(), reused_memory():
             result = self.function(index, window, windows, *arguments[len(windows) :])
         result = result[*[None] * len(index), ...]
         return spilled(result) if self.spills else result
@@ -138,6 +140,7 @@ class _Runner:
         from xrlattice.tiling.streaming import Unit
 
         windows = list(np.ndindex(*self.grid))
+        all_rows = [0] * (self.readers[0].blend is None)
         units = []
         for count, index in enumerate(np.ndindex(*self.stack_shape)):
             context = self.contexts[count] if self.contexts else None
@@ -146,20 +149,8 @@ class _Runner:
                 unit = Unit(
                     number, [reader.keys(index, window) for reader in self.readers], context
                 )
-                units.append((block, window, (self.name, *index, 0, *window), unit))
+                units.append((block, window, (self.name, *index, *all_rows, *window), unit))
         return {key: unit for *_, key, unit in sorted(units)}
-
-
-def _lead() -> int:
-    """How many windows may be read ahead: enough to keep every thread busy."""
-    import dask
-
-    threads = dask.config.get("num_workers", None) or cores()
-    if "distributed" in sys.modules:
-        with contextlib.suppress(ValueError):  # there is no client
-            info = sys.modules["distributed"].default_client().nthreads()
-            threads = max(sum(info.values()) if isinstance(info, dict) else 0, _CLUSTER_THREADS)
-    return _WINDOWS_PER_THREAD * int(threads)
 
 
 def require_room_for(tasks: int) -> None:
@@ -203,41 +194,75 @@ def map_windows(
         [list(spans) for spans in part]
         for part in zip(*(zip(*axis, strict=True) for axis in tiling.groups), strict=True)
     )
-    ndim, lead, periods = tiling.ndim, lead or _lead(), tiling.periods
+    ndim, lead = tiling.ndim, lead or _WINDOWS_PER_THREAD * cluster.threads()
     arrays = [as_dask(array, ndim, [max(lengths(axis)) for axis in windows]) for array in arrays]
     stack_shape = arrays[0].shape[:-ndim]
     require_room_for(max(math.prod([*stack_shape, *map(len, windows)]), arrays[0].npartitions))
-    readers = [
-        _Reader.of(
-            array.name,
-            array.chunks[:-ndim],
-            stack_shape,
-            list(map(overlaps, _chunk_spans(array.chunks[-ndim:]), windows, periods)),
-        )
-        for array in arrays
-    ]
-    keys = [task.key for task in contexts]
-    name = f"{title}-{tokenize(function, *arrays, keys, chunks, lead, spill_bytes)}"
-    solve = _Runner(name, function, readers, stack_shape, tuple(map(len, windows)), keys)
-    targets, singly = _chunk_spans(chunks) if chunks else cores, [(1,) * n for n in stack_shape]
-    most, blend = _SPILL_BYTES if spill_bytes is None else spill_bytes, None
+    most = _SPILL_BYTES if spill_bytes is None else spill_bytes
+    # Machines share no temporary files. Between them, dask's own shuffle goes by way of the disk.
+    shuffles, singly = not cluster.is_on_one_machine(), [(1,) * n for n in stack_shape]
+
+    def reader_of(array: Any) -> _Reader:
+        pieces = map(overlaps, _chunk_spans(array.chunks[-ndim:]), windows, tiling.periods)
+        return _Reader.of(array.name, array.chunks[:-ndim], stack_shape, list(pieces))
+
     waiting = {
         array.name
-        for array, reader in zip(arrays, readers, strict=True)
-        if reader.should_spill(_chunk_spans(array.chunks[-ndim:]), array.itemsize, most)
+        for array in arrays
+        if reader_of(array).should_spill(_chunk_spans(array.chunks[-ndim:]), array.itemsize, most)
     }
-    if targets != supports:
-        pieces = list(map(overlaps, supports, targets, tiling.output_periods))
-        reader = _Reader.of(name, singly, stack_shape, pieces, function.blend)
-        if reader.should_spill(supports, function.rows * np.dtype(function.dtype).itemsize, most):
-            solve = dataclasses.replace(solve, spills=True)
-        blend = _Runner(f"blend-{name}", _first, [reader], stack_shape, tuple(map(len, targets)))
+    if shuffles:
+        arrays = [_shuffled_for(windows, a) if a.name in waiting else a for a in arrays]
+        waiting = set()
+    keys = [task.key for task in contexts]
+    name = f"{title}-{tokenize(function, *arrays, keys, chunks, lead, spill_bytes, shuffles)}"
+    readers = list(map(reader_of, arrays))
+    solve = _Runner(name, function, readers, stack_shape, tuple(map(len, windows)), keys)
+
+    blend, rows, itemsize = None, (function.rows,), np.dtype(function.dtype).itemsize
+    parts = [[(0, function.rows)], *supports]
+    wanted = targets = [parts[0], *(_chunk_spans(chunks) if chunks else cores)]
+
+    def blender_of(targets: Sequence[Sequence[Span]]) -> _Reader:
+        pieces = list(map(overlaps, parts, targets, (None, *tiling.output_periods)))
+        return _Reader.of(solve.name, singly, stack_shape, pieces, function.blend)
+
+    if targets != parts:
+        if blender_of(targets).should_spill(parts, itemsize, most):
+            # Dask may store one variable after the other. Rows that shared a block would wait.
+            wanted = [spans_of(range(function.rows + 1)), *targets[1:]]
+            if shuffles:
+                sizes = _chunks_for(supports, map(lengths, targets[1:]), function.rows * itemsize)
+                targets = _chunk_spans([rows, *sizes])
+            else:
+                solve, targets = dataclasses.replace(solve, spills=True), wanted
+        reader, grid = blender_of(targets), tuple(map(len, targets))
+        blend = _Runner(f"blend-{name}", _first, [reader], stack_shape, grid, frees=solve.spills)
     source = HighLevelGraph.merge(*(array.dask for array in arrays))
-    name, own = (blend or solve).name, (*singly, (function.rows,), *map(lengths, targets))
+    name, own = (blend or solve).name, (*singly, *map(lengths, targets))
     graph = HighLevelGraph.from_collections(
         name, Streamed(source, lead, solve, blend, waiting), contexts
     )
-    return dask.array.Array(graph, name, own, meta=np.empty((0,) * len(own), function.dtype))
+    result = dask.array.Array(graph, name, own, meta=np.empty((0,) * len(own), function.dtype))
+    return result.rechunk((*singly, *map(lengths, wanted)), method="p2p")
+
+
+def _chunks_for(
+    windows: Sequence[Sequence[Span]], chunks: Iterable[Sequence[int]], cell_bytes: int
+) -> Any:
+    """Chunks of dask's usual size. Where the windows are longer than `chunks`, so are they."""
+    from dask.array.core import normalize_chunks
+
+    each = [(max(lengths(own)), sizes) for own, sizes in zip(windows, chunks, strict=True)]
+    sides = tuple(side if side > max(sizes) else "auto" for side, sizes in each)
+    shape = tuple(sum(sizes) for _, sizes in each)
+    return normalize_chunks(sides, shape, dtype=np.dtype(f"V{cell_bytes}"))
+
+
+def _shuffled_for(windows: Sequence[Sequence[Span]], array: Any) -> Any:
+    stack, lattice = array.chunks[: -len(windows)], array.chunks[-len(windows) :]
+    cell_bytes = array.itemsize * math.prod(map(max, stack))
+    return array.rechunk((*stack, *_chunks_for(windows, lattice, cell_bytes)), method="p2p")
 
 
 def delayed(function: Callable[..., Any], *arguments: Any) -> Any:

@@ -150,10 +150,10 @@ class _GroupSolver:
     def _add(self, name: str, total: Array, part: Array) -> None:
         (np.hypot if name in self.job.in_quadrature else np.add)(total, part, out=total)
 
-    def blend(self, total: Array, part: Array) -> None:
-        """Add the rows of one group to those of others, in place."""
-        names = (name for name, shape in self.job.outputs.items() for _ in range(math.prod(shape)))
-        for name, into, own in zip(names, total, part, strict=True):
+    def blend(self, total: Array, part: Array, rows: slice = slice(None)) -> None:
+        """Add some rows of one group to those of others, in place."""
+        names = [name for name, shape in self.job.outputs.items() for _ in range(math.prod(shape))]
+        for name, into, own in zip(names[rows], total, part, strict=True):
             self._add(name, into, own)
 
     def __call__(

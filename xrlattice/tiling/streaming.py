@@ -27,6 +27,8 @@ from xrlattice.tiling.spill import spilled_input
 
 SHARED = "shared-"
 """Keys with this prefix hold a small result of a whole pass. They are never copied."""
+# A shuffle between dask's workers finds this task by its key. Only from disk can it be read twice.
+_BARRIER = "shuffle-barrier-"
 
 
 class Unit(NamedTuple):
@@ -104,13 +106,20 @@ class _Copy:
             for key, task in graph.items()
             if isinstance(task, GraphNode) or getattr(task, "key", None) != key  # not a future
         }
+        in_memory = {
+            key
+            for key, task in self._graph.items()
+            if isinstance(key, str) and key.startswith(_BARRIER) and not task.spec.disk
+        }
+        self._read_once = {k for k, task in self._graph.items() if task.dependencies & in_memory}
         self._rename = functools.cache(lambda name: clone_key(name, seed))
         self.tasks: dict[Any, Any] = {}
 
     def _is_kept(self, key: Any) -> bool:
-        """Whether it is data at hand, a future, or the shared result of a pass."""
+        """Whether it is data at hand, a future, the shared result of a pass, or a shuffle."""
         is_data = key not in self._graph or isinstance(self._graph[key], DataNode)
-        return is_data or (isinstance(key, str) and key.startswith(SHARED))
+        is_shared = isinstance(key, str) and key.startswith((SHARED, _BARRIER))
+        return is_data or is_shared or key in self._read_once
 
     def key(self, key: Any) -> Any:
         if self._is_kept(key):

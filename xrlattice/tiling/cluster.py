@@ -1,0 +1,43 @@
+"""What there is to know of a dask cluster. Nothing here loads `distributed`."""
+
+from __future__ import annotations
+
+import contextlib
+import sys
+from typing import Any
+
+from xrlattice.core.resources import cores
+
+# A cluster may still grow after the graph is built.
+_LEAST_THREADS = 8
+# No other machine can reach these.
+_LOCAL_ADDRESSES = ("inproc://", "://127.", "://[::1]", "://localhost")
+
+
+def _current(getter: str) -> Any:
+    if (distributed := sys.modules.get("distributed")) is not None:
+        with contextlib.suppress(ValueError):  # there is none
+            return getattr(distributed, getter)()
+    return None
+
+
+def _is_local(address: str) -> bool:
+    return any(part in address for part in _LOCAL_ADDRESSES)
+
+
+def threads() -> int:
+    """Those that will run a graph that is built now."""
+    import dask
+
+    if (client := _current("default_client")) is None:
+        return int(dask.config.get("num_workers", None) or cores())
+    each = client.nthreads()
+    return max(sum(each.values()) if isinstance(each, dict) else 0, _LEAST_THREADS)
+
+
+def is_on_one_machine() -> bool:
+    """Whether all the tasks run on one machine. It can be asked in a task, or before any."""
+    if (worker := _current("get_worker")) is not None:
+        return _is_local(worker.address)
+    client = _current("default_client")
+    return client is None or _is_local(client.scheduler_info().get("address", ""))
