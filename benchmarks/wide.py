@@ -118,13 +118,21 @@ def files_to_zarr(folder, target, threads):
     return [time.perf_counter() - start[0], time.process_time() - start[1]]
 
 
+def files_to_zarr_on_cluster(folder, target, workers):
+    import distributed  # only here, so that it adds nothing to the peak on threads
+
+    options = {"threads_per_worker": 1, "memory_limit": "2GB", "dashboard_address": None}
+    with distributed.Client(n_workers=int(workers), **options):
+        return files_to_zarr(folder, target, 1)
+
+
 def dated_files():
-    """`krige` from a GeoTIFF for each of 24 dates, with 4 bands, to Zarr on dask's threads."""
-    for side, threads in [(2048, 2), (2048, 1)]:
+    """`krige` from a GeoTIFF for each of 24 dates, with 4 bands, to Zarr."""
+    side = 2048
+    for work, count in [(files_to_zarr, 2), (files_to_zarr, 1), (files_to_zarr_on_cluster, 2)]:
         with tempfile.TemporaryDirectory() as name:
             _write_dates(Path(name), side)
-            (wall, cpu), peak = measured(files_to_zarr, Path(name), Path(name, "out"), threads)
-        yield (
-            f"{side}² on {threads} threads: {wall:.0f} s, {cpu / (96 * side**2) * 1e9:.0f} ns "
-            f"of CPU a cell, peak {peak:.2f} GB"
-        )
+            (wall, cpu), peak = measured(work, Path(name), Path(name, "out"), count)
+        where = f"{count} threads, {cpu / (96 * side**2) * 1e9:.0f} ns of CPU a cell"
+        where = where if work is files_to_zarr else f"a LocalCluster of {count} workers"
+        yield f"{side}² on {where}: {wall:.0f} s, peak {peak:.2f} GB"

@@ -5,14 +5,13 @@ import pickle
 import dask
 import numpy as np
 import pytest
-import rasterio
-import rioxarray  # noqa: F401
 import xarray as xr
 from dask.callbacks import Callback
 
 from tests.helpers import Tuned, never_compute
 from tests.joint.stacks import clouded, fields, rms, series, with_rims
-from xrlattice.tiling.spill import Spilled, spilled_input
+from xrlattice.tiling import cluster
+from xrlattice.tiling.spill import spilled
 
 TRUTH = series(4, (100, 110))
 DATA = clouded(TRUTH)
@@ -116,35 +115,51 @@ def test_chunks_of_one_date_wait_on_disk(tmp_path, monkeypatch):
     expected = Tuned(data, region_cells=24 * 125).interpolate(joint=True, tolerance=1, screen=False)
     assert means.values == pytest.approx(expected.mean(["y", "x"]).values)
     assert max(held) < 24 + 8  # the source itself is in the graph
-    assert not list(tmp_path.iterdir())
+    assert not list(tmp_path.rglob("*.raw"))
 
 
-def test_gdal_keeps_no_copy_of_a_spilled_chunk_and_its_limit_stays(tmp_path):
-    path, limit = tmp_path / "date.tif", rasterio.env.get_gdal_config("GDAL_CACHEMAX")
-    ones, twos = (np.full((256, 256), value, "f4") for value in (1, 2))
-    xr.DataArray(ones, {"y": -np.arange(256.0), "x": np.arange(256.0)}).rio.to_raster(path)
-    with rasterio.open(path) as file:
-        chunk = file.read(1)
-        path.write_bytes(path.read_bytes().replace(ones[0].tobytes(), twos[0].tobytes()))
-        assert np.array_equal(file.read(1), ones)  # from the cache
-        assert np.array_equal(spilled_input(chunk)[...], ones)
-        assert np.array_equal(file.read(1), twos)
-    assert rasterio.env.get_gdal_config("GDAL_CACHEMAX") == limit
-
-
-def test_a_spilled_array_goes_to_another_process_by_its_values():
-    values = np.arange(24.0).reshape(2, 3, 4)[:, ::-1]
-    assert np.array_equal(
-        pickle.loads(pickle.dumps(Spilled(values)))[1, ..., 1:3], values[1, :, 1:3]
-    )
-
-
-def test_a_cluster_gives_the_same(regions):
+@pytest.fixture(scope="module")
+def idle_cluster():
     distributed = pytest.importorskip("distributed")
-    with distributed.Client(n_workers=2, threads_per_worker=1, dashboard_address=None):
-        lattice = Tuned(DATA.chunk(time=1), region_cells=60**2, spill_bytes=0)
-        found = lattice.krige(joint=True).compute()
-    xr.testing.assert_allclose(found, regions, rtol=0, atol=1e-5)
+    options = {"n_workers": 2, "threads_per_worker": 1, "dashboard_address": None}
+    with distributed.LocalCluster(**options, silence_logs=60) as workers:
+        yield workers
+
+
+@pytest.fixture
+def client(idle_cluster):
+    with idle_cluster.get_client() as own:
+        yield own
+
+
+def test_a_cluster_gives_the_same_and_sends_no_spilled_values(regions, idle_cluster):
+    lazy = in_regions(DATA.chunk(time=1), spill_bytes=0).krige(joint=True)  # before any client
+    with idle_cluster.get_client() as client:
+        xr.testing.assert_allclose(lazy.compute(), regions, rtol=0, atol=1e-5)
+        sent = client.submit(lambda: len(pickle.dumps(spilled(np.ones(10**5)))))
+        assert sent.result() < 1000
+
+
+def test_several_machines_shuffle_chunks_of_one_date(client, monkeypatch):
+    monkeypatch.setattr(cluster, "is_on_one_machine", lambda: False)
+    data = clouded(series(6, (24, 900)), 0.1)
+    tuning, options = {"region_cells": 24 * 60, "spill_bytes": 0}, {"joint": True, "tolerance": 1}
+    with dask.config.set({"array.chunk-size": "100kB"}):
+        lazy = Tuned(data.chunk(time=1), **tuning).krige(**options)
+    names = list(map(str, dask.optimize(lazy.prediction.data)[0].dask))
+    assert sum("shuffle-barrier" in name for name in names) >= 2  # the input, and the result
+    assert not any("spill" in name for name in names)
+    assert lazy.prediction.chunks == data.chunk(time=1).chunks
+    xr.testing.assert_allclose(lazy.compute(), Tuned(data, **tuning).krige(**options))
+
+
+@pytest.mark.parametrize("on_disk", [True, False])
+def test_a_stack_that_dask_shuffles_can_be_read_several_times(regions, client, on_disk):
+    """That is how `.chunk(time=-1, y=256, x=256)` works on a cluster."""
+    with dask.config.set({"array.rechunk.method": "p2p", "distributed.p2p.storage.disk": on_disk}):
+        data = (-(-DATA).chunk(time=1)).chunk(time=-1, y=40, x=40)
+    found = in_regions(data).interpolate(joint=True).compute()
+    assert abs(found - regions.prediction).max() < 1e-12
 
 
 @pytest.mark.parametrize(

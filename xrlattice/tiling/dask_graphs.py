@@ -265,6 +265,11 @@ def _shuffled_for(windows: Sequence[Sequence[Span]], array: Any) -> Any:
     return array.rechunk((*stack, *_chunks_for(windows, lattice, cell_bytes)), method="p2p")
 
 
+def _reusing_memory(function: Callable[..., Any], *arguments: Any) -> Any:
+    with reused_memory():
+        return function(*arguments)
+
+
 def delayed(function: Callable[..., Any], *arguments: Any) -> Any:
     """One task that gets dask arrays whole, with a name that depends only on its inputs.
 
@@ -280,7 +285,7 @@ def delayed(function: Callable[..., Any], *arguments: Any) -> Any:
     name = f"{title}-{tokenize(function, *arguments)}"
     whole = [a.rechunk(-1) if is_lazy(a) and not isinstance(a, Delayed) else a for a in arguments]
     inputs = [TaskRef(next(flatten(a.__dask_keys__()))) if is_lazy(a) else a for a in whole]
-    layer: Any = {name: Task(name, function, *inputs)}
+    layer: Any = {name: Task(name, _reusing_memory, function, *inputs)}
     return Delayed(name, HighLevelGraph.from_collections(name, layer, list(filter(is_lazy, whole))))
 
 

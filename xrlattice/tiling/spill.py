@@ -46,14 +46,15 @@ def _lock(folder: Path) -> int:
 def _own_folder(parent: str, process: int) -> Path:
     """Each process locks its own. So one with no lock was left by a killed process, and goes."""
     prefix = f"xrlattice-spill-{platform.node()}-"  # some shared disks lock on one machine only
-    for other in Path(parent).glob(f"{prefix}*"):
+    name = uuid.uuid4().hex
+    for other in Path(parent).glob(prefix + "?" * len(name)):
         with contextlib.suppress(OSError):
             os.close(_lock(other))
             shutil.rmtree(other)
     folder = Path(tempfile.mkdtemp(prefix="xrlattice-", dir=parent))
     with contextlib.suppress(OSError):
         _lock(folder)
-        folder = folder.rename(Path(parent, prefix + uuid.uuid4().hex))
+        folder = folder.rename(Path(parent, prefix + name))
     atexit.register(_remove, folder, process)
     return folder
 
@@ -64,17 +65,21 @@ def _remove(folder: Path, owner: int) -> None:
 
 
 def _new_path() -> Path:
-    folder = _own_folder(tempfile.gettempdir(), os.getpid())
-    return folder / f"{uuid.uuid4().hex}.raw"
+    place = tempfile.gettempdir(), os.getpid()
+    if not _own_folder(*place).is_dir():  # cleared away since the last use
+        _own_folder.cache_clear()
+    return _own_folder(*place) / f"{uuid.uuid4().hex}.raw"
 
 
 class Spilled:
-    """It can be sliced as the array could. The file goes when the object does."""
+    """It can be sliced as the array could. The file goes when the object does.
 
-    def __init__(self, array: Array) -> None:
-        self._own(array.shape, array.dtype, cluster.is_on_one_machine())
+    It is `local` if only processes of this machine will get it.
+    """
+
+    def __init__(self, array: Array, local: bool) -> None:
         try:
-            self._path.write_bytes(np.ascontiguousarray(array).data)
+            self._own(array.shape, array.dtype, local).write_bytes(np.ascontiguousarray(array).data)
         except OSError as error:
             raise OSError(
                 f"Cannot keep a chunk in {tempfile.gettempdir()}: {error}. Set TMPDIR to a "
@@ -82,40 +87,36 @@ class Spilled:
                 "area."
             ) from None
 
-    def _own(self, shape: tuple[int, ...], dtype: Any, is_shared: bool) -> None:
-        self.shape, self.dtype, self._is_shared, self._path = shape, dtype, is_shared, _new_path()
+    def _own(self, shape: tuple[int, ...], dtype: Any, local: bool) -> Path:
+        self.shape, self.dtype, self._local, self._path = shape, dtype, local, _new_path()
         weakref.finalize(self, self._path.unlink, missing_ok=True)
+        return self._path
 
     def __getitem__(self, index: Any) -> Array:
         return np.array(np.memmap(self._path, self.dtype, "r", shape=self.shape)[index])
 
     def __reduce__(self) -> tuple[Any, ...]:
-        """Another process of this machine gets a hard link to keep, so a pickle loads only once.
+        """A local one gives a hard link for the other process to keep, so its pickle loads once.
 
         Dask takes the object to be small, and sends many at a time. Their values might not fit.
         """
-        if self._is_shared:
+        if self._local:
             with contextlib.suppress(OSError):  # some disks have no links
                 (link := _new_path()).hardlink_to(self._path)
                 return _from_link, (link, self.shape, self.dtype)
-        return _from_values, (self[...],)
+        return Spilled, (self[...], self._local)
 
 
 def _from_link(link: Path, shape: tuple[int, ...], dtype: Any) -> Spilled:
     own = Spilled.__new__(Spilled)
-    own._own(shape, dtype, True)
-    shutil.move(link, own._path)
-    return own
-
-
-def _from_values(array: Array) -> Spilled:
-    own = Spilled(array)
-    own._is_shared = False  # dask unpickles outside its tasks, where the cluster is not known
+    shutil.move(link, own._own(shape, dtype, True))
     return own
 
 
 def spilled(array: Any) -> Any:
-    return Spilled(array) if type(array) is np.ndarray and array.size else array
+    if type(array) is not np.ndarray or not array.size:
+        return array
+    return Spilled(array, cluster.is_on_one_machine())
 
 
 def empty_gdal_cache() -> None:
