@@ -38,12 +38,12 @@ def measured(function, *arguments):
         f"print(work(*{[str(a) for a in arguments]}))"
     )
     child = psutil.Popen([sys.executable, "-c", code], stdout=subprocess.PIPE, cwd=ROOT)
-    peak = 0
-    while child.poll() is None:
+    peak, family = 0, [child]
+    for step in itertools.takewhile(lambda _: child.poll() is None, itertools.count()):
         try:
-            peak = max(
-                peak, sum(p.memory_info().rss for p in [child, *child.children(recursive=True)])
-            )
+            if step % 25 == 0:  # done at each step, this search takes a tenth of a core
+                family = [child, *child.children(recursive=True)]
+            peak = max(peak, sum(p.memory_info().rss for p in family))
         except psutil.Error:
             continue
         time.sleep(0.02)

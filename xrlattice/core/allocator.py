@@ -11,7 +11,7 @@ import threading
 from collections.abc import Iterator
 from typing import Any
 
-_M_MMAP_THRESHOLD = -3
+_M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD = -1, -3
 # Where glibc's threshold starts, and the highest to which it adapts.
 _FIRST_BYTES, _ADAPTED_BYTES = 2**17, 2**25
 _lock, _users = threading.Lock(), set[int]()
@@ -36,13 +36,16 @@ def reused_memory() -> Iterator[None]:
     effect glibc stops adapting another threshold, and takes fresh pages for every array over
     128 kB. That doubles the time of a joint fill.
     """
+    trim = os.environ.get("MALLOC_TRIM_THRESHOLD_", "")
+    is_low = trim.isdecimal() and int(trim) < _ADAPTED_BYTES
     is_chosen = "MALLOC_MMAP_THRESHOLD_" in os.environ or "GLIBC_TUNABLES" in os.environ
-    if is_chosen or "MALLOC_TRIM_THRESHOLD_" not in os.environ or (glibc := _glibc()) is None:
+    if is_chosen or not is_low or (glibc := _glibc()) is None:
         yield
         return
     with _lock:
         _users.add(threading.get_ident())
         glibc.mallopt(_M_MMAP_THRESHOLD, _ADAPTED_BYTES)
+        glibc.mallopt(_M_TRIM_THRESHOLD, 2 * _ADAPTED_BYTES)  # as glibc pairs them
     try:
         yield
     finally:
@@ -50,4 +53,5 @@ def reused_memory() -> Iterator[None]:
             _users.discard(threading.get_ident())
             if not _users:
                 glibc.mallopt(_M_MMAP_THRESHOLD, _FIRST_BYTES)
+                glibc.mallopt(_M_TRIM_THRESHOLD, int(trim))
                 release_freed_memory()

@@ -24,9 +24,9 @@ from xrlattice.core.resources import fits_in_memory
 from xrlattice.core.threads import thread_map, workers
 from xrlattice.core.types import Array, Index
 from xrlattice.covariance.grid import GridCovariance
-from xrlattice.tiling import dask_graphs
 from xrlattice.tiling.spans import Span, box, lengths, pieces_of
 from xrlattice.tiling.tiles import Tile, Tiling
+from xrlattice.tiling.window_graph import map_windows
 
 T = TypeVar("T")
 R = TypeVar("R")
@@ -244,7 +244,7 @@ def run_job(
     solver = _GroupSolver(job, {k: each.decode for k, each in inputs.items()}, failures, dtype)
     if lazy:
         arrays = [each.stored.data for each in sources]
-        blocks = dask_graphs.map_windows(
+        blocks = map_windows(
             job.title, solver, arrays, job.tiling, contexts or [], chunks, lead, spill_bytes
         )
         packed = np.moveaxis(blocks, -1 - ndim, 0)

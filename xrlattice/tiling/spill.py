@@ -1,6 +1,6 @@
 """Arrays that wait in a temporary file, because each of many tasks needs only a little of them.
 
-`dask_graphs` decides when.
+`window_graph` decides when.
 """
 
 from __future__ import annotations
