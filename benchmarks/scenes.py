@@ -38,10 +38,10 @@ def measured(function, *arguments):
         f"print(work(*{[str(a) for a in arguments]}))"
     )
     child = psutil.Popen([sys.executable, "-c", code], stdout=subprocess.PIPE, cwd=ROOT)
-    peak, family = 0, [child]
-    for step in itertools.takewhile(lambda _: child.poll() is None, itertools.count()):
+    peak, family, steps = 0, [child], itertools.count()
+    while child.poll() is None:
         try:
-            if step % 25 == 0:  # done at each step, this search takes a tenth of a core
+            if next(steps) % 25 == 0:  # done at each step, this search takes a tenth of a core
                 family = [child, *child.children(recursive=True)]
             peak = max(peak, sum(p.memory_info().rss for p in family))
         except psutil.Error:

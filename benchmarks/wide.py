@@ -133,6 +133,8 @@ def dated_files():
         with tempfile.TemporaryDirectory() as name:
             _write_dates(Path(name), side)
             (wall, cpu), peak = measured(work, Path(name), Path(name, "out"), count)
-        where = f"{count} threads, {cpu / (96 * side**2) * 1e9:.0f} ns of CPU a cell"
-        where = where if work is files_to_zarr else f"a LocalCluster of {count} workers"
+        if work is files_to_zarr:
+            where = f"{count} threads, {cpu / (96 * side**2) * 1e9:.0f} ns of CPU a cell"
+        else:  # the client's CPU time leaves out the workers'
+            where = f"a LocalCluster of {count} workers"
         yield f"{side}² on {where}: {wall:.0f} s, peak {peak:.2f} GB"

@@ -39,9 +39,9 @@ def _as_dask(array: Any, ndim: int, sides: Sequence[int]) -> Any:
 
 @dataclasses.dataclass(frozen=True)
 class _Reader:
-    """Puts each window together from the blocks of an array over (*stack, *rows, *lattice).
+    """Puts each window together from the blocks of an array over (*stack, *lattice).
 
-    If it can `blend` them, the blocks may overlap, and `pieces` begins with those of the rows.
+    If it can `blend` them, the blocks may overlap, and the first dim after the stack is of rows.
     """
 
     name: str
@@ -88,12 +88,12 @@ class _Reader:
             for axis, w in zip(self.pieces, window, strict=True)
         ]
         zeros = np.ma.zeros if any(np.ma.isMaskedArray(block) for block in blocks) else np.zeros
-        out = zeros((*blocks[0].shape[len(inner) : -len(shape)], *shape), blocks[0].dtype)
+        out = zeros(shape, blocks[0].dtype)
         if self.blend is not None:
             out[...] = -0.0
         for block, part in zip(blocks, self._parts(window), strict=True):
-            source: Any = (*inner, ..., *(o.within_source for o in part))
-            target: Any = (..., *(o.within_target for o in part))
+            source: Any = (*inner, *(o.within_source for o in part))
+            target = tuple(o.within_target for o in part)
             if self.blend is None:
                 out[target] = block[source]
             else:
