@@ -52,6 +52,11 @@ def inner(function: F) -> F:
     return cast(F, numba.extending.register_jitable(**_ARITHMETIC)(function))
 
 
+def inlined(function: F) -> F:
+    """Mark an `inner` function that is so short that a call would cost more than its work."""
+    return cast(F, numba.extending.register_jitable(forceinline=True, **_ARITHMETIC)(function))
+
+
 def before_compiling(tell: Callable[[], None]) -> contextlib.AbstractContextManager[Any]:
     """Within it `tell` is called once, if a loop has to be compiled because no cache has it."""
 

@@ -44,12 +44,17 @@ class PixelModel(NamedTuple):
         return self._conditioned(values, base, None)
 
 
-def spread_pixels(values: Array, most: int) -> Array:
-    """Of (layer, pixel) values, up to so many pixels with data, sorted by their gaps."""
-    seen = np.flatnonzero(~np.isnan(values).all(axis=0))
+def spread_places(mask: Array, most: int) -> Array:
+    """Return the flat places of up to so many true cells, spread evenly over all of them."""
+    seen = np.flatnonzero(mask)
     if len(seen) > most:  # golden-ratio steps do not lock on to a row length
         seen = seen[np.unique((np.arange(most) * (5**0.5 - 1) / 2 % 1 * len(seen)).astype(int))]
-    sample = values.take(seen, 1)
+    return seen
+
+
+def spread_pixels(values: Array, most: int) -> Array:
+    """Of (layer, pixel) values, up to so many pixels with data, sorted by their gaps."""
+    sample = values.take(spread_places(~np.isnan(values).all(axis=0), most), 1)
     return sample.take(np.lexsort(np.packbits(np.isnan(sample), axis=0)), 1)
 
 

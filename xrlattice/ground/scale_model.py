@@ -1,0 +1,176 @@
+"""The model of one scale, and how it is learnt.
+
+A cell's value is the ground, plus its date's own effect, plus the error of what was completed. The
+ground is a sum of the terms in time, and of a random walk whose speed differs between the dates.
+Values are over (date, band, *cells), and their bands are independent.
+"""
+
+from __future__ import annotations
+
+import dataclasses
+from typing import NamedTuple
+
+import numpy as np
+
+from xrlattice.core.types import Array
+from xrlattice.ground.dates import Dates
+from xrlattice.ground.terms import CONSTANT, Series
+from xrlattice.joint.pixel import spread_places
+
+# So many series settle a scale's variances. Four times as many gain nothing.
+_SERIES = 128
+# The rounds of learning at the finest scale, and at each of those that start from the one before.
+_FIRST_ROUNDS, _ROUNDS = 8, 4
+# What a cell hid errs by this many times a date's misfit, if none of it was seen on a clear date.
+_HIDDEN_VARIANCE, _DATE_WEIGHT = 8.0, 0.1
+# A date's effect is expected to be so many times the usual one more, if it is all cloud.
+_CLOUDY_EFFECT = 10.0
+# No date is trusted more than this share of the usual effect says.
+_LEAST_EFFECT = 0.7
+# A date that is clear to the eye has at most so many times the usual effect.
+_MOST_CLEAR_EFFECT = 4.0
+# The variance of the uneven walk in a usual step, as a share of a date's misfit, at the start.
+_FIRST_SPEED = 0.2
+# The weights of the priors, in degrees of freedom: on the size of all terms or of all effects
+# together, on one term, on one date's effect at the finest scale and at others, and on one speed.
+_SIZE_PRIOR, _TERM_PRIOR, _EFFECT_PRIORS, _SPEED_PRIOR = 0.3, 1.0, (1.0, 2.0), 0.1
+# Each term starts a scale with this share of the mean term, so that one which died out may return.
+_REVIVAL = 0.01
+# A quiet series is scaled up as if it had this share of the mean power more.
+_QUIET_POWER = 0.1
+# In the data's variance. It keeps the model of a scale with no detail finite.
+_LEAST_POWER = 1e-10
+
+
+def _expected_effects(shares: Array) -> Array:
+    return np.asarray(1 + _CLOUDY_EFFECT * (1 - shares / shares.max()))
+
+
+def hidden_variances(shares: Array, dates: Dates) -> Array:
+    """Return the error of completed cells, in misfits, from the (date, *cells) `shares` seen."""
+    of_dates = dates.shares.reshape(-1, *[1] * (shares.ndim - 1)).astype(np.float32)
+    return np.asarray(_HIDDEN_VARIANCE * (1 - shares) ** 2 / (shares + _DATE_WEIGHT * of_dates))
+
+
+@dataclasses.dataclass(frozen=True)
+class ScaleModel:
+    """The variances of one scale.
+
+    Each band has those of its `terms`, the `effects` of a usual clear date, and the `misfits` of
+    one date against all the others. Each date multiplies the effects by its one of the
+    `date_effects`, and the walk into it has its one of the `speeds`, in misfits for a usual step.
+    The values vary in time with this `power`. They were first regressed on other variables, with (band, variable) `slopes`.
+    """
+
+    power: Array
+    terms: Array
+    effects: Array
+    misfits: Array
+    date_effects: Array
+    speeds: Array
+    slopes: Array
+
+    def on_dates(self, own: Dates, other: Dates) -> ScaleModel:
+        """Return it for `other` dates. A date that it lacks has what its cloud leads one to expect."""
+        places = own.places(other.times)
+        return dataclasses.replace(
+            self,
+            date_effects=np.where(
+                places < 0, _expected_effects(other.shares), self.date_effects[places]
+            ),
+            speeds=self.speeds[own.intervals(other.times)],
+        )
+
+    def clear_effects(self, dates: Dates) -> Array:
+        """Return each band's variance for the effect of a clear date that has not been seen."""
+        return self.effects * np.minimum(self.date_effects, _MOST_CLEAR_EFFECT)[dates.clearer].mean()
+
+
+class _Sample(NamedTuple):
+    """Series over (date, band, series) of about equal `power`, with the `shares` that were seen."""
+
+    values: Array
+    shares: Array
+    power: Array
+    constants: Array
+
+    @classmethod
+    def of(cls, values: Array, shares: Array) -> _Sample:
+        shares = shares.reshape(len(shares), -1)
+        counts = shares.sum(axis=0)
+        places = spread_places(counts >= 0.5 * np.median(counts[counts > 0]), _SERIES)
+        values, shares = values.reshape(*values.shape[:2], -1)[..., places], shares[:, places]
+        weights = (shares**2 / (shares**2).sum(axis=0))[:, None].astype(float)
+        means = (weights * values).sum(axis=0)
+        powers = (weights * (values - means) ** 2).sum(axis=0) + _LEAST_POWER
+        power = powers.mean(axis=1)
+        sizes = ((powers / power[:, None]).mean(axis=0) + _QUIET_POWER) / (1 + _QUIET_POWER)
+        return cls(values / np.sqrt(sizes), shares, power, (means**2 / sizes).mean(axis=1) + power)
+
+
+def _start(sample: _Sample, dates: Dates, finer: ScaleModel | None, slopes: Array) -> ScaleModel:
+    expected, power = _expected_effects(dates.shares), sample.power
+    if finer is None:
+        terms = np.outer(power / dates.terms.count, np.ones(dates.terms.count))
+        speeds = np.full(len(expected), _FIRST_SPEED)
+        model = ScaleModel(power, terms, power / 8, power / 4, expected, speeds, slopes)
+    else:
+        ratios = power / finer.power
+        terms = finer.terms + _REVIVAL * np.delete(finer.terms, CONSTANT, 1).mean(1, keepdims=True)
+        model = ScaleModel(
+            power, terms * ratios[:, None], finer.effects * ratios, finer.misfits * ratios,
+            np.sqrt(finer.date_effects * expected), finer.speeds, slopes,
+        )  # fmt: skip
+    model.terms[:, CONSTANT] = sample.constants
+    return model
+
+
+def _updated(
+    model: ScaleModel, prior: ScaleModel, sample: _Sample, dates: Dates, effect_prior: float
+) -> ScaleModel:
+    """Take one of MacKay's steps: each variance becomes its sum of squares over its freedom."""
+    terms, effects, misfits = model.terms.copy(), model.effects.copy(), model.misfits.copy()
+    hidden, weights = hidden_variances(sample.shares, dates), sample.shares**2
+    given, free = np.empty((3, *weights.shape), np.float32), np.arange(terms.shape[1]) != CONSTANT
+    series, bands = Series(given, np.ones(weights.shape[1])), len(terms)
+    of_effects, of_speeds = np.zeros((2, 2, len(weights)))
+    for band in range(bands):
+        own_effects = (effects[band] * model.date_effects)[:, None]
+        walk = (misfits[band] * model.speeds * dates.lags)[:, None]
+        given[0], given[2] = sample.values[:, band], walk
+        given[1] = 1 / (own_effects + misfits[band] * hidden)
+        found, squares, freedom = dates.space.with_evidence(terms[band], series)
+
+        size = (squares[free].sum() + _SIZE_PRIOR) / (freedom[free].sum() + _SIZE_PRIOR)
+        usual = prior.terms[band] * size * terms[band, free].sum() / prior.terms[band, free].sum()
+        moved = (terms[band] * squares + _TERM_PRIOR * usual) / (freedom + _TERM_PRIOR)
+        terms[band, free] = np.maximum(moved, _LEAST_POWER / 100)[free]
+
+        spikes = np.array([found.spike_scores**2, found.spike_information])
+        sums = (weights * own_effects * spikes).sum(axis=2)
+        size = (sums[0].sum() + _SIZE_PRIOR) / (sums[1].sum() + _SIZE_PRIOR)
+        effects[band] = max(effects[band] * size, _LEAST_POWER / 100)
+        of_effects += sums / [[size], [1]] / bands
+        misfits[band] = weights.sum() / (weights * found.spike_information).sum()
+        steps = np.array([found.step_scores**2, found.step_information])
+        of_speeds += (walk * steps).sum(axis=2) / bands
+
+    date_effects = model.date_effects * of_effects[0] + effect_prior * prior.date_effects
+    date_effects /= of_effects[1] + effect_prior
+    usual = np.median(date_effects[dates.clearer])
+    speeds = model.speeds * of_speeds[0] + _SPEED_PRIOR * prior.speeds
+    return ScaleModel(
+        model.power, terms, effects * usual, misfits, np.maximum(date_effects / usual, _LEAST_EFFECT),
+        speeds / (of_speeds[1] + _SPEED_PRIOR), model.slopes,
+    )  # fmt: skip
+
+
+def learn_scale(
+    values: Array, shares: Array, dates: Dates, finer: ScaleModel | None, slopes: Array
+) -> ScaleModel:
+    """Learn a scale's model. A broad scale has few cells, so it leans on the next `finer` one."""
+    sample = _Sample.of(values, shares)
+    model = prior = _start(sample, dates, finer, slopes)
+    for _ in range(_FIRST_ROUNDS if finer is None else _ROUNDS):
+        model = _updated(model, prior, sample, dates, _EFFECT_PRIORS[finer is not None])
+    return model
