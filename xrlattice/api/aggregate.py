@@ -43,6 +43,7 @@ def aggregate(
     weights: Any = None,
     where: Any = None,
     adaptive: bool = True,
+    denoise: bool = False,
     tolerance: float | None = None,
     bounds: Bounds = None,
     transform: str | None = None,
@@ -81,6 +82,8 @@ def aggregate(
         Gaps where it is false are not filled, and do not count toward their block or zone.
     adaptive, tolerance, bounds, transform, level
         As for `krige`.
+    denoise : bool
+        With `joint` over time, sum up the ground, without what only one date saw.
     joint, screen, times
         As for `interpolate`. Distrusted cells are taken as gaps, and `n_obs` leaves them out.
     dims, trend, covariates, boundary, progress

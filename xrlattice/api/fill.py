@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import xarray as xr
@@ -10,7 +10,7 @@ import xarray as xr
 from xrlattice.api.datasets import also_on_datasets
 from xrlattice.fill import units
 from xrlattice.fill.call import AnyModel, Call
-from xrlattice.fill.plan import plan_for
+from xrlattice.fill.plan import Plan, plan_for
 from xrlattice.fill.tasks import Denoise, Draws, Fill, Krige
 from xrlattice.inputs import options
 from xrlattice.inputs.dates import Times
@@ -21,15 +21,14 @@ from xrlattice.inputs.transform import Bounds, level_of
 from xrlattice.raster import label
 from xrlattice.raster.dims import Dims
 from xrlattice.raster.grid import Boundary
-from xrlattice.raster.read import Raster
 from xrlattice.scoring.predictive import DEFAULT_LEVEL
 
 
-def _filled(raster: Raster, values: Any, name: Hashable, lead: Sequence[str] = ()) -> xr.DataArray:
-    attrs = label.inherited_attrs(raster.source)
-    return label.with_observed(
-        raster, label.on_grid(raster, values.astype(raster.dtype, copy=False), name, attrs, lead)
-    )
+def _filled(plan: Plan, values: Any, lead: Sequence[str] = ()) -> xr.DataArray:
+    raster, data = plan.raster, plan.call.data
+    attrs, values = label.inherited_attrs(raster.source), values.astype(raster.dtype, copy=False)
+    found = label.on_grid(raster, values, data.name, attrs, lead)
+    return plan.on_dates(found if plan.call.denoise else label.with_observed(raster, found))
 
 
 @also_on_datasets()
@@ -41,6 +40,7 @@ def interpolate(
     max_distance: float | None = None,
     max_gap: int | None = None,
     tolerance: float | None = None,
+    denoise: bool = False,
     bounds: Bounds = None,
     transform: str | None = None,
     joint: Joint = None,
@@ -74,6 +74,10 @@ def interpolate(
         The solver's root mean square error in the gaps, in standard errors. By default 0.05, but
         0.001 for a raster of up to 128² cells without `joint`, and 0.15 for a stack of several
         regions. There 1 gives a quick look, about three times as fast.
+    denoise : bool
+        With `joint` over time, give the ground: what changes steadily or lasts, without what only
+        one date saw, such as haze. On a single raster, give the field without its `Noise()` term.
+        Either way the observed cells change too.
     bounds : (low, high), optional
         Either may be None. No result leaves them, and data outside them is an error.
     transform : {"sqrt", "log", "logit", "auto"}, optional
@@ -113,12 +117,12 @@ def interpolate(
 def _interpolate(call: Call) -> xr.DataArray:
     plan = plan_for(call)
     raster = plan.raster
-    if raster.transform.is_identity:
+    if raster.transform.is_identity and not call.denoise:
         outputs = plan.with_settings(adaptive=False).run(Fill(), "interpolate", "Filling")
     else:  # the mean in the data's units depends on the variance too
-        outputs = plan.run(Krige(), "interpolate", "Filling")
+        outputs = plan.run(Denoise() if call.denoise else Krige(), "interpolate", "Filling")
         outputs = units.of_cells(outputs, raster.transform, None, raster.dtype)
-    return plan.on_dates(_filled(raster, outputs["prediction"], call.data.name))
+    return _filled(plan, outputs["prediction"])
 
 
 @also_on_datasets()
@@ -158,7 +162,7 @@ def krige(
         Scale the errors by the roughness of the data nearby, and calibrate them on hidden cells.
         False gives the plain kriging error of the stationary model.
     denoise : bool
-        Predict the field without its `Noise()` term, at observed cells too.
+        As for `interpolate`. Observed cells then have an error too.
     level : float, optional
         Add a central interval with this probability. With `bounds` or `transform` there always is
         one, at 0.95 by default.
@@ -216,6 +220,7 @@ def simulate(
     max_gap: int | None = None,
     tolerance: float | None = None,
     adaptive: bool = True,
+    denoise: bool = False,
     bounds: Bounds = None,
     transform: str | None = None,
     joint: Joint = None,
@@ -237,6 +242,8 @@ def simulate(
         As for `interpolate`.
     adaptive : bool
         As for `krige`.
+    denoise : bool
+        With `joint` over time, draw the ground, at observed cells too.
     n : int
         The number of draws.
     seed : int, SeedSequence or Generator, optional
@@ -246,8 +253,8 @@ def simulate(
     Returns
     -------
     DataArray
-        With a first dim `draw`, and equal to the data where that is observed. The spread of the
-        draws is the standard error of `krige`.
+        With a first dim `draw`, and equal to the data where that is observed, unless it is
+        denoised. The spread of the draws is the standard error of `krige`.
 
     Examples
     --------
@@ -272,4 +279,4 @@ def _simulate(call: Call) -> xr.DataArray:
     draws = outputs["draws"]
     if not scale.is_identity:
         draws = units.of_values(draws, outputs["fillable"], scale, raster.dtype)
-    return plan.on_dates(_filled(raster, draws, call.data.name, ["draw"]))
+    return _filled(plan, draws, ["draw"])

@@ -121,7 +121,10 @@ def smooth(
     outputs = as_lanes(written.reshape(6, dates, _GROUPS, LANES))
     errors = as_lanes(drawn.reshape(len(draws), dates, _GROUPS, LANES))
     size_lanes = as_lanes(own_sizes.reshape(_GROUPS, LANES))
-    squares, vectors = np.zeros((blocks, blocks, 4, LANES)), np.zeros((len(draws) + 3, blocks, 2, LANES))
+    squares, vectors = (
+        np.zeros((blocks, blocks, 4, LANES)),
+        np.zeros((len(draws) + 3, blocks, 2, LANES)),
+    )
     matrix, states = as_lanes(squares), as_lanes(vectors)
     state, product, column = states[-1], states[-2], states[-3]
     columns = as_lanes(np.zeros((dates, blocks, 2, LANES)))

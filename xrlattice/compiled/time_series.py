@@ -41,7 +41,7 @@ def score(
 ) -> None:
     """`out` gets the residuals over their errors, and over the noise of the pixel's other dates.
 
-    `bounds` are the outputs of `changes`. The `rules` are those that `screening.ground` names.
+    `bounds` are the outputs of `changes`. The `rules` are those that `screening.reference` names.
     """
     usual, prior, share, confirmed = rules[0], rules[1], rules[2], rules[3]
     sums, counts = np.empty((2, _BLOCK), np.float32)

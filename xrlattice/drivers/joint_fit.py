@@ -6,7 +6,7 @@ import dataclasses
 import functools
 import math
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -17,7 +17,11 @@ from xrlattice.core.progress import progress_bar
 from xrlattice.core.resources import require_memory
 from xrlattice.core.types import Array, Index
 from xrlattice.drivers.stack import RasterStack
+from xrlattice.ground.haze import Haze, haze_of
+from xrlattice.ground.model import GroundModel
+from xrlattice.ground.stack import StackGround
 from xrlattice.inputs.joint import JointRaster
+from xrlattice.joint import pyramid
 from xrlattice.joint.layout import LayerOrder
 from xrlattice.joint.model import PeriodModel
 from xrlattice.joint_fitting.estimate import Effort
@@ -33,6 +37,17 @@ from xrlattice.tiling import dask_graphs
 
 # The rounds of EM on a sample. It only has to tell the fine scales, which EM learns quickly.
 SAMPLE_ROUNDS = (2, 1)
+# A patch of the sample holds so many scales of the ground.
+_SAMPLE_SCALES = 4
+# Haze is broad, so it is looked for in the means of blocks of this side.
+_HAZE_STRIDE = 4
+
+
+class Learnt(NamedTuple):
+    """The models of one separate stack. What is None is still to be learnt from the data."""
+
+    periods: Sequence[PeriodModel] | None = None
+    grounds: Sequence[GroundModel] | None = None
 
 
 @dataclasses.dataclass(frozen=True)
@@ -72,6 +87,14 @@ class Sample:
             return Stack(np.ascontiguousarray(values), layout, self.frame.spec.torus)
         return Stack(sample.mosaic(values, self.frame.shape), layout, [False] * len(self.cells))
 
+    def grounds(self, trusted: Stack) -> list[GroundModel]:
+        """Learn the ground's models, if the stack is over time."""
+        if trusted.layout.times is None:
+            return []
+        models = StackGround(trusted.values, trusted.layout, trusted.wraps).models
+        scales = slice(None if self.cells is None else _SAMPLE_SCALES)
+        return [dataclasses.replace(own, details=own.details[scales]) for own in models]
+
     def effort(self, calibrates: bool) -> Effort:
         return (
             Effort(calibrates)
@@ -86,10 +109,21 @@ def screen_of(stack: Stack) -> Screen:
         return learn_screen(stack.values[own], stack.layout.of_layers(own))
 
 
-def screened(stack: Stack, screen: Screen) -> Stack:
+def screened(stack: Stack, screen: Screen | None) -> Stack:
+    if screen is None:
+        return stack
     spoilt, own = np.zeros(stack.values.shape, bool), slice(stack.layout.is_data.sum())
     spoilt[own] = screen.distrusted(stack.values[own], stack.wraps)
     return dataclasses.replace(stack, values=np.where(spoilt, np.nan, stack.values))
+
+
+def haze_in(trusted: Stack, screen: Screen) -> Haze | None:
+    """Find the haze of a stack that is one window, from the cells that the screen has left."""
+    sums, shares = pyramid.block_sums(trusted.values, _HAZE_STRIDE)
+    means = pyramid.block_means(sums, shares)[0]
+    with one_blas_thread():
+        overview = StackGround(means, trusted.layout, trusted.wraps, weights=shares)
+        return haze_of(overview, _HAZE_STRIDE, screen.doubt)
 
 
 def fit_jointly(stack: JointRaster, screens: bool, progress: bool | None) -> JointFit:
@@ -101,7 +135,7 @@ def fit_jointly(stack: JointRaster, screens: bool, progress: bool | None) -> Joi
     size, effort = regions.window_bytes(math.prod(shape), layout, 1), patches.effort(True)
     require_memory(size, f"A joint fit of {len(layout.dates):,} layers", "Fit fewer at a time.")
 
-    def fit(number: int) -> list[PeriodModel]:
+    def fit(number: int) -> Learnt:
         own = patches.stack(*map(np.asanyarray, patches.stored(stack, indices[number])))
         with one_blas_thread():
             own = screened(own, screen_of(own)) if screens else own
@@ -109,17 +143,19 @@ def fit_jointly(stack: JointRaster, screens: bool, progress: bool | None) -> Joi
             n_used[number] = observed.reshape(len(observed), -1).sum(axis=1)
             with progress_bar(progress, own.steps(effort), "fit") as advance:
                 models = list(own.models(np.ones(len(own.values), bool), effort, advance))
+            grounds = patches.grounds(own)
         if not models:
             raise ConstantError(
                 "Every layer is constant, or has too few cells, so there is nothing to fit. Check "
                 "the selection and the nodata value.",
                 Status.constant,
             )
-        return models
+        return Learnt(models, grounds)
 
     found = [failures.attempt(i, functools.partial(fit, k)) for k, i in enumerate(indices)]
     if isinstance(found[0], DataError) and all(isinstance(each, DataError) for each in found):
         raise found[0]
     failures.report()
-    periods = [[] if isinstance(each, DataError) else each for each in found]
-    return JointFit(table_of(stack, periods, n_used))
+    learnt = [Learnt([], []) if isinstance(each, DataError) else each for each in found]
+    periods, grounds = zip(*learnt, strict=True)
+    return JointFit(table_of(stack, periods, grounds, n_used))

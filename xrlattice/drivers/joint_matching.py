@@ -9,11 +9,10 @@ import numpy as np
 import xarray as xr
 
 from xrlattice.core.types import Array
+from xrlattice.drivers.joint_fit import Learnt
 from xrlattice.drivers.matching import positions, require_same_cells
 from xrlattice.inputs.dates import AddedDates
 from xrlattice.inputs.joint import Joint, JointRaster, is_joint, joint_names, read_joint
-from xrlattice.joint.model import PeriodModel
-from xrlattice.joint_fitting.new_dates import with_added_layers
 from xrlattice.raster.dims import Dims
 from xrlattice.raster.grid import Boundary
 from xrlattice.raster.read import read_raster
@@ -77,10 +76,8 @@ def _along(places: dict[str, Array], sizes: Sequence[int], ours: Sequence[Hashab
     return total
 
 
-def matched_periods(
-    fit: JointFit, stack: JointRaster, added: AddedDates | None
-) -> list[list[PeriodModel]]:
-    """For each separate stack of the data, the fit's periods with the data's layer numbers."""
+def matched_models(fit: JointFit, stack: JointRaster, added: AddedDates | None) -> list[Learnt]:
+    """For each separate stack of the data, the fit's models with the data's layer numbers."""
     require_same_cells("JointFit", fit._lattice_dims, fit._cell_size, stack.raster.grid)
     _require_same_covariates(fit, stack)
     order, sizes = stack.order, fit._n_used.sizes
@@ -112,16 +109,16 @@ def matched_periods(
     ours = np.full(count, -1)
     ours[numbers[~new]] = np.flatnonzero(~new)
 
-    def matched(model: PeriodModel, counts: Array) -> PeriodModel:
-        more = new & order.layout.is_data & np.isin(numbers, model.layers[model.owned])
-        if not more.any():
-            return model.renumbered(ours)
-        shares = np.pad(counts, (0, count - len(counts)), "maximum")[numbers] + 1
-        return with_added_layers(model.renumbered(ours), order.layout, np.flatnonzero(more), shares)
-
+    # The ground's models mix the variables, so with other ones they are learnt again.
+    same_variables = list(order.covariates) == list(fit._covariates) and all(
+        np.array_equal(joint[dim], np.arange(sizes[dim])) for dim in fit._joint_dims[1:]
+    )
+    same_variables &= tuple(map(str, stack.dims)) == fit._joint_dims
     stacks = _along(separate, [sizes[dim] for dim in separate], stack.separate_dims)
-    counts = fit._n_used.values.reshape(-1, fit._layer_count)
     return [
-        [matched(model, counts[number]) for own, model in fit._periods if own == number]
+        Learnt(
+            [model.renumbered(ours) for own, model in fit._periods if own == number],
+            fit._grounds.get(number) if same_variables else None,
+        )
         for number in np.broadcast_to(stacks, stack.separate_shape).ravel()
     ]

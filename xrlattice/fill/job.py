@@ -42,6 +42,7 @@ class Settings:
     areas: CellAreas | None = None
     periods: tuple[int, ...] | None = None
     """For each stored date, the number of the period over which its totals will be added up."""
+    denoise: bool = False
     has_fit: bool = False
     """Whether the user passed one, which may have been made for other data."""
 
@@ -86,6 +87,10 @@ class FillJob(WindowJob):
 
     def trusted(self, tile: Tile, values: Array, context: Any) -> Array:
         return values
+
+    def hazy(self, tile: Tile, context: Any) -> Array:
+        """The cells that keep their values, but count only in part."""
+        return np.zeros([1] * len(self.edges), bool)
 
     def distances(self, tile: Tile, observed: Array, context: Any) -> Array:
         """To the nearest observed cell of each layer, as far as `max_distance` needs them."""
@@ -171,16 +176,17 @@ class FillJob(WindowJob):
         values = flip(
             self.trusted(tile, flip(self.frame.spec.transform.forward(layers[VALUES])), context)
         )
-        missing, lacking = np.isnan(data), np.isnan(values)
-        gaps = fillable(layers, lacking if settings.repair else missing)
+        missing = np.isnan(data)
+        distrusted = (np.isnan(values) | flip(self.hazy(tile, context))) & ~missing
+        gaps = fillable(layers, missing | distrusted if settings.repair else missing)
         if settings.max_distance is not None and gaps.any():
             distances = flip(self.distances(tile, flip(~missing), context))
             gaps = gaps & (distances <= settings.max_distance)
         return [
             np.where(gaps, np.nan, data) if settings.repair else data,
             values,
-            gaps,
-            lacking & ~missing,
+            gaps | ~missing if settings.denoise else gaps,
+            distrusted,
         ]
 
     def _outputs(self, index: Index | None, place: Index, layers: Layers, context: Any) -> Layers:

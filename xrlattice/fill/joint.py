@@ -16,19 +16,22 @@ from xrlattice.core.failures import IncompleteWarning
 from xrlattice.core.progress import progress_bar
 from xrlattice.core.types import Array, Index
 from xrlattice.drivers import misfit
-from xrlattice.drivers.joint_fit import Sample, screen_of
+from xrlattice.drivers.joint_fit import Learnt, Sample
+from xrlattice.fill.ground_predictor import GroundPredictor, beside_joint_fill
 from xrlattice.fill.job import FillJob
 from xrlattice.fill.joint_predictor import JointPredictor
 from xrlattice.fill.overview import from_cuts
 from xrlattice.fill.predictor import Constant, Predictor
-from xrlattice.fill.scene import BlockMeans, Scene, SceneLearner
+from xrlattice.fill.scene import BlockMeans, Scene, SceneLearner, scene_of_one_window
 from xrlattice.fill.tasks import Arrays, Cells, Task
+from xrlattice.ground.moments import Moments
+from xrlattice.ground.stack import StackGround
 from xrlattice.inputs.joint import JointRaster
 from xrlattice.joint.layout import LayerOrder
-from xrlattice.joint.model import PeriodModel
 from xrlattice.joint.prediction import StackKriging
 from xrlattice.joint_fitting.estimate import LEAST_CELLS, Effort
 from xrlattice.joint_fitting.stack import Stack
+from xrlattice.joint_fitting.support import support_of
 from xrlattice.kriging.solver import DEFAULT_TOLERANCE
 from xrlattice.scenes.refinement import SCENE_TOLERANCE, Refinement
 from xrlattice.scenes.regions import overview_stride, window_bytes
@@ -40,35 +43,67 @@ from xrlattice.tiling.tiles import Tile
 # By number of dims: regions fade into each other over ± so many cells, and see as many beyond.
 # Draws differ by chance, and need twice the blend.
 _BLENDS = {1: 128, 2: 8, 3: 4}
+# A warning names so many dates.
+_NAMED_DATES = 5
 
 
 class _LayerOutputs:
-    """Those of a task on one window, gathered from the predictors of its layers."""
+    """Those of a task on one window, gathered from the predictors of its layers.
 
-    def __init__(self, task: Task, cells: Cells) -> None:
-        self._task, self._cells = task, cells
+    Each has `weights`, and what those leave is for the ground. That needs their `predictions`.
+    """
+
+    def __init__(self, task: Task, cells: Cells, weights: Array | None) -> None:
+        self._task, self._cells, self.weights = task, cells, weights
         self.found: dict[str, Array] = {}
         self.done = np.zeros(len(cells.values), bool)
+        self.predictions = np.zeros(() if weights is None else cells.values.shape)
 
     def solve(self, predictor: Predictor, members: Array, owned: Array) -> None:
         """For the `owned` ones of some layers. If those are all, nothing is copied."""
-        task, count = self._task, len(self.done)
+        task, cells, count = self._task, self._cells, len(self.done)
         self.done[members[owned]] = True
-        if len(members) == count and owned.all() and (np.diff(members) > 0).all():
-            self.found.update(task.solve(predictor, self._cells))
+        is_whole = len(members) == count and owned.all() and (np.diff(members) > 0).all()
+        cells = cells if is_whole else cells.of_layers(operator.itemgetter(members))
+        if self.weights is not None and (self.weights[members[owned]] < 1).any():
+            cells = cells._replace(share=cells.share * self.weights[members])
+            self.predictions[members[owned]] = predictor.prediction[owned]
+        own = task.solve(predictor, cells)
+        if is_whole:
+            self.found.update(own)
             return
-        own = task.solve(predictor, self._cells.of_layers(operator.itemgetter(members)))
         for name, dims in task.outputs.items():
             lead: Any = [slice(None)] * len(dims)
             shape = (*dims, count, *own[name].shape[len(dims) + 1 :])
             out = self.found.setdefault(name, np.empty(shape, own[name].dtype))
             out[*lead, members[owned]] = own[name][*lead, owned]
 
+    def solve_constant(
+        self, layers: Array, values: Array | float, spreads: Array | float = 0.0
+    ) -> None:
+        """For a mask of layers that each have one value."""
+        members, lattice = np.flatnonzero(layers), self._cells.values.shape[1:]
+        if len(members):
+            values, spreads = (
+                np.reshape(own, (-1, *[1] * len(lattice))) for own in (values, spreads)
+            )
+            constant = Constant(values, (len(members), *lattice), spreads)
+            self.solve(constant, members, np.ones(len(members), bool))
+
+    def add(self, predictor: Predictor, weights: Array) -> None:
+        """Add the outputs of a predictor of all layers, as if from an overlapping window."""
+        task, cells = self._task, self._cells
+        cells = cells._replace(own=np.zeros_like(cells.own), share=cells.share * weights)
+        for name, own in task.solve(predictor, cells).items():
+            add = np.hypot if name in task.in_quadrature else np.add
+            self.found[name] = add(self.found[name], own)
+
 
 @dataclasses.dataclass(frozen=True)
 class JointFill(FillJob):
     order: LayerOrder
     screens: bool
+    dates: Sequence[str]
     progress: bool | None
 
     @property
@@ -100,44 +135,46 @@ class JointFill(FillJob):
         return window_bytes(math.prod(sides), self.order.layout, self.task.rows)
 
     def contexts(
-        self,
-        stack: JointRaster,
-        fitted: Sequence[Sequence[PeriodModel]] | None,
-        progress: bool | None,
+        self, stack: JointRaster, fitted: Sequence[Learnt] | None, progress: bool | None
     ) -> list[Any]:
         """For each separate stack its `Scene`, as a task if the raster is lazy."""
-        raster, tuning = stack.raster, self.settings.tuning
+        raster, tuning, denoises = stack.raster, self.settings.tuning, self.settings.denoise
         indices, call = list(np.ndindex(*stack.separate_shape)), dask_graphs.caller(raster.lazy)
-        given = [None] * len(indices) if fitted is None else fitted
+        given = [Learnt()] * len(indices) if fitted is None else fitted
         sample = Sample.of(stack, tuning.region_cells)
 
         def patches(index: Index) -> Any:
             return call(sample.stack, *sample.stored(stack, index))
 
         if sample.cells is None:  # each is a whole stack, so none is kept
-            screens = [call(screen_of, patches(i)) if self.screens else None for i in indices]
-            return list(map(functools.partial(call, Scene), screens, given))
+            return [
+                call(scene_of_one_window, patches(i), own, denoises)
+                if self.screens
+                else call(Scene, None, own)
+                for i, own in zip(indices, given, strict=True)
+            ]
+        learner = SceneLearner(
+            sample, self._stride, max(self.regions.sides), self.settings.adaptive,
+            self._tolerance >= 1, self.screens, self.task.fills, denoises,
+        )  # fmt: skip
         samples = list(map(patches, indices))
-        screens = [call(screen_of, own) if self.screens else None for own in samples]
+        scenes = list(map(functools.partial(call, learner.from_sample), samples, given))
         means: Mapping[str, Any] = {}
-        keeps = self.screens and self.task.fills and not raster.lazy
         shape = (*stack.separate_shape, len(self.order.stored), *self.frame.shape)
-        distrusted = np.zeros(shape, bool) if keeps else None
-        if self.task.fills:
+        distrusted = np.zeros(shape, bool) if self.screens and not raster.lazy else None
+        if self.task.fills or self.screens:
             means = run_job(
                 BlockMeans(sample, self.regions, self._stride, self.screens, distrusted),
                 stack.layers,
                 lazy=raster.lazy,
-                contexts=screens if self.screens else None,
+                contexts=scenes,
                 progress=progress,
                 lead=tuning.lead,
                 spill_bytes=tuning.spill_bytes,
             )
-        side, hasty = max(self.regions.sides), self._tolerance >= 1
-        learner = SceneLearner(sample, self._stride, side, self.settings.adaptive, hasty)
         scenes = [
-            call(learner.scene, screen, periods, own, *(a[:, *i] for a in means.values()))
-            for i, screen, periods, own in zip(indices, screens, given, samples, strict=True)
+            call(learner.completed, scene, own, *(a[:, *i] for a in means.values()))
+            for i, scene, own in zip(indices, scenes, samples, strict=True)
         ]
         if distrusted is None:
             return scenes
@@ -174,6 +211,32 @@ class JointFill(FillJob):
             return values
         return np.where(self.order.to_stored(distrusted, len(self.edges)), np.nan, values)
 
+    def _positions(self, tile: Tile) -> list[Array]:
+        """Return where the oriented cells of the window lie in the oriented grid."""
+        frame = self.frame
+        each = zip(frame.oriented(self.stored_cells(tile)), frame.shape, frame.steps, strict=True)
+        return [size - 1 - own if step < 0 else own for own, size, step in each]
+
+    def _haze(self, tile: Tile, scene: Scene) -> Array:
+        """Return the weight of the ground in each layer, however much of that was observed."""
+        positions = self._positions(tile)
+        weights = np.zeros((self.order.count, *map(len, positions)), np.float32)
+        if scene.haze is not None:
+            weights[scene.haze.layers] = scene.haze.at(positions)
+        return weights
+
+    def hazy(self, tile: Tile, scene: Scene) -> Array:
+        if scene.haze is None:
+            return super().hazy(tile, scene)
+        hazy = self._haze(tile, scene)[: len(self.order.stored)] > 0
+        return self.order.to_stored(hazy, len(self.edges))
+
+    def _ground(self, tile: Tile, values: Array, scene: Scene) -> StackGround:
+        blocks = [own[:: self._stride] // self._stride for own in self._positions(tile)]
+        broad = scene.broad and [own.at(blocks) for own in scene.broad]
+        layout, grounds = self.order.layout, scene.models.grounds
+        return StackGround(values, layout, self.torus, grounds, self.settings.denoise, broad)
+
     def _systems(
         self, tile: Tile, stack: Stack, wanted: Array, scene: Scene
     ) -> Iterator[StackKriging]:
@@ -191,8 +254,6 @@ class JointFill(FillJob):
         cuts = (
             functools.reduce(np.minimum.outer, map(from_cuts, cells, frame.shape, self.wraps)) == 0
         )
-        each = zip(frame.oriented(self.stored_cells(tile)), frame.shape, frame.steps, strict=True)
-        positions = [size - 1 - own if step < 0 else own for own, size, step in each]
         for overview in scene.overviews:
             own, model = overview.model.layers, overview.model
             if wanted[own[model.owned]].any():
@@ -202,48 +263,113 @@ class JointFill(FillJob):
                     stack.wraps,
                     self._tolerance,
                     overview,
-                    positions,
+                    self._positions(tile),
                     cuts,
                 )
+
+    def _solve_periods(
+        self,
+        key: Index,
+        tile: Tile,
+        cells: Cells,
+        wanted: Array,
+        scene: Scene,
+        outputs: _LayerOutputs,
+    ) -> Array:
+        """Solve the layers that have a joint model or are constant. Return which others are left."""
+        layout, drawn = self.order.layout, dict[int, Array]()
+        stack = Stack(cells.values, layout, self.torus, scene.models.periods)
+        for system in self._systems(tile, stack, wanted, scene):
+            model = system.model
+            if self.settings.has_fit:
+                own = layout.of_layers(model.layers)
+                misfit.warn_of_joint(system.values, own, model, whole=self.regions.count == 1)
+            if outputs.weights is not None:
+                support = support_of(model, cells.observed, Moments.of(layout))
+                outputs.weights[model.layers[model.owned]] *= support[model.owned]
+            predictor = JointPredictor(
+                system, stack, key, self.settings.adaptive, drawn, cells.distrusted[model.layers],
+                self._totals[model.layers],
+            )  # fmt: skip
+            outputs.solve(predictor, model.layers, model.owned)
+        constants = stack.constants if scene.constants is None else scene.constants
+        if (rest := ~outputs.done & ~np.isnan(constants)).any():
+            spreads = stack.spreads if scene.spreads is None else scene.spreads
+            outputs.solve_constant(rest, constants[rest], spreads[rest])
+        return ~outputs.done
 
     def solve_cells(
         self, index: Index, tile: Tile, cells: Cells, layers: Layers, scene: Scene
     ) -> Arrays:
         if scene.error is not None:
             raise scene.error
-        task, order = self.task, self.order
+        task, order, key = self.task, self.order, (*index, *tile.place)
         cells = cells.of_layers(order.to_layers)
         if order.covariates:
             cells = cells.with_covariates(self.frame.flip(layers[k]) for k in order.covariates)
-        stack = Stack(cells.values, order.layout, self.torus, scene.periods)
-        constants = stack.constants if scene.constants is None else scene.constants
         wanted = np.array([layer.any() for layer in task.wanted(cells)]) & order.layout.is_data
-        outputs, drawn = _LayerOutputs(task, cells), dict[int, Array]()
-        for system in self._systems(tile, stack, wanted, scene):
-            key, model = (*index, *tile.place), system.model
-            if self.settings.has_fit:
-                layout = order.layout.of_layers(model.layers)
-                misfit.warn_of_joint(system.values, layout, model, whole=self.regions.count == 1)
-            predictor = JointPredictor(
-                system, stack, key, self.settings.adaptive, drawn, cells.distrusted[model.layers],
-                self._totals[model.layers],
-            )  # fmt: skip
-            outputs.solve(predictor, model.layers, model.owned)
-        left, rest = wanted & ~outputs.done & np.isnan(constants), np.flatnonzero(~outputs.done)
-        if len(rest):
-            each = constants, stack.spreads if scene.spreads is None else scene.spreads
-            levels, spreads = (own[rest].reshape(-1, *[1] * len(self.edges)) for own in each)
-            constant = Constant(levels, (len(rest), *cells.values.shape[1:]), spreads)
-            outputs.solve(constant, rest, np.ones(len(rest), bool))
-        if left.any():
+        solve = self._denoised if self.settings.denoise else self._filled
+        outputs, left = solve(key, tile, cells, wanted, scene)
+        if (left & wanted).any():
             warn(
-                f"{self.title} has no model for {left.sum()} of {len(order.stored)} layers, "
-                f"{self.outcome}. A layer needs about {LEAST_CELLS} observed cells that vary, "
-                "or else a time coordinate and two other dates of its variable that have them.",
+                f"{self.title} has no model for {(left & wanted).sum()} of {len(order.stored)} "
+                f"layers, {self.outcome}. A layer needs about {LEAST_CELLS} observed cells that "
+                "vary, or else a time coordinate and two dates on which its variable was seen.",
                 IncompleteWarning,
             )
         found = {}
         for name, dims in task.outputs.items():
-            own = outputs.found[name][*[slice(None)] * len(dims), : len(order.stored)]
+            own = outputs[name][*[slice(None)] * len(dims), : len(order.stored)]
             found[name] = order.to_stored(own, own.ndim - len(dims) - 1)
         return found
+
+    def _denoised(
+        self, key: Index, tile: Tile, cells: Cells, wanted: Array, scene: Scene
+    ) -> tuple[Arrays, Array]:
+        """Return the outputs from the ground alone, and which layers have none."""
+        ground, outputs = (
+            self._ground(tile, cells.values, scene),
+            _LayerOutputs(self.task, cells, None),
+        )
+        if ground.modelled.any():
+            estimate = ground.estimate(lambda own: own.ground)
+            predictor = GroundPredictor(ground, estimate, np.ones(()), key, self._totals)
+            outputs.solve(predictor, np.arange(len(wanted)), ground.modelled)
+        outputs.solve_constant(~ground.modelled, np.nan)
+        return outputs.found, ~ground.modelled
+
+    def _filled(
+        self, key: Index, tile: Tile, cells: Cells, wanted: Array, scene: Scene
+    ) -> tuple[Arrays, Array]:
+        """Return the outputs of the joint fill and the ground, and which layers have neither."""
+        if self.order.layout.times is None or not self.task.fills:
+            outputs = _LayerOutputs(self.task, cells, None)
+            left = self._solve_periods(key, tile, cells, wanted, scene, outputs)
+            outputs.solve_constant(left, np.nan)
+            return outputs.found, left
+        haze, ground = self._haze(tile, scene), self._ground(tile, cells.values, scene)
+        weights = 1 - haze
+        outputs = _LayerOutputs(self.task, cells, weights)
+        left = self._solve_periods(key, tile, cells, wanted, scene, outputs)
+        weights[left] = 0
+        needed = ((weights < 1) & self.task.wanted(cells)).any()
+        modelled = ground.modelled if needed else np.zeros(len(left), bool)
+        weights[left & ~modelled] = 1
+        outputs.solve_constant(left, np.where(modelled, 0, np.nan)[left])
+        if modelled.any():
+            estimate = beside_joint_fill(ground, outputs.predictions, weights, haze)
+            outputs.add(
+                GroundPredictor(ground, estimate, 1 - weights, key, self._totals), 1 - weights
+            )
+        if scene.haze is not None and len(scene.haze.clear) and self.settings.repair:
+            self._warn_of_clear_dates(scene.haze.clear)
+        return outputs.found, left & ~modelled
+
+    def _warn_of_clear_dates(self, layers: Array) -> None:
+        positions = np.unique(self.order.stored[layers] // math.prod(self.order.sizes[1:]))
+        names = ", ".join(self.dates[own] for own in positions[:_NAMED_DATES])
+        warn(
+            f"{self.title} took {len(positions)} of the dates for haze although they have hardly "
+            f"any masked cells, and replaced them: {names}{', …' * (len(positions) > _NAMED_DATES)}. "
+            "Look at them. If what they show is real, pass screen=False."
+        )

@@ -9,19 +9,17 @@ from typing import Any
 import numpy as np
 
 from xrlattice.core.caching import cached_property
-from xrlattice.core.linalg import zone_sums
 from xrlattice.core.smoothing import local_mean
 from xrlattice.core.types import Array, Index
 from xrlattice.covariance.simulate import child_seeds
 from xrlattice.fill.predictor import CellResiduals, Predictor, ZoneErrors
+from xrlattice.fill.zone_draws import ZONE_DRAWS, in_total, zone_variances
 from xrlattice.joint.prediction import StackKriging
 from xrlattice.joint.variance import Variances, draw_seeds
 from xrlattice.joint_fitting.stack import Stack
 from xrlattice.scenes.refinement import Refinement
 from xrlattice.screening.outliers import suspect_p_values
 
-# A zone's or an η's variance cannot be smoothed as a gap's can. So many leave its root within 13%.
-_LEAST_DRAWS = 32
 # Haze is smooth. So where all the cells within these scales are distrusted, the variance grows by
 # this multiple of its smooth part. Intervals then hold under real clouds moved on to clear dates.
 _HAZE_SCALES, _HAZE_VARIANCE = (24.0, 6.0), 1.5
@@ -105,36 +103,18 @@ class JointPredictor(Predictor):
     def zone_errors(
         self, cover: Any, wanted: Array, weights: Array, share: Array, block: Sequence[int] | None
     ) -> ZoneErrors:
-        system, products = self._drawable, np.zeros(())
+        system = self._drawable
         shared = system.shared_errors
         if self.adaptive and isinstance(self.system, Refinement) and not system.model.is_outdated:
             # What goes on beyond the window is taken out of the draws.
             shared, whole = self.system.shared_errors, self.system.std_errors
             weights = weights * np.sqrt(np.maximum(1 - (shared / (whole + 1e-300)) ** 2, 0))
             shared = shared / (self.factors + 1e-300)
-        weights = np.broadcast_to(weights, system.values.shape)
-        seeds, squares = draw_seeds(system, _LEAST_DRAWS), np.zeros(weights.shape, np.float32)
-        for errors in system.errors(seeds, of_means=False):
-            errors *= weights
-            ours, whole = (zone_sums(cover, each, share.ndim) for each in (share * errors, errors))
-            products = products + ours * self._in_total(whole)
-            squares += errors**2
-        # The draws need only tell how the errors go together, as each cell's own is known.
+        draws = system.errors(draw_seeds(system, ZONE_DRAWS), of_means=False)
         means = system.torus.spread(system.mean_variances) * system.scales**2
-        known = weights**2 * np.maximum(self._drawn_errors**2 - means, 0)
-        expected, drawn = (
-            self._in_total(zone_sums(cover.power(2), share * each, share.ndim))
-            for each in (known, squares)
-        )
-        variances = products * expected / np.where(drawn > 0, drawn, np.inf)
+        known, ndim = np.maximum(self._drawn_errors**2 - means, 0), system.torus.ndim
+        variances = zone_variances(draws, known, cover, weights, share, self.totals, ndim)
         return ZoneErrors(variances, self._adding_up(shared * wanted)[None])
-
-    def _in_total(self, values: Array) -> Array:
-        """For each layer, the sum over all that are added up with it."""
-        distinct, numbers = np.unique(self.totals, return_inverse=True)
-        if len(distinct) == len(numbers):
-            return values
-        return np.array([values[self.totals == own].sum(axis=0) for own in distinct])[numbers]
 
     def _adding_up(self, errors: Array) -> Array:
         """Shared errors, scaled so that their plain sum over layers has the right size."""
@@ -144,11 +124,11 @@ class JointPredictor(Predictor):
         deviations = np.sqrt(np.where(model.dated, np.diag(model.mean_covariance), np.inf))
         correlations = together * model.mean_covariance / deviations / deviations[:, None]
         np.fill_diagonal(correlations, 1)
-        variances = self._in_total(errors * np.tensordot(correlations, errors, 1))
-        return errors * np.sqrt(np.maximum(variances, 0)) / (self._in_total(errors) + 1e-300)
+        variances = in_total(errors * np.tensordot(correlations, errors, 1), self.totals)
+        return errors * np.sqrt(np.maximum(variances, 0)) / (in_total(errors, self.totals) + 1e-300)
 
     def residuals(self, wanted: Array) -> CellResiduals:
-        system, variances = self.system, Variances(self.system, _LEAST_DRAWS)
+        system, variances = self.system, Variances(self.system, ZONE_DRAWS)
         eta, standardized, whitened = np.full((3, *system.values.shape), np.nan)
         eta[system.seen] = system.scales[system.seen] * variances.weights / variances.precisions
         standardized[system.seen] = variances.weights / np.sqrt(variances.precisions)

@@ -12,7 +12,7 @@ import xarray as xr
 from xrlattice.core.resources import require_memory
 from xrlattice.covariance.grid import GridCovariance
 from xrlattice.drivers.choose_transform import checked, transform_for
-from xrlattice.drivers.joint_matching import matched_periods, read_for
+from xrlattice.drivers.joint_matching import matched_models, read_for
 from xrlattice.drivers.stack import RasterStack
 from xrlattice.families.family import Family
 from xrlattice.fill.call import Call
@@ -21,11 +21,11 @@ from xrlattice.fill.joint import JointFill
 from xrlattice.fill.models import ResolvedModel, is_tiled, resolve
 from xrlattice.fill.placement import OnGrid, Placement
 from xrlattice.fill.single import MAX_SOLVE_CELLS, REGION_CELLS, SingleFill, region_edges
-from xrlattice.fill.tasks import Task
+from xrlattice.fill.tasks import Denoise, Task
 from xrlattice.fitting.shortlist import default_families, noisy_families
 from xrlattice.inputs import options
-from xrlattice.inputs.dates import AddedDates, add_dates
-from xrlattice.inputs.joint import JointRaster, is_joint, read_joint, refuse
+from xrlattice.inputs.dates import AddedDates, add_dates, date_names
+from xrlattice.inputs.joint import JointRaster, is_joint, read_joint, refuse, require_series
 from xrlattice.inputs.masks import read_masks
 from xrlattice.inputs.screen import read_repair, read_screen, with_wider_gaps
 from xrlattice.inputs.transform import AUTO, with_fitted
@@ -130,6 +130,11 @@ class Plan:
         self, task: Task, title: str, what: str, placement: Placement
     ) -> tuple[FillJob, dict[str, Layer], list[Any], bool | None]:
         call, raster, tolerance = self.call, self.raster, self.settings.tolerance
+        if call.denoise and not isinstance(task, Denoise):
+            raise ValueError(
+                f"denoise=True in {title} needs a series of dates, and here there is no joint=. "
+                "Pass joint='time', or denoise a single raster with krige or interpolate."
+            )
         self._require_memory(task.rows, what)
         if placement != _ON_GRID and isinstance(call.model, Family | None) and not self._has_gaps():
             resolved = ResolvedModel(RasterStack.of(raster, call.trend, call.covariates), None)
@@ -179,6 +184,7 @@ class Plan:
             edges=edges,
             order=stack.order,
             screens=self.screens,
+            dates=date_names(stack),
             progress=call.progress if alone else False,
         )
         remedy = "Take fewer layers, or fewer draws, at a time."
@@ -188,7 +194,7 @@ class Plan:
             require_memory(size, f"{what} {raster.source.size:,} cells", _USE_CHUNKS)
         given = None
         if isinstance(call.model, JointFit):
-            given = matched_periods(call.model, stack, self.added)
+            given = matched_models(call.model, stack, self.added)
         contexts = job.contexts(stack, given, call.progress)
         return job, stack.layers | values.raw_layers, contexts, False if alone else call.progress
 
@@ -226,7 +232,9 @@ def raster_for(call: Call) -> tuple[Raster, JointRaster | None]:
 def plan_for(call: Call) -> Plan:
     width, (raster, stack) = read_screen(call.screen), raster_for(call)
     if stack is not None:
-        refuse(trend=call.trend != "constant", denoise=call.denoise)
+        refuse(trend=call.trend != "constant")
+    if stack is not None and call.denoise:
+        require_series(stack)
     masks = read_masks(raster, call.where, call.max_gap)
     added = None if call.times is None else add_dates(stack, call.times)
     if added and call.max_distance is not None:
@@ -246,6 +254,7 @@ def plan_for(call: Call) -> Plan:
         adaptive=bool(call.adaptive),
         repair=read_repair(call.repair, screened=screens or bool(width)),
         tuning=call.tuning,
+        denoise=bool(call.denoise),
         has_fit=isinstance(call.model, Fit | JointFit),
     )
     stack = stack and dataclasses.replace(stack, raster=raster).with_covariates(call.covariates)

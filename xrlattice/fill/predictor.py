@@ -62,12 +62,13 @@ class Predictor(ABC):
     ) -> ZoneErrors:
         """This window's `share` of those of weighted sums. Zones may be blocks of these sides."""
 
-    @abstractmethod
-    def residuals(self, wanted: Array) -> CellResiduals: ...
+    def residuals(self, wanted: Array) -> CellResiduals:
+        """The ground has none, as it is never asked about observed cells."""
+        raise NotImplementedError
 
-    @abstractmethod
     def p_values(self, level: float) -> Array:
         """Of the cells that may be outliers; 1 at the others."""
+        raise NotImplementedError
 
     def denoised(self, wanted: Array) -> tuple[Array, Array]:
         """The prediction and its errors without the model's noise, at observed cells too."""

@@ -23,7 +23,8 @@ Arrays = Mapping[str, Array]
 class Cells(NamedTuple):
     """The `data` of a window, and its `values` on the model's scale.
 
-    Distrusted cells have no values. Their data is NaN too, unless it is to come back as it was.
+    Distrusted cells have no values, unless they are only hazy. Their data is NaN too, unless it is
+    to come back as it was. When denoising, the observed cells are `fillable` too.
     Of overlapping windows, just one owns each cell, while several may `share` its fill. For totals
     cells have `weights`, and `cover` is the sparse (zone, cell) matrix of the zones.
     """
@@ -152,18 +153,17 @@ class Denoise(Krige):
     def outputs(self) -> Mapping[str, tuple[int, ...]]:
         return {**super().outputs, "data": ()}
 
-    def wanted(self, cells: Cells) -> Array:
-        return (cells.fillable | cells.observed) & (cells.share > 0)
-
     def solve(self, predictor: Predictor, cells: Cells) -> Arrays:
-        wanted = self.wanted(cells)
-        prediction, errors = predictor.denoised(wanted)
-        prediction = np.where(wanted, cells.share * prediction, np.nan)
+        prediction, errors = predictor.denoised(self.wanted(cells))
+        prediction = np.where(cells.fillable, cells.share * prediction, np.nan)
+        errors = np.where(
+            np.isnan(prediction), 0 * np.abs(cells.data), np.sqrt(cells.share) * errors
+        )
         return {
             "prediction": prediction,
-            "std_error": np.where(wanted, np.sqrt(cells.share) * errors, 0 * np.abs(cells.data)),
-            "fillable": self._marks(cells, prediction),
-            "data": cells.or_data(np.nan),
+            "std_error": errors,
+            "fillable": self._marks(cells._replace(fillable=np.isnan(cells.data)), prediction),
+            "data": cells.data * cells.own,
         }
 
     def finalise(self, blended: Mapping[str, Any]) -> Mapping[str, Any]:

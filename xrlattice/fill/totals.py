@@ -42,7 +42,7 @@ class Totals(Task):
         return dataclasses.replace(self, terms=terms + 2)  # a free constant, and the anchors
 
     def solve(self, predictor: Predictor, cells: Cells) -> Arrays:
-        own, ndim = self.wanted(cells), cells.share.ndim
+        own, ndim = self.wanted(cells), cells.own.ndim
 
         def summed(values: Array, power: int = 1) -> Array:
             cover = cells.cover.copy()
@@ -64,11 +64,11 @@ class Totals(Task):
             found = dict(zip(DEVIATIONS, sums, strict=True))
         weights = slopes * cells.weights
         errors = predictor.zone_errors(cells.cover, gaps, weights, cells.share, self.block)
-        seen = cells.own & cells.observed
+        seen = cells.own & cells.observed & ~cells.fillable
         shared = np.zeros((self.terms, *own.shape[: own.ndim - ndim], cells.cover.shape[0]))
         shared[: len(errors.shared)] = summed(np.where(own, errors.shared * share * slopes, 0))
         return found | {
-            "n_obs": summed(seen, 0),
+            "n_obs": summed(cells.own & cells.observed & ~cells.distrusted, 0),
             "weight": summed(seen + share),
             "gap_weight": summed(share),
             "observed": summed(np.where(seen, cells.data, 0)),

@@ -8,7 +8,7 @@ from __future__ import annotations
 
 import dataclasses
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -26,8 +26,6 @@ from xrlattice.scoring.predictive import DEFAULT_LEVEL, normal_point
 
 # The errors of whole dates are calibrated as if so many further dates had fitted the model.
 _CALIBRATION_PRIOR = 3.0
-# The steps of one field err together, so their draws are alike over the cells of this scale.
-_FIELD_SCALE = 4
 
 
 class Estimate(NamedTuple):
@@ -45,21 +43,43 @@ class Regressors(NamedTuple):
     seen: Array
     result: Estimate
 
+    @classmethod
+    def of(cls, others: Sequence[Posterior], *, denoises: bool) -> Regressors | None:
+        if not others:
+            return None
+        seen = [own.standard_seen for own in others]
+        result = [own.standard_ground for own in others] if denoises else seen
+        joined = (np.concatenate(each, 1) for each in zip(*result, strict=True))
+        return cls(np.concatenate([own.means for own in seen], 1), Estimate(*joined))
+
 
 class BroadScales(NamedTuple):
     """What the overview of a large scene found on the cells of one `scale` of a window.
 
-    It had the `values` less their steps, and found the `ground`, to which a clear date adds
-    `effects` of this variance. All are in the data's units. `models` has those of its scales,
-    which were learnt on its `dates`.
+    It had the `values` less their steps, and found the `ground`, and the variances of a `clear`
+    date. Those are in the data's units. Of both variances, the shares in `shared` are broader than
+    a window. It learnt the `models` of its scales on its `dates`. `top` is the smoother of its
+    mean, with the rotation of its bands.
     """
 
     scale: int
     values: Array
     ground: Estimate
-    effects: Array
+    clear: Array
+    shared: Array
     dates: Dates
     models: Sequence[ScaleModel]
+    top: tuple[ScaleSmoother, Array]
+
+    def at(self, blocks: Sequence[Array]) -> BroadScales:
+        """Return the part with these blocks along each dim."""
+        part: Any = (..., *np.ix_(*blocks))
+        return self._replace(
+            values=self.values[part],
+            ground=Estimate(*(own[part] for own in self.ground)),
+            clear=self.clear[part],
+            shared=self.shared[part],
+        )
 
 
 def mixed(matrix: Array, fields: Array, ndim: int) -> Array:
@@ -94,50 +114,52 @@ class Posterior:
         broad: BroadScales | None = None,
         weights: Array | None = None,
     ) -> None:
-        self._given, self.scales, self._regressors, self._broad = model, scales, regressors, broad
-        self._values = model.standardised(values)
+        self._given, self.scales, self._regressors, self.broad = model, scales, regressors, broad
+        self.variables, self.values = model.variables, model.standardised(values)
         cells = ~np.isnan(values) if weights is None else weights * ~np.isnan(values)
         shares = date_shares(cells)
         # A window that saw nothing still needs a date, which then has no weight.
         seen = shares > 0 if shares.any() else np.arange(len(times)) == 0
         self.dates = Dates(times[seen], np.maximum(shares[seen], 1e-9), model.dates.terms)
-        self._times, self._cells = Times.of(times, self.dates), cells[seen].mean(axis=1, dtype="f4")
-        self._deviations = scales.along(model.deviations), model.deviations.reshape(-1, *[1] * scales.ndim)
+        self.times, self._cells = Times.of(times, self.dates), cells[seen].mean(axis=1, dtype="f4")
+        self._deviations = model.deviations.reshape(-1, *[1] * scales.ndim)
 
     @cached_property
     def _steps(self) -> Estimate:
-        steps = steps_of(self._values, self._given, self._times.times, self.scales)
-        return Estimate(*steps.at(self._times.times))
+        steps = steps_of(self.values, self._given, self.times.times, self.scales)
+        return Estimate(*steps.at(self.times.times))
 
     @cached_property
-    def _shares(self) -> list[Array]:
+    def shares(self) -> list[Array]:
         """For each scale, the share that each date saw of the ground that any date saw."""
         sums = self.scales.sums(self._cells), self.scales.sums(self._cells.max(axis=0))
-        return [own / np.maximum(ground, np.float32(1e-9)) for own, ground in zip(*sums, strict=True)]
+        return [
+            own / np.maximum(ground, np.float32(1e-9)) for own, ground in zip(*sums, strict=True)
+        ]
 
     @cached_property
     def _split(self) -> tuple[Array, list[Array]]:
         """The rotation, and the scales of the completed and rotated dates."""
-        scales, places = self.scales, self._times.places
-        values = self._values[places] - self._steps.means[places]
+        scales, places = self.scales, self.times.places
+        values = self.values[places] - self._steps.means[places]
         complete = np.stack([completed(band, scales) for band in values.swapaxes(0, 1)], 1)
         rotation = self._given.rotation
         if rotation is None:
-            rotation = rotation_of(complete, self._shares[0], scales)
-        count = self._broad and self._broad.scale + 1
+            rotation = rotation_of(complete, self.shares[0], scales)
+        count = self.broad and self.broad.scale + 1
         return rotation, scales.split(mixed(rotation.T, complete, scales.ndim), count)
 
     @cached_property
     def _learnt(self) -> tuple[list[ScaleModel], list[Array]]:
         """The model of each scale of the window, and its values less their regression."""
-        parts, ndim = self._split[1][: self._broad and self._broad.scale], self.scales.ndim
+        parts, ndim = self._split[1][: self.broad and self.broad.scale], self.scales.ndim
         given = self._given.details[: len(self.scales.shapes) - 1]
         models = [own.on_dates(self._given.dates, self.dates) for own in given[: len(parts)]]
         others = [own[:, :0] for own in parts]
         if self._regressors is not None:
-            others = self.scales.split(self._regressors.seen[self._times.places])
+            others = self.scales.split(self._regressors.seen[self.times.places])
         for scale, (part, other) in enumerate(zip(parts, others, strict=False)):
-            shares, is_given = self._shares[scale], scale < len(models)
+            shares, is_given = self.shares[scale], scale < len(models)
             slopes = models[scale].slopes if is_given else slopes_on(other, part, shares)
             if slopes.any():
                 parts[scale] = part = part - mixed(slopes, other, ndim)
@@ -159,21 +181,31 @@ class Posterior:
     @cached_property
     def _adapted(self) -> tuple[list[ScaleSmoother], list[Array]]:
         """Each scale's smoother, and the errors of its clearer dates when they are left out."""
-        each = zip(*self._learnt, self._shares, strict=False)
+        each = zip(*self._learnt, self.shares, strict=False)
         found = [
             ScaleSmoother.of(model, self.dates, shares, self.scales).adapted(values)
             for model, values, shares in each
         ]
         return [own[0] for own in found], [own[1] for own in found]
 
-    def _in_bands(self, fields: Array, power: int = 1) -> Array:
+    @property
+    def smoothers(self) -> list[ScaleSmoother]:
+        return self._adapted[0]
+
+    @property
+    def top(self) -> tuple[ScaleSmoother, Array]:
+        """The smoother of the window's mean, and the rotation of its bands."""
+        return self.smoothers[-1], self._split[0]
+
+    def in_bands(self, fields: Array, power: int = 1) -> Array:
+        """Undo the rotation of values, or with a `power` of 2 that of variances."""
         return mixed(self._split[0] ** power, fields, self.scales.ndim)
 
     def _from_overview(self, broad: BroadScales) -> Estimate:
         """The overview's means are of the observed cells alone, and ours of the completed ones."""
-        model, weights = self._given, self._shares[broad.scale][:, None] ** 2
-        theirs = model.standardised(broad.values[self._times.places])
-        offsets = self._in_bands(self._split[1][broad.scale]) - theirs
+        model, weights = self._given, self.shares[broad.scale][:, None] ** 2
+        theirs = model.standardised(broad.values[self.times.places])
+        offsets = self.in_bands(self._split[1][broad.scale]) - theirs
         weights = weights * ~np.isnan(offsets)
         offset = np.nansum(weights * offsets, axis=0) / (weights.sum(axis=0) + np.float32(1e-9))
         return Estimate(
@@ -181,26 +213,28 @@ class Posterior:
         )
 
     def _scaled(self, variances: Array) -> Array:
-        return np.asarray(variances / np.maximum(self._deviations[1] ** 2, 1e-300), np.float32)
+        return np.asarray(variances / np.maximum(self._deviations**2, 1e-300), np.float32)
 
     @cached_property
     def _smoothed(self) -> tuple[Array, list[Array]]:
         """The standardised ground, and the variances of its scales."""
         means, variances, ndim = [], [], self.scales.ndim
         others = self._regressors and self.scales.split(self._regressors.result.means)
-        for scale, (smoother, part) in enumerate(zip(self._adapted[0], self._learnt[1], strict=True)):
-            mean, variance = smoother.posterior(part, self._times)
+        for scale, (smoother, part) in enumerate(
+            zip(self._adapted[0], self._learnt[1], strict=True)
+        ):
+            mean, variance = smoother.posterior(part, self.times)
             if others and smoother.model.slopes.any():
                 mean += mixed(smoother.model.slopes, others[scale], ndim)
-            means.append(self._in_bands(mean))
-            variances.append(self._in_bands(variance, 2))
-        if self._broad is not None:
-            broad = self._from_overview(self._broad)
+            means.append(self.in_bands(mean))
+            variances.append(self.in_bands(variance, 2))
+        if self.broad is not None:
+            broad = self._from_overview(self.broad)
             means, variances = [*means, broad.means], [*variances, broad.variances]
         return self.scales.joined(means) + self._steps.means, variances
 
     @cached_property
-    def _other_variances(self) -> Array:
+    def other_variances(self) -> Array:
         """Those of the steps, and of the regressors."""
         if self._regressors is None:
             return self._steps.variances
@@ -209,72 +243,86 @@ class Posterior:
         return np.asarray(self._steps.variances + others)
 
     def _in_units(self, means: Array, variances: Array) -> Estimate:
-        deviations = self._deviations[1]
+        deviations = self._deviations
         centres = self._given.centres.reshape(deviations.shape)
         return Estimate(centres + deviations * means, deviations**2 * variances)
+
+    @property
+    def means(self) -> Array:
+        """The standardised ground."""
+        return self._smoothed[0]
+
+    @property
+    def variances(self) -> list[Array]:
+        """The variances of its scales."""
+        return self._smoothed[1]
+
+    @property
+    def standard_ground(self) -> Estimate:
+        return Estimate(self.means, self.scales.joined(self.variances) + self.other_variances)
 
     @cached_property
     def ground(self) -> Estimate:
         """What changes steadily or lasts, in the data's units."""
-        means, variances = self._smoothed
-        return self._in_units(means, self.scales.joined(variances) + self._other_variances)
+        return self._in_units(*self.standard_ground)
 
     @cached_property
-    def _calibration(self) -> Array:
+    def calibration(self) -> Array:
         """For each band, the factor on the variances that lets intervals hold on left-out dates."""
         parts, clearer = self._adapted[1], self.dates.clearer
         errors, variances = (
-            self._in_bands(self.scales.joined([own[k] for own in parts]), k + 1) for k in range(2)
+            self.in_bands(self.scales.joined([own[k] for own in parts]), k + 1) for k in range(2)
         )
-        seen = self._shares[0][clearer] > 0.5
+        seen = self.shares[0][clearer] > 0.5
         if not seen.any():
-            return np.ones(errors.shape[1])
+            return self.scales.along(np.ones(errors.shape[1]))
         scores = np.moveaxis(errors**2 / variances, 1, 0)[:, seen]
         factors = np.quantile(scores, DEFAULT_LEVEL, axis=1) / normal_point(DEFAULT_LEVEL) ** 2
-        return np.asarray((clearer.sum() * factors + _CALIBRATION_PRIOR) / (clearer.sum() + _CALIBRATION_PRIOR))
+        return self.scales.along(
+            (clearer.sum() * factors + _CALIBRATION_PRIOR) / (clearer.sum() + _CALIBRATION_PRIOR)
+        )
 
     @cached_property
-    def _seen_variances(self) -> list[Array]:
-        """For each scale, those of what a sensor would have seen on a clear date."""
-        factors, variances = self.scales.along(self._calibration), self._smoothed[1]
-        effects = [self._in_bands(own.clear_effects, 2) for own in self._adapted[0]]
-        found = [factors * (own + effect) for own, effect in zip(variances, effects, strict=False)]
-        return found + ([variances[-1] + self._scaled(self._broad.effects)] if self._broad else [])
+    def clear_variances(self) -> list[Array]:
+        """For each scale, the variances of what a sensor would have seen on a clear date."""
+        effects = [self.in_bands(own.clear_effects, 2) for own in self.smoothers]
+        each = zip(self.variances, effects, strict=False)
+        found = [self.calibration * (own + effect) for own, effect in each]
+        return found + ([self._scaled(self.broad.clear)] if self.broad else [])
 
     @cached_property
     def clear(self) -> Estimate:
         """What each time would have shown had it been clear, if its own cells are not trusted."""
-        variances = self.scales.joined(self._seen_variances) + self._other_variances
+        variances = self.scales.joined(self.clear_variances) + self.other_variances
         return self._in_units(self._smoothed[0], variances)
 
     @cached_property
     def seen(self) -> Estimate:
         """The same with each date's own effect, as far as its observed cells tell it."""
-        means, places = self._smoothed[0].copy(), self._times.places
-        variances = self.scales.joined(self._seen_variances)
-        effects, variances[places] = self.scales.kriged(
-            (self._values - means)[places], [own[places] for own in self._seen_variances]
-        )
-        means[places] += effects
-        return self._in_units(means, variances + self._other_variances * np.isnan(self._values))
+        return self._in_units(*self.standard_seen)
 
     @cached_property
-    def _broad_smoothers(self) -> list[ScaleSmoother]:
-        """The overview's models on the window's own broad scales, which serve only for draws."""
-        if (broad := self._broad) is None:
-            return []
-        models = [own.on_dates(broad.dates, self.dates) for own in broad.models]
-        return [
-            ScaleSmoother.of(models[min(k, len(models) - 1)], self.dates, shares, self.scales)
-            for k, shares in enumerate(self._shares[broad.scale :])
-        ]
+    def standard_seen(self) -> Estimate:
+        means, places = self._smoothed[0].copy(), self.times.places
+        variances = self.scales.joined(self.clear_variances)
+        effects, variances[places] = self.scales.kriged(
+            (self.values - means)[places], [own[places] for own in self.clear_variances]
+        )
+        means[places] += effects
+        return Estimate(means, variances + self.other_variances * np.isnan(self.values))
 
-    def errors(self, count: int, random: np.random.Generator, *, with_effects: bool) -> Array:
-        """Draw so many errors of the ground, or of the `clear` dates, in their own deviations."""
-        scales, lead = self.scales, (count, *self._values.shape[:2])
-        parts, variances = [], []
-        for scale, smoother in enumerate([*self._adapted[0], *self._broad_smoothers]):
-            parts.append(smoother.errors(scales.noise(scale, lead, random), self._times))
-            if with_effects:
-                parts[-1] += np.sqrt(smoother.clear_effects) * scales.noise(scale, lead, random)
-        return parts, variances
+    def broad_scales(self, values: Array, scale: int, window_scales: int) -> BroadScales:
+        """Return what windows need of an overview of these `values`, whose cells are of a `scale`.
+
+        A window holds so many of the overview's scales.
+        """
+        scales, first = self.scales, min(window_scales, len(self.variances) - 1)
+        shared = [
+            scales.on_finest(scales.joined(own[first:], first), first)
+            / (scales.joined(own) + 1e-30)
+            for own in (self.variances, self.clear_variances)
+        ]
+        return BroadScales(
+            scale, values, self.ground, self.clear.variances, np.minimum(shared, 1), self.dates,
+            self.scale_models, self.top,
+        )  # fmt: skip

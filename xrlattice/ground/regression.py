@@ -26,7 +26,9 @@ def slopes_on(others: Array, values: Array, shares: Array) -> Array:
     if not count or dates <= count:
         return slopes
     weights = (shares[1:] * shares[:-1]).reshape(dates, 1, -1)
-    x, y = (np.diff(own, axis=0).reshape(dates, own.shape[1], -1) * weights for own in (others, values))
+    x, y = (
+        np.diff(own, axis=0).reshape(dates, own.shape[1], -1) * weights for own in (others, values)
+    )
     squares, products = ((own @ x.swapaxes(1, 2)).astype(float) for own in (x, y))
     total = squares.sum(axis=0)
     inverse = np.linalg.pinv(total * (1 + _RIDGE * np.eye(count)))

@@ -20,9 +20,9 @@ from xrlattice.joint.pixel import spread_places
 # So many series settle a scale's variances. Four times as many gain nothing.
 _SERIES = 128
 # The rounds of learning at the finest scale, and at each of those that start from the one before.
-_FIRST_ROUNDS, _ROUNDS = 8, 4
+_FIRST_ROUNDS, _ROUNDS = 8, 3
 # What a cell hid errs by this many times a date's misfit, if none of it was seen on a clear date.
-_HIDDEN_VARIANCE, _DATE_WEIGHT = 8.0, 0.1
+_HIDDEN_VARIANCE, _DATE_WEIGHT = 20.0, 0.1
 # A date's effect is expected to be so many times the usual one more, if it is all cloud.
 _CLOUDY_EFFECT = 10.0
 # No date is trusted more than this share of the usual effect says.
@@ -33,7 +33,7 @@ _MOST_CLEAR_EFFECT = 4.0
 _FIRST_SPEED = 0.2
 # The weights of the priors, in degrees of freedom: on the size of all terms or of all effects
 # together, on one term, on one date's effect at the finest scale and at others, and on one speed.
-_SIZE_PRIOR, _TERM_PRIOR, _EFFECT_PRIORS, _SPEED_PRIOR = 0.3, 1.0, (1.0, 2.0), 0.1
+_SIZE_PRIOR, _TERM_PRIOR, _EFFECT_PRIORS, _SPEED_PRIOR = 0.3, 1.0, (1.0, 4.0), 0.3
 # Each term starts a scale with this share of the mean term, so that one which died out may return.
 _REVIVAL = 0.01
 # A quiet series is scaled up as if it had this share of the mean power more.
@@ -83,7 +83,9 @@ class ScaleModel:
 
     def clear_effects(self, dates: Dates) -> Array:
         """Return each band's variance for the effect of a clear date that has not been seen."""
-        return self.effects * np.minimum(self.date_effects, _MOST_CLEAR_EFFECT)[dates.clearer].mean()
+        return (
+            self.effects * np.minimum(self.date_effects, _MOST_CLEAR_EFFECT)[dates.clearer].mean()
+        )
 
 
 class _Sample(NamedTuple):

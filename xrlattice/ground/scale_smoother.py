@@ -60,7 +60,9 @@ class ScaleSmoother:
 
     def _own_effects(self, band: int) -> Array:
         # Ground that changes much has larger effects too, as shadows and shifts follow contrast.
-        return np.asarray(self.effects * (np.sqrt(self.sizes) * np.float32(self.model.effects[band])))
+        return np.asarray(
+            self.effects * (np.sqrt(self.sizes) * np.float32(self.model.effects[band]))
+        )
 
     def _series(self, band: int, values: Array | float, times: Times | None = None) -> Series:
         dates, misfits = self.dates, self.sizes * np.float32(self.model.misfits[band])
@@ -96,7 +98,9 @@ class ScaleSmoother:
             left_out[0, :, band] = found.spike_scores[clearer] / (information + np.float32(1e-20))
             rest = 1 - variances * series.given[1, clearer]
             left_out[1, :, band] = variances / np.maximum(rest, np.float32(1e-6))
-        sizes = (nearby(squares) / bands + _SIZE_PRIOR) / (nearby(weights.sum(axis=0)) + _SIZE_PRIOR)
+        sizes = (nearby(squares) / bands + _SIZE_PRIOR) / (
+            nearby(weights.sum(axis=0)) + _SIZE_PRIOR
+        )
         (of_effects, of_speeds) = (nearby(own) / bands for own in (of_effects, of_speeds))
         effects = (of_effects[0] / np.sqrt(sizes) + _EFFECT_PRIOR) / (of_effects[1] + _EFFECT_PRIOR)
         speeds = (of_speeds[0] / sizes + _SPEED_PRIOR) / (of_speeds[1] + _SPEED_PRIOR)
@@ -111,8 +115,16 @@ class ScaleSmoother:
         """The variance of a clear date's own effect, over (band, *cells)."""
         return np.asarray(self.scales.along(self.model.clear_effects(self.dates)) * self.sizes**0.5)
 
-    def posterior(self, values: Array, times: Times) -> Array:
-        """Return the ground's means and variances, over (2, time, band, *cells)."""
+    def posterior(self, values: Array | None, times: Times) -> Array:
+        """Return the ground's means and variances, over (2, time, band, *cells).
+
+        The variances do not depend on the values, which may then be left out.
+        """
+        values = (
+            np.zeros((1, len(self.model.terms), *[1] * self.sizes.ndim))
+            if values is None
+            else values
+        )
         found = [
             times.space.posterior(terms, self._series(band, values[:, band], times))
             for band, terms in enumerate(self.model.terms)

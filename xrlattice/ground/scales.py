@@ -69,13 +69,19 @@ class Scales:
         sizes = halved(np.ones(fields.shape[-self.ndim :], np.float32), self.ndim)
         return np.asarray(halved(fields, self.ndim) / sizes)
 
-    def joined(self, parts: Sequence[Array]) -> Array:
-        """Add up the scales on the finest cells. This undoes `split`."""
-        total = parts[-1]
-        for scale in reversed(range(len(parts) - 1)):
-            total = self.enlarged(total, scale)
-            total += parts[scale]
+    def joined(self, parts: Sequence[Array], first: int = 0) -> Array:
+        """Add up the scales from the `first` on, on its cells. This undoes `split`."""
+        total = parts[-1].copy()
+        for k in reversed(range(len(parts) - 1)):
+            total = self.enlarged(total, first + k)
+            total += parts[k]
         return total
+
+    def on_finest(self, fields: Array, scale: int) -> Array:
+        """Interpolate fields from the cells of a `scale` to those of the lattice."""
+        for finer in reversed(range(scale)):
+            fields = self.enlarged(fields, finer)
+        return fields
 
     def nearby_sums(self, fields: Array) -> Array:
         """Sum each cell with those that touch it. This works on the cells of any scale."""

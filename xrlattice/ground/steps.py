@@ -66,7 +66,8 @@ class StepModel:
         before = _filtered(flat, noises, lags, levels).before
         after = _filtered((flat - levels[..., None])[::-1], noises[::-1], _reversed(lags)).after
         spreads = deviations_about_median(after[::-1] - before + 0 * flat)
-        return cls(usual, noises, levels, np.fmax(spreads, _LEAST_NOISE))
+        each = usual, noises, levels, np.fmax(spreads, _LEAST_NOISE)
+        return cls(*(own.astype(float) for own in each))
 
     def of_dates(self, places: Array) -> StepModel:
         """Return it for the dates at these places."""
@@ -148,8 +149,12 @@ class Steps:
         means = local_mean(changes)
         squares = (means**2).sum(axis=1)
         scores = np.sqrt(((means / scales.along(model.spreads)) ** 2).mean(axis=1))
-        rivals = np.maximum(_previous(squares, seen, 0), _previous(squares[::-1], seen[::-1], 0)[::-1])
-        found = np.nonzero((scores > _DOUBTFUL_SCORES[0]) & (squares > _PEAK_SHARES[0] * (squares + rivals)))
+        rivals = np.maximum(
+            _previous(squares, seen, 0), _previous(squares[::-1], seen[::-1], 0)[::-1]
+        )
+        found = np.nonzero(
+            (scores > _DOUBTFUL_SCORES[0]) & (squares > _PEAK_SHARES[0] * (squares + rivals))
+        )
         places, in_bands = found[0], (found[0], slice(None), *found[1:])
         squares, scores, means = squares[found], scores[found], means[in_bands]
         weights = ramp(squares / (squares + rivals[found]), *_PEAK_SHARES)

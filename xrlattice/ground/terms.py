@@ -22,7 +22,7 @@ _WALK_STEPS = 40.0
 # A cycle is a term if the dates span so many, and a harmonic if it holds so many steps.
 _LEAST_CYCLES, _LEAST_STEPS_PER_CYCLE = 1.37, 3.0
 # A cycle has so many harmonics, and its shape lasts for about so many turns.
-_HARMONICS, _LASTING_CYCLES = 2, 30.0
+_HARMONICS, _LASTING_CYCLES = 3, 30.0
 # The first three terms share a block, and the harmonics follow the last.
 CONSTANT, WALK, ROUGH, SMOOTH = range(4)
 _NO_MOMENTS, _NO_DRAWS = np.zeros((0, 1, 1, 2, 2)), np.zeros(0, np.float32)
@@ -71,13 +71,17 @@ class Terms:
         """Return the state-space form on these increasing times."""
         lags = np.diff(times, prepend=times[0]) / self.step
         zero, one, rough = 0 * lags, 0 * lags + 1, np.exp(-lags / _ROUGH_RANGE)
-        blocks: list[Any] = [[[one, rough - 1], [zero, rough]]]  # of the sum, and of the rough term alone
+        blocks: list[Any] = [
+            [[one, rough - 1], [zero, rough]]
+        ]  # of the sum, and of the rough term alone
         x = 3**0.5 * lags / _SMOOTH_RANGE  # Matérn 3/2, of a value and its scaled slope
         blocks.append(np.exp(-x) * np.array([[1 + x, x], [-x, 1 - x]]))
         for period in self.periods:
             turns = lags * self.step / period
             cosine, sine = np.cos(2 * np.pi * turns), np.sin(2 * np.pi * turns)
-            blocks.append(np.exp(-turns / _LASTING_CYCLES) * np.array([[cosine, sine], [-sine, cosine]]))
+            blocks.append(
+                np.exp(-turns / _LASTING_CYCLES) * np.array([[cosine, sine], [-sine, cosine]])
+            )
         transitions = np.ascontiguousarray(np.moveaxis(blocks, -1, 0))
         transitions[0] = 0
         innovations = np.zeros((self.count, *transitions.shape))

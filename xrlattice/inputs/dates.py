@@ -15,10 +15,10 @@ import xarray as xr
 from xrlattice.core.exceptions import warn
 from xrlattice.core.resources import require_memory
 from xrlattice.core.types import Array
+from xrlattice.ground.moments import longer_step, moment_length
 from xrlattice.inputs.joint import JointRaster
 from xrlattice.inputs.times import at_positions, nearest, time_coordinate
 from xrlattice.inputs.variables import decoded
-from xrlattice.joint_fitting.twins import longer_step, moment_of
 from xrlattice.raster.grid import numeric
 from xrlattice.raster.read import Layer, read_raster
 
@@ -85,6 +85,12 @@ def own_dates(stack: JointRaster) -> Dates:
     return Dates(stack.dims[0], coordinate.name, index, list(np.arange(len(index))[:, None]))
 
 
+def date_names(stack: JointRaster) -> tuple[str, ...]:
+    """Return the text of each stored date, for messages."""
+    labels = own_dates(stack).labels if stack.over_time else ()
+    return tuple(str(own).removesuffix(" 00:00:00") for own in labels)
+
+
 def _days(index: pd.Index) -> Array:
     return np.asarray(numeric(xr.DataArray(index, dims="time")))
 
@@ -100,7 +106,7 @@ def _passes(index: pd.Index, wanted: pd.Index) -> Array:
     found = nearest(known, days)
     same = known[found] == days
     if isinstance(index, pd.DatetimeIndex | xr.CFTimeIndex):
-        same = np.abs(known[found] - days) <= moment_of(known)
+        same = np.abs(known[found] - days) <= moment_length(known)
         if longer_step(known) >= _DAILY:
             ours, theirs = (np.array(own.strftime("%Y%m%d"), float) for own in (index, wanted))
             on_day = nearest(ours, theirs)

@@ -21,6 +21,9 @@ from xrlattice.raster.read import Layer, Raster, read_raster
 
 Joint = Hashable | Sequence[Hashable] | None
 
+# With fewer dates, any difference between them could be a lasting change.
+_LEAST_DATES = 3
+
 
 def is_joint(joint: Joint) -> bool:
     return joint is not None and joint is not False
@@ -125,6 +128,21 @@ def read_joint(data: xr.DataArray, joint: Joint, dims: Dims, boundary: Boundary)
         raise ValueError(f"joint={joint!r} leaves no dim for the lattice. Name fewer.")
     layer = data.isel(dict.fromkeys(names, slice(1))).squeeze(names) if data.size else data
     return JointRaster.of(read_raster(data, lattice_dims(layer, dims), boundary), names)
+
+
+def require_series(stack: JointRaster) -> None:
+    """Refuse to denoise a stack in which the ground cannot be told from a date's own effect."""
+    times = stack.order.layout.times
+    if times is None:
+        raise ValueError(
+            f"denoise=True with joint= needs dates, and the joint dims {stack.dims} have none. "
+            "Name the time dim in joint=, or leave joint= out to denoise each slice alone."
+        )
+    if (count := len(np.unique(times))) < _LEAST_DATES:
+        raise ValueError(
+            f"denoise=True with joint= needs at least {_LEAST_DATES} dates to tell the ground from "
+            f"what one date saw, and the data has {count}. Pass more dates, or leave denoise= out."
+        )
 
 
 def refuse(**given: Any) -> None:

@@ -23,6 +23,7 @@ class PeriodModel:
 
     The `spectrum` is that of the data less its `means`, over its `scales`. A layer's mean is free
     wherever it has an observed cell. Elsewhere it is uncertain by the `mean_covariance`, in scales.
+    `overlaps` has the number of pixels that each pair of layers shared. Formats 2 and 3 lack it.
     """
 
     layers: Array
@@ -32,6 +33,7 @@ class PeriodModel:
     mean_covariance: Array
     spectrum: CrossSpectrum
     calibration: Calibration = UNCALIBRATED
+    overlaps: Array | None = None
 
     @property
     def is_outdated(self) -> bool:
@@ -40,7 +42,7 @@ class PeriodModel:
 
     @property
     def dated(self) -> Array:
-        """The layers that were placed by their dates, as they had too few cells to learn from."""
+        """The layers that a fit of format 2 or 3 placed by their dates, as they had few cells."""
         return np.asarray(np.diag(self.mean_covariance) > _ROUNDING)
 
     def of_members(self, members: Array) -> PeriodModel:
@@ -53,6 +55,7 @@ class PeriodModel:
             self.mean_covariance[np.ix_(members, members)],
             self.spectrum.of_layers(members),
             self.calibration,
+            None if self.overlaps is None else self.overlaps[np.ix_(members, members)],
         )
 
     def renumbered(self, numbers: Array) -> PeriodModel:

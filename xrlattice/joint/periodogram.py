@@ -127,14 +127,6 @@ def _prewhitened(spectrum: CrossSpectrum, fields: Array, weights: Array, torus: 
     return waves
 
 
-def sample_covariances(
-    spectrum: CrossSpectrum, fields: Array, weights: Array, torus: Torus
-) -> Array:
-    """Those of the rings, with next to no shrinkage. They serve a model with few parameters."""
-    sums, counts = _ring_sums(_prewhitened(spectrum, fields, weights, torus), torus)
-    return (sums + spectrum.covariances) / (counts + 1)[:, None, None]
-
-
 def with_motion(
     spectrum: CrossSpectrum, fields: Array, weights: Array, layout: Layout, torus: Torus
 ) -> CrossSpectrum:

@@ -45,6 +45,15 @@ def step_count(shape: Sequence[int]) -> int:
     return max(math.ceil(math.log2(max(shape) / _TOP_SIDE)), 0) + 1
 
 
+def block_sums(values: Array, stride: int) -> tuple[Array, Array]:
+    """Return the sums of the values, and their counts, as shares of blocks of this side."""
+    ndim, observed = values.ndim - 1, ~np.isnan(values)
+    sums = [np.where(observed, values, 0), observed.astype(np.float32), np.ones(values.shape[1:])]
+    for _ in range(stride.bit_length() - 1):
+        sums = [halved(each, ndim) for each in sums]
+    return sums[0] / sums[2], sums[1] / sums[2]
+
+
 def block_means(sums: Array, shares: Array, density: Array | None = None) -> tuple[Array, Array]:
     """From the means of values and of weights over blocks; and each layer's density of data."""
     if density is None:

@@ -18,9 +18,6 @@ from xrlattice.joint.model import UNCALIBRATED, PeriodModel
 from xrlattice.joint.prediction import Budget, StackKriging
 from xrlattice.joint.solver import Cokriging, Gaps
 from xrlattice.joint.torus import Torus, ring_count
-from xrlattice.joint_fitting import twins
-from xrlattice.joint_fitting.new_dates import with_new_dates
-from xrlattice.joint_fitting.orbits import Orbits
 from xrlattice.observations.mean import require_moderate
 from xrlattice.scoring.calibration import Calibration
 from xrlattice.scoring.holdout import like_gaps, seen_elsewhere
@@ -88,14 +85,12 @@ class _Learner:
         self._values, self._layout, self._wraps = values, layout, wraps
         self._torus = torus = Torus(values.shape[1:], wraps, ring_count(values.shape[1:]))
         self._centres = values.mean(torus.axes, where=kept)
-        # The dates of a variable share a scale, so that they can be interpolated in time.
+        # The dates of a variable share a scale, so that their covariances can be compared.
         variances, members = (
             values.var(torus.axes, where=kept),
             np.equal.outer(*[layout.variables] * 2),
         )
         self._scales = np.sqrt(members @ variances / members.sum(axis=1))
-        self.shares = np.mean(~np.isnan(values), torus.axes)
-        self._orbits = Orbits(~np.isnan(values), layout, LEAST_CELLS)
         self._random = np.random.default_rng(0)
         self._spectrum = periodogram.flat_spectrum(
             len(values), ring_count(torus.window), torus.ndim
@@ -120,7 +115,6 @@ class _Learner:
             moving = periodogram.with_motion(self._spectrum, fields, weights, layout, torus)
             if moving is not self._spectrum:
                 self._spectrum = periodogram.updated(moving, fields, weights, layout, torus)
-            self._spectrum = self._orbits.related(self._spectrum)
         else:
             fields = np.where(observed, data, self._fields)
         spectrum, settled = TorusSpectrum(self._spectrum, torus), False
@@ -130,7 +124,6 @@ class _Learner:
                 solver = Cokriging(spectrum, gaps, _SCALES)
                 fields = fields + solver.step(fields, effort.iterations, noise)
                 self._spectrum = periodogram.updated(self._spectrum, fields, weights, layout, torus)
-                self._spectrum = self._orbits.related(self._spectrum)
                 before, spectrum = spectrum, TorusSpectrum(self._spectrum, torus)
                 settled = spectrum.divergence(before) < effort.settled
             advance()
@@ -148,11 +141,6 @@ class _Learner:
             np.arange(count), np.ones(count, bool), means, self._scales, np.zeros((count, count)),
             self._spectrum,
         )  # fmt: skip
-
-    def sample_covariances(self) -> Array:
-        assert self._fields is not None
-        weights = self._torus.placed(~np.isnan(self._values)).mean(axis=0)
-        return periodogram.sample_covariances(self._spectrum, self._fields, weights, self._torus)
 
 
 def _hidden(values: Array, layout: Layout) -> Array:
@@ -199,13 +187,7 @@ def fit_period(
     effort: Effort,
     advance: Callable[[], object],
 ) -> PeriodModel:
-    """The model of every layer that can have one. Calibrating leaves the spectrum as it is."""
-    firsts = twins.firsts_of(values, layout, LEAST_CELLS)
-    distinct = firsts == np.arange(len(firsts))
-    if not distinct.all():
-        merged, informative = twins.merged(values, informative, firsts)
-        model = fit_period(merged, layout.of_layers(distinct), informative, wraps, effort, advance)
-        return twins.parted(model, layout, firsts)
+    """The model of the `informative` layers. Calibrating leaves the spectrum as it is."""
     values = values if informative.all() else values[informative]
     learnt, observed = layout.of_layers(informative), ~np.isnan(values)
     hidden, calibration = _hidden(values, learnt), UNCALIBRATED
@@ -214,5 +196,10 @@ def fit_period(
     if effort.calibrates:
         calibration = _calibration(values, hidden, learnt, learner.model, wraps, effort)
     learner.learn(observed, effort.rounds[1], effort, advance)
-    model = dataclasses.replace(learner.model, calibration=calibration)
-    return with_new_dates(model, layout, informative, learner.shares, learner.sample_covariances)
+    cells = observed.reshape(len(observed), -1).astype(np.float32)
+    return dataclasses.replace(
+        learner.model,
+        layers=np.flatnonzero(informative),
+        calibration=calibration,
+        overlaps=(cells @ cells.T).astype(float),
+    )

@@ -55,9 +55,11 @@ class Stack:
         cells = int(
             np.count_nonzero(~np.isnan(self.values[: self.layout.is_data.sum()]).all(axis=0))
         )
-        varying = np.isnan(self.constants)
         periods = self.layout.periods(self._informative, cells)
-        return [(np.flatnonzero(layers & varying), owned) for layers, owned in periods]
+        return [
+            (np.flatnonzero(own & self._informative), owned & self._informative)
+            for own, owned in periods
+        ]
 
     def steps(self, effort: Effort) -> int:
         """How often `models` and `systems` call `advance`."""

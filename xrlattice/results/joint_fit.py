@@ -15,6 +15,7 @@ from xrlattice.observations.transform import Transform
 from xrlattice.plots import labelled
 from xrlattice.raster import label
 from xrlattice.results import saved
+from xrlattice.results.ground_table import grounds_of
 from xrlattice.results.joint_table import covariates_of, periods_of
 from xrlattice.results.summary import Report, Text, as_html, as_text
 
@@ -35,6 +36,7 @@ class JointFit:
 
     def __init__(self, table: xr.Dataset) -> None:
         self._table, self._periods = table, periods_of(table)
+        self._grounds = grounds_of(table)
         self._lattice_dims, self._separate_dims, self._joint_dims, self._cell_size = (
             tuple(json.loads(table.attrs[name]))
             for name in ("lattice_dims", "separate_dims", "joint_dims", "cell_size")
@@ -75,7 +77,7 @@ class JointFit:
         """The correlation of each pair of layers, over (`wavelength`, `layer`, `layer_other`).
 
         Stack dims that were kept separate come first. It is NaN for a layer with no model, such as
-        a constant one, and between dates too far apart to be modelled together.
+        a constant or an empty one, and between dates too far apart to be modelled together.
         """
         rings, count = self._table.sizes["ring"], self._layer_count
         separate = self._n_used.isel(dict.fromkeys(self._joint_dims, 0), drop=True)

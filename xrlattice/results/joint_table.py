@@ -15,10 +15,12 @@ import pandas as pd
 import xarray as xr
 
 from xrlattice.core.types import Array
+from xrlattice.ground.model import GroundModel
 from xrlattice.inputs.joint import JointRaster
 from xrlattice.joint.cross_spectrum import KNOTS, CrossSpectrum
 from xrlattice.joint.model import PeriodModel
 from xrlattice.results import saved
+from xrlattice.results.ground_table import ground_variables
 from xrlattice.scoring.calibration import Calibration
 
 _PAIRS = ("member", "member_other")
@@ -34,6 +36,7 @@ _DIMS = {
     "calibration": ("coefficient",),
     "feature_ranges": ("feature", "end"),
     "n_hidden": (),
+    "overlaps": _PAIRS,
 }
 
 
@@ -42,6 +45,7 @@ def _arrays(model: PeriodModel) -> list[Any]:
     return [
         model.layers, model.owned.astype(int), model.means, model.scales, model.mean_covariance,
         spectrum.log_envelope.ravel(), spectrum.covariances, spectrum.shifts, *model.calibration,
+        model.overlaps,
     ]  # fmt: skip
 
 
@@ -62,9 +66,12 @@ def labels_of(data: xr.DataArray, dim: Hashable) -> Array:
 
 
 def table_of(
-    stack: JointRaster, periods: Sequence[Sequence[PeriodModel]], n_used: Array
+    stack: JointRaster,
+    periods: Sequence[Sequence[PeriodModel]],
+    grounds: Sequence[Sequence[GroundModel]],
+    n_used: Array,
 ) -> xr.Dataset:
-    """For each separate stack its periods, and the cells of each layer, in the layout's order."""
+    """For each separate stack its models, and the cells of each layer, in the layout's order."""
     source, grid, stored = stack.raster.source, stack.raster.grid, stack.order.stored
     numbers = np.append(stored, np.arange(len(stored), stack.order.count))
     dims = [*stack.separate_dims, *stack.dims]
@@ -74,6 +81,7 @@ def table_of(
         for (name, own), column in zip(_DIMS.items(), columns, strict=True)
     }
     variables["stack"] = ("period", np.repeat(np.arange(len(periods)), list(map(len, periods))))
+    variables |= ground_variables(grounds)
     counts = n_used[:, np.argsort(stored)].reshape(stack.raster.stack_shape)
     # Dims are numbered, as the user's names could be any of ours.
     variables["n_used"] = ([f"dim_{k}" for k in range(len(dims))], counts)
@@ -100,11 +108,14 @@ def periods_of(table: xr.Dataset) -> list[tuple[int, PeriodModel]]:
     joint = len(json.loads(table.attrs["joint_dims"]))
     count = np.prod(table["n_used"].shape[table["n_used"].ndim - joint :])
     count += sum(map(np.prod, covariates_of(table).values()))
-    columns = [table[name].transpose("period", *own).values for name, own in _DIMS.items()]
+    has_overlaps = table.attrs["xrlattice_format"] > 3
+    dims = {name: own for name, own in _DIMS.items() if has_overlaps or name != "overlaps"}
+    columns = [table[name].transpose("period", *own).values for name, own in dims.items()]
     found = []
     for stack, *row in zip(table["stack"].values, *columns, strict=True):
         layers, owned, means, scales, of_means, envelope, covariances, shifts, *calibration = row
         n = np.count_nonzero(layers >= 0)
+        overlaps = calibration.pop()[:n, :n] if has_overlaps else None
         if any(np.isnan(array).any() for array in row) or layers.max() >= count:
             raise ValueError("its models have missing values, or do not match its layers")
         spectrum = CrossSpectrum(
@@ -116,7 +127,7 @@ def periods_of(table: xr.Dataset) -> list[tuple[int, PeriodModel]]:
             raise ValueError("its calibration is not whole")
         model = PeriodModel(
             layers[:n].astype(int), owned[:n] > 0, means[:n], scales[:n], of_means[:n, :n],
-            spectrum, Calibration(*calibration),
+            spectrum, Calibration(*calibration), overlaps,
         )  # fmt: skip
         found.append((int(stack), model))
     return found

@@ -17,7 +17,7 @@ from xrlattice.families.serialise import from_tree, to_tree
 from xrlattice.observations.transform import IDENTITY
 
 # See "Changing the saved form" in docs/architecture.md.
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 _VERSION_ATTR = "xrlattice_format"
 
 

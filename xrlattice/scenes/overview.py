@@ -95,23 +95,27 @@ def solve_overview(
 ) -> Overview:
     """From the means of the `fine` model's layers over blocks of this `stride`."""
     steps, ndim = stride.bit_length() - 1, len(wraps)
+    coarse = None
+    with contextlib.suppress(DataError):
+        informative = estimate.informative_layers(values, layout)
+        coarse = estimate.fit_period(values, layout, informative, wraps, effort, lambda: None)
+        # A layer with too few blocks is left to the ground.
+        fine, values = fine.of_members(coarse.layers), values[coarse.layers]
     means, scales = (each.reshape(-1, *[1] * ndim) for each in (fine.means, fine.scales))
     # Where the overview has no model, only a layer's mean is known.
     fields = np.zeros((3 if effort.calibrates else 1, *values.shape), np.float32)
     fields[0], fields[1:], model = np.nan_to_num((values - means) / scales), np.isnan(values), fine
-    with contextlib.suppress(DataError):
-        informative = estimate.informative_layers(values, layout)
-        coarse = estimate.fit_period(values, layout, informative, wraps, effort, lambda: None)
-        own, variables = coarse.layers, layout.variables[coarse.layers]
-        system = StackKriging(
-            values[own], variables, coarse, wraps, DEFAULT_TOLERANCE, effort.budget
-        )
-        fields[0, own] = (system.prediction - means[own]) / scales[own]
+    if coarse is not None:
+        variables = layout.variables[coarse.layers]
+        system = StackKriging(values, variables, coarse, wraps, DEFAULT_TOLERANCE, effort.budget)
+        fields[0] = (system.prediction - means) / scales
         if effort.calibrates:
-            fields[1, own] = (system.std_errors / scales[own]) ** 2
-            fields[2, own] = fields[1, own] * system.share_broader_than(region_side / stride)
-        if len(own) == len(values):
-            model = dataclasses.replace(fine, spectrum=_spliced(fine, coarse, steps))
+            fields[1] = (system.std_errors / scales) ** 2
+            fields[2] = fields[1] * system.share_broader_than(region_side / stride)
+        overlaps = coarse.overlaps
+        if overlaps is not None and fine.overlaps is not None:
+            overlaps = np.maximum(overlaps, fine.overlaps)
+        model = dataclasses.replace(fine, spectrum=_spliced(fine, coarse, steps), overlaps=overlaps)
     for axis, wrap in enumerate(wraps, 2):
         border = [(int(k == axis),) * 2 for k in range(fields.ndim)]
         fields = np.pad(fields, border, "wrap") if wrap else np.pad(fields, border, "edge")

@@ -11,7 +11,6 @@ from collections.abc import Sequence
 import numpy as np
 
 from xrlattice.joint.layout import MOST_LAYERS, Layout
-from xrlattice.joint_fitting.new_dates import MATRIX_BYTES
 
 # The cells of a stack that is one window, over the layers of a period and over all of them.
 _WHOLE_CELLS = (2_500_000, 9_600_000)
@@ -25,6 +24,8 @@ _OVERVIEW_SHARE, _OVERVIEW_CELLS = 1 / 200, 400_000
 _LEAST_STRIDE, _MOST_STRIDE = 4, 32
 # Measured peaks for each cell of a window: of a period, and of all the layers for each output.
 _PERIOD_BYTES, _OUTPUT_BYTES = 220, 24
+# For each pair of a period's layers: about five matrices for each of twenty shells of frequencies.
+_MATRIX_BYTES = 800
 
 
 def _pixels(layers: int, cells: tuple[int, int]) -> float:
@@ -64,5 +65,5 @@ def window_bytes(pixels: int, layout: Layout, rows: int) -> float:
     layers, period = len(layout.dates), layout.most_in_period
     return (
         pixels * (_PERIOD_BYTES * period + _OUTPUT_BYTES * (rows + 1) * layers)
-        + MATRIX_BYTES * period**2
+        + _MATRIX_BYTES * period**2
     )

@@ -1,6 +1,6 @@
-"""Which observed cells of a time series not to trust: hazy rims, missed clouds and hazy dates.
+"""Which observed cells of a time series not to trust: hazy rims and missed clouds.
 
-`ground` predicts each cell from the other dates of its pixel, and scores what is left. `evidence`
+`reference` predicts each cell from the other dates of its pixel, and scores the rest. `evidence`
 learns from a sample what such scores are like in this scene, beside gaps and away from them.
 `slopes` tells it how they rise toward each date's gaps. `screen` then marks the cells of any
 window. `nearby` has the distances and means over boxes that they use. `rim_copies` gives the rims

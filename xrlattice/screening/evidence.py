@@ -15,8 +15,8 @@ from xrlattice.core.types import Array
 from xrlattice.joint.layout import Layout
 from xrlattice.observations.distances import distances_to
 from xrlattice.observations.mean import require_moderate
-from xrlattice.screening.ground import NORMAL_MEDIAN, Ground, along_dates, quantile, quantiles
 from xrlattice.screening.nearby import distances_from_clouds, observed_cells
+from xrlattice.screening.reference import Reference, along_dates, quantile, quantiles
 from xrlattice.screening.screen import (
     PATCH_SCORE,
     RIM,
@@ -58,10 +58,6 @@ _GAUSSIAN_POINT = 2.5
 # A date is mostly cloud if under this share is observed. It is then judged as in a spoilt scene if
 # what is left is so many times as rough as the dates around it.
 _CLOUDY_SHARE, _CLOUDY_ROUGHNESS = 0.5, 4.0
-# In usual changes of level: the change that marks a date as hazy if it is mostly cloud, or else.
-_CLOUDY_LEVEL_LIMITS, _CLEAR_LEVEL_LIMIT = (6.0, 3.0), 5.0
-# A date's level is compared with the median of so many clearer dates on each side.
-_NEIGHBOURS = 2
 
 
 def _sensors(values: Array) -> list[Array]:
@@ -92,41 +88,16 @@ def _date_doubts(slopes: RimSlopes, scores: Array) -> Array:
     )
 
 
-def _level_changes(ground: Ground, clearer: Array) -> tuple[Array, float]:
-    """Each date's level less that of the `clearer` ones around it, and the usual size of that."""
-    levels, changes = ground.levels, np.zeros(len(ground.levels))
-    others = np.flatnonzero(clearer & ~np.isnan(levels))
-    if len(others) < _LEAST_DATES:
-        return changes, 1.0
-    for date in np.flatnonzero(~np.isnan(levels)):
-        sides = [
-            levels[others[others < date][-_NEIGHBOURS:]],
-            levels[others[others > date][:_NEIGHBOURS]],
-        ]
-        changes[date] = levels[date] - np.median(np.concatenate(sides))
-    usual = np.median(np.abs(changes[others])) / NORMAL_MEDIAN
-    return changes, math.hypot(usual, np.nanmedian(ground.noises))
-
-
-def _hazes(grounds: list[Ground], shares: Array, limits: Array) -> Array:
-    """Over (date, variable), from the share of each date that is observed."""
-    clearer = shares >= min(_CLOUDY_SHARE, np.median(shares[shares > 0]))
-    changes, usual = zip(*(_level_changes(ground, clearer) for ground in grounds), strict=True)
-    # One band is enough: haze shows most in the blue, and shadow in the infrared.
-    sizes = np.abs(np.transpose(changes) / usual).max(axis=1)
-    return np.where((sizes > limits)[:, None], np.transpose(changes), 0)
-
-
 def _learn_sensor(values: Array, variables: Array) -> SensorScreen | None:
     distances, observed = distances_from_clouds(values), observed_cells(values)
     depths = np.fmin(_INNER_DEPTH, quantiles(distances, observed, 1 - _INNER_SHARE) - 0.01)
     inner = observed & (distances > along_dates(depths, distances))
     slopes = RimSlopes(observed, distances)
-    learnt = {v: Ground.learn(values[:, k], inner, slopes) for k, v in enumerate(variables)}
+    learnt = {v: Reference.learn(values[:, k], inner, slopes) for k, v in enumerate(variables)}
     kept = {variable: found for variable, found in learnt.items() if found is not None}
     if not kept:
         return None
-    grounds = [ground for ground, _, _ in kept.values()]
+    references = [reference for reference, _, _ in kept.values()]
     scores, plain_scores = np.array([own for _, *own in kept.values()]).swapaxes(0, 1)
     squares = mean_square(scores)
     inner, rims = (own & ~np.isnan(squares) for own in (inner, distances <= RIM))
@@ -156,7 +127,7 @@ def _learn_sensor(values: Array, variables: Array) -> SensorScreen | None:
         np.interp(share, _PLAIN_SHARES, (0, 1)),
     )
     shares = observed.sum(axes) / observed.any(axis=0).sum()
-    roughness = np.nan_to_num(np.sqrt(mean_square(np.array([g.roughness for g in grounds]))))
+    roughness = np.nan_to_num(np.sqrt(mean_square(np.array([r.roughness for r in references]))))
     cloudy, rough = shares < _CLOUDY_SHARE, roughness > _CLOUDY_ROUGHNESS
     of_dates = np.where(scored, _date_doubts(slopes, plain_scores), 1)
     doubts = np.where(cloudy & rough, 1, doubt * of_dates)
@@ -166,21 +137,16 @@ def _learn_sensor(values: Array, variables: Array) -> SensorScreen | None:
 
     # In a clean scene, a date that is rough all over has weather and not cloud.
     weather = (np.maximum(roughness, 1) * smoothness) ** (1 - doubts)
-    of_clear = (
-        np.where(rough, _CLOUDY_LEVEL_LIMITS[1], _CLEAR_LEVEL_LIMIT) if doubt > 0.5 else np.inf
-    )
     return SensorScreen(
         variables=np.array(list(kept)),
-        grounds=grounds,
+        references=references,
         depths=depths,
         usual=usual,
         of_rims=of_rims,
         rim_limits=usual + between((plain, _RIM_LIMITS[1])) + 2 * np.log(weather),
         patch_limits=weather
         * np.maximum(between(_PATCH_LIMITS), between(_PATCH_MULTIPLES) * point),
-        hazes=_hazes(grounds, shares, np.where(cloudy, between(_CLOUDY_LEVEL_LIMITS), of_clear)),
-        doubtful=doubts > 0.5,
-        spoilt=bool(doubt > 0.5),
+        doubt=float(doubt),
     )
 
 

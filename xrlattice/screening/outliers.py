@@ -11,6 +11,7 @@ from collections.abc import Callable
 import numpy as np
 import scipy
 
+from xrlattice.core.robust import NORMAL_MEDIAN
 from xrlattice.core.types import Array
 from xrlattice.joint.prediction import StackKriging
 from xrlattice.joint.variance import Variances
@@ -22,8 +23,6 @@ _ROUNDS = 3
 _RIM = 2
 # A patch extends as far as it stays above this share of the threshold.
 _FRINGE = 0.4
-# The median absolute deviation of a unit normal variable.
-_NORMAL_DEVIATION = 0.6745
 # A layer keeps at least this share of its cells, by which the others are judged.
 _KEPT_SHARE = 0.5
 
@@ -35,7 +34,7 @@ def _from_other_dates(system: StackKriging, dates: Array) -> Array:
     rest = spectrum.filtered(system.completed, own @ spectrum.precisions, np.ones(()))
     rest = np.where(system.observed[system.seen], torus.cropped(rest), np.nan)
     rest = np.abs(rest - np.nanmedian(rest, torus.axes, keepdims=True))
-    spread = np.nanmedian(rest, torus.axes, keepdims=True) / _NORMAL_DEVIATION
+    spread = np.nanmedian(rest, torus.axes, keepdims=True) / NORMAL_MEDIAN
     return np.nan_to_num(rest / (spread + 1e-12))
 
 

@@ -14,8 +14,8 @@ import numpy as np
 from xrlattice.core.geometry import wrapped
 from xrlattice.core.types import Array
 from xrlattice.observations.distances import FAR, within
-from xrlattice.screening.ground import Ground, along_dates
 from xrlattice.screening.nearby import box_mean, distances_from_clouds, observed_cells
+from xrlattice.screening.reference import Reference, along_dates
 from xrlattice.screening.slopes import FADING
 
 # In cells from a gap: the rim on which haze is measured.
@@ -26,11 +26,7 @@ _RIM_BOXES, _DATE_WEIGHT = (5, 5), 0.1
 _HARMLESS, MOST_WIDTH = 0.5, 10.0
 # The box in which a patch of cloud is looked for, its least score, and its margin at that score.
 _PATCH_BOX, PATCH_SCORE, _PATCH_MARGIN = 3, 4.0, 2.5
-# Cells are left over if under this share of the observed ones in such a box are trusted.
-_LEFT_OVER_BOX, _LEFT_OVER_SHARE = 15, 0.25
-# A part of a hazy date is kept if it has under this share of the date's haze.
-_CLEAR_SHARE = 1 / 3
-REACH = math.ceil(RIM) + sum(_RIM_BOXES) // 2 - 1 + int(MOST_WIDTH) + _LEFT_OVER_BOX // 2
+REACH = math.ceil(RIM) + sum(_RIM_BOXES) // 2 - 1 + int(MOST_WIDTH)
 
 
 def mean_square(scores: Array) -> Array:
@@ -59,21 +55,21 @@ class SensorScreen:
     Arrays are over dates. Cells are inner beyond the `depths`. A cell's misfit is log(1 + its mean
     squared score), which is `usual` on open ground and `of_rims` beside gaps. A rim is distrusted
     where that passes the `rim_limits`, and a patch where its score passes the `patch_limits`.
-    `hazes` also has a dim of variables: what haze adds to the level of a date that is hazy all
-    over, and otherwise 0. On `doubtful` dates the few cells that are left over go too. `spoilt`
-    says that the scene's rims are.
+    The `doubt` rises from 0 to 1 with the evidence that the scene's rims are spoilt.
     """
 
     variables: Array
-    grounds: Sequence[Ground]
+    references: Sequence[Reference]
     depths: Array
     usual: float
     of_rims: Array
     rim_limits: Array
     patch_limits: Array
-    hazes: Array
-    doubtful: Array
-    spoilt: bool
+    doubt: float
+
+    @property
+    def spoilt(self) -> bool:
+        return self.doubt > 0.5
 
     def inner(self, distances: Array) -> Array:
         return np.asarray(distances > along_dates(self.depths, distances))
@@ -93,38 +89,22 @@ class SensorScreen:
             widths[spoilt] = np.maximum(widths[spoilt], margins)
         return bool(widths.max() >= 0) and within(np.minimum(widths, MOST_WIDTH)[None])[0]
 
-    def _under_haze(self, values: Array, inner: Array) -> Array:
-        """Over (hazy date, *lattice). A sample cannot tell that all of a wide scene is hazy."""
-        hazy = np.asarray(self.hazes.any(axis=1))
-        shares = []
-        for k, (ground, hazes) in enumerate(zip(self.grounds, self.hazes[hazy].T, strict=True)):
-            anomalies = ground.anomalies(values[:, k])
-            known = inner & ~np.isnan(anomalies) & (along_dates(~hazy, inner) > 0)
-            pattern = anomalies.sum(axis=0, where=known) / np.maximum(known.sum(axis=0), 1)
-            shares.append((anomalies[hazy] - pattern) * along_dates(hazes, inner))
-        sizes = along_dates((self.hazes[hazy] ** 2).sum(axis=1), inner)
-        seen = observed_cells(np.stack(shares, 1))
-        each = zip(1 + np.nansum(shares, axis=0) / sizes, seen, strict=True)
-        return np.array([box_mean(*own, (_LEFT_OVER_BOX,)) > _CLEAR_SHARE for own in each])
-
     def residuals(self, values: Array, distances: Array) -> Array:
         """The values less what the other dates predict. They are NaN on a date with no model."""
-        each, inner = zip(self.grounds, values.swapaxes(0, 1), strict=True), self.inner(distances)
-        return np.stack([g.scale * g.compared(own, inner).residuals for g, own in each], 1)
+        each, inner = (
+            zip(self.references, values.swapaxes(0, 1), strict=True),
+            self.inner(distances),
+        )
+        return np.stack([r.scale * r.compared(own, inner).residuals for r, own in each], 1)
 
     def distrusted(self, values: Array) -> Array:
         distances, observed = distances_from_clouds(values), observed_cells(values)
         inner = self.inner(distances)
-        each = zip(self.grounds, values.swapaxes(0, 1), strict=True)
-        scores = [ground.compared(own, inner).scores for ground, own in each]
+        each = zip(self.references, values.swapaxes(0, 1), strict=True)
+        scores = [reference.compared(own, inner).scores for reference, own in each]
         found, rims = np.zeros(observed.shape, bool), observed & (distances <= RIM)
         for date, own in enumerate(zip(*scores, strict=True)):
             found[date] = self._around_haze(date, np.array(own), rims[date])
-        if self.hazes.any():
-            found[self.hazes.any(axis=1)] |= self._under_haze(values, inner)
-        for date in np.flatnonzero(self.doubtful).tolist():
-            trusted = box_mean(~found[date], observed[date], (_LEFT_OVER_BOX,))
-            found[date] |= trusted < _LEFT_OVER_SHARE
         return np.asarray(found & observed)
 
 
@@ -134,6 +114,10 @@ class Screen:
 
     dates: int
     sensors: Sequence[SensorScreen]
+
+    @property
+    def doubt(self) -> float:
+        return max((sensor.doubt for sensor in self.sensors), default=0.0)
 
     def by_date(self, values: Array) -> Array:
         return values.reshape(self.dates, -1, *values.shape[1:])

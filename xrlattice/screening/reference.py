@@ -1,4 +1,4 @@
-"""What one variable's other dates say of the ground at each cell, and how far the data is from it.
+"""What one variable's other dates predict at each cell, and how far the data is from that.
 
 Arrays are over (date, *lattice).
 """
@@ -14,6 +14,7 @@ import numpy as np
 import scipy
 
 from xrlattice import compiled
+from xrlattice.core.robust import NORMAL_MEDIAN
 from xrlattice.core.types import Array
 from xrlattice.joint.pixel import PixelModel, learn_pixel_model, spread_pixels
 from xrlattice.joint_fitting.estimate import LEAST_CELLS
@@ -27,8 +28,6 @@ _PIXELS, _ROUNDS = 2000, 5
 _RIDGE = 0.05
 # Cells are tested against a model of the other squares of a checkerboard with this side.
 _SQUARE = 16
-# The median absolute value of a unit normal variable.
-NORMAL_MEDIAN = 0.6745
 # A date may be this much noisier than the median of so many around it. Any more is taken for haze.
 _NOISIER, _NEARBY_DATES = 1.5, 9
 # In standard deviations of the variable. It keeps scores finite where most cells are exact.
@@ -139,7 +138,7 @@ def _scores(residuals: Array, errors: Array, inner: Array, changes: Array) -> Ar
 
 
 @dataclasses.dataclass(frozen=True)
-class Ground:
+class Reference:
     """Only `inner` cells, which lie clear of the gaps, predict others, unless they are spikes.
 
     Apart from `centre` and `scale`, all is in standard deviations of the variable. A `step` is the
@@ -162,7 +161,7 @@ class Ground:
     @classmethod
     def learn(
         cls, values: Array, inner: Array, slopes: RimSlopes
-    ) -> tuple[Ground, Array, Array] | None:
+    ) -> tuple[Reference, Array, Array] | None:
         """With the sample's scores and its plain ones, which no other date can excuse.
 
         It is None if the sample is too small, or does not vary.
@@ -196,19 +195,15 @@ class Ground:
         capped = np.minimum(capped, _NOISIER * usual)
         residuals, errors = scaled - means, errors * along_dates(capped, errors)
         gains = slopes.gains(residuals / errors, (means - along_dates(medians, means)) / errors)
-        ground = cls(
+        reference = cls(
             centre, scale, step, periods, models, levels, capped, noises / usual, gains, medians
         )
-        ground._allow_for_gains(residuals, means)
-        return ground, _scores(residuals, errors, inner, changes), residuals / errors
+        reference._allow_for_gains(residuals, means)
+        return reference, _scores(residuals, errors, inner, changes), residuals / errors
 
     def _allow_for_gains(self, residuals: Array, means: Array) -> None:
         for date in np.flatnonzero(self.gains):
             residuals[date] -= np.float32(self.gains[date]) * (means[date] - self.medians[date])
-
-    def anomalies(self, values: Array) -> Array:
-        """The scaled values less the level of their date."""
-        return ((values - self.centre) / self.scale).astype("f4") - along_dates(self.levels, values)
 
     def compared(self, values: Array, inner: Array) -> Comparison:
         scaled = np.subtract(values, self.centre, out=np.empty(values.shape, np.float32))

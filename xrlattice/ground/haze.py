@@ -1,0 +1,91 @@
+"""How far to replace a date's cells with the ground, as haze lies on all of them.
+
+What only one date saw may be haze, or weather that the user wants. It is taken for haze if it is
+broad, and large beside the effects of clear dates. Less is needed on a date that is mostly cloud,
+and in a scene whose clouds have spoilt rims. A clear date of a clean scene is never replaced.
+"""
+
+from __future__ import annotations
+
+import dataclasses
+from collections.abc import Sequence
+
+import numpy as np
+
+from xrlattice.core.geometry import interpolate_linearly
+from xrlattice.core.robust import ramp
+from xrlattice.core.smoothing import local_mean
+from xrlattice.core.types import Array
+from xrlattice.ground.posterior import Posterior
+from xrlattice.ground.stack import StackGround
+
+# In cells: the smoothing of a date's effect. What is narrower is left to the screen's patches.
+_HAZE_SCALE = 32.0
+# A date is cloudy up to the first of these observed shares, and clear from the second on.
+_CLEAR_SHARES = (0.3, 0.8)
+# In errors of a clear date: the effect that is as likely haze as not, in a clean and a spoilt scene.
+_CLOUDY_LIMITS, _CLEAR_LIMITS = (5.0, 2.5), (np.inf, 5.0)
+# The weight of the ground rises between these multiples of that limit.
+_RISE = (0.6, 1.4)
+# The user is told if a date that shows this share of the scene is replaced.
+_HARDLY_ANY_CLOUD = 0.95
+
+
+@dataclasses.dataclass(frozen=True)
+class Haze:
+    """The `weights` of the ground in the `layers` that have any, on blocks of this `stride`.
+
+    The `clear` layers have hardly any cloud, and are nevertheless mostly replaced.
+    """
+
+    layers: Array
+    weights: Array
+    stride: int
+    clear: Array
+
+    def at(self, positions: Sequence[Array]) -> Array:
+        """Return the weights of the hazy layers at these cells along each dim."""
+        places = [
+            np.clip((own + 0.5) / self.stride - 0.5, 0, size - 1)
+            for own, size in zip(positions, self.weights.shape[1:], strict=True)
+        ]
+        return interpolate_linearly(self.weights, [np.arange(len(self.layers)), *places])
+
+
+def _weights(posterior: Posterior, stride: int, doubt: float) -> Array:
+    """Return them over (time, band, *blocks), from the `doubt` that the scene's rims are clean."""
+    scales, places, cells = posterior.scales, posterior.times.places, posterior.shares[0][:, None]
+    errors = (posterior.values - posterior.means)[places]
+    cells = cells * ~np.isnan(errors)
+    counts = cells.sum(scales.axes, keepdims=True) + np.float32(1e-9)
+    variances = scales.joined(posterior.clear_variances)[places]
+    deviations = np.sqrt((cells * variances).sum(scales.axes, keepdims=True) / counts + 1e-12)
+    scores = np.nan_to_num(errors) / deviations
+    overall = (cells * scores).sum(scales.axes, keepdims=True) / counts
+    broad = local_mean(scores, cells, (_HAZE_SCALE / stride,), scales.wraps, overall)
+    cloudy, clear = (
+        np.interp(doubt, (0, 1), 1 / np.array(own)) for own in (_CLOUDY_LIMITS, _CLEAR_LIMITS)
+    )
+    reciprocals = np.interp(posterior.dates.shares, _CLEAR_SHARES, (cloudy, clear))
+    out = np.zeros(posterior.values.shape, np.float32)
+    # One band is enough: haze shows most in the blue, and shadow in the infrared.
+    out[places] = ramp(np.abs(broad).max(axis=1) * scales.along(reciprocals), *_RISE)[:, None]
+    return out
+
+
+def haze_of(overview: StackGround, stride: int, doubt: float) -> Haze | None:
+    """Find it from the ground of block means. It is None if no date is hazy."""
+    if not overview.modelled.any():
+        return None
+    weights, seen = (
+        overview.in_layers(lambda own: _weights(own, stride, doubt)),
+        ~np.isnan(overview.values),
+    )
+    layers, axes = np.flatnonzero([layer.any() for layer in weights]), overview.scales.axes
+    if not len(layers):
+        return None
+    replaced = ((weights > 0.5) & seen)[layers].sum(axes) / seen[overview.modelled].any(
+        axis=0
+    ).sum()
+    clear = seen[layers].sum(axes) > _HARDLY_ANY_CLOUD * seen[overview.modelled].any(axis=0).sum()
+    return Haze(layers, weights[layers], stride, layers[clear & (replaced > 0.5)])

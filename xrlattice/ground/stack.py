@@ -1,0 +1,153 @@
+"""The ground under all the layers of one window of a stack.
+
+Variables that are seen on the same dates form a group, with one model. Each group is regressed on
+the groups before it: first come the covariates, and then the groups with the most dates.
+"""
+
+from __future__ import annotations
+
+import dataclasses
+from collections.abc import Callable, Iterable, Sequence
+
+import numpy as np
+
+from xrlattice.core.caching import cached_property
+from xrlattice.core.types import Array
+from xrlattice.ground.model import GroundModel
+from xrlattice.ground.moments import Moments
+from xrlattice.ground.posterior import BroadScales, Estimate, Posterior, Regressors, steps_of
+from xrlattice.ground.scales import Scales
+from xrlattice.joint.layout import Layout
+from xrlattice.observations.mean import require_moderate
+
+# Two variables are of one group unless, on some date, one shows this many times the other's share
+# of the scene. That share counts as at least the second of these.
+_SHARE_RATIO, _LEAST_SHARE = 5.0, 0.01
+
+
+def _groups(values: Array, moments: Moments) -> list[Array]:
+    """Return the variables of each group that has two dates or more, in the order of regression."""
+    layout, timed = moments.layout, moments.of_layers >= 0
+    counts = np.zeros((layout.variables.max() + 1, len(moments.times)))
+    seen = np.array([np.count_nonzero(~np.isnan(layer)) for layer in values])
+    np.add.at(counts, (layout.variables[timed], moments.of_layers[timed]), seen[timed])
+    shares = np.log(np.maximum(counts / np.maximum(counts.max(axis=1)[:, None], 1), _LEAST_SHARE))
+    dates, is_data = (
+        np.count_nonzero(counts, axis=1),
+        np.arange(len(counts)) < layout.first_covariate,
+    )
+    groups: list[list[int]] = []
+    for variable in np.lexsort([-dates, is_data]).tolist():
+        for group in groups:
+            alike = np.abs(shares[variable] - shares[group[0]]).max() < np.log(_SHARE_RATIO)
+            shared = np.count_nonzero(counts[[*group, variable]].all(axis=0))
+            if alike and shared > 1 and is_data[variable] == is_data[group[0]]:
+                group.append(variable)
+                break
+        else:
+            groups += [[variable]] * int(dates[variable] > 1)
+    return [np.sort(group) for group in groups]
+
+
+@dataclasses.dataclass(frozen=True)
+class StackGround:
+    """The ground under (layer, *lattice) `values`, by the `given` models or by ones it learns.
+
+    If it `denoises`, a group takes only the ground from the groups before it. A window of a large
+    scene has the `broad` scales of each group. An overview has the `weights` of its blocks.
+    """
+
+    values: Array
+    layout: Layout
+    wraps: Sequence[bool]
+    given: Sequence[GroundModel] | None = None
+    denoises: bool = False
+    broad: Sequence[BroadScales] | None = None
+    weights: Array | None = None
+
+    @cached_property
+    def moments(self) -> Moments:
+        return Moments.of(self.layout)
+
+    @cached_property
+    def scales(self) -> Scales:
+        return Scales(self.values.shape[1:], self.wraps)
+
+    def begun(self, groups: Iterable[Array]) -> list[GroundModel]:
+        """Begin a model for each of these groups of variables."""
+        require_moderate(float(np.fmax.reduce(np.abs(self.values), axis=None, initial=0)))
+        times, cycles = self.moments.times, self.layout.cycles
+        return [
+            GroundModel.begin(own, self.moments.mosaic(self.values, own), times, cycles)
+            for own in groups
+        ]
+
+    @cached_property
+    def _models(self) -> Sequence[GroundModel]:
+        return self.begun(_groups(self.values, self.moments)) if self.given is None else self.given
+
+    @cached_property
+    def posteriors(self) -> list[Posterior]:
+        found: list[Posterior] = []
+        for k, model in enumerate(self._models):
+            weights = self.weights
+            if weights is not None:
+                weights = np.where(weights > 0, weights, np.nan)
+                weights = np.nan_to_num(self.moments.mosaic(weights, model.variables))
+            found.append(
+                Posterior(
+                    self.moments.mosaic(self.values, model.variables),
+                    self.moments.times,
+                    model,
+                    self.scales,
+                    Regressors.of(found, denoises=self.denoises),
+                    self.broad[k] if self.broad else None,
+                    weights,
+                )
+            )
+        return found
+
+    @property
+    def of_data(self) -> list[Posterior]:
+        """The posteriors of the groups that are not covariates."""
+        return [p for p in self.posteriors if p.variables[0] < self.layout.first_covariate]
+
+    @property
+    def models(self) -> list[GroundModel]:
+        """The models with all that the window has taught."""
+        return [own.model for own in self.posteriors]
+
+    @property
+    def modelled(self) -> Array:
+        """Whether each layer is one of the data that has a ground."""
+        variables = [variable for own in self._models for variable in own.variables]
+        return np.asarray(np.isin(self.layout.variables, variables) & self.layout.is_data)
+
+    def in_layers(self, fields: Callable[[Posterior], Array], lead: int = 0) -> Array:
+        """Gather fields over (*lead, moment, band, ...) into the layers. Others get zeros."""
+        out, before = None, [slice(None)] * lead
+        for posterior in self.of_data:
+            own, (layers, places) = fields(posterior), self.moments.places(posterior.variables)
+            if out is None:
+                shape = (*own.shape[:lead], len(self.values), *own.shape[lead + 2 :])
+                out = np.zeros(shape, own.dtype)
+            out[*before, layers] = own[*before, *places]
+        assert out is not None
+        return out
+
+    def estimate(self, pick: Callable[[Posterior], Estimate]) -> Estimate:
+        """Gather one of the estimates of each posterior into the layers."""
+        return Estimate(
+            self.in_layers(lambda own: pick(own).means),
+            self.in_layers(lambda own: pick(own).variances),
+        )
+
+    def less_steps(self) -> Array:
+        """Return the values less the sum of their steps so far."""
+        out, times = self.values.copy(), self.moments.times
+        for model in self._models:
+            own = model.standardised(self.moments.mosaic(self.values, model.variables))
+            steps = steps_of(own, model, times, self.scales).at(times)[0]
+            layers, places = self.moments.places(model.variables)
+            out[layers] -= (steps * self.scales.along(model.deviations))[places]
+        return out

@@ -1,0 +1,39 @@
+"""Where the model of a period has something to go on.
+
+It learns how two layers go together from the pixels that they share. So it cannot fill a pixel that
+only other periods saw, or only the dates of another orbit. Nor can it know that two granules of
+one overpass are the same picture.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+
+from xrlattice.core.robust import ramp
+from xrlattice.core.types import Array
+from xrlattice.ground.moments import Moments
+from xrlattice.joint.model import PeriodModel
+from xrlattice.joint_fitting.estimate import LEAST_CELLS
+
+# Granules overlap by under the first of these shares of the smaller. From the second on, two layers
+# of one moment are rather two sensors, whose difference the model learns.
+_GRANULE_OVERLAPS = (0.15, 0.35)
+
+
+def support_of(model: PeriodModel, observed: Array, moments: Moments) -> Array:
+    """Return a weight from 0 to 1 for each cell of the model's layers, as a broadcastable array.
+
+    `observed` is over all the layers of the stack.
+    """
+    layout, own = moments.layout, model.layers
+    if model.overlaps is None:
+        return np.ones((len(own), *[1] * (observed.ndim - 1)), np.float32)
+    data, never = layout.is_data[own], ~observed[layout.is_data].any(axis=0)
+    links = ramp(model.overlaps[:, data], 0, LEAST_CELLS).astype(np.float32)
+    weights = np.minimum(np.tensordot(links, observed[own[data]].astype("f4"), 1) + never, 1)
+    kinds, sizes = moments.of_layers * len(observed) + layout.variables, np.diag(model.overlaps)
+    apart = np.zeros((len(own), len(observed)))
+    apart[:, own] = ramp(model.overlaps / np.minimum.outer(sizes, sizes), *_GRANULE_OVERLAPS)
+    for member, other in np.argwhere((kinds[own, None] == kinds) & (apart < 1) & data[:, None]):
+        weights[member, observed[other] & ~observed[own[member]]] *= apart[member, other]
+    return np.asarray(weights)
