@@ -64,9 +64,9 @@ def hidden_dates(names=SERIES):
     yield f"geometric mean {np.exp(np.log(ratios).mean()):.3f}"
 
 
-def _smooth_noise(shape, seed):
+def _smooth_noise(shape, seed, scale=8):
     noise = np.random.default_rng(seed).normal(size=shape)
-    noise = scipy.ndimage.gaussian_filter(noise, (0, 8, 8), mode="wrap")
+    noise = scipy.ndimage.gaussian_filter(noise, (0, scale, scale), mode="wrap")
     return (noise - noise.mean((1, 2), keepdims=True)) / noise.std((1, 2), keepdims=True)
 
 
@@ -117,16 +117,23 @@ def harvests(count=12):
             y, x = random.integers(0, 52, 2)
             since, field = days - days[clear[k]], np.s_[y : y + 12, x : x + 12]
             drop = np.zeros(data.shape)
-            drop[:, *field] = (0.3 * np.interp(since, (60, 180), (1, 0)) * (since >= 0))[:, None, None]
+            drop[:, *field] = (0.3 * np.interp(since, (60, 180), (1, 0)) * (since >= 0))[
+                :, None, None
+            ]
             change = (before - denoised(data - drop).prediction).values[:, *field].mean((1, 2))
             shown.append(change[clear[[k, k - 1]]] / 0.3)
-        (first, early), (least, most) = np.mean(shown, 0), (np.min(shown, 0)[0], np.max(shown, 0)[1])
+        (first, early), (least, most) = (
+            np.mean(shown, 0),
+            (np.min(shown, 0)[0], np.max(shown, 0)[1]),
+        )
         yield f"{name}: {first:.2f}, at worst {least:.2f}; too early {early:.3f}, at worst {most:.2f}"
 
 
 def last_pass():
     """A real clear cut that only the last, cloud-free pass shows."""
-    data = ndvi_of(delivered("s2_romania")[0]).sel(time=slice("2017", "2019-06-16"))[:, 20:84, 25:89]
+    data = ndvi_of(delivered("s2_romania")[0]).sel(time=slice("2017", "2019-06-16"))[
+        :, 20:84, 25:89
+    ]
     seen = data[-1]
     cut, forest = seen < 0.65, seen > 0.85
     yield f"seen: cut {seen.where(cut).mean():.2f}, forest {seen.where(forest).mean():.2f}"
@@ -153,7 +160,10 @@ def growing_stack():
 
 
 def simulated_series(mask, seed):
-    """A known ground of fields with seasons and harvests, and its data under a real mask."""
+    """A known ground, its data under a real mask, and its fields.
+
+    An even seed gives fields with seasons and harvests, and an odd one a smooth random ground.
+    """
     random, (dates, *shape) = np.random.default_rng(seed), mask.shape
     days = (mask.time - mask.time[0]).values / DAY
     sites = random.uniform(0, shape, (40, 2))
@@ -165,6 +175,11 @@ def simulated_series(mask, seed):
     curves = random.uniform(0.05, 0.2, 40) * season + 0.04 * (wander[:, 1:] + wander[:, :1])
     curves -= 0.25 * (since > 0) * np.exp(-np.abs(since) / 90)
     ground = 0.5 + curves[:, fields] + 0.03 * _smooth_noise((1, *shape), seed)
+    if seed % 2:
+        lags = np.abs(np.subtract.outer(days, days)) / 30
+        root = np.linalg.cholesky((1 + lags) * np.exp(-lags) + 1e-8 * np.eye(dates))
+        parts = _smooth_noise(mask.shape, seed + 2) + _smooth_noise(mask.shape, seed + 3, 2) / 2
+        ground = ground[:1] + 0.05 * np.tensordot(root, parts, 1) + 0.15 * season[:, :1, None]
     sizes = np.abs(random.standard_t(3, (dates, 1, 1))) + 0.5
     effects = random.normal(size=(dates, 1, 1)) + _smooth_noise(mask.shape, seed + 1)
     data = ground + 0.015 * sizes * (effects + 0.7 * random.normal(size=mask.shape))
@@ -183,7 +198,10 @@ def simulated_coverage(seeds=range(4)):
             pairs = [
                 (denoised(data).rename(prediction="value"), truth),
                 (data.lattice.aggregate(**options), of_fields),
-                (data.lattice.aggregate({"time": "MS"}, **options), of_fields.resample(time="MS").mean()),
+                (
+                    data.lattice.aggregate({"time": "MS"}, **options),
+                    of_fields.resample(time="MS").mean(),
+                ),
             ]
             scores = [(abs(own.value - known) / own.std_error).values for own, known in pairs]
             found.append([np.mean(own[~np.isnan(own)] <= 1.96) for own in scores])
@@ -208,7 +226,9 @@ def series_costs():
     for name in ["s2_romania", "s2_cropland", "modis_ndvi_alaska"]:
         data = load(f"series/{name}").truth
         unit = peer_time("whittaker", data.values)[1]
-        costs = [cpu_time(lambda f=fill, d=data: f(d), 2)[0] / unit for fill in (denoised, repaired)]
+        costs = [
+            cpu_time(lambda f=fill, d=data: f(d), 2)[0] / unit for fill in (denoised, repaired)
+        ]
         yield "{}: {:.0f} Whittakers; without denoise {:.0f}".format(name, *costs)
     data = load("series/s2_cropland").truth
     span = data.time[-1] - data.time[0] + 5 * DAY

@@ -27,8 +27,8 @@ _CLEAR_SHARES = (0.3, 0.8)
 _CLOUDY_LIMITS, _CLEAR_LIMITS = (5.0, 2.5), (np.inf, 5.0)
 # The weight of the ground rises between these multiples of that limit.
 _RISE = (0.6, 1.4)
-# The user is told if a date that shows this share of the scene is replaced.
-_HARDLY_ANY_CLOUD = 0.95
+HARDLY_ANY_CLOUD = 0.95
+"""A date that shows this share of the scene is never replaced in silence."""
 
 
 @dataclasses.dataclass(frozen=True)
@@ -87,5 +87,5 @@ def haze_of(overview: StackGround, stride: int, doubt: float) -> Haze | None:
     replaced = ((weights > 0.5) & seen)[layers].sum(axes) / seen[overview.modelled].any(
         axis=0
     ).sum()
-    clear = seen[layers].sum(axes) > _HARDLY_ANY_CLOUD * seen[overview.modelled].any(axis=0).sum()
+    clear = seen[layers].sum(axes) > HARDLY_ANY_CLOUD * seen[overview.modelled].any(axis=0).sum()
     return Haze(layers, weights[layers], stride, layers[clear & (replaced > 0.5)])

@@ -25,7 +25,12 @@ from xrlattice.ground.steps import Steps
 from xrlattice.scoring.predictive import DEFAULT_LEVEL, normal_point
 
 # The errors of whole dates are calibrated as if so many further dates had fitted the model.
-_CALIBRATION_PRIOR = 3.0
+_CALIBRATION_PRIOR = 10.0
+# They are calibrated on the dates that show this share of the clearest, but on at least so many.
+_CLEAR_SHARE, _LEAST_CLEAR_DATES = 0.95, 10
+# A date that is left out has still taught the model how fast the ground moved around it. One that
+# was never seen has not, so its ground has this many times the variance.
+_UNSEEN_FACTOR = 1.5
 
 
 class Estimate(NamedTuple):
@@ -273,7 +278,9 @@ class Posterior:
         errors, variances = (
             self.in_bands(self.scales.joined([own[k] for own in parts]), k + 1) for k in range(2)
         )
-        seen = self.shares[0][clearer] > 0.5
+        shares = self.dates.shares[clearer]
+        least = min(_CLEAR_SHARE * shares.max(), np.sort(shares)[-_LEAST_CLEAR_DATES:][0])
+        seen = (self.shares[0][clearer] > 0.5) & (self.scales.along(shares >= least) > 0)
         if not seen.any():
             return self.scales.along(np.ones(errors.shape[1]))
         scores = np.moveaxis(errors**2 / variances, 1, 0)[:, seen]
@@ -287,7 +294,7 @@ class Posterior:
         """For each scale, the variances of what a sensor would have seen on a clear date."""
         effects = [self.in_bands(own.clear_effects, 2) for own in self.smoothers]
         each = zip(self.variances, effects, strict=False)
-        found = [self.calibration * (own + effect) for own, effect in each]
+        found = [self.calibration * (_UNSEEN_FACTOR * own + effect) for own, effect in each]
         return found + ([self._scaled(self.broad.clear)] if self.broad else [])
 
     @cached_property

@@ -20,7 +20,9 @@ from xrlattice.joint.pixel import spread_places
 # So many series settle a scale's variances. Four times as many gain nothing.
 _SERIES = 128
 # The rounds of learning at the finest scale, and at each of those that start from the one before.
-_FIRST_ROUNDS, _ROUNDS = 8, 3
+_FIRST_ROUNDS, _ROUNDS = 6, 3
+# Before those, so many have one speed for all dates. Otherwise the walk would take up the season.
+_EVEN_ROUNDS = 2
 # What a cell hid errs by this many times a date's misfit, if none of it was seen on a clear date.
 _HIDDEN_VARIANCE, _DATE_WEIGHT = 20.0, 0.1
 # A date's effect is expected to be so many times the usual one more, if it is all cloud.
@@ -34,7 +36,7 @@ _FIRST_SPEED = 0.2
 # The weights of the priors, in degrees of freedom: on the size of all terms or of all effects
 # together, on one term, on one date's effect at the finest scale and at others, and on one speed.
 _SIZE_PRIOR, _TERM_PRIOR, _EFFECT_PRIORS, _SPEED_PRIOR = 0.3, 1.0, (1.0, 4.0), 0.3
-# Each term starts a scale with this share of the mean term, so that one which died out may return.
+# Each term starts a scale with this share of the power more, so that one which died out may return.
 _REVIVAL = 0.01
 # A quiet series is scaled up as if it had this share of the mean power more.
 _QUIET_POWER = 0.1
@@ -118,7 +120,7 @@ def _start(sample: _Sample, dates: Dates, finer: ScaleModel | None, slopes: Arra
         model = ScaleModel(power, terms, power / 8, power / 4, expected, speeds, slopes)
     else:
         ratios = power / finer.power
-        terms = finer.terms + _REVIVAL * np.delete(finer.terms, CONSTANT, 1).mean(1, keepdims=True)
+        terms = finer.terms + _REVIVAL * finer.power[:, None]
         model = ScaleModel(
             power, terms * ratios[:, None], finer.effects * ratios, finer.misfits * ratios,
             np.sqrt(finer.date_effects * expected), finer.speeds, slopes,
@@ -172,7 +174,12 @@ def learn_scale(
 ) -> ScaleModel:
     """Learn a scale's model. A broad scale has few cells, so it leans on the next `finer` one."""
     sample = _Sample.of(values, shares)
+    weight = _EFFECT_PRIORS[finer is not None]
     model = prior = _start(sample, dates, finer, slopes)
+    even = np.full(len(prior.speeds), np.median(prior.speeds))
+    for _ in range(_EVEN_ROUNDS):
+        model = _updated(dataclasses.replace(model, speeds=even), prior, sample, dates, weight)
+        model = dataclasses.replace(model, speeds=prior.speeds, date_effects=prior.date_effects)
     for _ in range(_FIRST_ROUNDS if finer is None else _ROUNDS):
-        model = _updated(model, prior, sample, dates, _EFFECT_PRIORS[finer is not None])
+        model = _updated(model, prior, sample, dates, weight)
     return model

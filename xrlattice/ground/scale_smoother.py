@@ -22,6 +22,10 @@ from xrlattice.ground.terms import Series, StateSpace
 _SIZE_PRIOR, _EFFECT_PRIOR, _SPEED_PRIOR = 10.0, 4.0, 0.2
 # One date's squared score counts for at most this toward the size.
 _MOST_SQUARE = 25.0
+# A quiet interval may hide a change and its undoing, so it gains this share of the mean speed.
+_MEAN_SPEED_SHARE = 0.25
+# The variances of a single series are too small by this share, as its model was fitted to it.
+_FITTED_SHARE = 0.5
 
 
 class Times(NamedTuple):
@@ -34,6 +38,10 @@ class Times(NamedTuple):
     @classmethod
     def of(cls, times: Array, dates: Dates) -> Times:
         return cls(times, np.searchsorted(times, dates.times), dates.terms.at(times))
+
+
+def _mean_speed(model: ScaleModel, dates: Dates) -> float:
+    return float(np.average(model.speeds, weights=dates.lags + 1e-9))
 
 
 @dataclasses.dataclass(frozen=True)
@@ -55,7 +63,8 @@ class ScaleSmoother:
     @classmethod
     def of(cls, model: ScaleModel, dates: Dates, shares: Array, scales: Scales) -> ScaleSmoother:
         """Return it before it is adapted."""
-        effects, speeds = scales.along(model.date_effects), scales.along(model.speeds)
+        speeds = model.speeds + _MEAN_SPEED_SHARE * _mean_speed(model, dates)
+        effects, speeds = scales.along(model.date_effects), scales.along(speeds)
         return cls(model, dates, shares, scales, np.ones(shares.shape[1:], "f4"), effects, speeds)
 
     def _own_effects(self, band: int) -> Array:
@@ -71,7 +80,9 @@ class ScaleSmoother:
         noises = self._own_effects(band) + misfits * hidden_variances(self.shares, dates)
         given[0, times.places], given[1, times.places] = values, self.shares.any(axis=0) / noises
         lags = self.scales.along(np.diff(times.times, prepend=times.times[0]) / dates.terms.step)
-        given[2] = self.speeds[dates.intervals(times.times)] * lags * misfits
+        given[2] = self.speeds[dates.intervals(times.times)]
+        given[2, : times.places[0] + 1] = given[2, times.places[-1] + 1 :] = _mean_speed(self.model, dates)
+        given[2] *= lags * misfits
         return Series(given, self.sizes)
 
     def adapted(self, values: Array) -> tuple[ScaleSmoother, Array]:
@@ -115,6 +126,11 @@ class ScaleSmoother:
         """The variance of a clear date's own effect, over (band, *cells)."""
         return np.asarray(self.scales.along(self.model.clear_effects(self.dates)) * self.sizes**0.5)
 
+    @property
+    def _widening(self) -> float:
+        """The factor on the variances for the error of the model, which few cells leave large."""
+        return float(1 + _FITTED_SHARE / self.sizes.size**0.5)
+
     def posterior(self, values: Array | None, times: Times) -> Array:
         """Return the ground's means and variances, over (2, time, band, *cells).
 
@@ -129,7 +145,9 @@ class ScaleSmoother:
             times.space.posterior(terms, self._series(band, values[:, band], times))
             for band, terms in enumerate(self.model.terms)
         ]
-        return np.stack(found, 2)
+        out = np.stack(found, 2)
+        out[1] *= self._widening
+        return out
 
     def errors(self, noise: Array, times: Times) -> Array:
         """Turn noise over (draw, time, band, *cells) into draws of the ground's errors."""
@@ -137,4 +155,4 @@ class ScaleSmoother:
             times.space.errors(terms, self._series(band, 0.0, times), noise[:, :, band])
             for band, terms in enumerate(self.model.terms)
         ]
-        return np.stack(found, 2)
+        return np.asarray(np.stack(found, 2) * self._widening**0.5)

@@ -18,8 +18,6 @@ from xrlattice.core.types import Array
 
 # The variance of a block without data, which is as good as infinite but keeps sums finite.
 _UNKNOWN = np.float32(1e20)
-# The spread of enlarged noise is measured on so many cells, to within about 1%.
-_PROBE_CELLS = 8192
 
 
 @dataclasses.dataclass(frozen=True)
@@ -122,21 +120,10 @@ class Scales:
         return self.kriged(values, [np.ones((), np.float32)] * len(self.shapes))[0]
 
     def noise(self, scale: int, lead: Sequence[int], random: np.random.Generator) -> Array:
-        """Draw the detail of white noise at a scale. It has unit variance on the finest cells."""
-        return self._detail(scale, lead, random) / self._noise_deviations[scale]
-
-    def _detail(self, scale: int, lead: Sequence[int], random: np.random.Generator) -> Array:
+        """Draw white noise on the cells of a scale, that has unit variance once it is enlarged."""
         white = random.standard_normal((*lead, *self.shapes[scale]), np.float32)
-        if scale == len(self.shapes) - 1:
-            return white
-        return np.asarray(white - self.enlarged(self._coarsened(white), scale))
-
-    @cached_property
-    def _noise_deviations(self) -> list[np.float32]:
-        found, random = [], np.random.default_rng(0)
-        for scale, shape in enumerate(self.shapes):
-            probe = self._detail(scale, [-(-_PROBE_CELLS // int(np.prod(shape)))], random)
-            for finer in range(scale - 1, max(scale - 3, -1), -1):  # more would change little
-                probe = self.enlarged(probe, finer)
-            found.append(np.sqrt(np.mean(probe**2)))
-        return [*found[:-1], np.float32(1)]
+        # Along each dim, enlarging keeps this share of the variance, and more at the edges.
+        inner, factor = 0.55 + 0.3 / 4**scale if scale else 1.0, 1.0
+        for size, wraps in zip(self.shapes[scale], self.wraps, strict=True):
+            factor *= inner + (1 - inner) / size * (not wraps or size == 1)
+        return white / np.float32(factor**0.5)

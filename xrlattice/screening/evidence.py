@@ -12,6 +12,7 @@ import numpy as np
 import scipy
 
 from xrlattice.core.types import Array
+from xrlattice.ground.haze import HARDLY_ANY_CLOUD
 from xrlattice.joint.layout import Layout
 from xrlattice.observations.distances import distances_to
 from xrlattice.observations.mean import require_moderate
@@ -146,6 +147,7 @@ def _learn_sensor(values: Array, variables: Array) -> SensorScreen | None:
         rim_limits=usual + between((plain, _RIM_LIMITS[1])) + 2 * np.log(weather),
         patch_limits=weather
         * np.maximum(between(_PATCH_LIMITS), between(_PATCH_MULTIPLES) * point),
+        cloudless=shares > HARDLY_ANY_CLOUD,
         doubt=float(doubt),
     )
 

@@ -55,6 +55,7 @@ class SensorScreen:
     Arrays are over dates. Cells are inner beyond the `depths`. A cell's misfit is log(1 + its mean
     squared score), which is `usual` on open ground and `of_rims` beside gaps. A rim is distrusted
     where that passes the `rim_limits`, and a patch where its score passes the `patch_limits`.
+    On the `cloudless` dates, a patch that no later date has seen may be a lasting change, and stays.
     The `doubt` rises from 0 to 1 with the evidence that the scene's rims are spoilt.
     """
 
@@ -65,6 +66,7 @@ class SensorScreen:
     of_rims: Array
     rim_limits: Array
     patch_limits: Array
+    cloudless: Array
     doubt: float
 
     @property
@@ -74,8 +76,8 @@ class SensorScreen:
     def inner(self, distances: Array) -> Array:
         return np.asarray(distances > along_dates(self.depths, distances))
 
-    def _around_haze(self, date: int, scores: Array, rims: Array) -> Array | bool:
-        """The cells of a date that lie near a spoilt rim or patch."""
+    def _around_haze(self, date: int, scores: Array, rims: Array, kept: Array) -> Array | bool:
+        """The cells of a date that lie near a spoilt rim, or near a patch that is not to be `kept`."""
         squares, widths = mean_square(scores), np.full(rims.shape, -FAR)
         if rims.any():
             misfits = rim_misfits(squares, rims, self.of_rims[date])
@@ -84,7 +86,7 @@ class SensorScreen:
             widths[spoilt] = FADING / 2 * np.log(added / _HARMLESS)
         if (np.abs(scores) > self.patch_limits[date]).any():
             patches = patch_scores(scores)
-            spoilt = patches > self.patch_limits[date]
+            spoilt = (patches > self.patch_limits[date]) & ~kept
             margins = _PATCH_MARGIN + FADING * np.log(patches[spoilt] / PATCH_SCORE)
             widths[spoilt] = np.maximum(widths[spoilt], margins)
         return bool(widths.max() >= 0) and within(np.minimum(widths, MOST_WIDTH)[None])[0]
@@ -103,8 +105,11 @@ class SensorScreen:
         each = zip(self.references, values.swapaxes(0, 1), strict=True)
         scores = [reference.compared(own, inner).scores for reference, own in each]
         found, rims = np.zeros(observed.shape, bool), observed & (distances <= RIM)
-        for date, own in enumerate(zip(*scores, strict=True)):
-            found[date] = self._around_haze(date, np.array(own), rims[date])
+        unseen_since = np.ones(observed.shape[1:], bool)
+        for date, own in reversed(list(enumerate(zip(*scores, strict=True)))):
+            kept = unseen_since & self.cloudless[date]
+            found[date] = self._around_haze(date, np.array(own), rims[date], kept)
+            unseen_since &= ~inner[date] | ~observed[date]
         return np.asarray(found & observed)
 
 
