@@ -12,7 +12,6 @@ from xrlattice.joint.cross_spectrum import TorusSpectrum
 from xrlattice.joint.layout import Layout
 from xrlattice.joint.torus import Torus
 from xrlattice.joint_fitting import estimate
-from xrlattice.joint_fitting.time_lags import TimeKriging
 from xrlattice.scoring.calibration import Calibration
 from xrlattice.scoring.holdout import like_gaps
 

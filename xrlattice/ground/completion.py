@@ -23,8 +23,10 @@ def _mean_pattern(values: Array, observed: Array, scales: Scales) -> Array:
     """Return each pixel's mean departure from its dates' levels, or its neighbours' if unseen."""
     known, cells = np.where(observed, values, np.float32(0)), observed.astype(np.float32)
     of_dates, of_pixels = np.maximum(cells.sum(scales.axes), 1), cells.sum(axis=0)
-    date_sums, pixel_sums, pattern = known.sum(scales.axes), known.sum(axis=0), 0 * of_pixels
-    for _ in range(2):  # a level is biased by the pattern of the pixels that its date saw
+    date_sums, pixel_sums = known.sum(scales.axes), known.sum(axis=0)
+    # From this start, the dates of two orbits that never overlap have the same mean level.
+    pattern = pixel_sums / np.maximum(of_pixels, 1)
+    for _ in range(2):  # a pixel's mean is biased by the levels of the dates that saw it
         levels = (date_sums - np.tensordot(cells, pattern, scales.ndim)) / of_dates
         pattern = (pixel_sums - np.tensordot(levels, cells, 1)) / np.maximum(of_pixels, 1)
     return scales.spread(np.where(of_pixels > 0, pattern, np.float32(np.nan)))
@@ -41,10 +43,10 @@ def completed(values: Array, scales: Scales) -> Array:
     guess = np.repeat(pattern[None], len(values), 0)
     dates = np.flatnonzero(counts > LEAST_SHARE * observed.any(axis=0).sum())
     for run in np.array_split(dates, -(-len(dates) // _MOST_DATES)) if len(dates) > 1 else ():
-        own = values[run]
+        own = values[run] - pattern
         sample = spread_pixels(own.reshape(len(run), -1), _PIXELS)
-        model = learn_pixel_model(sample, _ROUNDS, shared=True)
-        guess[run] = model.conditional(own)[0] + pattern * ~observed[run].any(axis=0)
+        model = learn_pixel_model(sample, _ROUNDS)
+        guess[run] += model.conditional(own)[0]
     rest = (values - guess)[gappy]
     levels = np.nansum(rest, scales.axes) / np.maximum(counts[gappy], 1)
     guess[gappy] += scales.along(levels) + scales.spread(rest - scales.along(levels))

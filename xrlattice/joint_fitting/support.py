@@ -31,9 +31,10 @@ def support_of(model: PeriodModel, observed: Array, moments: Moments) -> Array:
     data, never = layout.is_data[own], ~observed[layout.is_data].any(axis=0)
     links = ramp(model.overlaps[:, data], 0, LEAST_CELLS).astype(np.float32)
     weights = np.minimum(np.tensordot(links, observed[own[data]].astype("f4"), 1) + never, 1)
-    kinds, sizes = moments.of_layers * len(observed) + layout.variables, np.diag(model.overlaps)
-    apart = np.zeros((len(own), len(observed)))
-    apart[:, own] = ramp(model.overlaps / np.minimum.outer(sizes, sizes), *_GRANULE_OVERLAPS)
-    for member, other in np.argwhere((kinds[own, None] == kinds) & (apart < 1) & data[:, None]):
-        weights[member, observed[other] & ~observed[own[member]]] *= apart[member, other]
+    kinds = moments.of_layers * len(observed) + layout.variables
+    for member, other in np.argwhere((kinds[own, None] == kinds) & data[:, None]):
+        ours, theirs = observed[own[member]], observed[other]
+        if other != own[member] and theirs.any():
+            overlap = (ours & theirs).sum() / max(min(ours.sum(), theirs.sum()), 1)
+            weights[member, theirs & ~ours] *= ramp(overlap, *_GRANULE_OVERLAPS)
     return np.asarray(weights)
