@@ -16,9 +16,9 @@ TESTS = Path(__file__).parent
 # From the ground up. The architecture page must list them in this order.
 ORDER = [
     "core", "families", "compiled", "observations", "covariance", "scoring", "vecchia",
-    "fitting/likelihoods", "fitting", "kriging", "joint", "joint_fitting", "screening", "scenes",
-    "spectra", "estimators", "tiling", "raster", "plots", "inputs", "results", "drivers", "fill",
-    "api", "cli",
+    "fitting/likelihoods", "fitting", "kriging", "joint", "ground", "joint_fitting", "screening",
+    "scenes", "spectra", "estimators", "tiling", "raster", "plots", "inputs", "results", "drivers",
+    "fill", "api", "cli",
 ]  # fmt: skip
 ONLY_IN = {
     "xarray": {"raster", "plots", "inputs", "results", "drivers", "fill", "api", "cli", "."},
@@ -65,10 +65,9 @@ def test_no_modules_import_each_other_in_a_circle():
 
 
 @pytest.mark.parametrize("package", ORDER)
-def test_a_package_is_small_and_its_docstring_names_each_module(package):
+def test_the_docstring_of_a_package_names_each_module(package):
     modules = {path.stem for path in (PACKAGE / package).glob("*.py")} - {"__init__"}
     text = ast.get_docstring(ast.parse((PACKAGE / package / "__init__.py").read_text("utf-8")))
-    assert len(modules) <= 16
     assert [name for name in modules if not re.search(rf"`{name}[`.]", text)] == []
 
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import dataclasses
 from collections.abc import Hashable, Mapping
 from typing import Any
 
@@ -12,7 +13,7 @@ from xrlattice.api.datasets import also_on_datasets
 from xrlattice.fill import units
 from xrlattice.fill.call import AnyModel, Call
 from xrlattice.fill.placement import OnBlocks, OnZones, Placement
-from xrlattice.fill.plan import plan_for
+from xrlattice.fill.plan import plan_for, raster_for
 from xrlattice.fill.totals import Totals, over_dates
 from xrlattice.inputs import dates, options
 from xrlattice.inputs.dates import Dates, Times
@@ -67,7 +68,8 @@ def aggregate(
     block : int, or a sequence or mapping with one per dim
         In cells. Blocks start at the first stored cell, and the last may be partial. With `joint`
         over time, the mapping may give that dim a frequency, as in ``{"time": "MS"}``. Each
-        period then sums up its dates, and dims that are not named keep their cells.
+        period then sums up its dates, and dims that are not named keep their cells. The sum of a
+        period that lies mostly outside the data is NaN.
     model : None, Family, Model, Fit or JointFit
         As for `interpolate`. A raster with no gap to fill needs none, and is not fitted.
     zones : raster of labels, (zone, y, x) array, GeoDataFrame or GeoSeries, optional
@@ -109,6 +111,11 @@ def aggregate(
 
 def _aggregate(call: Call) -> xr.Dataset:
     options.one_of("how", call.how, ["mean", "sum"])
+    if call.times is None and isinstance(call.block, Mapping):
+        stack = raster_for(call)[1]
+        if stack and dates.split_block(call.block, stack, stack.raster.grid.dims)[0]:
+            # A period counts each moment once, however many granules it has.
+            call = dataclasses.replace(call, times=dates.moments_in(stack))
     level, plan = level_of(call.level), plan_for(call)
     raster, grid = plan.given, plan.raster.grid
     if are_geometries(call.block):
@@ -123,7 +130,8 @@ def _aggregate(call: Call) -> xr.Dataset:
         )
     wanted = plan.added.dates if plan.added else None
     if frequency and plan.stack:
-        wanted = dates.in_periods(wanted or dates.own_dates(plan.stack), frequency)
+        given = dates.own_dates(plan.added.given if plan.added else plan.stack)
+        wanted = dates.in_periods(wanted or given, frequency, given.labels, sums=call.how == "sum")
         numbers = wanted.numbers(plan.raster.source.sizes[wanted.dim])
         plan = plan.with_settings(periods=tuple(numbers.tolist()))
     placement: Placement

@@ -5,14 +5,14 @@ from __future__ import annotations
 import dataclasses
 import functools
 import math
-import operator
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Hashable, Iterator, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 
 from xrlattice.core.exceptions import warn
 from xrlattice.core.failures import IncompleteWarning
+from xrlattice.core.geometry import distance_to_data
 from xrlattice.core.progress import progress_bar
 from xrlattice.core.types import Array, Index
 from xrlattice.drivers import misfit
@@ -20,10 +20,10 @@ from xrlattice.drivers.joint_fit import Learnt, Sample
 from xrlattice.fill.ground_predictor import GroundPredictor, beside_joint_fill
 from xrlattice.fill.job import FillJob
 from xrlattice.fill.joint_predictor import JointPredictor
+from xrlattice.fill.layer_outputs import LayerOutputs
 from xrlattice.fill.overview import from_cuts
-from xrlattice.fill.predictor import Constant, Predictor
 from xrlattice.fill.scene import BlockMeans, Scene, SceneLearner, scene_of_one_window
-from xrlattice.fill.tasks import Arrays, Cells, Task
+from xrlattice.fill.tasks import Arrays, Cells
 from xrlattice.ground.moments import Moments
 from xrlattice.ground.stack import StackGround
 from xrlattice.inputs.joint import JointRaster
@@ -45,64 +45,15 @@ from xrlattice.tiling.tiles import Tile
 _BLENDS = {1: 128, 2: 8, 3: 4}
 # A warning names so many dates.
 _NAMED_DATES = 5
-
-
-class _LayerOutputs:
-    """Those of a task on one window, gathered from the predictors of its layers.
-
-    Each has `weights`, and what those leave is for the ground. That needs their `predictions`.
-    """
-
-    def __init__(self, task: Task, cells: Cells, weights: Array | None) -> None:
-        self._task, self._cells, self.weights = task, cells, weights
-        self.found: dict[str, Array] = {}
-        self.done = np.zeros(len(cells.values), bool)
-        self.predictions = np.zeros(() if weights is None else cells.values.shape)
-
-    def solve(self, predictor: Predictor, members: Array, owned: Array) -> None:
-        """For the `owned` ones of some layers. If those are all, nothing is copied."""
-        task, cells, count = self._task, self._cells, len(self.done)
-        self.done[members[owned]] = True
-        is_whole = len(members) == count and owned.all() and (np.diff(members) > 0).all()
-        cells = cells if is_whole else cells.of_layers(operator.itemgetter(members))
-        if self.weights is not None and (self.weights[members[owned]] < 1).any():
-            cells = cells._replace(share=cells.share * self.weights[members])
-            self.predictions[members[owned]] = predictor.prediction[owned]
-        own = task.solve(predictor, cells)
-        if is_whole:
-            self.found.update(own)
-            return
-        for name, dims in task.outputs.items():
-            lead: Any = [slice(None)] * len(dims)
-            shape = (*dims, count, *own[name].shape[len(dims) + 1 :])
-            out = self.found.setdefault(name, np.empty(shape, own[name].dtype))
-            out[*lead, members[owned]] = own[name][*lead, owned]
-
-    def solve_constant(
-        self, layers: Array, values: Array | float, spreads: Array | float = 0.0
-    ) -> None:
-        """For a mask of layers that each have one value."""
-        members, lattice = np.flatnonzero(layers), self._cells.values.shape[1:]
-        if len(members):
-            values, spreads = (
-                np.reshape(own, (-1, *[1] * len(lattice))) for own in (values, spreads)
-            )
-            constant = Constant(values, (len(members), *lattice), spreads)
-            self.solve(constant, members, np.ones(len(members), bool))
-
-    def add(self, predictor: Predictor, weights: Array) -> None:
-        """Add the outputs of a predictor of all layers, as if from an overlapping window."""
-        task, cells = self._task, self._cells
-        cells = cells._replace(own=np.zeros_like(cells.own), share=cells.share * weights)
-        for name, own in task.solve(predictor, cells).items():
-            add = np.hypot if name in task.in_quadrature else np.add
-            self.found[name] = add(self.found[name], own)
+# In cells. Clouds seldom hide so wide an area on every date.
+_UNSEEN_DEPTH = 12
 
 
 @dataclasses.dataclass(frozen=True)
 class JointFill(FillJob):
     order: LayerOrder
     screens: bool
+    time_dim: Hashable
     dates: Sequence[str]
     progress: bool | None
 
@@ -231,7 +182,11 @@ class JointFill(FillJob):
         hazy = self._haze(tile, scene)[: len(self.order.stored)] > 0
         return self.order.to_stored(hazy, len(self.edges))
 
-    def _ground(self, tile: Tile, values: Array, scene: Scene) -> StackGround:
+    def _ground(
+        self, tile: Tile, values: Array, scene: Scene, drift: Array | None = None
+    ) -> StackGround:
+        if drift is not None:  # the scene's models are of ground that stays in its place
+            return StackGround(values, self.order.layout, self.torus, drift=drift)
         blocks = [own[:: self._stride] // self._stride for own in self._positions(tile)]
         broad = scene.broad and [own.at(blocks) for own in scene.broad]
         layout, grounds = self.order.layout, scene.models.grounds
@@ -274,19 +229,20 @@ class JointFill(FillJob):
         cells: Cells,
         wanted: Array,
         scene: Scene,
-        outputs: _LayerOutputs,
-    ) -> Array:
-        """Solve the layers that have a joint model or are constant. Return which others are left."""
-        layout, drawn = self.order.layout, dict[int, Array]()
+        outputs: LayerOutputs,
+    ) -> Array | None:
+        """Solve the layers that have a joint model or are constant, and return any drift."""
+        layout, drawn, drifts = self.order.layout, dict[int, Array](), []
         stack = Stack(cells.values, layout, self.torus, scene.models.periods)
         for system in self._systems(tile, stack, wanted, scene):
             model = system.model
             if self.settings.has_fit:
                 own = layout.of_layers(model.layers)
                 misfit.warn_of_joint(system.values, own, model, whole=self.regions.count == 1)
-            if outputs.weights is not None:
+            if outputs.weights is not None and layout.times is not None:
                 support = support_of(model, cells.observed, Moments.of(layout))
                 outputs.weights[model.layers[model.owned]] *= support[model.owned]
+                drifts.append(model.drift(layout.times))
             predictor = JointPredictor(
                 system, stack, key, self.settings.adaptive, drawn, cells.distrusted[model.layers],
                 self._totals[model.layers],
@@ -296,7 +252,8 @@ class JointFill(FillJob):
         if (rest := ~outputs.done & ~np.isnan(constants)).any():
             spreads = stack.spreads if scene.spreads is None else scene.spreads
             outputs.solve_constant(rest, constants[rest], spreads[rest])
-        return ~outputs.done
+        drifts = [own for own in drifts if own is not None]
+        return np.mean(drifts, axis=0) if drifts else None
 
     def solve_cells(
         self, index: Index, tile: Tile, cells: Cells, layers: Layers, scene: Scene
@@ -308,6 +265,7 @@ class JointFill(FillJob):
         if order.covariates:
             cells = cells.with_covariates(self.frame.flip(layers[k]) for k in order.covariates)
         wanted = np.array([layer.any() for layer in task.wanted(cells)]) & order.layout.is_data
+        self._warn_of_unseen_ground(cells)
         solve = self._denoised if self.settings.denoise else self._filled
         outputs, left = solve(key, tile, cells, wanted, scene)
         if (left & wanted).any():
@@ -327,10 +285,8 @@ class JointFill(FillJob):
         self, key: Index, tile: Tile, cells: Cells, wanted: Array, scene: Scene
     ) -> tuple[Arrays, Array]:
         """Return the outputs from the ground alone, and which layers have none."""
-        ground, outputs = (
-            self._ground(tile, cells.values, scene),
-            _LayerOutputs(self.task, cells, None),
-        )
+        ground = self._ground(tile, cells.values, scene)
+        outputs = LayerOutputs(self.task, cells, None)
         if ground.modelled.any():
             estimate = ground.estimate(lambda own: own.ground)
             predictor = GroundPredictor(ground, estimate, np.ones(()), key, self._totals)
@@ -343,14 +299,16 @@ class JointFill(FillJob):
     ) -> tuple[Arrays, Array]:
         """Return the outputs of the joint fill and the ground, and which layers have neither."""
         if self.order.layout.times is None or not self.task.fills:
-            outputs = _LayerOutputs(self.task, cells, None)
-            left = self._solve_periods(key, tile, cells, wanted, scene, outputs)
+            outputs = LayerOutputs(self.task, cells, None)
+            self._solve_periods(key, tile, cells, wanted, scene, outputs)
+            left = ~outputs.done
             outputs.solve_constant(left, np.nan)
             return outputs.found, left
-        haze, ground = self._haze(tile, scene), self._ground(tile, cells.values, scene)
+        haze = self._haze(tile, scene)
         weights = 1 - haze
-        outputs = _LayerOutputs(self.task, cells, weights)
-        left = self._solve_periods(key, tile, cells, wanted, scene, outputs)
+        outputs = LayerOutputs(self.task, cells, weights)
+        drift = self._solve_periods(key, tile, cells, wanted, scene, outputs)
+        left, ground = ~outputs.done, self._ground(tile, cells.values, scene, drift)
         weights[left] = 0
         needed = ((weights < 1) & self.task.wanted(cells)).any()
         modelled = ground.modelled if needed else np.zeros(len(left), bool)
@@ -365,11 +323,24 @@ class JointFill(FillJob):
             self._warn_of_clear_dates(scene.haze.clear)
         return outputs.found, left & ~modelled
 
+    def _warn_of_unseen_ground(self, cells: Cells) -> None:
+        if self.order.layout.times is None or self.order.covariates or not self.task.fills:
+            return
+        seen = (cells.observed | cells.distrusted).any(axis=0)
+        unseen = ~seen & self.task.wanted(cells).any(axis=0)
+        if unseen.any() and distance_to_data(seen, self.torus)[unseen].max() > _UNSEEN_DEPTH:
+            warn(
+                f"{self.title} fills an area that no date saw, to over {_UNSEEN_DEPTH} cells from "
+                "any data. If that is sea, land or a collar, leave it out with "
+                f"where=data.notnull().any({self.time_dim!r})."
+            )
+
     def _warn_of_clear_dates(self, layers: Array) -> None:
         positions = np.unique(self.order.stored[layers] // math.prod(self.order.sizes[1:]))
         names = ", ".join(self.dates[own] for own in positions[:_NAMED_DATES])
+        more = ", …" * (len(positions) > _NAMED_DATES)
         warn(
             f"{self.title} took {len(positions)} of the dates for haze although they have hardly "
-            f"any masked cells, and replaced them: {names}{', …' * (len(positions) > _NAMED_DATES)}. "
-            "Look at them. If what they show is real, pass screen=False."
+            f"any masked cells, and replaced them: {names}{more}. Look at them. If what they show "
+            "is real, pass screen=False."
         )

@@ -184,6 +184,7 @@ class Plan:
             edges=edges,
             order=stack.order,
             screens=self.screens,
+            time_dim=stack.dims[0] if stack.dims else None,
             dates=date_names(stack),
             progress=call.progress if alone else False,
         )
@@ -257,5 +258,7 @@ def plan_for(call: Call) -> Plan:
         denoise=bool(call.denoise),
         has_fit=isinstance(call.model, Fit | JointFit),
     )
-    stack = stack and dataclasses.replace(stack, raster=raster).with_covariates(call.covariates)
+    if stack is not None:
+        stack = dataclasses.replace(stack, raster=raster)
+        stack = stack.with_covariates(call.covariates, added.added if added else None)
     return Plan(call, raster, stack, screens, {}, settings, added).with_masks(masks)

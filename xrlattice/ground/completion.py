@@ -10,6 +10,7 @@ import numpy as np
 from xrlattice.core.types import Array
 from xrlattice.ground.scales import Scales
 from xrlattice.joint.pixel import learn_pixel_model, spread_pixels
+from xrlattice.scoring.baselines import linear_in_time
 
 # A date with this share of the pixels can be regressed on the others.
 LEAST_SHARE = 0.02
@@ -32,7 +33,15 @@ def _mean_pattern(values: Array, observed: Array, scales: Scales) -> Array:
     return scales.spread(np.where(of_pixels > 0, pattern, np.float32(np.nan)))
 
 
-def completed(values: Array, scales: Scales) -> Array:
+def _unrelated(observed: Array) -> Array:
+    """Return the cells that were seen only by dates which share no ground with their own."""
+    cells = observed.reshape(len(observed), -1).astype(np.float32)
+    if (linked := cells @ cells.T > 0).all():
+        return np.zeros((), bool)
+    return np.asarray(((linked @ cells == 0) & cells.any(axis=0)).reshape(observed.shape))
+
+
+def completed(values: Array, times: Array, scales: Scales) -> Array:
     """Complete (date, *lattice) values of about unit variance, which have NaN in their gaps."""
     observed = ~np.isnan(values)
     counts = observed.sum(scales.axes)
@@ -41,13 +50,17 @@ def completed(values: Array, scales: Scales) -> Array:
         return values
     pattern = _mean_pattern(values, observed, scales)
     guess = np.repeat(pattern[None], len(values), 0)
+    unrelated = np.zeros(values.shape, bool)
     dates = np.flatnonzero(counts > LEAST_SHARE * observed.any(axis=0).sum())
     for run in np.array_split(dates, -(-len(dates) // _MOST_DATES)) if len(dates) > 1 else ():
         own = values[run] - pattern
         sample = spread_pixels(own.reshape(len(run), -1), _PIXELS)
         model = learn_pixel_model(sample, _ROUNDS)
         guess[run] += model.conditional(own)[0]
+        unrelated[run] = _unrelated(observed[run])
     rest = (values - guess)[gappy]
     levels = np.nansum(rest, scales.axes) / np.maximum(counts[gappy], 1)
     guess[gappy] += scales.along(levels) + scales.spread(rest - scales.along(levels))
+    if unrelated.any():
+        np.copyto(guess, linear_in_time(values, times), where=unrelated)
     return np.where(observed, values, guess)

@@ -147,7 +147,9 @@ class Posterior:
         """The rotation, and the scales of the completed and rotated dates."""
         scales, places = self.scales, self.times.places
         values = self.values[places] - self._steps.means[places]
-        complete = np.stack([completed(band, scales) for band in values.swapaxes(0, 1)], 1)
+        complete = np.stack(
+            [completed(own, self.dates.times, scales) for own in values.swapaxes(0, 1)], 1
+        )
         rotation = self._given.rotation
         if rotation is None:
             rotation = rotation_of(complete, self.shares[0], scales)

@@ -20,11 +20,12 @@ from xrlattice.joint.pixel import spread_places
 # So many series settle a scale's variances. Four times as many gain nothing.
 _SERIES = 128
 # The rounds of learning at the finest scale, and at each of those that start from the one before.
-_FIRST_ROUNDS, _ROUNDS = 6, 3
+_FIRST_ROUNDS, _ROUNDS = 6, 2
 # Before those, so many have one speed for all dates. Otherwise the walk would take up the season.
 _EVEN_ROUNDS = 2
-# What a cell hid errs by this many times a date's misfit, if none of it was seen on a clear date.
-_HIDDEN_VARIANCE, _DATE_WEIGHT = 20.0, 0.1
+# In misfits: the size of the error of completed cells. It is small until most of a cell is hidden,
+# and for one that is all hidden it falls as more of the date is seen, with this weight.
+_HIDDEN_VARIANCE, _DATE_WEIGHT = 10.0, 0.1
 # A date's effect is expected to be so many times the usual one more, if it is all cloud.
 _CLOUDY_EFFECT = 10.0
 # No date is trusted more than this share of the usual effect says.
@@ -37,7 +38,7 @@ _FIRST_SPEED = 0.2
 # together, on one term, on one date's effect at the finest scale and at others, and on one speed.
 _SIZE_PRIOR, _TERM_PRIOR, _EFFECT_PRIORS, _SPEED_PRIOR = 0.3, 1.0, (1.0, 4.0), 0.3
 # Each term starts a scale with this share of the power more, so that one which died out may return.
-_REVIVAL = 0.01
+_REVIVAL = 0.2
 # A quiet series is scaled up as if it had this share of the mean power more.
 _QUIET_POWER = 0.1
 # In the data's variance. It keeps the model of a scale with no detail finite.
@@ -51,7 +52,9 @@ def _expected_effects(shares: Array) -> Array:
 def hidden_variances(shares: Array, dates: Dates) -> Array:
     """Return the error of completed cells, in misfits, from the (date, *cells) `shares` seen."""
     of_dates = dates.shares.reshape(-1, *[1] * (shares.ndim - 1)).astype(np.float32)
-    return np.asarray(_HIDDEN_VARIANCE * (1 - shares) ** 2 / (shares + _DATE_WEIGHT * of_dates))
+    return np.asarray(
+        _HIDDEN_VARIANCE * (1 - shares) ** 4 / (shares + _DATE_WEIGHT * of_dates) ** 2
+    )
 
 
 @dataclasses.dataclass(frozen=True)
@@ -142,7 +145,7 @@ def _updated(
         own_effects = (effects[band] * model.date_effects)[:, None]
         walk = (misfits[band] * model.speeds * dates.lags)[:, None]
         given[0], given[2] = sample.values[:, band], walk
-        given[1] = 1 / (own_effects + misfits[band] * hidden)
+        given[1] = 1 / (own_effects + model.misfits[band] * hidden)
         found, squares, freedom = dates.space.with_evidence(terms[band], series)
 
         size = (squares[free].sum() + _SIZE_PRIOR) / (freedom[free].sum() + _SIZE_PRIOR)
@@ -155,7 +158,9 @@ def _updated(
         size = (sums[0].sum() + _SIZE_PRIOR) / (sums[1].sum() + _SIZE_PRIOR)
         effects[band] = max(effects[band] * size, _LEAST_POWER / 100)
         of_effects += sums / [[size], [1]] / bands
-        misfits[band] = weights.sum() / (weights * found.spike_information).sum()
+        # A cloudy date's misfit must not count its own hidden part, or the two would run away.
+        left_out = 1 / found.spike_information - model.misfits[band] * hidden
+        misfits[band] = weights.sum() / (weights / np.maximum(left_out, own_effects)).sum()
         steps = np.array([found.step_scores**2, found.step_information])
         of_speeds += (walk * steps).sum(axis=2) / bands
 

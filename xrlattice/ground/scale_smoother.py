@@ -81,7 +81,9 @@ class ScaleSmoother:
         given[0, times.places], given[1, times.places] = values, self.shares.any(axis=0) / noises
         lags = self.scales.along(np.diff(times.times, prepend=times.times[0]) / dates.terms.step)
         given[2] = self.speeds[dates.intervals(times.times)]
-        given[2, : times.places[0] + 1] = given[2, times.places[-1] + 1 :] = _mean_speed(self.model, dates)
+        given[2, : times.places[0] + 1] = given[2, times.places[-1] + 1 :] = _mean_speed(
+            self.model, dates
+        )
         given[2] *= lags * misfits
         return Series(given, self.sizes)
 

@@ -8,13 +8,14 @@ from __future__ import annotations
 
 import dataclasses
 from collections.abc import Callable, Iterable, Sequence
+from typing import Any
 
 import numpy as np
 
 from xrlattice.core.caching import cached_property
 from xrlattice.core.types import Array
 from xrlattice.ground.model import GroundModel
-from xrlattice.ground.moments import Moments
+from xrlattice.ground.moments import Moments, longer_step
 from xrlattice.ground.posterior import BroadScales, Estimate, Posterior, Regressors, steps_of
 from xrlattice.ground.scales import Scales
 from xrlattice.joint.layout import Layout
@@ -23,6 +24,8 @@ from xrlattice.observations.mean import require_moderate
 # Two variables are of one group unless, on some date, one shows this many times the other's share
 # of the scene. That share counts as at least the second of these.
 _SHARE_RATIO, _LEAST_SHARE = 5.0, 0.01
+# A moving frame has a margin that the pattern crosses in so many steps between dates.
+_MARGIN_STEPS = 3
 
 
 def _groups(values: Array, moments: Moments) -> list[Array]:
@@ -54,7 +57,8 @@ class StackGround:
     """The ground under (layer, *lattice) `values`, by the `given` models or by ones it learns.
 
     If it `denoises`, a group takes only the ground from the groups before it. A window of a large
-    scene has the `broad` scales of each group. An overview has the `weights` of its blocks.
+    scene has the `broad` scales of each group. An overview has the `weights` of its blocks. A
+    pattern that has a `drift`, in cells for each unit of time, is followed as it moves.
     """
 
     values: Array
@@ -64,6 +68,7 @@ class StackGround:
     denoises: bool = False
     broad: Sequence[BroadScales] | None = None
     weights: Array | None = None
+    drift: Array | None = None
 
     @cached_property
     def moments(self) -> Moments:
@@ -71,16 +76,40 @@ class StackGround:
 
     @cached_property
     def scales(self) -> Scales:
-        return Scales(self.values.shape[1:], self.wraps)
+        shape = self.values.shape[1:]
+        if self.drift is None:
+            return Scales(shape, self.wraps)
+        # The frame moves round a torus. Its margin keeps what leaves apart from what enters.
+        reach = _MARGIN_STEPS * np.abs(self.drift) * longer_step(self.moments.times)
+        margins = np.where(self.wraps, 0, np.minimum(np.ceil(reach), shape).astype(int))
+        return Scales(tuple((shape + margins).tolist()), [True] * len(shape))
+
+    def _moved(self, fields: Array, sign: int) -> Array:
+        """Move fields over (..., moment, band, *lattice) along the drift, or back against it."""
+        assert self.drift is not None
+        out, axes = np.empty_like(fields), self.scales.axes
+        path = np.outer(self.moments.times - self.moments.times[0], sign * self.drift)
+        pairs = (np.moveaxis(own, axes[0] - 2, 0) for own in (fields, out))
+        for shift, source, target in zip(np.round(path).astype(int), *pairs, strict=True):
+            target[...] = np.roll(source, shift, axes)
+        return out
+
+    def _mosaic(self, variables: Array) -> Array:
+        """Return the values of a group over (moment, band, *lattice), in the frame of the ground."""
+        values = self.moments.mosaic(self.values, variables)
+        if self.drift is None:
+            return values
+        margins = np.subtract(self.scales.shape, values.shape[2:])
+        padded = np.pad(
+            values, [(0, 0), (0, 0), *((0, n) for n in margins)], constant_values=np.nan
+        )
+        return self._moved(padded, -1)
 
     def begun(self, groups: Iterable[Array]) -> list[GroundModel]:
         """Begin a model for each of these groups of variables."""
         require_moderate(float(np.fmax.reduce(np.abs(self.values), axis=None, initial=0)))
         times, cycles = self.moments.times, self.layout.cycles
-        return [
-            GroundModel.begin(own, self.moments.mosaic(self.values, own), times, cycles)
-            for own in groups
-        ]
+        return [GroundModel.begin(own, self._mosaic(own), times, cycles) for own in groups]
 
     @cached_property
     def _models(self) -> Sequence[GroundModel]:
@@ -96,7 +125,7 @@ class StackGround:
                 weights = np.nan_to_num(self.moments.mosaic(weights, model.variables))
             found.append(
                 Posterior(
-                    self.moments.mosaic(self.values, model.variables),
+                    self._mosaic(model.variables),
                     self.moments.times,
                     model,
                     self.scales,
@@ -125,15 +154,17 @@ class StackGround:
 
     def in_layers(self, fields: Callable[[Posterior], Array], lead: int = 0) -> Array:
         """Gather fields over (*lead, moment, band, ...) into the layers. Others get zeros."""
-        out, before = None, [slice(None)] * lead
+        out: Any = None
+        before: Any = [slice(None)] * lead
         for posterior in self.of_data:
             own, (layers, places) = fields(posterior), self.moments.places(posterior.variables)
+            if self.drift is not None and own.ndim > lead + 2:
+                own = self._moved(own, 1)[..., *map(slice, self.values.shape[1:])]
             if out is None:
                 shape = (*own.shape[:lead], len(self.values), *own.shape[lead + 2 :])
                 out = np.zeros(shape, own.dtype)
             out[*before, layers] = own[*before, *places]
-        assert out is not None
-        return out
+        return np.asarray(out)
 
     def estimate(self, pick: Callable[[Posterior], Estimate]) -> Estimate:
         """Gather one of the estimates of each posterior into the layers."""
@@ -146,7 +177,7 @@ class StackGround:
         """Return the values less the sum of their steps so far."""
         out, times = self.values.copy(), self.moments.times
         for model in self._models:
-            own = model.standardised(self.moments.mosaic(self.values, model.variables))
+            own = model.standardised(self._mosaic(model.variables))
             steps = steps_of(own, model, times, self.scales).at(times)[0]
             layers, places = self.moments.places(model.variables)
             out[layers] -= (steps * self.scales.along(model.deviations))[places]

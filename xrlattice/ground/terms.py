@@ -16,7 +16,7 @@ from xrlattice import compiled
 from xrlattice.core.types import Array
 
 # In usual steps between dates: the ranges of the rough and the smooth term. More terms gain nothing.
-_ROUGH_RANGE, _SMOOTH_RANGE = 8.0, 3.0
+_ROUGH_RANGE, _SMOOTH_RANGE = 4.0, 2.5
 # The random walk gains a variance of 1 over so many steps.
 _WALK_STEPS = 40.0
 # A cycle is a term if the dates span so many, and a harmonic if it holds so many steps.

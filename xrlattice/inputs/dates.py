@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import dataclasses
 import datetime
+import functools
 import re
 from collections.abc import Hashable, Mapping, Sequence
 from typing import Any, TypeAlias
@@ -15,14 +16,15 @@ import xarray as xr
 from xrlattice.core.exceptions import warn
 from xrlattice.core.resources import require_memory
 from xrlattice.core.types import Array
-from xrlattice.ground.moments import longer_step, moment_length
+from xrlattice.ground.moments import longer_step, moment_length, moment_numbers
 from xrlattice.inputs.joint import JointRaster
 from xrlattice.inputs.times import at_positions, nearest, time_coordinate
 from xrlattice.inputs.variables import decoded
 from xrlattice.raster.grid import numeric
 from xrlattice.raster.read import Layer, read_raster
 
-Times: TypeAlias = str | datetime.timedelta | Sequence[Any] | pd.Index | Array | xr.DataArray | None
+Step: TypeAlias = str | datetime.timedelta | np.timedelta64 | pd.offsets.BaseOffset
+Times: TypeAlias = Step | Sequence[Any] | pd.Index | Array | xr.DataArray | None
 
 # Hourly for ten years. More is a slip, such as "5s" for "5D".
 _MOST_DATES = 100_000
@@ -114,6 +116,41 @@ def _passes(index: pd.Index, wanted: pd.Index) -> Array:
     return np.where(same & (nearest(days, known[found]) == np.arange(len(days))), found, -1)
 
 
+def _mosaics(index: pd.Index, wanted: pd.Index, places: Array) -> list[Array]:
+    """Return the positions of the passes that go into each of the `places` that has several.
+
+    They are the passes of its moment, or of its day if only that was asked for. Its own is first.
+    """
+    known, found = _days(index), np.flatnonzero(places >= 0)
+    are_dates = isinstance(index, pd.DatetimeIndex | xr.CFTimeIndex)
+    groups = moment_numbers(known, are_dates=are_dates)
+    kinds = [groups]
+    if are_dates and longer_step(known) >= _DAILY:
+        kinds.append(np.array(index.strftime("%Y%m%d"), int))
+    mosaics, free = [], ~np.isin(np.arange(len(known)), places)
+    for place, day in zip(places[found], _days(wanted)[found], strict=True):
+        kind = kinds[0 if day == known[place] and day % 1 else -1]
+        if len(others := np.flatnonzero(free & (kind == kind[place]))):
+            mosaics.append(np.append(place, others))
+            free[others] = False
+    return mosaics
+
+
+def _mosaicked(
+    data: xr.DataArray, dim: Hashable, mosaics: Sequence[Array], lattice: Sequence[Hashable]
+) -> xr.DataArray:
+    """Move the cells of each mosaic's passes to the first of them. The clearest pass lies on top."""
+    order, parts = np.arange(data.sizes[dim]), [data.variable]
+    for own in mosaics:
+        passes = data.variable.isel({dim: own})
+        ranks = passes.count(lattice) * len(own) - xr.Variable([dim], np.arange(len(own)))
+        ranks = ranks.where(passes.notnull(), -np.inf)
+        parts.append(passes.where(ranks == ranks.max(dim)).max(dim, keepdims=True))
+        order[own[0]], order[own[1:]] = len(order) + len(parts) - 2, -1
+    joined = xr.DataArray(xr.Variable.concat(parts, dim))
+    return data.copy(data=at_positions(joined, dim, order).data)
+
+
 def _regular(index: pd.Index, frequency: str, option: str) -> pd.Index:
     """From the first of these dates to the last, or to one that stands for that."""
     if not isinstance(index, pd.DatetimeIndex | xr.CFTimeIndex):
@@ -158,9 +195,25 @@ def _like(index: pd.Index, times: Any) -> pd.Index:
     return given.tz_localize(index.tz) if given.tz is None else given.tz_convert(index.tz)
 
 
+def _frequency_of(step: datetime.timedelta | np.timedelta64 | pd.offsets.BaseOffset) -> str:
+    """Return the text for a step between dates, which serves every calendar."""
+    if isinstance(step, np.timedelta64) and np.datetime_data(step.dtype)[0] in "MY":
+        return f"{step.astype('m8[M]').astype(int)}MS"
+    if type(step) is pd.DateOffset:
+        months = 12 * step.kwds.get("years", 0) + step.kwds.get("months", 0)
+        if months and step.kwds.keys() <= {"years", "months"}:
+            return f"{step.n * months}MS"
+        step = pd.Timestamp(0) + step - pd.Timestamp(0)
+    if isinstance(step, pd.offsets.BaseOffset):
+        return str(step.freqstr)
+    return f"{pd.Timedelta(step).total_seconds():.0f}s"
+
+
 def _wanted(index: pd.Index, times: Any) -> pd.Index:
-    if isinstance(times, datetime.timedelta):
-        times = f"{times.total_seconds():.0f}s"
+    if (
+        isinstance(times, datetime.timedelta | np.timedelta64) and index.dtype.kind != "m"
+    ) or isinstance(times, pd.offsets.BaseOffset):
+        times = _frequency_of(times)
     if isinstance(times, str) and not re.fullmatch(r"\d{4}-?\d\d.*[\dZ]", times):
         wanted = _regular(index, times, f"times={times!r}")
     else:
@@ -222,20 +275,33 @@ def result_times(stack: JointRaster, times: Times) -> pd.Index:
     return _wanted(own_dates(_require_time(stack, "times=")).labels, times)
 
 
+def moments_in(stack: JointRaster | None) -> pd.Index | None:
+    """Return the first date of each moment, if any moment comes in several granules."""
+    if stack is None or not stack.over_time:
+        return None
+    labels = own_dates(stack).labels.sort_values()
+    numbers = moment_numbers(_days(labels), are_dates=bool(stack.order.layout.cycles))
+    firsts = np.unique(numbers, return_index=True)[1]
+    return labels[firsts] if len(firsts) < len(labels) else None
+
+
 def add_dates(stack: JointRaster | None, times: Times) -> AddedDates:
     stack = _require_time(stack, "times=")
     own, raster = own_dates(stack), stack.raster
     wanted = _wanted(own.labels, times)
     inside = _within_reach(own.labels, wanted)
     places = _passes(own.labels, wanted)
-    new = inside & (places < 0)
+    mosaics, new = _mosaics(own.labels, wanted, places), inside & (places < 0)
     every, places[new] = own.labels.append(wanted[new]), len(own.labels) + np.arange(new.sum())
     order = np.argsort(_days(every), kind="stable")
     every, added = every[order], order >= len(own.labels)
     if not raster.lazy:
         size = 16 * raster.source.size / len(own.labels) * len(every)
         require_memory(size, f"A stack of {len(every):,} dates", "Ask for fewer times= at a time.")
-    data = at_positions(decoded(raster.source), own.dim, np.where(added, -1, order))
+    data = decoded(raster.source)
+    if mosaics:
+        data = _mosaicked(data, own.dim, mosaics, raster.grid.dims)
+    data = at_positions(data, own.dim, np.where(added, -1, order))
     data = data.assign_coords({own.name: (own.dim, every)})
     boundary = dict(zip(raster.grid.dims, raster.grid.boundary, strict=True))
     longer = JointRaster.of(read_raster(data, raster.grid.dims, boundary), stack.dims)
@@ -264,8 +330,29 @@ def split_block(block: Any, stack: JointRaster | None, lattice: Sequence[Hashabl
     return block[dims[0]], {dim: size for dim, size in block.items() if dim != dims[0]}
 
 
-def in_periods(dates: Dates, frequency: str) -> Dates:
-    """With the labels that `resample` gives them."""
+def _shares_inside(labels: pd.Index, frequency: str, data: pd.Index) -> Array:
+    """Return the share of each labelled period that lies within half a step of the data."""
+    calendar = {"calendar": labels.calendar} if isinstance(labels, xr.CFTimeIndex) else {}
+    steps: Any = functools.partial(xr.date_range, use_cftime=True) if calendar else pd.date_range
+    if pd.Grouper(freq=frequency).label == "right":  # as "ME", which is named by its last day
+        edges = (
+            _days(steps(end=labels[-1], periods=len(labels) + 1, freq=frequency, **calendar)) + 1
+        )
+    else:
+        edges = _days(steps(labels[0], periods=len(labels) + 1, freq=frequency, **calendar))
+    known = np.unique(_days(data))
+    step = np.median(np.diff(known)) if len(known) > 1 else np.inf
+    return np.asarray(
+        np.diff(edges.clip(known[0] - step / 2, known[-1] + step / 2)) / np.diff(edges)
+    )
+
+
+def in_periods(dates: Dates, frequency: str, data: pd.Index, *, sums: bool) -> Dates:
+    """Group the dates into periods, with the labels that `resample` gives those.
+
+    The `sums` of a period would be far too small if it lay mostly outside the `data`, or if one of
+    its dates did. Such a period has no members.
+    """
     _regular(dates.labels, frequency, f"The period {frequency!r}")
     order = np.argsort(_days(dates.labels), kind="stable")
     index = dates.labels[order]
@@ -276,4 +363,8 @@ def in_periods(dates: Dates, frequency: str) -> Dates:
         counts = ones.resample(time=frequency).sum().fillna(0).to_series()
     parts = np.split(order, np.cumsum(counts.to_numpy(int))[:-1])
     members = [np.array([i for k in part for i in dates.members[k]], int) for part in parts]
+    if sums:
+        whole = _shares_inside(counts.index, frequency, data) >= 0.5
+        whole &= [all(len(dates.members[k]) for k in part) for part in parts]
+        members = [own[: len(own) * kept] for own, kept in zip(members, whole, strict=True)]
     return Dates(dates.dim, dates.name, counts.index, members)

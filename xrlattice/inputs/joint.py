@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from xrlattice.core.types import Array
 from xrlattice.inputs import options
 from xrlattice.inputs.options import Covariates
 from xrlattice.inputs.times import on_dates_of, times_along
@@ -70,10 +71,11 @@ class JointRaster:
         named = zip(self.order.covariates, self.covariates.values(), strict=True)
         return {VALUES: self.raster.values, **dict(named)}
 
-    def with_covariates(self, covariates: Covariates) -> JointRaster:
+    def with_covariates(self, covariates: Covariates, added: Array | None = None) -> JointRaster:
+        """Put them on the stack's dates, some of which `times=` may have `added`."""
         if isinstance(covariates, Mapping) and self.over_time:
             covariates = dict(covariates) | {
-                name: on_dates_of(self.raster.source, self.dims[0], own, name)
+                name: on_dates_of(self.raster.source, self.dims[0], own, name, added)
                 for name, own in covariates.items()
                 if isinstance(own, xr.DataArray)
             }

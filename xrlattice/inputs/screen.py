@@ -5,19 +5,27 @@ from __future__ import annotations
 import dataclasses
 import functools
 import math
+import reprlib
 from numbers import Real
 from typing import Any
 
 import numpy as np
+import xarray as xr
 
 from xrlattice.core.exceptions import warn
 from xrlattice.core.geometry import distance_to_data, wraps_of
 from xrlattice.core.types import Array
+from xrlattice.joint_fitting.estimate import LEAST_CELLS
 from xrlattice.raster.decode import Decoder
 from xrlattice.raster.read import Layer, Raster
 from xrlattice.tiling import dask_graphs
 
 ScreenOption = float | None
+
+
+def _brief(value: Any) -> str:
+    shape = getattr(value, "shape", ())
+    return f"<{type(value).__name__} of shape {shape}>" if shape else reprlib.repr(value)
 
 
 def read_screen(screen: Any) -> float | None:
@@ -32,7 +40,7 @@ def read_screen(screen: Any) -> float | None:
         or not 0 <= float(screen) < math.inf
     ):
         raise ValueError(
-            f"screen={screen!r} is not valid. Pass None to find the spoilt cells of a time series, "
+            f"screen={_brief(screen)} is not valid. Pass None to find the spoilt cells of a time series, "
             "False to trust all cells, or the number of cells to distrust around every gap."
         )
     return float(screen)
@@ -41,7 +49,7 @@ def read_screen(screen: Any) -> float | None:
 def read_repair(repair: Any, *, screened: bool) -> bool:
     if not isinstance(repair, bool | np.bool_):
         raise TypeError(
-            f"repair={repair!r} is not valid. Pass True to replace the distrusted cells, or False "
+            f"repair={_brief(repair)} is not valid. Pass True to replace the distrusted cells, or False "
             "to keep them. screen= says which those are."
         )
     if repair and not screened:
@@ -59,6 +67,10 @@ def _without_rims(width: float, ndim: int, values: Array) -> Array:
     return out
 
 
+def _leaves_too_little(data: xr.DataArray, trusted: xr.DataArray) -> bool:
+    return bool(trusted.count() < min(LEAST_CELLS, data.count() / 10))
+
+
 def with_wider_gaps(raster: Raster, width: float | None) -> Raster:
     """Without the cells that lie within this distance of a gap in their slice."""
     if not width:
@@ -72,5 +84,11 @@ def with_wider_gaps(raster: Raster, width: float | None) -> Raster:
         functools.partial(_without_rims, width, len(wraps)),
     )
     trusted = decoded.copy(data=dask_graphs.map_with_halo(widen, decoded.data, int(width), wraps))
+    # Lazy data is not read to find out, so there only a width that spans the raster is refused.
+    if width >= max(raster.grid.shape) if raster.lazy else _leaves_too_little(decoded, trusted):
+        raise ValueError(
+            f"screen={width:g} distrusts nearly every cell, as they lie within {width:g} cells of a "
+            "gap. It is a width in cells, and not in metres. Pass a smaller one, such as screen=3."
+        )
     values = Layer(trusted, Decoder.of_decoded("The data", raster.dtype), raster.transform)
     return dataclasses.replace(raster, values=values, unscreened=layer)

@@ -75,10 +75,19 @@ def at_positions(data: xr.DataArray, dim: Hashable, positions: Array) -> xr.Data
     return taken.copy(data=taken.variable.where(xr.Variable([dim], positions >= 0), missing).data)
 
 
+def _mutually_nearest(ours: Array, theirs: Array) -> Array:
+    """Return for each of our times the place of their nearest, or −1 if that has a nearer one."""
+    found = nearest(theirs, ours)
+    return np.where(nearest(ours, theirs[found]) == np.arange(len(ours)), found, -1)
+
+
 def on_dates_of(
-    data: xr.DataArray, dim: Hashable, other: xr.DataArray, name: Hashable
+    data: xr.DataArray, dim: Hashable, other: xr.DataArray, name: Hashable, added: Array | None
 ) -> xr.DataArray:
-    """Each date of an `other`, a covariate, goes to the nearest of the data's. Others get none."""
+    """Each date of an `other`, a covariate, goes to the nearest of the data's. Others get none.
+
+    The dates that `times=` has `added` get only those that the data's own have left.
+    """
     if other.sizes.get(dim, 1) == 1 or not any(own.dims == (dim,) for own in other.coords.values()):
         return other
     ours, theirs = times_along(data, dim), times_along(other, dim)
@@ -89,7 +98,7 @@ def on_dates_of(
             f"The times of the covariate {name!r} are of another kind or calendar than the "
             "data's. Convert them, as with .convert_calendar()."
         )
-    apart = np.abs(np.subtract.outer(ours[0], theirs[0])).min()
+    apart = np.abs(ours[0] - theirs[0][nearest(theirs[0], ours[0])]).min()
     if apart > np.ptp(ours[0]):
         warn(
             f"No date of the covariate {name!r} is near any of the data's, so only its nearest "
@@ -97,6 +106,9 @@ def on_dates_of(
         )
     positions = np.arange(len(ours[0]))
     if not np.array_equal(ours[0], theirs[0]):
-        found = nearest(theirs[0], ours[0])
-        positions = np.where(nearest(ours[0], theirs[0][found]) == positions, found, -1)
+        given = positions if added is None else positions[~added]
+        of_all, positions = _mutually_nearest(ours[0], theirs[0]), np.full(len(positions), -1)
+        positions[given] = _mutually_nearest(ours[0][given], theirs[0])
+        if added is not None:
+            positions = np.where(added & ~np.isin(of_all, positions), of_all, positions)
     return at_positions(decoded(other, f"The covariate {name!r}"), dim, positions)

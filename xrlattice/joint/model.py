@@ -45,6 +45,19 @@ class PeriodModel:
         """The layers that a fit of format 2 or 3 placed by their dates, as they had few cells."""
         return np.asarray(np.diag(self.mean_covariance) > _ROUNDING)
 
+    def drift(self, times: Array) -> Array | None:
+        """Return the velocity of a pattern that moves a cell or more from one date to the next.
+
+        `times` are those of all the stack's layers, and NaN for those without one.
+        """
+        own = times[self.layers]
+        shifts, own = self.spectrum.shifts[~np.isnan(own)], own[~np.isnan(own)]
+        if len(steps := np.diff(np.unique(own))) < 2:
+            return None
+        own = own - own.mean()
+        velocity = -own @ shifts / (own @ own)
+        return np.asarray(velocity) if np.abs(velocity).max() * np.median(steps) >= 1 else None
+
     def of_members(self, members: Array) -> PeriodModel:
         """These are places among its own layers."""
         return PeriodModel(

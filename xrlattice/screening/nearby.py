@@ -11,6 +11,9 @@ from xrlattice.core.geometry import element_strides
 from xrlattice.core.types import Array
 from xrlattice.observations.distances import distances_to
 
+SHORE = 2
+"""So many cells beside ground that no date saw are mixed, and masks take them on some dates."""
+
 
 def observed_cells(values: Array) -> Array:
     """Over (date, *lattice): where any variable is."""
@@ -18,9 +21,9 @@ def observed_cells(values: Array) -> Array:
 
 
 def distances_from_clouds(values: Array) -> Array:
-    """Over (date, *lattice). What no date saw, such as land or a collar, is no cloud."""
+    """Over (date, *lattice). What no date saw, such as the sea, is no cloud. Nor is its shore."""
     observed = observed_cells(values)
-    return distances_to(~observed & observed.any(axis=0))
+    return distances_to(~observed & (distances_to(~observed.any(axis=0)[None]) > SHORE))
 
 
 def box_mean(

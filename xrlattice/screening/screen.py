@@ -14,7 +14,7 @@ import numpy as np
 from xrlattice.core.geometry import wrapped
 from xrlattice.core.types import Array
 from xrlattice.observations.distances import FAR, within
-from xrlattice.screening.nearby import box_mean, distances_from_clouds, observed_cells
+from xrlattice.screening.nearby import SHORE, box_mean, distances_from_clouds, observed_cells
 from xrlattice.screening.reference import Reference, along_dates
 from xrlattice.screening.slopes import FADING
 
@@ -26,7 +26,7 @@ _RIM_BOXES, _DATE_WEIGHT = (5, 5), 0.1
 _HARMLESS, MOST_WIDTH = 0.5, 10.0
 # The box in which a patch of cloud is looked for, its least score, and its margin at that score.
 _PATCH_BOX, PATCH_SCORE, _PATCH_MARGIN = 3, 4.0, 2.5
-REACH = math.ceil(RIM) + sum(_RIM_BOXES) // 2 - 1 + int(MOST_WIDTH)
+REACH = math.ceil(RIM) + sum(_RIM_BOXES) // 2 - 1 + int(MOST_WIDTH) + SHORE
 
 
 def mean_square(scores: Array) -> Array:
