@@ -160,8 +160,11 @@ def test_a_mistake_names_its_remedy(options, message):
 def test_composites_are_the_fill_resampled(fit, period, how, order):
     found = CUBE[order].lattice.aggregate({"time": period}, fit, how=how)
     periods = CUBE.lattice.interpolate(fit, repair=True).resample(time=period)
-    xr.testing.assert_allclose(found.value, getattr(periods, how)())
-    empty = periods.count().isnull()
+    expected = getattr(periods, how)()
+    if how == "sum":  # the data runs from 1 January to 1 March
+        expected[{"MS": [2], "ME": [2], "25D": [], "W": [], "YS": [0]}[period]] = np.nan
+    xr.testing.assert_allclose(found.value, expected)
+    empty = expected.isnull()
     assert found.std_error.isnull().equals(empty)
     assert not found.n_obs.where(empty, 0).any()
     assert found.value.rio.transform() == CUBE.rio.transform()

@@ -1,6 +1,7 @@
 """``xrlattice aggregate``, and ``--times``."""
 
 import functools
+import json
 
 import geopandas
 import numpy as np
@@ -38,6 +39,18 @@ def folder(tmp_path, monkeypatch):
 @functools.cache
 def months():
     return CUBE.lattice.aggregate({"time": "MS"}, zones=PARCELS, joint="time")
+
+
+def test_denoise_reaches_every_command():
+    options = {"joint": "time", "denoise": True}
+    run("fill", "cube.nc", "--denoise", "-o", "ground.nc")
+    assert rms(xr.load_dataset("ground.nc").ndvi - CUBE.lattice.interpolate(**options)) < 1e-5
+    run("aggregate", *FILES, "--denoise", "--zones", "parcels.gpkg", "-o", "series.csv")
+    expected = CUBE.lattice.aggregate(zones=PARCELS, **options).value
+    assert np.sort(pd.read_csv("series.csv").value) == pytest.approx(np.sort(expected, None), 1e-4)
+    table = json.loads(run("validate", "cube.nc", "--denoise", "--json").stdout)
+    check = CUBE.lattice.validate(**options)
+    assert table["xrlattice"]["rmse"] == pytest.approx(check.table.rmse["xrlattice"])
 
 
 @pytest.mark.parametrize(

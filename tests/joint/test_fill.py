@@ -94,13 +94,14 @@ def test_any_kind_of_time(times):
 
 @pytest.mark.parametrize("kept", [0, 1, 12])
 def test_a_date_under_cloud_comes_from_its_neighbours(kept):
-    truth = series(24, (24, 24), memory=0.6) + 9 * np.sin(np.arange(24) / 2)[:, None, None]
-    hidden = np.zeros(truth.shape, bool)
+    """Linear interpolation is nearly the best here, and six dates of one series are mostly luck."""
+    hidden, season = np.zeros((24, 24, 24), bool), 9 * np.sin(np.arange(24) / 2)[:, None, None]
     hidden[2::4] = np.arange(24**2).reshape(24, 24) >= kept
+    truth = xr.concat([series(24, (24, 24), 0.6, seed) + season for seed in range(4)], "run")
     data = clouded(truth, 0.1).where(~hidden)
     result = data.lattice.krige(joint="time")
-    assert rms(result.prediction[2::4] - truth) < rms(linear_in_time(data)[2::4] - truth)
-    assert 0.9 < coverage(result, truth, hidden) < 0.995
+    assert rms(result.prediction[:, 2::4] - truth) < rms(linear_in_time(data)[:, 2::4] - truth)
+    assert 0.9 < coverage(result, truth, np.broadcast_to(hidden, truth.shape)) < 0.995
 
 
 def test_added_dates_have_errors_that_grow_away_from_the_data():
@@ -249,7 +250,6 @@ def test_eager_work_shows_progress(capsys):
         ("krige", {"joint": True, "dims": ["time", "y", "x"]}, "needs a stack dim"),
         ("krige", {"joint": True, "trend": "linear"}, "trend= cannot"),
         ("residuals", {"joint": True, "covariates": {"a": TRUTH[0, 1:]}}, "different grid"),
-        ("krige", {"joint": True, "denoise": True}, "denoise= cannot"),
         ("simulate", {"joint": True, "boundary": "neumann"}, "boundary='neumann'"),
         ("interpolate", {"joint": True, "model": xl.CAR(1)}, "None or a JointFit"),
         ("fit", {"joint": True, "tiles": 8}, "tiles= cannot"),

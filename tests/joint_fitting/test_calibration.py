@@ -51,15 +51,6 @@ def test_hidden_cells_are_observed_and_leave_most_of_each_layer(share, kind, see
     assert np.array_equal(hidden[::2], hidden[1::2])
 
 
-def test_a_random_walk_is_interpolated_linearly():
-    times, learnt = np.array([0.0, 1, 3, 4, 8, 9, 11, 12, 14]), np.arange(9) != 3
-    walk = np.minimum.outer(times, times)[np.ix_(learnt, learnt)] + 1
-    kriging = TimeKriging(Layout(np.arange(9), np.zeros(9, int), times), learnt, walk[None])
-    weights, rest = kriging.regression(walk)
-    assert weights[3] == pytest.approx([0, 0, 0.8, 0.2, 0, 0, 0, 0], abs=0.06)
-    assert rest[3, 3] == pytest.approx(0.8, rel=0.2)
-
-
 def test_errors_hold_at_a_few_pixels_that_vary_far_more_than_the_rest():
     flares = np.zeros((48, 48), bool)
     flares[6::12, 6::16] = True

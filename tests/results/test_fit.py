@@ -108,13 +108,13 @@ def test_a_fit_saved_in_format_1_opens_whole():
     assert data.lattice.interpolate(old.sel(band=2), covariates={"height": height}).notnull().all()
 
 
-@pytest.mark.parametrize("version", [2, 3])
+@pytest.mark.parametrize("version", [2, 3, 4])
 def test_format_1_is_migrated_and_later_ones_open_with_their_transform(version):
     old, new = (
         xl.Fit.from_dataset(xr.load_dataset(Path(__file__).parents[1] / "fixtures" / name))
         for name in ("fit_format_1.nc", f"fit_format_{version}.nc")
     )
-    assert (old.transform, old.bounds, old.to_dataset().xrlattice_format) == (None, None, 3)
+    assert (old.transform, old.bounds, old.to_dataset().xrlattice_format) == (None, None, 4)
     assert (new.transform, new.bounds) == ("log", (0, 100))
     data = georeferenced(field(shape=(20, 40), kind="scatter").clip(0) ** 2)
     assert data.lattice.krige(new).lower.min() == 0

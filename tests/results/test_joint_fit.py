@@ -57,7 +57,7 @@ def test_it_survives_saving(fit, how, tmp_path):
     xr.testing.assert_identical(DATA.lattice.interpolate(back), DATA.lattice.interpolate(fit))
 
 
-@pytest.mark.parametrize("version", [2, 3])
+@pytest.mark.parametrize("version", [2, 3, 4])
 def test_each_format_opens_and_means_what_it_meant(version, many_draws):
     """The file also has a stack, and what the fit made of it when it was saved."""
     path = FIXTURES / f"joint_fit_format_{version}.nc"
@@ -67,6 +67,39 @@ def test_each_format_opens_and_means_what_it_meant(version, many_draws):
     errors = then.std_error.where(then.std_error > 0)
     assert rms((now.prediction - then.prediction) / errors) < 0.02
     assert rms(now.std_error / errors - 1) < 0.05
+
+
+def test_format_4_keeps_the_ground():
+    path = FIXTURES / "joint_fit_format_4.nc"
+    then, fit = (
+        xr.load_dataset(path, group="example"),
+        xl.JointFit.from_dataset(xr.load_dataset(path)),
+    )
+    now = then.data.lattice.krige(fit, denoise=True)
+    assert rms((now.prediction - then.ground) / then.ground_error) < 0.02
+    assert rms(now.std_error / then.ground_error - 1) < 0.02
+
+
+@pytest.mark.parametrize("version", [2, 3])
+def test_older_formats_learn_the_ground_when_it_is_needed(version):
+    path = FIXTURES / f"joint_fit_format_{version}.nc"
+    data = xr.load_dataset(path, group="example").data
+    fit, options = xl.JointFit.from_dataset(xr.load_dataset(path)), {"denoise": True, "times": "4D"}
+    again = {"joint": fit._joint_dims, "bounds": fit.bounds, "transform": fit.transform}
+    xr.testing.assert_allclose(
+        data.lattice.krige(fit, **options), data.lattice.krige(**again, **options)
+    )
+    assert data.lattice.interpolate(fit, times="4D").notnull().all()
+
+
+def test_the_saved_ground_is_used_and_gives_what_joint_gives(fit):
+    expected = DATA.lattice.krige(joint=True, denoise=True)
+    table = fit.to_dataset()
+    xr.testing.assert_allclose(
+        DATA.lattice.krige(xl.JointFit.from_dataset(table), denoise=True), expected
+    )
+    noisier = xl.JointFit.from_dataset(table.assign(ground_effects=100 * table.ground_effects))
+    assert rms(DATA.lattice.krige(noisier, denoise=True).std_error) > 1.1 * rms(expected.std_error)
 
 
 def test_it_serves_some_of_its_layers(fit):
@@ -97,6 +130,10 @@ def test_damage_and_other_saved_forms_are_named(fit):
     for damaged in (
         table.drop_vars("shifts"),
         table.isel(knot=[0]),
+        table.drop_vars("ground_speeds"),
+        table.drop_vars("overlaps"),
+        table.assign(ground_terms=-table.ground_terms),
+        table.isel(ground_term=[0]),
         table.assign(means=table.means * np.nan),
     ):
         with pytest.raises(ValueError, match="damaged"):

@@ -36,6 +36,11 @@ def distrusted(data):
     return screen.distrusted(values, [False, False]).reshape(data.shape)
 
 
+def replaced(data):
+    """Those of the screen, and those of hazy dates."""
+    return (data.lattice.krige(joint=True, repair=True).filled & data.notnull()).values
+
+
 @pytest.fixture(scope="module")
 def repaired():
     return HAZY.lattice.krige(joint="time", repair=True)
@@ -156,9 +161,9 @@ def test_a_missed_cloud_is_flagged(data, size):
 def test_what_is_left_of_a_cloudy_date_goes():
     data = CLEAN.copy()
     data[6] = (TRUTH[6] + 0.2).where(gaps("cloud", DISC.shape, 0.3))
-    assert np.array_equal(distrusted(data)[6], data[6].notnull())
+    assert np.array_equal(replaced(data)[6], data[6].notnull())
     data[6] = data[6] - 0.2
-    assert distrusted(data)[6].mean() < 0.01
+    assert replaced(data)[6].mean() < 0.01
 
 
 def test_what_is_left_goes_if_a_shadow_shows_in_one_band_only():
@@ -166,9 +171,9 @@ def test_what_is_left_goes_if_a_shadow_shows_in_one_band_only():
     bands = bands.transpose("time", ...).copy()
     left = gaps("cloud", DISC.shape, 0.3)
     bands[6] = (bands[5].fillna(bands[7]) + 0.1 * (depths(TRUTH.where(left))[6] == 1)).where(left)
-    assert distrusted(bands)[6].sum() < 0.9 * bands[6].count()
+    assert replaced(bands)[6].sum() < 0.9 * bands[6].count()
     bands[6, 3] -= 0.08
-    assert distrusted(bands)[6].sum() > 0.99 * bands[6].count()
+    assert replaced(bands)[6].sum() > 0.99 * bands[6].count()
 
 
 STRIPES = np.array([(np.arange(64) + 5 * k) % 16 < 4 for k in range(12)])[:, :, None]

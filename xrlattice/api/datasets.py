@@ -109,7 +109,7 @@ def _without_dates(options: Mapping[str, Any]) -> dict[str, Any]:
 
 def _filling_nothing(options: Mapping[str, Any]) -> dict[str, Any]:
     """Options that need no fit, and give results of the same form."""
-    dropped = ("joint", "screen", "repair", "trend", "covariates")
+    dropped = ("joint", "screen", "repair", "denoise", "trend", "covariates")
     own = {key: value for key, value in options.items() if key not in dropped}
     own |= {"transform": "sqrt"} if own.get("transform") == "auto" else {}
     model = Model(Noise(), dims=tuple(map(str, options["dims"])))
@@ -149,6 +149,7 @@ def _results(
         own["joint"] = None if isinstance(own.get("model"), JointFit) else dims or None
         if joint and not dims:
             own = _without_dates(own)
+            own.pop("denoise", None)  # with no dates, all of it is ground
             if own.get("screen") is None and own.get("repair") is True:
                 own["repair"] = False  # nor is it screened
         own["dims"] = lattice

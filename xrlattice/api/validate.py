@@ -12,10 +12,11 @@ import xarray as xr
 from xrlattice.api.datasets import also_on_datasets
 from xrlattice.api.fit import fit
 from xrlattice.core.geometry import wraps_of
+from xrlattice.core.types import Array
 from xrlattice.drivers import validate as steps
 from xrlattice.drivers.choose_transform import checked
 from xrlattice.fill.call import AnyModel, Call
-from xrlattice.fill.plan import plan_for, raster_for
+from xrlattice.fill.plan import Plan, plan_for, raster_for
 from xrlattice.fill.tasks import Krige
 from xrlattice.inputs import options
 from xrlattice.inputs.joint import Joint
@@ -82,6 +83,7 @@ def validate(
     max_gap: int | None = None,
     tolerance: float | None = None,
     adaptive: bool = True,
+    denoise: bool = False,
     level: float | None = None,
     bounds: Bounds = None,
     transform: str | None = None,
@@ -97,7 +99,8 @@ def validate(
 
     A raster of over two million cells is validated on one window of it, and the result says so.
     In a joint stack over time, the hidden gaps get copies of the haze and shadow around the real
-    ones, and spoilt cells are not scored.
+    ones, and spoilt cells are not scored. Some clear dates are then also hidden whole, and are
+    reported apart.
 
     Parameters
     ----------
@@ -113,6 +116,9 @@ def validate(
         For where those shapes fall.
     where, max_distance, max_gap, tolerance, adaptive, level, bounds, transform, joint, screen
         As for `krige`.
+    denoise : bool
+        With `joint` over time, score the ground. What was hidden has its date's own effect too, so
+        the intervals are widened by that of a clear date.
     dims, trend, covariates, boundary, progress
         As for `fit`.
 
@@ -176,7 +182,6 @@ def _validate(call: Call) -> Validation:
     )
     rest = dataclasses.replace(
         call,
-        data=labelled(hazy.astype(raster.dtype)),
         joint=stack.dims if stack and stack.dims else None,
         dims=raster.grid.dims,
         covariates={
@@ -188,11 +193,16 @@ def _validate(call: Call) -> Validation:
         where=labelled(fillable) if masks else None,
         max_gap=None,  # `where` has it, and the hidden gaps may be of any size
     )
-    plan = plan_for(_refitted(rest))
-    checked(raster, dataclasses.replace(plan.raster.transform, name=None), stay_lazy=True)
-    outputs = plan.run(Krige(), "validate", "Validating")
-    cells = steps.scored(plan.raster, truth, trusted, hazy, outputs, level)
 
+    def scored(data: Array, cells: Array) -> tuple[Plan, steps.Cells]:
+        plan = plan_for(
+            _refitted(dataclasses.replace(rest, data=labelled(data.astype(raster.dtype))))
+        )
+        checked(raster, dataclasses.replace(plan.raster.transform, name=None), stay_lazy=True)
+        outputs = plan.with_settings(as_observed=True).run(Krige(), "validate", "Validating")
+        return plan, steps.scored(plan.raster, truth, cells, data, outputs, level)
+
+    plan, cells = scored(hazy, trusted)
     errors = np.full(truth.shape, np.nan)
     errors[trusted] = cells.methods["xrlattice"]["error"]
     if np.isnan(errors).all():
@@ -217,5 +227,12 @@ def _validate(call: Call) -> Validation:
     results = steps.tables(cells).assign(
         {k: v.transpose(*data.dims).copy() for k, v in maps.items()}
     )
+    usable = ~np.isnan(truth) & ~spoilt & ~distrusted & fillable
+    # A mask says which cells to hide, and then no others are.
+    dates = None if isinstance(hiding, Layer) else steps.hidden_dates(stack, usable, random)
+    if dates is not None and call.max_distance is None:
+        whole_dates = scored(np.where(dates, np.nan, truth), dates & usable)[1]
+        results = results.assign(steps.date_tables(whole_dates))
+        attrs["hidden_dates"] = int(dates.sum())
     results = results.assign(rims.data_vars).assign_attrs(rims.attrs)
     return Validation(results.assign_attrs(attrs | label.transform_attrs(plan.raster)))

@@ -58,6 +58,7 @@ def _block(source: Source, side: int | None, period: str | None) -> Any:
 @click.option("--block", type=int, metavar="N", help="Or blocks of N by N cells.")
 @click.option("--period", metavar="MS", help="Also average the dates of each period, such as MS.")
 @flags.times
+@flags.denoise
 @click.option("--how", type=click.Choice(["mean", "sum"]), default="mean", show_default=True)
 @click.option("--weights", type=click.Choice(["area"]), help="Count each cell by its area in m².")
 @flags.std_error
@@ -77,7 +78,9 @@ def aggregate(
         outputs.add("table", output)
         if vectors.holds_geometries(asked["zones"]) or asked["id"] or asked["layer"]:
             zones = vectors.read(asked["zones"], asked["id"], asked["layer"])
-    source = flags.opened(inputs, options, over_time=bool(asked["period"] or options["times"]))
+    source = flags.opened(
+        inputs, options, over_time=bool(asked["period"] or options["times"] or options["denoise"])
+    )
     if asked["zones"] is not None and zones is None:
         zones = raster_beside(source, asked["zones"], "--zones")
     with outputs.writing(dataclasses.replace(source, parts=[Part(output, {})])) as write:

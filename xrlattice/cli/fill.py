@@ -57,6 +57,7 @@ def _on_new_dates(source: Source, times: Any) -> Source:
               "intervals go beside it, with _lower and _upper in their names.")  # fmt: skip
 @flags.std_error
 @click.option("--repair", is_flag=True, help="Replace the distrusted cells too.")
+@flags.denoise
 @flags.times
 @flags.overwrite
 @flags.shared
@@ -69,15 +70,18 @@ def fill(
     times, intervals = options["times"], options["level"] is not None
     outputs = Outputs(inputs, [options["where"]], overwrite=overwrite)
     outputs.add_rasters("prediction", output, std_error, intervals=intervals)
-    source = flags.opened(inputs, options, over_time=times is not None)
+    source = flags.opened(inputs, options, over_time=times is not None or options["denoise"])
     with outputs.writing(source if times is None else _on_new_dates(source, times)) as write:
         data = source.to_work_on(one=outputs.has_geotiffs)
-        if not (source.lazy or times or any(decoded(own).isnull().any() for own in source.rasters)):
+        changes = times or options["denoise"]
+        if not (
+            source.lazy or changes or any(decoded(own).isnull().any() for own in source.rasters)
+        ):
             say("Warning: the input has no gaps. Mark them with --nodata or --mask.")
         for note in source.notes:
             say(note)
         results = _products(data, list(outputs.places), options)
-        counts = options["repair"] and times is None
+        counts = options["repair"] and not changes
         share = write(results, _repaired_share(source, results["prediction"]) if counts else None)
     if counts:
         say(f"{float(share):.1%} of the observed cells were distrusted, and are repaired.")

@@ -87,6 +87,10 @@ times = click.option(
     "--times", type=_times, metavar="5D",
     help="The dates of the result: a step such as 5D, or a list such as 2024-05-01,2024-06-01.",
 )  # fmt: skip
+denoise = click.option(
+    "--denoise", is_flag=True,
+    help="For a series: give the ground, without haze and whatever else only one date saw.",
+)  # fmt: skip
 std_error = click.option(
     "--std-error", type=PATH, help="Also write the standard errors, to this path."
 )

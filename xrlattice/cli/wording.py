@@ -13,6 +13,8 @@ _FLAGS = (
 _REWORDINGS = [
     (r"declare it with da\.rio\.write_nodata\((.*?)\) or .*", r"pass --nodata \1."),
     (r"\brepair=True", "--repair"),
+    (r"\bdenoise=(True)?", "--denoise"),
+    (r"where=data\.notnull\(\)\.any\(.*?\)", "--where or --max-gap"),
     (r"\bscreen=None", "--screen auto"),
     (r"\bscreen=False", "--screen none"),
     (r"\bjoint=True", "--joint"),

@@ -37,8 +37,8 @@ from xrlattice.tiling import dask_graphs
 
 # The rounds of EM on a sample. It only has to tell the fine scales, which EM learns quickly.
 SAMPLE_ROUNDS = (2, 1)
-# A patch of the sample holds so many scales of the ground.
-_SAMPLE_SCALES = 4
+# By number of dims: a patch of the sample holds so many scales of the ground.
+_SAMPLE_SCALES = {1: 8, 2: 4, 3: 3}
 # Haze is broad, so it is looked for in the means of blocks of this side.
 _HAZE_STRIDE = 4
 
@@ -92,7 +92,7 @@ class Sample:
         if trusted.layout.times is None:
             return []
         models = StackGround(trusted.values, trusted.layout, trusted.wraps).models
-        scales = slice(None if self.cells is None else _SAMPLE_SCALES)
+        scales = slice(None if self.cells is None else _SAMPLE_SCALES[len(self.cells)])
         return [dataclasses.replace(own, details=own.details[scales]) for own in models]
 
     def effort(self, calibrates: bool) -> Effort:

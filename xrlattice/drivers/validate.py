@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Hashable, Mapping, Sequence
 from numbers import Real
 from typing import Any, NamedTuple
@@ -11,8 +12,11 @@ import xarray as xr
 
 from xrlattice.core.geometry import distance_to_data, wraps_of
 from xrlattice.core.types import Array
+from xrlattice.drivers.joint_fit import haze_in
+from xrlattice.ground.moments import Moments
 from xrlattice.inputs.joint import JointRaster
 from xrlattice.inputs.times import times_along
+from xrlattice.joint_fitting.stack import Stack
 from xrlattice.raster.decode import Meaning
 from xrlattice.raster.read import Layer, Raster
 from xrlattice.scoring import baselines, holdout, scores
@@ -24,6 +28,8 @@ from xrlattice.tiling import subsample
 _MOST_CELLS = 2_000_000
 # A window has at least so many pixels, and so room for several clouds.
 _LEAST_PIXELS = 128**2
+# Of the dates with this share of the clearest one's cells, one in so many is hidden whole.
+_CLEAR_SHARE, _DATE_STEP = 0.8, 5
 
 
 class Cells(NamedTuple):
@@ -102,6 +108,29 @@ def hidden_like_gaps(
     return (hidden & fillable).reshape(truth.shape)
 
 
+def hidden_dates(stack: JointRaster | None, usable: Array, seed: Any) -> Array | None:
+    """Choose clear dates to hide whole, as a mask that broadcasts to the `usable` cells.
+
+    They are spread over the series, and each has clear dates on both sides.
+    """
+    if stack is None or not stack.over_time:
+        return None
+    axis, order = len(stack.separate_dims), stack.order
+    others = tuple(k for k in range(usable.ndim) if k != axis)
+    moments = np.zeros(usable.shape[axis], int)
+    moments[order.stored // math.prod(order.sizes[1:])] = Moments.of(order.data_layout).of_layers
+    counts = np.bincount(moments, usable.sum(others))
+    clear = np.flatnonzero(
+        counts >= min(_CLEAR_SHARE * counts.max(), np.median(counts[counts > 0]))
+    )
+    if len(clear) < _DATE_STEP:
+        return None
+    first = np.random.default_rng([*seed.generate_state(4), 2]).integers(
+        min(_DATE_STEP, len(clear) - 2)
+    )
+    return np.expand_dims(np.isin(moments, clear[1:-1][first::_DATE_STEP]), others)
+
+
 class Screened(NamedTuple):
     """Which cells a learnt screen distrusts, the haze for the hidden gaps, and what to report."""
 
@@ -125,6 +154,10 @@ def screened(
         screen = learn_screen(values, order.data_layout)
         spoilt = screen.distrusted(values, wraps)
         rims = study_rims(screen, values, spoilt, made, random)
+        hazy = haze_in(Stack(np.where(spoilt, np.nan, values), order.data_layout, wraps), screen)
+        if hazy is not None:
+            cells = list(map(np.arange, values.shape[1:]))
+            spoilt[hazy.layers] |= (hazy.at(cells) > 0) & ~np.isnan(values[hazy.layers])
         for out, own in ((distrusted, spoilt), (haze, rims.copies)):
             out[index] = order.to_stored(own, len(wraps))[flips]
         found.append(rims[:-1])
@@ -159,6 +192,21 @@ def scored(
     planes, wraps = rest.reshape(-1, *rest.shape[-ndim:]), wraps_of(raster.grid.boundary)
     distances = np.reshape([distance_to_data(~np.isnan(p), wraps) for p in planes], rest.shape)
     return Cells(distances[hidden], methods)
+
+
+def date_tables(cells: Cells) -> dict[str, Any]:
+    """Return the variables with the scores of each method on the dates that were hidden whole."""
+    methods = [name for name in cells.methods if name != "gdal"]
+    rows = [scores.summed(cells.methods[name]) for name in methods]
+    shared = np.isfinite(cells.methods[methods[-1]]["error"])
+    return {
+        **{
+            f"{name}_of_dates": ("date_fill", [row[name] for row in rows])
+            for name in scores.COLUMNS
+        },
+        "xrlattice_rmse_of_dates": scores.summed(cells.methods["xrlattice"], shared)["rmse"],
+        "date_fill": np.array(methods, object),
+    }
 
 
 def tables(cells: Cells) -> xr.Dataset:

@@ -33,22 +33,27 @@ def beside_joint_fill(ground: StackGround, joint: Array, weights: Array, haze: A
     As far as a date is `haze`, its own cells count for nothing. Where the parts of the mixture
     disagree, that goes into the variance.
     """
-    seen, clear = ground.estimate(lambda own: own.seen), ground.estimate(lambda own: own.clear)
+    means, variances = ground.estimate(lambda own: own.seen)
     moments, lags = ground.moments, np.zeros(len(ground.moments.times) + 1)
     since = np.nan_to_num(ground.layout.times - moments.times[moments.of_layers])
     np.maximum.at(lags, moments.of_layers, since / MOMENT_DAYS)
-    least = clear.variances * ground.scales.along(_GRANULE_SHARE + lags[moments.of_layers])
-    seen = seen._replace(variances=np.maximum(seen.variances, least * np.isnan(ground.values)))
-    hazy = np.minimum(haze / np.maximum(1 - weights, 1e-9), 1)
-    change = clear.means - seen.means
-    means = seen.means + hazy * change
-    variances = (1 - hazy) * (seen.variances + hazy * change**2) + hazy * clear.variances
-    return Estimate(means, variances + weights * np.where(weights > 0, joint - means, 0) ** 2)
+    clear, (centres, deviations) = ground.estimate(lambda own: own.clear), ground.units
+    for layer, (mean, variance, weight) in enumerate(zip(means, variances, weights, strict=True)):
+        least = clear.variances[layer] * (_GRANULE_SHARE + lags[moments.of_layers[layer]])
+        np.maximum(variance, least * np.isnan(ground.values[layer]), out=variance)
+        if haze[layer].any():
+            hazy = np.minimum(haze[layer] / np.maximum(1 - weight, 1e-9), 1)
+            change = clear.means[layer] - mean
+            mean += hazy * change
+            variance += hazy * (clear.variances[layer] - variance + (1 - hazy) * change**2)
+        if deviations[layer] and (weight * (1 - weight)).any():
+            variance += weight * ((joint[layer] - centres[layer]) / deviations[layer] - mean) ** 2
+    return Estimate(means, variances)
 
 
 @dataclasses.dataclass(frozen=True)
 class GroundPredictor(Predictor):
-    """An `estimate` of all the layers, whose errors go together as those of the `ground` do.
+    """A standardised `estimate` of all layers, whose errors go together as those of the `ground` do.
 
     It has these `weights` in a mixture with the joint fill. The zones of layers with the same
     number among the `totals` will be added up.
@@ -60,13 +65,14 @@ class GroundPredictor(Predictor):
     key: Index
     totals: Array
 
-    @property
+    @cached_property
     def prediction(self) -> Array:
-        return self.estimate.means
+        centres, deviations = self.ground.units
+        return np.asarray(centres + deviations * self.estimate.means)
 
     @cached_property
     def _deviations(self) -> Array:
-        return np.sqrt(self.estimate.variances)
+        return np.asarray(self.ground.units[1] * np.sqrt(self.estimate.variances))
 
     def std_errors(self, wanted: Array) -> Array:
         return self._deviations
@@ -112,7 +118,7 @@ class GroundPredictor(Predictor):
         self, cover: Any, wanted: Array, weights: Array, share: Array, block: Sequence[int] | None
     ) -> ZoneErrors:
         scales, random = self.ground.scales, np.random.default_rng(0)
-        known = self.estimate.variances * np.maximum(1 - self._shared_shares**2, 0)
+        known = self._deviations**2 * np.maximum(1 - self._shared_shares**2, 0)
         draws = self._local(ZONE_DRAWS, random)
         variances = zone_variances(draws, known, cover, weights, share, self.totals, scales.ndim)
         # Shared errors are added up plainly, so they are scaled down as far as they cancel in time.

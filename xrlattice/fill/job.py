@@ -43,6 +43,8 @@ class Settings:
     periods: tuple[int, ...] | None = None
     """For each stored date, the number of the period over which its totals will be added up."""
     denoise: bool = False
+    as_observed: bool = False
+    """Whether denoised cells are to be compared with observed ones, which have their own noise."""
     has_fit: bool = False
     """Whether the user passed one, which may have been made for other data."""
 

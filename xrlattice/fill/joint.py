@@ -6,6 +6,7 @@ import dataclasses
 import functools
 import math
 from collections.abc import Hashable, Iterator, Mapping, Sequence
+from operator import attrgetter
 from typing import Any
 
 import numpy as np
@@ -28,6 +29,7 @@ from xrlattice.ground.moments import Moments
 from xrlattice.ground.stack import StackGround
 from xrlattice.inputs.joint import JointRaster
 from xrlattice.joint.layout import LayerOrder
+from xrlattice.joint.model import PeriodModel
 from xrlattice.joint.prediction import StackKriging
 from xrlattice.joint_fitting.estimate import LEAST_CELLS, Effort
 from xrlattice.joint_fitting.stack import Stack
@@ -237,8 +239,7 @@ class JointFill(FillJob):
         for system in self._systems(tile, stack, wanted, scene):
             model = system.model
             if self.settings.has_fit:
-                own = layout.of_layers(model.layers)
-                misfit.warn_of_joint(system.values, own, model, whole=self.regions.count == 1)
+                self._warn_of_misfit(system.values, model)
             if outputs.weights is not None and layout.times is not None:
                 support = support_of(model, cells.observed, Moments.of(layout))
                 outputs.weights[model.layers[model.owned]] *= support[model.owned]
@@ -287,8 +288,12 @@ class JointFill(FillJob):
         """Return the outputs from the ground alone, and which layers have none."""
         ground = self._ground(tile, cells.values, scene)
         outputs = LayerOutputs(self.task, cells, None)
+        for model in scene.models.periods or ():  # only a fit has any
+            self._warn_of_misfit(cells.values[model.layers], model)
         if ground.modelled.any():
-            estimate = ground.estimate(lambda own: own.ground)
+            estimate = ground.estimate(
+                attrgetter("clear" if self.settings.as_observed else "ground")
+            )
             predictor = GroundPredictor(ground, estimate, np.ones(()), key, self._totals)
             outputs.solve(predictor, np.arange(len(wanted)), ground.modelled)
         outputs.solve_constant(~ground.modelled, np.nan)
@@ -322,6 +327,10 @@ class JointFill(FillJob):
         if scene.haze is not None and len(scene.haze.clear) and self.settings.repair:
             self._warn_of_clear_dates(scene.haze.clear)
         return outputs.found, left & ~modelled
+
+    def _warn_of_misfit(self, values: Array, model: PeriodModel) -> None:
+        layout = self.order.layout.of_layers(model.layers)
+        misfit.warn_of_joint(values, layout, model, whole=self.regions.count == 1)
 
     def _warn_of_unseen_ground(self, cells: Cells) -> None:
         if self.order.layout.times is None or self.order.covariates or not self.task.fills:

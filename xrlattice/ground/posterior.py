@@ -26,11 +26,15 @@ from xrlattice.scoring.predictive import DEFAULT_LEVEL, normal_point
 
 # The errors of whole dates are calibrated as if so many further dates had fitted the model.
 _CALIBRATION_PRIOR = 10.0
+# A larger factor comes from haze that the mask missed, which a clear date does not have.
+_MOST_CALIBRATION = 3.0
 # They are calibrated on the dates that show this share of the clearest, but on at least so many.
 _CLEAR_SHARE, _LEAST_CLEAR_DATES = 0.95, 10
 # A date that is left out has still taught the model how fast the ground moved around it. One that
 # was never seen has not, so its ground has this many times the variance.
 _UNSEEN_FACTOR = 1.5
+# So few cells of a date are as likely a slip of its mask as a sight of the ground.
+_STRAY_CELLS = 3
 
 
 class Estimate(NamedTuple):
@@ -52,8 +56,8 @@ class Regressors(NamedTuple):
     def of(cls, others: Sequence[Posterior], *, denoises: bool) -> Regressors | None:
         if not others:
             return None
-        seen = [own.standard_seen for own in others]
-        result = [own.standard_ground for own in others] if denoises else seen
+        seen = [own.seen for own in others]
+        result = [own.ground for own in others] if denoises else seen
         joined = (np.concatenate(each, 1) for each in zip(*result, strict=True))
         return cls(np.concatenate([own.means for own in seen], 1), Estimate(*joined))
 
@@ -106,7 +110,7 @@ class Posterior:
     """The ground under `values` at increasing `times`. Each part is computed when first needed.
 
     What the `model` lacks is learnt from the window. If a cell is the mean of a block, the
-    `weights` say how much of that was seen.
+    `weights` say how much of that was seen. Results are standardised as the model says.
     """
 
     def __init__(
@@ -227,9 +231,7 @@ class Posterior:
         """The standardised ground, and the variances of its scales."""
         means, variances, ndim = [], [], self.scales.ndim
         others = self._regressors and self.scales.split(self._regressors.result.means)
-        for scale, (smoother, part) in enumerate(
-            zip(self._adapted[0], self._learnt[1], strict=True)
-        ):
+        for scale, (smoother, part) in enumerate(zip(self.smoothers, self._learnt[1], strict=True)):
             mean, variance = smoother.posterior(part, self.times)
             if others and smoother.model.slopes.any():
                 mean += mixed(smoother.model.slopes, others[scale], ndim)
@@ -249,14 +251,9 @@ class Posterior:
         others = mixed(squares, self._regressors.result.variances, self.scales.ndim)
         return np.asarray(self._steps.variances + others)
 
-    def _in_units(self, means: Array, variances: Array) -> Estimate:
-        deviations = self._deviations
-        centres = self._given.centres.reshape(deviations.shape)
-        return Estimate(centres + deviations * means, deviations**2 * variances)
-
     @property
     def means(self) -> Array:
-        """The standardised ground."""
+        """Those of the ground."""
         return self._smoothed[0]
 
     @property
@@ -265,13 +262,9 @@ class Posterior:
         return self._smoothed[1]
 
     @property
-    def standard_ground(self) -> Estimate:
-        return Estimate(self.means, self.scales.joined(self.variances) + self.other_variances)
-
-    @cached_property
     def ground(self) -> Estimate:
-        """What changes steadily or lasts, in the data's units."""
-        return self._in_units(*self.standard_ground)
+        """What changes steadily or lasts."""
+        return Estimate(self.means, self.scales.joined(self.variances) + self.other_variances)
 
     @cached_property
     def calibration(self) -> Array:
@@ -287,6 +280,7 @@ class Posterior:
             return self.scales.along(np.ones(errors.shape[1]))
         scores = np.moveaxis(errors**2 / variances, 1, 0)[:, seen]
         factors = np.quantile(scores, DEFAULT_LEVEL, axis=1) / normal_point(DEFAULT_LEVEL) ** 2
+        factors = np.minimum(factors, _MOST_CALIBRATION)
         return self.scales.along(
             (clearer.sum() * factors + _CALIBRATION_PRIOR) / (clearer.sum() + _CALIBRATION_PRIOR)
         )
@@ -299,26 +293,24 @@ class Posterior:
         found = [self.calibration * (_UNSEEN_FACTOR * own + effect) for own, effect in each]
         return found + ([self._scaled(self.broad.clear)] if self.broad else [])
 
-    @cached_property
+    @property
     def clear(self) -> Estimate:
         """What each time would have shown had it been clear, if its own cells are not trusted."""
         variances = self.scales.joined(self.clear_variances) + self.other_variances
-        return self._in_units(self._smoothed[0], variances)
+        return Estimate(self.means, variances)
 
-    @cached_property
+    @property
     def seen(self) -> Estimate:
         """The same with each date's own effect, as far as its observed cells tell it."""
-        return self._in_units(*self.standard_seen)
-
-    @cached_property
-    def standard_seen(self) -> Estimate:
         means, places = self._smoothed[0].copy(), self.times.places
         variances = self.scales.joined(self.clear_variances)
         effects, variances[places] = self.scales.kriged(
             (self.values - means)[places], [own[places] for own in self.clear_variances]
         )
-        means[places] += effects
-        return Estimate(means, variances + self.other_variances * np.isnan(self.values))
+        counts = (~np.isnan(self.values[places])).sum(self.scales.axes)
+        means[places] += effects * self.scales.along(counts / (counts + _STRAY_CELLS))
+        variances += self.other_variances * np.isnan(self.values)
+        return Estimate(means, variances)
 
     def broad_scales(self, values: Array, scale: int, window_scales: int) -> BroadScales:
         """Return what windows need of an overview of these `values`, whose cells are of a `scale`.
@@ -331,7 +323,10 @@ class Posterior:
             / (scales.joined(own) + 1e-30)
             for own in (self.variances, self.clear_variances)
         ]
+        deviations, ground = self._deviations, self.ground
+        means = self._given.centres.reshape(deviations.shape) + deviations * ground.means
         return BroadScales(
-            scale, values, self.ground, self.clear.variances, np.minimum(shared, 1), self.dates,
+            scale, values, Estimate(means, deviations**2 * ground.variances),
+            deviations**2 * self.clear.variances, np.minimum(shared, 1), self.dates,
             self.scale_models, self.top,
         )  # fmt: skip

@@ -11,6 +11,7 @@ import dataclasses
 from typing import NamedTuple
 
 import numpy as np
+import scipy
 
 from xrlattice.core.types import Array
 from xrlattice.ground.dates import Dates
@@ -36,13 +37,21 @@ _MOST_CLEAR_EFFECT = 4.0
 _FIRST_SPEED = 0.2
 # The weights of the priors, in degrees of freedom: on the size of all terms or of all effects
 # together, on one term, on one date's effect at the finest scale and at others, and on one speed.
-_SIZE_PRIOR, _TERM_PRIOR, _EFFECT_PRIORS, _SPEED_PRIOR = 0.3, 1.0, (1.0, 4.0), 0.3
+_SIZE_PRIOR, _TERM_PRIOR, _EFFECT_PRIORS, _SPEED_PRIOR = 0.3, 1.0, (1.0, 6.0), 0.3
+# Haze has heavy tails, so that prior counts half for an effect of this many times its variance.
+_SURPRISE = 10.0
+# A date with less freedom than this was hardly seen, and cannot surprise.
+_LEAST_FREEDOM = 0.1
 # Each term starts a scale with this share of the power more, so that one which died out may return.
 _REVIVAL = 0.2
 # A quiet series is scaled up as if it had this share of the mean power more.
 _QUIET_POWER = 0.1
 # In the data's variance. It keeps the model of a scale with no detail finite.
 _LEAST_POWER = 1e-10
+# As a share of the power. Most dates may be alike, as those without snow are.
+_LEAST_ROUGHNESS = 1e-3
+# At the start, each date is compared with the median of so many around it.
+_MEDIAN_DATES = 5
 
 
 def _expected_effects(shares: Array) -> Array:
@@ -64,10 +73,12 @@ class ScaleModel:
     Each band has those of its `terms`, the `effects` of a usual clear date, and the `misfits` of
     one date against all the others. Each date multiplies the effects by its one of the
     `date_effects`, and the walk into it has its one of the `speeds`, in misfits for a usual step.
-    The values vary in time with this `power`. They were first regressed on other variables, with (band, variable) `slopes`.
+    The values vary in time with this `power`, and by this `roughness` between two usual dates.
+    They were first regressed on other variables, with (band, variable) `slopes`.
     """
 
     power: Array
+    roughness: Array
     terms: Array
     effects: Array
     misfits: Array
@@ -94,25 +105,43 @@ class ScaleModel:
 
 
 class _Sample(NamedTuple):
-    """Series over (date, band, series) of about equal `power`, with the `shares` that were seen."""
+    """Series over (date, band, series) of about equal `power`, with the `shares` that were seen.
+
+    `spikes` are the factors by which dates stand out far from those around them, and 1 for most.
+    """
 
     values: Array
     shares: Array
+    spikes: Array
     power: Array
+    roughness: Array
     constants: Array
 
     @classmethod
     def of(cls, values: Array, shares: Array) -> _Sample:
         shares = shares.reshape(len(shares), -1)
+        shares = shares if shares.any() else shares + 1  # a window that saw nothing has no detail
         counts = shares.sum(axis=0)
         places = spread_places(counts >= 0.5 * np.median(counts[counts > 0]), _SERIES)
         values, shares = values.reshape(*values.shape[:2], -1)[..., places], shares[:, places]
-        weights = (shares**2 / (shares**2).sum(axis=0))[:, None].astype(float)
-        means = (weights * values).sum(axis=0)
-        powers = (weights * (values - means) ** 2).sum(axis=0) + _LEAST_POWER
+        weights = shares[:, None].astype(float) ** 2 + 1e-12
+
+        def mean_squares(fields: Array, weights: Array, axis: int) -> Array:
+            return np.asarray((weights * fields**2).sum(axis) / weights.sum(axis))
+
+        changes = mean_squares(np.diff(values, axis=0), weights[1:] * weights[:-1], 2)
+        roughness = np.median(changes, axis=0) if len(changes) else 0
+        roughness += _LEAST_ROUGHNESS * values.var(axis=0).mean(axis=1) + _LEAST_POWER
+        medians = scipy.ndimage.median_filter(values, (_MEDIAN_DATES, 1, 1), mode="nearest")
+        spikes = (mean_squares(values - medians, weights, 2) / roughness).mean(axis=1)
+        spikes = 1 + spikes * spikes**2 / (spikes**2 + _SURPRISE**2)
+        weights /= spikes[:, None, None]
+        means = (weights * values).sum(axis=0) / weights.sum(axis=0)
+        powers = mean_squares(values - means, weights, 0) + _LEAST_POWER
         power = powers.mean(axis=1)
         sizes = ((powers / power[:, None]).mean(axis=0) + _QUIET_POWER) / (1 + _QUIET_POWER)
-        return cls(values / np.sqrt(sizes), shares, power, (means**2 / sizes).mean(axis=1) + power)
+        constants = (means**2 / sizes).mean(axis=1) + power
+        return cls(values / np.sqrt(sizes), shares, spikes, power, roughness, constants)
 
 
 def _start(sample: _Sample, dates: Dates, finer: ScaleModel | None, slopes: Array) -> ScaleModel:
@@ -120,12 +149,14 @@ def _start(sample: _Sample, dates: Dates, finer: ScaleModel | None, slopes: Arra
     if finer is None:
         terms = np.outer(power / dates.terms.count, np.ones(dates.terms.count))
         speeds = np.full(len(expected), _FIRST_SPEED)
-        model = ScaleModel(power, terms, power / 8, power / 4, expected, speeds, slopes)
+        model = ScaleModel(
+            power, sample.roughness, terms, power / 8, power / 4, expected, speeds, slopes
+        )
     else:
-        ratios = power / finer.power
+        ratios, rough = power / finer.power, sample.roughness / finer.roughness
         terms = finer.terms + _REVIVAL * finer.power[:, None]
         model = ScaleModel(
-            power, terms * ratios[:, None], finer.effects * ratios, finer.misfits * ratios,
+            power, sample.roughness, terms * ratios[:, None], finer.effects * rough , finer.misfits * rough,
             np.sqrt(finer.date_effects * expected), finer.speeds, slopes,
         )  # fmt: skip
     model.terms[:, CONSTANT] = sample.constants
@@ -164,12 +195,14 @@ def _updated(
         steps = np.array([found.step_scores**2, found.step_information])
         of_speeds += (walk * steps).sum(axis=2) / bands
 
-    date_effects = model.date_effects * of_effects[0] + effect_prior * prior.date_effects
-    date_effects /= of_effects[1] + effect_prior
+    squares, freedom = model.date_effects * of_effects[0], of_effects[1]
+    surprise = squares / (freedom + _LEAST_FREEDOM) / prior.date_effects
+    weight = effect_prior / (1 + (surprise / _SURPRISE) ** 2)
+    date_effects = (squares + weight * prior.date_effects) / (freedom + weight)
     usual = np.median(date_effects[dates.clearer])
     speeds = model.speeds * of_speeds[0] + _SPEED_PRIOR * prior.speeds
     return ScaleModel(
-        model.power, terms, effects * usual, misfits, np.maximum(date_effects / usual, _LEAST_EFFECT),
+        model.power, model.roughness, terms, effects * usual, misfits, np.maximum(date_effects / usual, _LEAST_EFFECT),
         speeds / (of_speeds[1] + _SPEED_PRIOR), model.slopes,
     )  # fmt: skip
 
@@ -180,11 +213,13 @@ def learn_scale(
     """Learn a scale's model. A broad scale has few cells, so it leans on the next `finer` one."""
     sample = _Sample.of(values, shares)
     weight = _EFFECT_PRIORS[finer is not None]
-    model = prior = _start(sample, dates, finer, slopes)
+    prior = _start(sample, dates, finer, slopes)
+    # A spike that the first round did not expect would be taken for ground, and stay so.
+    model = dataclasses.replace(prior, date_effects=np.maximum(prior.date_effects, sample.spikes))
     even = np.full(len(prior.speeds), np.median(prior.speeds))
     for _ in range(_EVEN_ROUNDS):
         model = _updated(dataclasses.replace(model, speeds=even), prior, sample, dates, weight)
-        model = dataclasses.replace(model, speeds=prior.speeds, date_effects=prior.date_effects)
+        model = dataclasses.replace(model, speeds=prior.speeds)
     for _ in range(_FIRST_ROUNDS if finer is None else _ROUNDS):
         model = _updated(model, prior, sample, dates, weight)
     return model

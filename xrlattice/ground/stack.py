@@ -113,7 +113,9 @@ class StackGround:
 
     @cached_property
     def _models(self) -> Sequence[GroundModel]:
-        return self.begun(_groups(self.values, self.moments)) if self.given is None else self.given
+        if self.given is None:
+            return self.begun(_groups(self.values, self.moments))
+        return self.given if self.broad or not np.isnan(self.values).all() else []
 
     @cached_property
     def posteriors(self) -> list[Posterior]:
@@ -168,10 +170,15 @@ class StackGround:
 
     def estimate(self, pick: Callable[[Posterior], Estimate]) -> Estimate:
         """Gather one of the estimates of each posterior into the layers."""
-        return Estimate(
-            self.in_layers(lambda own: pick(own).means),
-            self.in_layers(lambda own: pick(own).variances),
-        )
+        return Estimate(*self.in_layers(lambda own: np.stack(pick(own)), 1))
+
+    @cached_property
+    def units(self) -> Array:
+        """The centre and the deviation by which each layer is standardised."""
+        out = np.zeros((2, self.layout.variables.max() + 1, *[1] * self.scales.ndim))
+        for own in self._models:
+            out.reshape(2, -1)[:, own.variables] = own.centres, own.deviations
+        return out[:, self.layout.variables]
 
     def less_steps(self) -> Array:
         """Return the values less the sum of their steps so far."""

@@ -28,6 +28,9 @@ Times: TypeAlias = Step | Sequence[Any] | pd.Index | Array | xr.DataArray | None
 
 # Hourly for ten years. More is a slip, such as "5s" for "5D".
 _MOST_DATES = 100_000
+# The least that a fill takes for each cell of a stack, and for each of its smallest window. These
+# refuse too many dates before any of them is made.
+_DATA_BYTES, _WINDOW_BYTES, _WINDOW_PIXELS = 40, 130, 80**2
 # Data with steps of so many days or more has about one pass a day.
 _DAILY = 0.9
 _FREQUENCIES = "such as '5D' for five days, 'W' for weeks or 'MS' for months"
@@ -296,7 +299,8 @@ def add_dates(stack: JointRaster | None, times: Times) -> AddedDates:
     order = np.argsort(_days(every), kind="stable")
     every, added = every[order], order >= len(own.labels)
     if not raster.lazy:
-        size = 16 * raster.source.size / len(own.labels) * len(every)
+        pixels, layers = raster.n_cells, raster.n_slices / len(own.labels) * len(every)
+        size = layers * (_DATA_BYTES * pixels + _WINDOW_BYTES * min(pixels, _WINDOW_PIXELS))
         require_memory(size, f"A stack of {len(every):,} dates", "Ask for fewer times= at a time.")
     data = decoded(raster.source)
     if mosaics:

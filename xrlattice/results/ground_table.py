@@ -39,6 +39,7 @@ _OF_STEPS = {
 }
 _OF_SCALES = {
     "power": ("scale", "axis"),
+    "roughness": ("scale", "axis"),
     "terms": ("scale", "axis", "term"),
     "effects": ("scale", "axis"),
     "misfits": ("scale", "axis"),

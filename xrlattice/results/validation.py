@@ -25,6 +25,21 @@ _FEW_CELLS = 300
 _SPOILT_RIMS = 0.01
 
 
+def _compared(ours: float, theirs: float, method: str) -> str:
+    peer = _PEERS[method]
+    if abs(ours - theirs) <= _ALIKE * theirs:
+        return f"About as accurate as {peer}."
+    if ours < theirs:
+        return f"Better than {peer}: {1 - ours / theirs:.0%} less error."
+    return f"Worse than {peer}: an RMSE of {ours:.4g} against {theirs:.4g}."
+
+
+def _intervals(coverage: float, level: float) -> str:
+    low, high = 1 - (1 - level) * np.array(_MISSES[::-1])
+    state = "are too narrow" if coverage < low else "are wide" if coverage > high else "hold"
+    return f"The {100 * level:g}% intervals {state}: they cover {coverage:.1%}."
+
+
 class Validation:
     """The scores of a fill on hidden cells, beside the usual fills'. It comes from `validate`.
 
@@ -54,23 +69,35 @@ class Validation:
             frame[f"{method}_rmse"] = scores["rmse"].sel(fill=method).values
         return frame
 
+    @property
+    def whole_dates(self) -> pd.DataFrame:
+        """As `table`, for the clear dates that were hidden whole. It is empty if none was."""
+        names = {f"{name}_of_dates": name for name in COLUMNS}
+        if "hidden_dates" not in self._results.attrs:
+            return self.table.iloc[:0]
+        scores = self._results[list(names)].rename(names).reset_coords(drop=True)
+        return scores.to_dataframe().rename_axis("fill")
+
+    def _verdict_on_dates(self) -> list[tuple[str, str]]:
+        table, attrs = self.whole_dates, self._results.attrs
+        if table.empty:
+            return []
+        ours, peer = float(self._results["xrlattice_rmse_of_dates"]), table.index[-1]
+        facts = [
+            f"{attrs['hidden_dates']} hidden in a second run.",
+            _compared(ours, table["rmse"][peer], peer),
+            _intervals(table["coverage"].iloc[0], attrs["level"]),
+        ]
+        return [("" if k else "whole dates", text) for k, text in enumerate(facts)]
+
     def _verdict(self) -> list[tuple[str, str]]:
-        table, level, facts = self.table, self._results.attrs["level"], []
-        for method, ours in self._results["xrlattice_rmse"].to_series().iloc[1:].items():
-            theirs, peer = table["rmse"][method], _PEERS[method]
-            if np.isnan(theirs):
-                continue
-            if abs(ours - theirs) <= _ALIKE * theirs:
-                text = f"About as accurate as {peer}."
-            elif ours < theirs:
-                text = f"Better than {peer}: {1 - ours / theirs:.0%} less error."
-            else:
-                text = f"Worse than {peer}: an RMSE of {ours:.4g} against {theirs:.4g}."
-            facts.append(text)
-        coverage = table["coverage"].iloc[0]
-        low, high = 1 - (1 - level) * np.array(_MISSES[::-1])
-        state = "are too narrow" if coverage < low else "are wide" if coverage > high else "hold"
-        facts.append(f"The {100 * level:g}% intervals {state}: they cover {coverage:.1%}.")
+        table = self.table
+        facts = [
+            _compared(ours, table["rmse"][method], method)
+            for method, ours in self._results["xrlattice_rmse"].to_series().iloc[1:].items()
+            if not np.isnan(table["rmse"][method])
+        ]
+        facts.append(_intervals(table["coverage"].iloc[0], self._results.attrs["level"]))
         if table["n"].iloc[0] < _FEW_CELLS:
             facts.append("With so few hidden cells, that is only a rough guide.")
         share = self._results.attrs.get("spoilt_rim_share", 0)
@@ -89,6 +116,8 @@ class Validation:
         if attrs["distrusted_share"] or (attrs["screen"] == "auto" and "spoilt_rim_share" in attrs):
             facts.append(("distrusted", f"{attrs['distrusted_share']:.1%} of the observed cells"))
         facts += [(name, attrs[key]) for name, key in _NOTES.items() if key in attrs]
+        facts += self._verdict() + self._verdict_on_dates()
+        table = pd.concat([table, self.whole_dates.rename(lambda name: f"{name}, whole dates")])
         rows = [
             [
                 str(method),
@@ -97,7 +126,7 @@ class Validation:
             ]
             for method, row in zip(table.index, table.to_numpy(), strict=True)
         ]
-        return Report("xrlattice.Validation", facts + self._verdict(), [["", *COLUMNS], *rows])
+        return Report("xrlattice.Validation", facts, [["", *COLUMNS], *rows])
 
     def __repr__(self) -> str:
         return as_text(self._report())
@@ -129,7 +158,7 @@ class Validation:
         return labelled.validation_panels(ax, self._results)
 
     def to_dataset(self) -> xr.Dataset:
-        """The scores, in all and by distance, and the maps `hidden` and `error`.
+        """The scores, in all, by distance and of whole dates, and the maps `hidden` and `error`.
 
         Examples
         --------
@@ -157,6 +186,10 @@ class VariableValidations(Validation):
     @property
     def by_distance(self) -> pd.DataFrame:
         return pd.concat({k: own.by_distance for k, own in self._each.items()}, names=["variable"])
+
+    @property
+    def whole_dates(self) -> pd.DataFrame:
+        return pd.concat({k: own.whole_dates for k, own in self._each.items()}, names=["variable"])
 
     def _reports(self) -> list[Report]:
         return [

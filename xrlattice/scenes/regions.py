@@ -24,6 +24,8 @@ _OVERVIEW_SHARE, _OVERVIEW_CELLS = 1 / 200, 400_000
 _LEAST_STRIDE, _MOST_STRIDE = 4, 32
 # Measured peaks for each cell of a window: of a period, and of all the layers for each output.
 _PERIOD_BYTES, _OUTPUT_BYTES = 220, 24
+# The same for all the layers of a stack over time, for its ground.
+_GROUND_BYTES = 80
 # For each pair of a period's layers: about five matrices for each of twenty shells of frequencies.
 _MATRIX_BYTES = 800
 
@@ -63,7 +65,5 @@ def region_edges(
 def window_bytes(pixels: int, layout: Layout, rows: int) -> float:
     """For results with so many `rows`."""
     layers, period = len(layout.dates), layout.most_in_period
-    return (
-        pixels * (_PERIOD_BYTES * period + _OUTPUT_BYTES * (rows + 1) * layers)
-        + _MATRIX_BYTES * period**2
-    )
+    of_layer = _OUTPUT_BYTES * (rows + 1) + _GROUND_BYTES * (layout.times is not None)
+    return pixels * (_PERIOD_BYTES * period + of_layer * layers) + _MATRIX_BYTES * period**2
