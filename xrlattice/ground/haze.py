@@ -58,7 +58,7 @@ def _weights(posterior: Posterior, stride: int, doubt: float) -> Array:
     errors = (posterior.values - posterior.means)[places]
     cells = cells * ~np.isnan(errors)
     counts = cells.sum(scales.axes, keepdims=True) + np.float32(1e-9)
-    variances = scales.joined(posterior.clear_variances)[places]
+    variances = scales.joined([posterior.in_bands(own.clear_effects, 2) for own in posterior.smoothers])
     deviations = np.sqrt((cells * variances).sum(scales.axes, keepdims=True) / counts + 1e-12)
     scores = np.nan_to_num(errors) / deviations
     overall = (cells * scores).sum(scales.axes, keepdims=True) / counts

@@ -148,6 +148,7 @@ def _learn_sensor(values: Array, variables: Array) -> SensorScreen | None:
         patch_limits=weather
         * np.maximum(between(_PATCH_LIMITS), between(_PATCH_MULTIPLES) * point),
         cloudless=shares > HARDLY_ANY_CLOUD,
+        doubtful=doubts > 0.5,
         doubt=float(doubt),
     )
 

@@ -26,7 +26,9 @@ _RIM_BOXES, _DATE_WEIGHT = (5, 5), 0.1
 _HARMLESS, MOST_WIDTH = 0.5, 10.0
 # The box in which a patch of cloud is looked for, its least score, and its margin at that score.
 _PATCH_BOX, PATCH_SCORE, _PATCH_MARGIN = 3, 4.0, 2.5
-REACH = math.ceil(RIM) + sum(_RIM_BOXES) // 2 - 1 + int(MOST_WIDTH) + SHORE
+# Cells are left over if under this share of the observed ones in such a box are trusted.
+_LEFT_OVER_BOX, _LEFT_OVER_SHARE = 15, 0.25
+REACH = math.ceil(RIM) + sum(_RIM_BOXES) // 2 - 1 + int(MOST_WIDTH) + _LEFT_OVER_BOX // 2 + SHORE
 
 
 def mean_square(scores: Array) -> Array:
@@ -55,7 +57,9 @@ class SensorScreen:
     Arrays are over dates. Cells are inner beyond the `depths`. A cell's misfit is log(1 + its mean
     squared score), which is `usual` on open ground and `of_rims` beside gaps. A rim is distrusted
     where that passes the `rim_limits`, and a patch where its score passes the `patch_limits`.
-    On the `cloudless` dates, a patch that no later date has seen may be a lasting change, and stays.
+    On the `cloudless` dates, a patch far from any gap stays if no later date saw it, as it may
+    be a lasting change.
+    On `doubtful` dates, the few cells that are left over among distrusted ones go too.
     The `doubt` rises from 0 to 1 with the evidence that the scene's rims are spoilt.
     """
 
@@ -67,6 +71,7 @@ class SensorScreen:
     rim_limits: Array
     patch_limits: Array
     cloudless: Array
+    doubtful: Array
     doubt: float
 
     @property
@@ -107,9 +112,12 @@ class SensorScreen:
         found, rims = np.zeros(observed.shape, bool), observed & (distances <= RIM)
         unseen_since = np.ones(observed.shape[1:], bool)
         for date, own in reversed(list(enumerate(zip(*scores, strict=True)))):
-            kept = unseen_since & self.cloudless[date]
+            kept = unseen_since & self.cloudless[date] & (distances[date] > MOST_WIDTH)
             found[date] = self._around_haze(date, np.array(own), rims[date], kept)
             unseen_since &= ~inner[date] | ~observed[date]
+        for date in np.flatnonzero(self.doubtful).tolist():
+            trusted = box_mean(~found[date], observed[date], (_LEFT_OVER_BOX,))
+            found[date] |= trusted < _LEFT_OVER_SHARE
         return np.asarray(found & observed)
 
 
