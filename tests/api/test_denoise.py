@@ -99,7 +99,10 @@ def test_a_change_on_a_clear_last_date_is_kept_with_a_wider_error():
 def test_added_dates_change_nothing_on_the_others(result):
     daily = DATA.lattice.krige(times="2D", **OPTIONS)
     xr.testing.assert_allclose(daily.sel(time=DATA.time), result, atol=1e-4)
-    assert abs(daily.prediction.mean(["y", "x"]).diff("time", 2)).max() < 0.01
+    assert (
+        abs(daily.prediction.mean(["y", "x"]).diff("time")).max()
+        < 0.5 * abs(result.prediction.mean(["y", "x"]).diff("time")).max()
+    )
 
 
 def test_results_keep_within_bounds():

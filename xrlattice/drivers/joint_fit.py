@@ -138,12 +138,15 @@ def fit_jointly(stack: JointRaster, screens: bool, progress: bool | None) -> Joi
     def fit(number: int) -> Learnt:
         own = patches.stack(*map(np.asanyarray, patches.stored(stack, indices[number])))
         with one_blas_thread():
-            own = screened(own, screen_of(own)) if screens else own
+            screen = screen_of(own) if screens else None
+            own = trusted = screened(own, screen)
+            if screen and patches.cells is None and (haze := haze_in(own, screen)):
+                own = dataclasses.replace(own, values=haze.taken_out(own.values))
             observed = ~np.isnan(own.values[: n_used.shape[1]])
             n_used[number] = observed.reshape(len(observed), -1).sum(axis=1)
             with progress_bar(progress, own.steps(effort), "fit") as advance:
                 models = list(own.models(np.ones(len(own.values), bool), effort, advance))
-            grounds = patches.grounds(own)
+            grounds = patches.grounds(trusted)
         if not models:
             raise ConstantError(
                 "Every layer is constant, or has too few cells, so there is nothing to fit. Check "

@@ -235,13 +235,16 @@ class JointFill(FillJob):
     ) -> Array | None:
         """Solve the layers that have a joint model or are constant, and return any drift."""
         layout, drawn, drifts = self.order.layout, dict[int, Array](), []
-        stack = Stack(cells.values, layout, self.torus, scene.models.periods)
+        values = cells.values
+        if scene.haze is not None:
+            values = scene.haze.taken_out(values, self._positions(tile))
+        stack = Stack(values, layout, self.torus, scene.models.periods)
         for system in self._systems(tile, stack, wanted, scene):
             model = system.model
             if self.settings.has_fit:
                 self._warn_of_misfit(system.values, model)
             if outputs.weights is not None and layout.times is not None:
-                support = support_of(model, cells.observed, Moments.of(layout))
+                support = support_of(model, ~np.isnan(values), Moments.of(layout))
                 outputs.weights[model.layers[model.owned]] *= support[model.owned]
                 drifts.append(model.drift(layout.times))
             predictor = JointPredictor(
@@ -308,6 +311,9 @@ class JointFill(FillJob):
             self._solve_periods(key, tile, cells, wanted, scene, outputs)
             left = ~outputs.done
             outputs.solve_constant(left, np.nan)
+            if self.order.layout.times is not None and (left & wanted).any():
+                # Dates with only a few trusted cells are ordinary, and have nothing to be tested.
+                left &= ~self._ground(tile, cells.values, scene).modelled
             return outputs.found, left
         haze = self._haze(tile, scene)
         weights = 1 - haze

@@ -197,6 +197,8 @@ class SceneLearner:
     def _with_periods(self, scene: Scene, patches: Stack, coarse: Array | None) -> Scene:
         frame, order, given = self.sample.frame, self.sample.order, scene.models.periods
         patches = patches if given else screened(patches, scene.screen)
+        if coarse is not None and scene.haze is not None:
+            coarse = dataclasses.replace(scene.haze, stride=1).taken_out(coarse)
         if coarse is not None:
             patches = _without_false_constants(patches, coarse)
         constants = patches.constants

@@ -23,10 +23,11 @@ from xrlattice.ground.stack import StackGround
 _HAZE_SCALE = 32.0
 # A date is cloudy up to the first of these observed shares, and clear from the second on.
 _CLEAR_SHARES = (0.3, 0.8)
-# In errors of a clear date: the effect that is as likely haze as not, in a clean and a spoilt scene.
-_CLOUDY_LIMITS, _CLEAR_LIMITS = (5.0, 2.5), (np.inf, 5.0)
+# In effects of a clear date: what is as likely haze as not, in a clean and in a spoilt scene.
+# Weather, as in the temperature of land, sea and air, stays under 2.5.
+_CLOUDY_LIMITS, _CLEAR_LIMITS = (7.0, 3.5), (np.inf, 6.0)
 # The weight of the ground rises between these multiples of that limit.
-_RISE = (0.6, 1.4)
+_RISE = (0.7, 1.3)
 HARDLY_ANY_CLOUD = 0.95
 """A date that shows this share of the scene is never replaced in silence."""
 
@@ -43,6 +44,13 @@ class Haze:
     stride: int
     clear: Array
 
+    def taken_out(self, values: Array, positions: Sequence[Array] | None = None) -> Array:
+        """Return (layer, *lattice) values without the cells that are wholly replaced."""
+        weights = self.at(positions or list(map(np.arange, values.shape[1:])))
+        out = values.copy()
+        out[self.layers] = np.where(weights > 1 - 1e-6, np.nan, values[self.layers])
+        return out
+
     def at(self, positions: Sequence[Array]) -> Array:
         """Return the weights of the hazy layers at these cells along each dim."""
         places = [
@@ -58,8 +66,10 @@ def _weights(posterior: Posterior, stride: int, doubt: float) -> Array:
     errors = (posterior.values - posterior.means)[places]
     cells = cells * ~np.isnan(errors)
     counts = cells.sum(scales.axes, keepdims=True) + np.float32(1e-9)
-    variances = scales.joined([posterior.in_bands(own.clear_effects, 2) for own in posterior.smoothers])
-    deviations = np.sqrt((cells * variances).sum(scales.axes, keepdims=True) / counts + 1e-12)
+    effects = scales.joined(
+        [posterior.in_bands(own.clear_effects, 2) for own in posterior.smoothers]
+    )
+    deviations = np.sqrt((cells * effects).sum(scales.axes, keepdims=True) / counts + 1e-12)
     scores = np.nan_to_num(errors) / deviations
     overall = (cells * scores).sum(scales.axes, keepdims=True) / counts
     broad = local_mean(scores, cells, (_HAZE_SCALE / stride,), scales.wraps, overall)
@@ -77,15 +87,12 @@ def haze_of(overview: StackGround, stride: int, doubt: float) -> Haze | None:
     """Find it from the ground of block means. It is None if no date is hazy."""
     if not overview.modelled.any():
         return None
-    weights, seen = (
-        overview.in_layers(lambda own: _weights(own, stride, doubt)),
-        ~np.isnan(overview.values),
-    )
-    layers, axes = np.flatnonzero([layer.any() for layer in weights]), overview.scales.axes
-    if not len(layers):
+    weights = overview.in_layers(lambda own: _weights(own, stride, doubt))
+    if not len(layers := np.flatnonzero([layer.any() for layer in weights])):
         return None
-    replaced = ((weights > 0.5) & seen)[layers].sum(axes) / seen[overview.modelled].any(
-        axis=0
-    ).sum()
-    clear = seen[layers].sum(axes) > HARDLY_ANY_CLOUD * seen[overview.modelled].any(axis=0).sum()
+    assert overview.weights is not None
+    shares, axes = overview.weights[layers], overview.scales.axes
+    ground = overview.weights[overview.modelled].max(axis=0).sum()
+    clear = shares.sum(axes) > HARDLY_ANY_CLOUD * ground
+    replaced = (shares * weights[layers]).sum(axes) / ground
     return Haze(layers, weights[layers], stride, layers[clear & (replaced > 0.5)])
