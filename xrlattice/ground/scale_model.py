@@ -73,7 +73,7 @@ class ScaleModel:
     Each band has those of its `terms`, the `effects` of a usual clear date, and the `misfits` of
     one date against all the others. Each date multiplies the effects by its one of the
     `date_effects`, and the walk into it has its one of the `speeds`, in misfits for a usual step.
-    The values vary in time with this `power`, and by this `roughness` between two usual dates.
+    The values vary in time with this `power`, and by this `roughness` about the line between its two neighbours.
     They were first regressed on other variables, with (band, variable) `slopes`.
     """
 
@@ -118,7 +118,7 @@ class _Sample(NamedTuple):
     constants: Array
 
     @classmethod
-    def of(cls, values: Array, shares: Array) -> _Sample:
+    def of(cls, values: Array, shares: Array, times: Array) -> _Sample:
         shares = shares.reshape(len(shares), -1)
         shares = shares if shares.any() else shares + 1  # a window that saw nothing has no detail
         counts = shares.sum(axis=0)
@@ -129,7 +129,10 @@ class _Sample(NamedTuple):
         def mean_squares(fields: Array, weights: Array, axis: int) -> Array:
             return np.asarray((weights * fields**2).sum(axis) / weights.sum(axis))
 
-        changes = mean_squares(np.diff(values, axis=0), weights[1:] * weights[:-1], 2)
+        # Noise shows in how a series bends. Scaled so, that is the mean square of its differences.
+        along = (np.diff(times)[:-1] / (times[2:] - times[:-2]))[:, None, None]
+        bends = values[1:-1] - (1 - along) * values[:-2] - along * values[2:]
+        changes = mean_squares(bends, weights[2:] * weights[1:-1] * weights[:-2], 2) * 4 / 3
         roughness = np.median(changes, axis=0) if len(changes) else 0
         roughness += _LEAST_ROUGHNESS * values.var(axis=0).mean(axis=1) + _LEAST_POWER
         medians = scipy.ndimage.median_filter(values, (_MEDIAN_DATES, 1, 1), mode="nearest")
@@ -211,7 +214,7 @@ def learn_scale(
     values: Array, shares: Array, dates: Dates, finer: ScaleModel | None, slopes: Array
 ) -> ScaleModel:
     """Learn a scale's model. A broad scale has few cells, so it leans on the next `finer` one."""
-    sample = _Sample.of(values, shares)
+    sample = _Sample.of(values, shares, dates.times)
     weight = _EFFECT_PRIORS[finer is not None]
     prior = _start(sample, dates, finer, slopes)
     # A spike that the first round did not expect would be taken for ground, and stay so.
