@@ -136,7 +136,11 @@ class Posterior:
     @cached_property
     def _steps(self) -> Estimate:
         steps = steps_of(self.values, self._given, self.times.times, self.scales)
-        return Estimate(*steps.at(self.times.times))
+        means, variances = steps.at(self.times.times)
+        unseen = ~self._cells.any(axis=0)
+        if unseen.any() and means.any():  # such pixels must follow their neighbours' steps too
+            means = self.scales.spread(np.where(unseen, np.float32(np.nan), means))
+        return Estimate(means, variances)
 
     @cached_property
     def shares(self) -> list[Array]:
