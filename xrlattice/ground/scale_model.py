@@ -13,6 +13,7 @@ from typing import NamedTuple
 import numpy as np
 import scipy
 
+from xrlattice.core.robust import ramp
 from xrlattice.core.types import Array
 from xrlattice.ground.dates import Dates
 from xrlattice.ground.terms import CONSTANT, Series
@@ -24,11 +25,14 @@ _SERIES = 128
 _FIRST_ROUNDS, _ROUNDS = 6, 2
 # Before those, so many have one speed for all dates. Otherwise the walk would take up the season.
 _EVEN_ROUNDS = 2
-# In misfits: the size of the error of completed cells. It is small until most of a cell is hidden,
-# and for one that is all hidden it falls as more of the date is seen, with this weight.
-_HIDDEN_VARIANCE, _DATE_WEIGHT = 10.0, 0.1
-# A date's effect is expected to be so many times the usual one more, if it is all cloud.
-_CLOUDY_EFFECT = 10.0
+# A cell that is all hidden counts as if it showed this share of what its whole date shows.
+_DATE_WEIGHT = 0.1
+# A date that is all cloud has so many times the usual effect more: at the start, and the choices.
+_FIRST_CLOUD_EFFECT, _CLOUD_EFFECTS = 3.0, np.geomspace(0.1, 30, 24)
+# A date tells of that fully if it shows this share of the scene.
+_TELLING_SHARE = 0.1
+# Haze is broad, so that effect is expected to grow by this factor from each scale to the next.
+_CLOUD_GROWTH = 1.5
 # No date is trusted more than this share of the usual effect says.
 _LEAST_EFFECT = 0.7
 # A date that is clear to the eye has at most so many times the usual effect.
@@ -43,7 +47,7 @@ _SURPRISE = 10.0
 # A date with less freedom than this was hardly seen, and cannot surprise.
 _LEAST_FREEDOM = 0.1
 # Each term starts a scale with this share of the power more, so that one which died out may return.
-_REVIVAL = 0.2
+_REVIVAL = 0.6
 # A quiet series is scaled up as if it had this share of the mean power more.
 _QUIET_POWER = 0.1
 # In the data's variance. It keeps the model of a scale with no detail finite.
@@ -54,16 +58,17 @@ _LEAST_ROUGHNESS = 1e-3
 _MEDIAN_DATES = 5
 
 
-def _expected_effects(shares: Array) -> Array:
-    return np.asarray(1 + _CLOUDY_EFFECT * (1 - shares / shares.max()))
+def _expected_effects(shares: Array, cloud_effect: Array) -> Array:
+    return np.asarray(1 + np.multiply.outer(cloud_effect, 1 - shares / shares.max()))
 
 
-def hidden_variances(shares: Array, dates: Dates) -> Array:
-    """Return the error of completed cells, in misfits, from the (date, *cells) `shares` seen."""
-    of_dates = dates.shares.reshape(-1, *[1] * (shares.ndim - 1)).astype(np.float32)
-    return np.asarray(
-        _HIDDEN_VARIANCE * (1 - shares) ** 4 / (shares + _DATE_WEIGHT * of_dates) ** 2
-    )
+def _cloud_effect(date_effects: Array, shares: Array) -> Array:
+    """Return how much larger the effects of cloudy dates are, by their gamma likelihood."""
+    expected, weights = _expected_effects(shares, _CLOUD_EFFECTS), ramp(shares, 0, _TELLING_SHARE)
+    sizes = (date_effects / expected) @ weights / weights.sum()
+    losses = np.log(expected) @ weights + weights.sum() * np.log(sizes)
+    chances = scipy.special.softmax(-losses)
+    return np.asarray(np.exp(chances @ np.log(_CLOUD_EFFECTS)) * _CLOUD_GROWTH)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -72,9 +77,10 @@ class ScaleModel:
 
     Each band has those of its `terms`, the `effects` of a usual clear date, and the `misfits` of
     one date against all the others. Each date multiplies the effects by its one of the
-    `date_effects`, and the walk into it has its one of the `speeds`, in misfits for a usual step.
-    The values vary in time with this `power`, and by this `roughness` about the line between its two neighbours.
-    They were first regressed on other variables, with (band, variable) `slopes`.
+    `date_effects`, which cloud is expected to raise by up to the `cloud_effect`. The walk into it
+    has its one of the `speeds`, in misfits for a usual step. The values vary in time with this
+    `power`, and a usual date departs from its two neighbours with this `roughness`. They were first
+    regressed on other variables, with (band, variable) `slopes`.
     """
 
     power: Array
@@ -83,6 +89,7 @@ class ScaleModel:
     effects: Array
     misfits: Array
     date_effects: Array
+    cloud_effect: Array
     speeds: Array
     slopes: Array
 
@@ -92,10 +99,19 @@ class ScaleModel:
         return dataclasses.replace(
             self,
             date_effects=np.where(
-                places < 0, _expected_effects(other.shares), self.date_effects[places]
+                places < 0, _expected_effects(other.shares, self.cloud_effect), self.date_effects[places]
             ),
             speeds=self.speeds[own.intervals(other.times)],
         )
+
+    def hidden_variances(self, shares: Array, dates: Dates) -> Array:
+        """Return the error of completed cells, in misfits, from the (date, *cells) `shares` seen.
+
+        It is small until most of a cell is hidden, and larger where cloud spoils what it leaves.
+        """
+        of_dates = dates.shares.reshape(-1, *[1] * (shares.ndim - 1)).astype(np.float32)
+        factor = np.float32(self.cloud_effect)
+        return np.asarray(factor * (1 - shares) ** 4 / (shares + _DATE_WEIGHT * of_dates) ** 2)
 
     def clear_effects(self, dates: Dates) -> Array:
         """Return each band's variance for the effect of a clear date that has not been seen."""
@@ -148,19 +164,20 @@ class _Sample(NamedTuple):
 
 
 def _start(sample: _Sample, dates: Dates, finer: ScaleModel | None, slopes: Array) -> ScaleModel:
-    expected, power = _expected_effects(dates.shares), sample.power
+    cloud = np.array(_FIRST_CLOUD_EFFECT) if finer is None else _cloud_effect(finer.date_effects, dates.shares)
+    expected, power = _expected_effects(dates.shares, cloud), sample.power
     if finer is None:
         terms = np.outer(power / dates.terms.count, np.ones(dates.terms.count))
         speeds = np.full(len(expected), _FIRST_SPEED)
         model = ScaleModel(
-            power, sample.roughness, terms, power / 8, power / 4, expected, speeds, slopes
+            power, sample.roughness, terms, power / 8, power / 4, expected, cloud, speeds, slopes
         )
     else:
         ratios, rough = power / finer.power, sample.roughness / finer.roughness
         terms = finer.terms + _REVIVAL * finer.power[:, None]
         model = ScaleModel(
             power, sample.roughness, terms * ratios[:, None], finer.effects * rough , finer.misfits * rough,
-            np.sqrt(finer.date_effects * expected), finer.speeds, slopes,
+            np.sqrt(finer.date_effects * expected), cloud, finer.speeds, slopes,
         )  # fmt: skip
     model.terms[:, CONSTANT] = sample.constants
     return model
@@ -171,7 +188,7 @@ def _updated(
 ) -> ScaleModel:
     """Take one of MacKay's steps: each variance becomes its sum of squares over its freedom."""
     terms, effects, misfits = model.terms.copy(), model.effects.copy(), model.misfits.copy()
-    hidden, weights = hidden_variances(sample.shares, dates), sample.shares**2
+    hidden, weights = model.hidden_variances(sample.shares, dates), sample.shares**2
     given, free = np.empty((3, *weights.shape), np.float32), np.arange(terms.shape[1]) != CONSTANT
     series, bands = Series(given, np.ones(weights.shape[1])), len(terms)
     of_effects, of_speeds = np.zeros((2, 2, len(weights)))
@@ -206,7 +223,7 @@ def _updated(
     speeds = model.speeds * of_speeds[0] + _SPEED_PRIOR * prior.speeds
     return ScaleModel(
         model.power, model.roughness, terms, effects * usual, misfits, np.maximum(date_effects / usual, _LEAST_EFFECT),
-        speeds / (of_speeds[1] + _SPEED_PRIOR), model.slopes,
+        model.cloud_effect, speeds / (of_speeds[1] + _SPEED_PRIOR), model.slopes,
     )  # fmt: skip
 
 

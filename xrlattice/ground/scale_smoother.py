@@ -13,7 +13,7 @@ import numpy as np
 
 from xrlattice.core.types import Array
 from xrlattice.ground.dates import Dates
-from xrlattice.ground.scale_model import ScaleModel, hidden_variances
+from xrlattice.ground.scale_model import ScaleModel
 from xrlattice.ground.scales import Scales
 from xrlattice.ground.terms import Series, StateSpace
 
@@ -77,7 +77,7 @@ class ScaleSmoother:
         dates, misfits = self.dates, self.sizes * np.float32(self.model.misfits[band])
         times = times or Times(dates.times, np.arange(len(dates.times)), dates.space)
         given = np.zeros((3, len(times.times), *self.sizes.shape), np.float32)
-        noises = self._own_effects(band) + misfits * hidden_variances(self.shares, dates)
+        noises = self._own_effects(band) + misfits * self.model.hidden_variances(self.shares, dates)
         given[0, times.places], given[1, times.places] = values, self.shares.any(axis=0) / noises
         lags = self.scales.along(np.diff(times.times, prepend=times.times[0]) / dates.terms.step)
         given[2] = self.speeds[dates.intervals(times.times)]

@@ -44,6 +44,7 @@ _OF_SCALES = {
     "effects": ("scale", "axis"),
     "misfits": ("scale", "axis"),
     "date_effects": ("scale", "date"),
+    "cloud_effect": ("scale",),
     "speeds": ("scale", "date"),
     "slopes": ("scale", "axis", "regressor"),
 }
