@@ -25,14 +25,14 @@ from xrlattice.ground.steps import Steps
 from xrlattice.scoring.predictive import DEFAULT_LEVEL, normal_point
 
 # The errors of whole dates are calibrated as if so many further dates had fitted the model.
-_CALIBRATION_PRIOR = 10.0
+_CALIBRATION_PRIOR = 30.0
 # A larger factor comes from haze that the mask missed, which a clear date does not have.
 _MOST_CALIBRATION = 3.0
 # They are calibrated on the dates that show this share of the clearest, but on at least so many.
 _CLEAR_SHARE, _LEAST_CLEAR_DATES = 0.95, 10
 # A date that is left out has still taught the model how fast the ground moved around it. One that
 # was never seen has not, so its ground has this many times the variance.
-_UNSEEN_FACTOR = 1.5
+_UNSEEN_FACTOR = 1.4
 # So few cells of a date are as likely a slip of its mask as a sight of the ground.
 _STRAY_CELLS = 3
 

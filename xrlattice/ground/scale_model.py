@@ -28,7 +28,7 @@ _EVEN_ROUNDS = 2
 # A cell that is all hidden counts as if it showed this share of what its whole date shows.
 _DATE_WEIGHT = 0.1
 # A date that is all cloud has so many times the usual effect more: at the start, and the choices.
-_FIRST_CLOUD_EFFECT, _CLOUD_EFFECTS = 3.0, np.geomspace(0.1, 30, 24)
+_FIRST_CLOUD_EFFECT, _CLOUD_EFFECTS = 3.0, np.geomspace(0.7, 30, 16)
 # A date tells of that fully if it shows this share of the scene.
 _TELLING_SHARE = 0.1
 # Haze is broad, so that effect is expected to grow by this factor from each scale to the next.
@@ -47,7 +47,7 @@ _SURPRISE = 10.0
 # A date with less freedom than this was hardly seen, and cannot surprise.
 _LEAST_FREEDOM = 0.1
 # Each term starts a scale with this share of the power more, so that one which died out may return.
-_REVIVAL = 0.6
+_REVIVAL = 0.3
 # A quiet series is scaled up as if it had this share of the mean power more.
 _QUIET_POWER = 0.1
 # In the data's variance. It keeps the model of a scale with no detail finite.
@@ -63,11 +63,11 @@ def _expected_effects(shares: Array, cloud_effect: Array) -> Array:
 
 
 def _cloud_effect(date_effects: Array, shares: Array) -> Array:
-    """Return how much larger the effects of cloudy dates are, by their gamma likelihood."""
-    expected, weights = _expected_effects(shares, _CLOUD_EFFECTS), ramp(shares, 0, _TELLING_SHARE)
-    sizes = (date_effects / expected) @ weights / weights.sum()
-    losses = np.log(expected) @ weights + weights.sum() * np.log(sizes)
-    chances = scipy.special.softmax(-losses)
+    """Return how much larger the effects of cloudy dates are, from a fit to their logarithms."""
+    weights = ramp(shares, 0, _TELLING_SHARE)
+    misfits = np.log(date_effects / _expected_effects(shares, _CLOUD_EFFECTS))
+    misfits -= np.average(misfits, 1, weights)[:, None]
+    chances = scipy.special.softmax(-(misfits**2) @ weights)
     return np.asarray(np.exp(chances @ np.log(_CLOUD_EFFECTS)) * _CLOUD_GROWTH)
 
 
@@ -99,7 +99,9 @@ class ScaleModel:
         return dataclasses.replace(
             self,
             date_effects=np.where(
-                places < 0, _expected_effects(other.shares, self.cloud_effect), self.date_effects[places]
+                places < 0,
+                _expected_effects(other.shares, self.cloud_effect),
+                self.date_effects[places],
             ),
             speeds=self.speeds[own.intervals(other.times)],
         )
@@ -164,7 +166,11 @@ class _Sample(NamedTuple):
 
 
 def _start(sample: _Sample, dates: Dates, finer: ScaleModel | None, slopes: Array) -> ScaleModel:
-    cloud = np.array(_FIRST_CLOUD_EFFECT) if finer is None else _cloud_effect(finer.date_effects, dates.shares)
+    cloud = (
+        np.array(_FIRST_CLOUD_EFFECT)
+        if finer is None
+        else _cloud_effect(finer.date_effects, dates.shares)
+    )
     expected, power = _expected_effects(dates.shares, cloud), sample.power
     if finer is None:
         terms = np.outer(power / dates.terms.count, np.ones(dates.terms.count))

@@ -25,7 +25,7 @@ _MOST_SQUARE = 25.0
 # A quiet interval may hide a change and its undoing, so it gains this share of the mean speed.
 _MEAN_SPEED_SHARE = 0.25
 # The variances of a single series are too small by this share, as its model was fitted to it.
-_FITTED_SHARE = 0.5
+_FITTED_SHARE = 0.7
 
 
 class Times(NamedTuple):
