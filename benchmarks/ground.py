@@ -1,5 +1,6 @@
 """The ground under real series: whole dates, veils, false dips, harvests and new passes."""
 
+import itertools
 import tracemalloc
 import warnings
 
@@ -71,7 +72,7 @@ def _smooth_noise(shape, seed, scale=8):
 
 
 def veils():
-    """The error on veiled dates over that on hidden ones, with 0, 40% and 70% of the veil masked."""
+    """The error on veiled dates over that on hidden ones, with 0, 40% and 70% of each masked."""
     for name in NDVI_SERIES:
         truth, fold = ndvi_series(name)
         test, costs = truth.notnull() & (fold == 1), []
@@ -93,7 +94,7 @@ def _dips_a_year(series):
     means, days = _block_means(series).values, (series.time - series.time[0]).values / DAY
     count = 0
     for day, own in zip(days, means, strict=True):
-        sides = [means[(0 < sign * (days - day)) & (sign * (days - day) <= 12)] for sign in (-1, 1)]
+        sides = [means[(sign * (days - day) > 0) & (sign * (days - day) <= 12)] for sign in (-1, 1)]
         highs = [side.max(axis=0, initial=-np.inf) for side in sides]
         count += np.count_nonzero(np.minimum(*highs) - own > 0.15)
     return count / means[0].size / (days[-1] / 365.25)
@@ -126,7 +127,7 @@ def harvests(count=12):
             np.mean(shown, 0),
             (np.min(shown, 0)[0], np.max(shown, 0)[1]),
         )
-        yield f"{name}: {first:.2f}, at worst {least:.2f}; too early {early:.3f}, at worst {most:.2f}"
+        yield f"{name}: {first:.2f}, at worst {least:.2f}; early {early:.3f}, at worst {most:.2f}"
 
 
 def last_pass():
@@ -154,7 +155,7 @@ def growing_stack():
         means = [_block_means(fill(data[:n]).prediction) for n in range(30, len(data) + 1)]
         moves = [
             float(abs(new - old).where(new.time < new.time[-1] - 60 * DAY).max())
-            for old, new in zip(means, means[1:], strict=False)
+            for old, new in itertools.pairwise(means)
         ]
         yield f"{fill.__name__}: {max(moves):.3f} at worst, {np.median(moves):.3f} for a usual pass"
 

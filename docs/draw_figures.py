@@ -1,7 +1,7 @@
 """Draw the manual's pictures again.
 
 Usage: python docs/draw_figures.py
-Each picture of a tutorial is what the block of code before it draws. The README's needs the public
+Each picture of a tutorial is what the block of code before it draws. The README's need the public
 data in the folder XRLATTICE_DATA.
 """
 
@@ -13,6 +13,7 @@ import tempfile
 from pathlib import Path
 
 import matplotlib.pyplot as plt
+import numpy as np
 import xarray as xr
 
 import xrlattice  # noqa: F401  (registers .lattice)
@@ -52,6 +53,40 @@ def draw_real_clouds(folder, date="2019-07-16"):
     figure.savefig(DOCS / "images" / "real_clouds.png", dpi=80)
 
 
+def robust_whittaker(series, stiffness=2000):
+    """On every day, with second differences and Tukey's weights."""
+    daily = series.resample(time="1D").mean()
+    seen, values = daily.notnull().values, daily.fillna(0).values
+    bends, weights = np.diff(np.eye(len(values)), 2, axis=0), 1.0 * seen
+    for _ in range(6):
+        smooth = np.linalg.solve(np.diag(weights) + stiffness * bends.T @ bends, weights * values)
+        scores = (values - smooth) / (6 * np.median(np.abs(values - smooth)[seen]))
+        weights = seen * np.maximum(1 - scores**2, 0) ** 2
+    return daily.copy(data=smooth)
+
+
+def draw_real_fields(folder):
+    places = {"A mown meadow": ("s2_meadow", 26, 28), "A crop": ("s2_cropland", 8, 8)}
+    figure, axes = plt.subplots(1, 2, figsize=(12.6, 3.4), layout="constrained", sharey=True)
+    for ax, (title, (name, y, x)) in zip(axes, places.items(), strict=True):
+        red, near = xr.load_dataset(folder / "series" / f"{name}.nc").truth.transpose("band", ...)
+        ndvi = ((near - red) / (near + red)).drop_vars("band", errors="ignore")
+        field = xr.zeros_like(ndvi.isel(time=0, drop=True)) * np.nan
+        field[y : y + 5, x : x + 5] = 1
+        options = {"joint": "time", "denoise": True, "times": "2D", "bounds": (-1, 1)}
+        ground = ndvi.lattice.aggregate(zones=field, **options).squeeze("zone")
+        seen = (ndvi * field).mean(["y", "x"])
+        ax.fill_between(ground.time, ground.lower, ground.upper, alpha=0.25, label="95% interval")
+        ax.plot(ground.time, ground.value, label="denoise=True")
+        smooth = robust_whittaker(seen)
+        ax.plot(smooth.time, smooth, linewidth=1, label="robust Whittaker")
+        ax.plot(seen.time, seen, "k.", label="passes")
+        ax.set_title(title)
+    axes[0].set_ylabel("NDVI")
+    axes[0].legend(ncols=2, loc="lower left")
+    figure.savefig(DOCS / "images" / "real_fields.png", dpi=80)
+
+
 if __name__ == "__main__":
     with tempfile.TemporaryDirectory() as home, contextlib.chdir(home):
         runpy.run_path(str(DOCS.parent / "examples" / "sample_items.py"))
@@ -59,3 +94,4 @@ if __name__ == "__main__":
             draw_tutorial(tutorial)
     if "XRLATTICE_DATA" in os.environ:
         draw_real_clouds(Path(os.environ["XRLATTICE_DATA"]))
+        draw_real_fields(Path(os.environ["XRLATTICE_DATA"]))

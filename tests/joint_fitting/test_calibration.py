@@ -9,7 +9,6 @@ from tests.helpers import gaps
 from tests.joint.stacks import clouded, series
 from xrlattice.joint import periodogram
 from xrlattice.joint.cross_spectrum import TorusSpectrum
-from xrlattice.joint.layout import Layout
 from xrlattice.joint.torus import Torus
 from xrlattice.joint_fitting import estimate
 from xrlattice.scoring.calibration import Calibration

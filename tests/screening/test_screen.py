@@ -14,8 +14,8 @@ from tests.joint.stacks import clouded, depths, fields, rms, series, with_rims
 from xrlattice.joint.layout import Layout
 from xrlattice.observations.distances import distances_to
 from xrlattice.screening.evidence import learn_screen
-from xrlattice.screening.reference import quantile
 from xrlattice.screening.nearby import box_mean
+from xrlattice.screening.reference import quantile
 from xrlattice.screening.screen import REACH
 
 TRUTH = fields()

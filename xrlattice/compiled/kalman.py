@@ -181,7 +181,7 @@ def smooth(
 
             squares[:], vectors[:] = 0, 0
             for later in range(dates):
-                t = np.uint64(dates - 1 - later)
+                t = np.uint64(dates - 1 - later)  # type: ignore[assignment]
                 for i in range(np.uint64(blocks)):
                     column[i, 0], column[i, 1] = columns[t, i, 0], columns[t, i, 1]
                 variance, gain = filtered[t, 1], filtered[t, 2]

@@ -156,8 +156,8 @@ def screened(
         rims = study_rims(screen, values, spoilt, made, random)
         hazy = haze_in(Stack(np.where(spoilt, np.nan, values), order.data_layout, wraps), screen)
         if hazy is not None:
-            cells = list(map(np.arange, values.shape[1:]))
-            spoilt[hazy.layers] |= (hazy.at(cells) > 0) & ~np.isnan(values[hazy.layers])
+            places = list(map(np.arange, values.shape[1:]))
+            spoilt[hazy.layers] |= (hazy.at(places) > 0) & ~np.isnan(values[hazy.layers])
         for out, own in ((distrusted, spoilt), (haze, rims.copies)):
             out[index] = order.to_stored(own, len(wraps))[flips]
         found.append(rims[:-1])

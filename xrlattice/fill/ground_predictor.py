@@ -23,7 +23,7 @@ from xrlattice.ground.stack import StackGround
 _BATCH_CELLS = 4_000_000
 # The shared errors are a single series, so that so many draws cost nothing.
 _SHARED_DRAWS = 512
-# Granules of one overpass differ by this share of a date's variance, and by all of it after an hour.
+# Granules of one overpass differ by this share of a date's variance, and after an hour by all.
 _GRANULE_SHARE = 0.01
 
 
@@ -53,7 +53,7 @@ def beside_joint_fill(ground: StackGround, joint: Array, weights: Array, haze: A
 
 @dataclasses.dataclass(frozen=True)
 class GroundPredictor(Predictor):
-    """A standardised `estimate` of all layers, whose errors go together as those of the `ground` do.
+    """A standardised `estimate` of all layers, whose errors go together as the `ground`'s do.
 
     It has these `weights` in a mixture with the joint fill. The zones of layers with the same
     number among the `totals` will be added up.

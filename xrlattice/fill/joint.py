@@ -256,8 +256,8 @@ class JointFill(FillJob):
         if (rest := ~outputs.done & ~np.isnan(constants)).any():
             spreads = stack.spreads if scene.spreads is None else scene.spreads
             outputs.solve_constant(rest, constants[rest], spreads[rest])
-        drifts = [own for own in drifts if own is not None]
-        return np.mean(drifts, axis=0) if drifts else None
+        moving = [own for own in drifts if own is not None]
+        return np.mean(moving, axis=0) if moving else None
 
     def solve_cells(
         self, index: Index, tile: Tile, cells: Cells, layers: Layers, scene: Scene
@@ -341,7 +341,7 @@ class JointFill(FillJob):
     def _warn_of_unseen_ground(self, cells: Cells) -> None:
         if self.order.layout.times is None or self.order.covariates or not self.task.fills:
             return
-        seen = (cells.observed | cells.distrusted).any(axis=0)
+        seen = np.asarray((cells.observed | cells.distrusted).any(axis=0))
         unseen = ~seen & self.task.wanted(cells).any(axis=0)
         if unseen.any() and distance_to_data(seen, self.torus)[unseen].max() > _UNSEEN_DEPTH:
             warn(

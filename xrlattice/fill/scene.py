@@ -107,8 +107,8 @@ class BlockMeans(WindowJob):
             spoilt = scene.screen.distrusted(values, torus)
             values = np.where(spoilt, np.nan, values)
             if self.distrusted is not None:
-                own = (slice(*span) for span in spans_of_core)
-                self.distrusted[index][:, *own] = frame.flip(spoilt)[core]
+                place = (slice(*span) for span in spans_of_core)
+                self.distrusted[index][:, *place] = frame.flip(spoilt)[core]
         each = [order.beside(values, (frame.flip(layers[name]) for name in order.covariates))]
         if scene.models.grounds:
             each.append(

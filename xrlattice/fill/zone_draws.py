@@ -11,7 +11,7 @@ from xrlattice.core.linalg import zone_sums
 from xrlattice.core.types import Array
 
 ZONE_DRAWS = 32
-"""A zone's or an η's variance cannot be smoothed as a gap's can. These leave its root within 13%."""
+"""A zone's or an η's variance cannot be smoothed as a gap's can. So many leave 13% in its root."""
 
 
 def in_total(values: Array, totals: Array) -> Array:

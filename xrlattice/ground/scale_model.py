@@ -94,7 +94,7 @@ class ScaleModel:
     slopes: Array
 
     def on_dates(self, own: Dates, other: Dates) -> ScaleModel:
-        """Return it for `other` dates. A date that it lacks has what its cloud leads one to expect."""
+        """Return it for `other` dates. One that it lacks has the effect that its cloud suggests."""
         places = own.places(other.times)
         return dataclasses.replace(
             self,
@@ -182,8 +182,9 @@ def _start(sample: _Sample, dates: Dates, finer: ScaleModel | None, slopes: Arra
         ratios, rough = power / finer.power, sample.roughness / finer.roughness
         terms = finer.terms + _REVIVAL * finer.power[:, None]
         model = ScaleModel(
-            power, sample.roughness, terms * ratios[:, None], finer.effects * rough , finer.misfits * rough,
-            np.sqrt(finer.date_effects * expected), cloud, finer.speeds, slopes,
+            power, sample.roughness, terms * ratios[:, None], finer.effects * rough,
+            finer.misfits * rough, np.sqrt(finer.date_effects * expected), cloud, finer.speeds,
+            slopes,
         )  # fmt: skip
     model.terms[:, CONSTANT] = sample.constants
     return model
@@ -227,10 +228,14 @@ def _updated(
     date_effects = (squares + weight * prior.date_effects) / (freedom + weight)
     usual = np.median(date_effects[dates.clearer])
     speeds = model.speeds * of_speeds[0] + _SPEED_PRIOR * prior.speeds
-    return ScaleModel(
-        model.power, model.roughness, terms, effects * usual, misfits, np.maximum(date_effects / usual, _LEAST_EFFECT),
-        model.cloud_effect, speeds / (of_speeds[1] + _SPEED_PRIOR), model.slopes,
-    )  # fmt: skip
+    return dataclasses.replace(
+        model,
+        terms=terms,
+        effects=effects * usual,
+        misfits=misfits,
+        date_effects=np.maximum(date_effects / usual, _LEAST_EFFECT),
+        speeds=speeds / (of_speeds[1] + _SPEED_PRIOR),
+    )
 
 
 def learn_scale(

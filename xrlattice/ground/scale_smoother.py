@@ -29,7 +29,7 @@ _FITTED_SHARE = 0.7
 
 
 class Times(NamedTuple):
-    """All the increasing `times` of a result, with the `places` of the observed dates among them."""
+    """All the increasing `times` of a result, and the `places` of the observed dates in them."""
 
     times: Array
     places: Array

@@ -46,7 +46,7 @@ class Scales:
 
     def sums(self, fields: Array, count: int | None = None) -> list[Array]:
         """Return the sums over the cells of the first `count` scales, or of all."""
-        found = [np.asarray(fields, np.float32)]
+        found: list[Array] = [np.asarray(fields, np.float32)]
         for _ in self.shapes[1:count]:
             found.append(halved(found[-1], self.ndim))
         return found
@@ -101,7 +101,8 @@ class Scales:
         One pass up that tree and one down it then give the conditional mean.
         """
         gaps = np.isnan(values)
-        means, noises = [np.where(gaps, np.float32(0), values)], [gaps * _UNKNOWN]
+        means: list[Array] = [np.where(gaps, np.float32(0), values)]
+        noises: list[Array] = [gaps * _UNKNOWN]
         for variance in variances[:-1]:
             precisions = 1 / (noises[-1] + variance)
             noises.append(1 / halved(precisions, self.ndim))

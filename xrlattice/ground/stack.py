@@ -95,7 +95,7 @@ class StackGround:
         return out
 
     def _mosaic(self, variables: Array) -> Array:
-        """Return the values of a group over (moment, band, *lattice), in the frame of the ground."""
+        """Return a group's values over (moment, band, *lattice), in the frame of the ground."""
         values = self.moments.mosaic(self.values, variables)
         if self.drift is None:
             return values
@@ -161,7 +161,8 @@ class StackGround:
         for posterior in self.of_data:
             own, (layers, places) = fields(posterior), self.moments.places(posterior.variables)
             if self.drift is not None and own.ndim > lead + 2:
-                own = self._moved(own, 1)[..., *map(slice, self.values.shape[1:])]
+                window: Any = (..., *map(slice, self.values.shape[1:]))
+                own = self._moved(own, 1)[window]
             if out is None:
                 shape = (*own.shape[:lead], len(self.values), *own.shape[lead + 2 :])
                 out = np.zeros(shape, own.dtype)

@@ -9,7 +9,7 @@ over (date, band, *lattice), with NaN in gaps.
 from __future__ import annotations
 
 import dataclasses
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -53,9 +53,9 @@ class StepModel:
 
     @classmethod
     def learn(cls, values: Array, lags: Array, shares: Array) -> StepModel:
-        """Learn from values whose dates lie `lags` apart, in usual steps, and show these `shares`."""
+        """Learn from values whose dates lie `lags` usual steps apart, and show these `shares`."""
         flat = values.reshape(*values.shape[:2], -1)
-        flat = flat.take(spread_places(~np.isnan(flat[:, 0]).all(axis=0), _PIXELS), 2)
+        flat = flat.take(spread_places(np.asarray(~np.isnan(flat[:, 0]).all(axis=0)), _PIXELS), 2)
         least = np.full(flat.shape[:2], np.nan)
         for lag in (1, 2):  # a clear date between hazy ones is judged by its best neighbour
             found = deviations_about_median(flat[lag:] - flat[:-lag])
@@ -87,7 +87,7 @@ def _reversed(lags: Array) -> Array:
 
 
 def _filtered(values: Array, noises: Array, lags: Array, levels: Array | None = None) -> _Filtered:
-    """Follow each pixel as a random walk. If `levels` is given, it gets each date's median change."""
+    """Follow each pixel as a random walk. Any `levels` are set to each date's median change."""
     states = np.full((len(values) + 1, *values.shape[1:]), np.nan, np.float32)
     earlier, variance = states.copy(), np.full(values.shape[2:], 1e6, np.float32)
     for date, own in enumerate(values):
@@ -133,7 +133,7 @@ class Steps:
     @classmethod
     def find(cls, values: Array, model: StepModel, dates: Dates, scales: Scales) -> Steps:
         """Find them in the values of these dates."""
-        seen, times, lags = ~np.isnan(values).any(axis=1), dates.times, dates.lags
+        seen, times, lags = np.asarray(~np.isnan(values).any(axis=1)), dates.times, dates.lags
         levelled = values / scales.along(model.usual) - scales.along(model.levels)
         np.copyto(levelled, np.float32(np.nan), where=~seen[:, None])
         past = _filtered(levelled, model.noises, lags)
@@ -155,7 +155,8 @@ class Steps:
         found = np.nonzero(
             (scores > _DOUBTFUL_SCORES[0]) & (squares > _PEAK_SHARES[0] * (squares + rivals))
         )
-        places, in_bands = found[0], (found[0], slice(None), *found[1:])
+        places = found[0]
+        in_bands: Any = (places, slice(None), *found[1:])
         squares, scores, means = squares[found], scores[found], means[in_bands]
         weights = ramp(squares / (squares + rivals[found]), *_PEAK_SHARES)
         previous = _previous(np.arange(len(times)).reshape(-1, *[1] * scales.ndim), seen, 0)[found]
@@ -181,8 +182,9 @@ class Steps:
         out = np.zeros((2, len(times) + 1, self.shape[0], int(np.prod(self.shape[1:]))), np.float32)
         ends = self.times[self.dates]
         first, done = np.searchsorted(times, self.starts, "right"), np.searchsorted(times, ends)
+        ended: Any = done, slice(None), self.pixels
         for total, own in zip(out, (self.sizes, self.doubts), strict=True):
-            np.add.at(total, (done, slice(None), self.pixels), own)
+            np.add.at(total, ended, own)
             for date in range(1, len(times)):
                 total[date] += total[date - 1]
         counts = np.maximum(done - first, 0)

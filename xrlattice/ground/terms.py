@@ -15,7 +15,7 @@ import numpy as np
 from xrlattice import compiled
 from xrlattice.core.types import Array
 
-# In usual steps between dates: the ranges of the rough and the smooth term. More terms gain nothing.
+# In usual steps between dates: the ranges of the rough and the smooth term. More gain nothing.
 _ROUGH_RANGE, _SMOOTH_RANGE = 4.0, 2.5
 # The random walk gains a variance of 1 over so many steps.
 _WALK_STEPS = 40.0
@@ -45,7 +45,7 @@ class Smoothed(NamedTuple):
 
 @dataclasses.dataclass(frozen=True)
 class Terms:
-    """The usual `step` between a stack's dates, and the `periods` of the harmonics that it shows."""
+    """The usual `step` between a stack's dates, and the `periods` of its harmonics."""
 
     step: float
     periods: tuple[float, ...]
@@ -82,7 +82,7 @@ class Terms:
             blocks.append(
                 np.exp(-turns / _LASTING_CYCLES) * np.array([[cosine, sine], [-sine, cosine]])
             )
-        transitions = np.ascontiguousarray(np.moveaxis(blocks, -1, 0))
+        transitions = np.ascontiguousarray(np.moveaxis(np.array(blocks), -1, 0))
         transitions[0] = 0
         innovations = np.zeros((self.count, *transitions.shape))
         innovations[CONSTANT, 0, 0, 0, 0] = 1

@@ -142,7 +142,7 @@ def _mosaics(index: pd.Index, wanted: pd.Index, places: Array) -> list[Array]:
 def _mosaicked(
     data: xr.DataArray, dim: Hashable, mosaics: Sequence[Array], lattice: Sequence[Hashable]
 ) -> xr.DataArray:
-    """Move the cells of each mosaic's passes to the first of them. The clearest pass lies on top."""
+    """Move the cells of each mosaic's passes to its first one. The clearest pass lies on top."""
     order, parts = np.arange(data.sizes[dim]), [data.variable]
     for own in mosaics:
         passes = data.variable.isel({dim: own})
@@ -198,7 +198,7 @@ def _like(index: pd.Index, times: Any) -> pd.Index:
     return given.tz_localize(index.tz) if given.tz is None else given.tz_convert(index.tz)
 
 
-def _frequency_of(step: datetime.timedelta | np.timedelta64 | pd.offsets.BaseOffset) -> str:
+def _frequency_of(step: Any) -> str:
     """Return the text for a step between dates, which serves every calendar."""
     if isinstance(step, np.timedelta64) and np.datetime_data(step.dtype)[0] in "MY":
         return f"{step.astype('m8[M]').astype(int)}MS"

@@ -40,8 +40,8 @@ def read_screen(screen: Any) -> float | None:
         or not 0 <= float(screen) < math.inf
     ):
         raise ValueError(
-            f"screen={_brief(screen)} is not valid. Pass None to find the spoilt cells of a time series, "
-            "False to trust all cells, or the number of cells to distrust around every gap."
+            f"screen={_brief(screen)} is not valid. Pass None to find the spoilt cells of a time "
+            "series, False to trust all cells, or the number of cells to distrust around every gap."
         )
     return float(screen)
 
@@ -49,8 +49,8 @@ def read_screen(screen: Any) -> float | None:
 def read_repair(repair: Any, *, screened: bool) -> bool:
     if not isinstance(repair, bool | np.bool_):
         raise TypeError(
-            f"repair={_brief(repair)} is not valid. Pass True to replace the distrusted cells, or False "
-            "to keep them. screen= says which those are."
+            f"repair={_brief(repair)} is not valid. Pass True to replace the distrusted cells, "
+            "or False to keep them. screen= says which those are."
         )
     if repair and not screened:
         warn(
@@ -67,8 +67,8 @@ def _without_rims(width: float, ndim: int, values: Array) -> Array:
     return out
 
 
-def _leaves_too_little(data: xr.DataArray, trusted: xr.DataArray) -> bool:
-    return bool(trusted.count() < min(LEAST_CELLS, data.count() / 10))
+def _leaves_too_little(data: xr.Variable, trusted: xr.Variable) -> bool:
+    return bool(int(trusted.count()) < min(LEAST_CELLS, int(data.count()) / 10))
 
 
 def with_wider_gaps(raster: Raster, width: float | None) -> Raster:
@@ -87,8 +87,8 @@ def with_wider_gaps(raster: Raster, width: float | None) -> Raster:
     # Lazy data is not read to find out, so there only a width that spans the raster is refused.
     if width >= max(raster.grid.shape) if raster.lazy else _leaves_too_little(decoded, trusted):
         raise ValueError(
-            f"screen={width:g} distrusts nearly every cell, as they lie within {width:g} cells of a "
-            "gap. It is a width in cells, and not in metres. Pass a smaller one, such as screen=3."
+            f"screen={width:g} distrusts nearly every cell, as they lie that near a gap. It is a "
+            "width in cells, and not in metres. Pass a smaller one, such as screen=3."
         )
     values = Layer(trusted, Decoder.of_decoded("The data", raster.dtype), raster.transform)
     return dataclasses.replace(raster, values=values, unscreened=layer)

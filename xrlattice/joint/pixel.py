@@ -54,7 +54,7 @@ def spread_places(mask: Array, most: int) -> Array:
 
 def spread_pixels(values: Array, most: int) -> Array:
     """Of (layer, pixel) values, up to so many pixels with data, sorted by their gaps."""
-    sample = values.take(spread_places(~np.isnan(values).all(axis=0), most), 1)
+    sample = values.take(spread_places(np.asarray(~np.isnan(values).all(axis=0)), most), 1)
     return sample.take(np.lexsort(np.packbits(np.isnan(sample), axis=0)), 1)
 
 

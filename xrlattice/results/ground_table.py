@@ -19,7 +19,7 @@ from xrlattice.ground.scale_model import ScaleModel
 from xrlattice.ground.steps import StepModel
 from xrlattice.ground.terms import Terms
 
-# The dims of each array. Those of a `StepModel` and of a `ScaleModel` are in the order of its fields.
+# The dims of each array. Those of a `StepModel` or a `ScaleModel` are in the order of its fields.
 _OF_GROUP = {
     "stack": (),
     "variables": ("band",),
@@ -78,7 +78,7 @@ def ground_variables(models: Sequence[Sequence[GroundModel]]) -> dict[str, Any]:
     for (name, dims), column in zip(_DIMS.items(), zip(*rows, strict=True), strict=False):
         out = np.full((len(rows), *(sizes[dim] for dim in dims)), np.nan)
         for k, array in enumerate(column):
-            out[k, *map(slice, array.shape)] = array
+            out[k : k + 1][:, *map(slice, array.shape)] = array
         found[f"ground_{name}"] = ("group", *(f"ground_{dim}" for dim in dims)), out
     return found
 

@@ -23,7 +23,8 @@ def observed_cells(values: Array) -> Array:
 def distances_from_clouds(values: Array) -> Array:
     """Over (date, *lattice). What no date saw, such as the sea, is no cloud. Nor is its shore."""
     observed = observed_cells(values)
-    return distances_to(~observed & (distances_to(~observed.any(axis=0)[None]) > SHORE))
+    unseen = np.asarray(~observed.any(axis=0, keepdims=True))
+    return distances_to(~observed & (distances_to(unseen) > SHORE))
 
 
 def box_mean(

@@ -82,7 +82,7 @@ class SensorScreen:
         return np.asarray(distances > along_dates(self.depths, distances))
 
     def _around_haze(self, date: int, scores: Array, rims: Array, kept: Array) -> Array | bool:
-        """The cells of a date that lie near a spoilt rim, or near a patch that is not to be `kept`."""
+        """The cells of a date that lie near a spoilt rim, or near a patch that is not `kept`."""
         squares, widths = mean_square(scores), np.full(rims.shape, -FAR)
         if rims.any():
             misfits = rim_misfits(squares, rims, self.of_rims[date])
