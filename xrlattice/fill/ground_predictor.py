@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from xrlattice.core.caching import cached_property
+from xrlattice.core.robust import ramp
 from xrlattice.core.threads import spans
 from xrlattice.core.types import Array, Index
 from xrlattice.fill.predictor import Predictor, ZoneErrors
@@ -18,6 +19,7 @@ from xrlattice.ground.errors import Errors
 from xrlattice.ground.moments import MOMENT_DAYS
 from xrlattice.ground.posterior import Estimate, Posterior
 from xrlattice.ground.stack import StackGround
+from xrlattice.observations.distances import distances_to
 
 # Draws are made together up to about this many cells, as they share the filter's work.
 _BATCH_CELLS = 4_000_000
@@ -25,13 +27,17 @@ _BATCH_CELLS = 4_000_000
 _SHARED_DRAWS = 512
 # Granules of one overpass differ by this share of a date's variance, and after an hour by all.
 _GRANULE_SHARE = 0.01
+# In cells from hazy data that stays: the fill passes from that to the ground, as haze fades.
+_JOINING_DEPTHS = (2.5, 10.0)
 
 
-def beside_joint_fill(ground: StackGround, joint: Array, weights: Array, haze: Array) -> Estimate:
+def beside_joint_fill(
+    ground: StackGround, joint: Array, weights: Array, haze: Array, kept: Array
+) -> Estimate:
     """Return the ground's part in a mixture with a `joint` fill, which has these `weights`.
 
-    As far as a date is `haze`, its own cells count for nothing. Where the parts of the mixture
-    disagree, that goes into the variance.
+    As far as a date is `haze`, its own cells count for nothing, but the fill still joins on to
+    those that are `kept` in the result. Where the parts disagree, that goes into the variance.
     """
     means, variances = ground.estimate(lambda own: own.seen)
     moments, lags = ground.moments, np.zeros(len(ground.moments.times) + 1)
@@ -44,8 +50,10 @@ def beside_joint_fill(ground: StackGround, joint: Array, weights: Array, haze: A
         if haze[layer].any():
             hazy = np.minimum(haze[layer] / np.maximum(1 - weight, 1e-9), 1)
             change = clear.means[layer] - mean
-            mean += hazy * change
-            variance += hazy * (clear.variances[layer] - variance + (1 - hazy) * change**2)
+            moved = hazy * ramp(distances_to(kept[layer][None])[0], *_JOINING_DEPTHS)
+            mean += moved * change
+            variance += hazy * (clear.variances[layer] - variance)
+            variance += (hazy * (1 - hazy) + (hazy - moved) ** 2) * change**2
         if deviations[layer] and (weight * (1 - weight)).any():
             variance += weight * ((joint[layer] - centres[layer]) / deviations[layer] - mean) ** 2
     return Estimate(means, variances)

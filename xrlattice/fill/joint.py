@@ -326,7 +326,8 @@ class JointFill(FillJob):
         weights[left & ~modelled] = 1
         outputs.solve_constant(left, np.where(modelled, 0, np.nan)[left])
         if modelled.any():
-            estimate = beside_joint_fill(ground, outputs.predictions, weights, haze)
+            kept = cells.observed & ~np.isnan(cells.data)
+            estimate = beside_joint_fill(ground, outputs.predictions, weights, haze, kept)
             outputs.add(
                 GroundPredictor(ground, estimate, 1 - weights, key, self._totals), 1 - weights
             )

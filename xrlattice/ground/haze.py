@@ -1,7 +1,7 @@
 """How far to replace a date's cells with the ground, as haze lies on all of them.
 
 What only one date saw may be haze, or weather that the user wants. It is taken for haze if it is
-broad, and large beside the effects of clear dates. Less is needed on a date that is mostly cloud,
+broad, and large beside the effects of clear dates. Less is needed where a date is mostly cloud,
 and in a scene whose clouds have spoilt rims. A clear date of a clean scene is never replaced.
 """
 
@@ -21,7 +21,7 @@ from xrlattice.ground.stack import StackGround
 
 # In cells: the smoothing of a date's effect. What is narrower is left to the screen's patches.
 _HAZE_SCALE = 32.0
-# A date is cloudy up to the first of these observed shares, and clear from the second on.
+# A place is cloudy up to the first of these observed shares, and clear from the second on.
 _CLEAR_SHARES = (0.3, 0.8)
 # In effects of a clear date: what is as likely haze as not, in a clean and in a spoilt scene.
 # Weather, as in the temperature of land, sea and air, stays under 2.5.
@@ -60,6 +60,15 @@ class Haze:
         return interpolate_linearly(self.weights, [np.arange(len(self.layers)), *places])
 
 
+def _clear_shares(posterior: Posterior, stride: int) -> Array:
+    """Return, over (date, *blocks), how clear the sky was around the nearest observed cells."""
+    cells, scales, width = posterior.shares[0], posterior.scales, (_HAZE_SCALE / stride,)
+    ground = np.broadcast_to(cells.max(axis=0), cells.shape)
+    around = local_mean(cells, ground, width, scales.wraps, scales.along(posterior.dates.shares))
+    overall = (cells * around).sum(scales.axes) / (cells.sum(scales.axes) + np.float32(1e-9))
+    return local_mean(around, cells, width, scales.wraps, scales.along(overall))
+
+
 def _weights(posterior: Posterior, stride: int, doubt: float) -> Array:
     """Return them over (time, band, *blocks), from the `doubt` that the scene's rims are clean."""
     scales, places, cells = posterior.scales, posterior.times.places, posterior.shares[0][:, None]
@@ -76,10 +85,10 @@ def _weights(posterior: Posterior, stride: int, doubt: float) -> Array:
     cloudy, clear = (
         np.interp(doubt, (0, 1), 1 / np.array(own)) for own in (_CLOUDY_LIMITS, _CLEAR_LIMITS)
     )
-    reciprocals = np.interp(posterior.dates.shares, _CLEAR_SHARES, (cloudy, clear))
+    reciprocals = np.interp(_clear_shares(posterior, stride), _CLEAR_SHARES, (cloudy, clear))
     out = np.zeros(posterior.values.shape, np.float32)
     # One band is enough: haze shows most in the blue, and shadow in the infrared.
-    out[places] = ramp(np.abs(broad).max(axis=1) * scales.along(reciprocals), *_RISE)[:, None]
+    out[places] = ramp(np.abs(broad).max(axis=1) * reciprocals, *_RISE)[:, None]
     return out
 
 

@@ -2,7 +2,8 @@
 
 It learns how two layers go together from the pixels that they share. So it cannot fill a pixel that
 only other periods saw, or only the dates of another orbit. Nor can it know that two granules of
-one overpass are the same picture.
+one overpass are the same picture. And the scraps of an overcast date show too few kinds of ground
+to tell how the others went.
 """
 
 from __future__ import annotations
@@ -18,6 +19,9 @@ from xrlattice.joint_fitting.estimate import LEAST_CELLS
 # Granules overlap by under the first of these shares of the smaller. From the second on, two layers
 # of one moment are rather two sensors, whose difference the model learns.
 _GRANULE_OVERLAPS = (0.15, 0.35)
+# A layer's weight rises between these shares of the fullest layer, to which each so many of its
+# own cells add 1. On real series the ground is the better fill below a share of about a fifth.
+_TELLING_SHARES, _TELLING_CELLS = (0.05, 0.5), 10_000
 
 
 def support_of(model: PeriodModel, observed: Array, moments: Moments) -> Array:
@@ -31,6 +35,9 @@ def support_of(model: PeriodModel, observed: Array, moments: Moments) -> Array:
     data, never = layout.is_data[own], ~observed[layout.is_data].any(axis=0)
     links = ramp(model.overlaps[:, data], 0, LEAST_CELLS).astype(np.float32)
     weights = np.minimum(np.tensordot(links, observed[own[data]].astype("f4"), 1) + never, 1)
+    counts = np.diag(model.overlaps)
+    telling = ramp(counts / counts[data].max() + counts / _TELLING_CELLS, *_TELLING_SHARES)
+    weights *= telling.reshape(-1, *[1] * (observed.ndim - 1))
     kinds = moments.of_layers * len(observed) + layout.variables
     for member, other in np.argwhere((kinds[own, None] == kinds) & data[:, None]):
         ours, theirs = observed[own[member]], observed[other]
