@@ -23,9 +23,9 @@ from xrlattice.ground.stack import StackGround
 _HAZE_SCALE = 32.0
 # A place is cloudy up to the first of these observed shares, and clear from the second on.
 _CLEAR_SHARES = (0.3, 0.8)
-# In effects of a clear date: what is as likely haze as not, in a clean and in a spoilt scene.
-# Weather, as in the temperature of land, sea and air, stays under 2.5.
-_CLOUDY_LIMITS, _CLEAR_LIMITS = (7.0, 3.5), (np.inf, 6.0)
+# In departures of a clear date: what is as likely haze as not, in a clean and in a spoilt scene.
+# Weather, as in the temperature of land, sea and air, stays under 2.
+_CLOUDY_LIMITS, _CLEAR_LIMITS = (5.5, 2.0), (np.inf, 3.5)
 # The weight of the ground rises between these multiples of that limit.
 _RISE = (0.7, 1.3)
 HARDLY_ANY_CLOUD = 0.95
@@ -78,6 +78,8 @@ def _weights(posterior: Posterior, stride: int, doubt: float) -> Array:
     effects = scales.joined(
         [posterior.in_bands(own.clear_effects, 2) for own in posterior.smoothers]
     )
+    # Where the ground is uncertain, as at the ends of a series, a clear date departs further.
+    effects = effects + posterior.ground.variances[places]
     deviations = np.sqrt((cells * effects).sum(scales.axes, keepdims=True) / counts + 1e-12)
     scores = np.nan_to_num(errors) / deviations
     overall = (cells * scores).sum(scales.axes, keepdims=True) / counts
