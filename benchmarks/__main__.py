@@ -33,7 +33,7 @@ BENCHMARKS = {
         clouds.real_rims, clouds.other_rims, clouds.as_delivered, clouds.screen_costs,
         stacks.joint_speed,
         ground.hidden_dates, ground.veils, ground.false_dips, ground.harvests, ground.last_pass,
-        ground.growing_stack, ground.simulated_coverage, ground.series_costs,
+        ground.scraps, ground.growing_stack, ground.simulated_coverage, ground.series_costs,
         products.composites, products.hazy_composites, products.wide_composites,
         products.regular_dates, products.covariates,
         error_bars.skewed_scenes, error_bars.hard_coverage, error_bars.validation,

@@ -86,6 +86,21 @@ def veils():
         yield f"{name}: {np.round(costs, 2).tolist()}, mean {np.mean(costs):.2f}"
 
 
+def scraps():
+    """The error in the gaps of clear dates that keep a few cells, over that when they keep none."""
+    for share in (0.03, 0.06, 0.12, 0.25, 0.5):
+        ratios, inside = [], []
+        for name in ["s2_ndvi_cropland", "s2_ndvi_slovenia", "s2_meadow", "modis_lst_madrid"]:
+            cube = load(f"series/{name}")
+            truth, cloudy = cube.truth, cube.fold == 1
+            noise = truth.isel(band=0, drop=True).copy(data=_smooth_noise(truth[:, 0].shape, 0, 6))
+            test = cloudy & (noise > noise.quantile(share, ["y", "x"]).drop_vars("quantile"))
+            some, none = (repaired(truth.where(~own)) for own in (test, cloudy))
+            ratios.append(rmse(some.prediction, truth, test) / rmse(none.prediction, truth, test))
+            inside.append(covered(some, truth, truth.notnull() & test).mean())
+        yield f"{share:.0%}: {np.round(ratios, 2).tolist()}; coverage {np.round(inside, 2).tolist()}"
+
+
 def _block_means(data):
     return data.coarsen(y=16, x=16, boundary="trim").mean()
 
@@ -190,6 +205,7 @@ def simulated_series(mask, seed):
 
 def simulated_coverage(seeds=range(4)):
     """Of the ground's 95% intervals, under real masks and date effects with heavy tails."""
+    pooled = []
     for name in ["s2_ndvi_cropland", "s2_ndvi_slovenia", "s2_romania", "s2_meadow"]:
         mask, found = ndvi_series(name)[0].notnull(), []
         for seed in seeds:
@@ -210,6 +226,8 @@ def simulated_coverage(seeds=range(4)):
         yield f"{name}: " + "; ".join(
             f"{what} {own.mean():.3f} ({own.min():.2f} to {own.max():.2f})" for what, own in each
         )
+        pooled += found
+    yield "all: cells {:.3f}, fields {:.3f}, monthly means {:.3f}".format(*np.mean(pooled, 0))
 
 
 def _cost(work):
@@ -231,7 +249,7 @@ def series_costs():
             cpu_time(lambda f=fill, d=data: f(d), 2)[0] / unit for fill in (denoised, repaired)
         ]
         yield "{}: {:.0f} Whittakers; without denoise {:.0f}".format(name, *costs)
-    data = load("series/s2_cropland").truth
+    data = load("series/s2_romania").truth  # long enough to have a yearly term at both sizes
     span = data.time[-1] - data.time[0] + 5 * DAY
     longer = xr.concat([data.assign_coords(time=data.time + k * span) for k in range(10)], "time")
     ratios = _cost(lambda: denoised(longer)) / _cost(lambda: denoised(data))

@@ -65,6 +65,31 @@ def test_the_scraps_of_an_overcast_date_do_not_set_its_gaps(share):
     assert (abs(found.prediction - TRUTH[8]) < 1.96 * found.std_error).mean() > 0.9
 
 
+@pytest.mark.parametrize(
+    ("name", "day", "field", "expected"),
+    [
+        ("s2_meadow", "2021-03-08", np.s_[24:29, 22:27], 0.78),
+        ("s2_ndvi_cropland", "2019-11-17", np.s_[24:29, 22:27], 0.81),
+    ],
+)
+def test_real_scraps_leave_a_field_as_the_passes_around_them_saw_it(name, day, field, expected):
+    data = or_skip(real.ndvi_series, name)[0]
+    at = data.indexes["time"].normalize().get_loc(day)
+    found = real.repaired(data[max(at - 15, 0) : at + 15]).sel(time=data.time[at])
+    assert found.prediction[field].mean() == pytest.approx(expected, abs=0.08)
+
+
+def test_without_repair_small_gaps_in_a_hazy_date_match_the_cells_that_stay():
+    data = clouded(TRUTH, 0.1)
+    data[8] = (TRUTH[8] + 0.15).where(TRUTH.x < 12)
+    data[8, 20:22, 4:6] = np.nan
+    found = data.lattice.krige(joint="time").isel(time=8)
+    errors = found.prediction - TRUTH[8]
+    assert errors[20:22, 4:6].mean() == pytest.approx(0.15, abs=0.02)
+    assert rms(errors[:, 24:]) < 0.01
+    assert (abs(errors) < 1.96 * found.std_error).where(found.filled).mean() > 0.9
+
+
 @pytest.mark.parametrize("options", [{}, {"bounds": (0, 1)}, {"denoise": True}])
 def test_constant_dates_count_in_time(options):
     winter = np.abs(np.arange(30) - 15)[:, None, None] / 6 - 1.4
