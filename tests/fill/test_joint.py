@@ -216,9 +216,10 @@ def test_regions_reach_round_a_dim_that_wraps(regions):
 def test_a_region_with_no_data_is_filled_from_the_overview(method):
     data = DATA.copy()
     data[:, :85, :90] = np.nan
-    found = getattr(in_regions(data), method)(
-        joint=True, **{"block": 10} if method != "krige" else {}
-    )
+    with pytest.warns(UserWarning, match="an area that no date saw"):
+        found = getattr(in_regions(data), method)(
+            joint=True, **{"block": 10} if method != "krige" else {}
+        )
     errors = found.std_error.coarsen(y=found.sizes["y"] // 10, x=found.sizes["x"] // 11).mean()
     assert np.isfinite(found.to_array()).all()
     assert (errors[:, 2, 2] > 1.5 * errors[:, 8, 8]).all()

@@ -55,7 +55,8 @@ def beside_joint_fill(
             variance += hazy * (clear.variances[layer] - variance)
             variance += (hazy * (1 - hazy) + (hazy - moved) ** 2) * change**2
         if deviations[layer] and (weight * (1 - weight)).any():
-            variance += weight * ((joint[layer] - centres[layer]) / deviations[layer] - mean) ** 2
+            apart = (joint[layer] - centres[layer]) / deviations[layer] - mean
+            variance += weight * np.nan_to_num(apart) ** 2
     return Estimate(means, variances)
 
 

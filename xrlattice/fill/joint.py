@@ -326,6 +326,7 @@ class JointFill(FillJob):
         weights[left & ~modelled] = 1
         outputs.solve_constant(left, np.where(modelled, 0, np.nan)[left])
         if modelled.any():
+            ground = ground.completed_by(np.where(weights < 1, np.nan, outputs.predictions))
             kept = cells.observed & ~np.isnan(cells.data)
             estimate = beside_joint_fill(ground, outputs.predictions, weights, haze, kept)
             outputs.add(

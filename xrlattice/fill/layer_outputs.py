@@ -15,14 +15,14 @@ from xrlattice.fill.tasks import Cells, Task
 class LayerOutputs:
     """Each layer is solved once. Its cells may have `weights`, whose rest is left to the ground.
 
-    The `predictions` of such layers are kept, as the ground's part allows for how far they differ.
+    The `predictions` are then kept, as the ground starts from them.
     """
 
     def __init__(self, task: Task, cells: Cells, weights: Array | None) -> None:
         self._task, self._cells, self.weights = task, cells, weights
         self.found: dict[str, Array] = {}
         self.done = np.zeros(len(cells.values), bool)
-        self.predictions = np.zeros(() if weights is None else cells.values.shape)
+        self.predictions = np.full(() if weights is None else cells.values.shape, np.nan)
 
     def solve(self, predictor: Predictor, members: Array, owned: Array) -> None:
         """For the `owned` ones of some layers. If those are all, nothing is copied."""
@@ -32,6 +32,7 @@ class LayerOutputs:
         cells = cells if is_whole else cells.of_layers(operator.itemgetter(members))
         if self.weights is not None and (self.weights[members[owned]] < 1).any():
             cells = cells._replace(share=cells.share * self.weights[members])
+        if self.weights is not None:
             self.predictions[members[owned]] = predictor.prediction[owned]
         own = task.solve(predictor, cells)
         if is_whole:

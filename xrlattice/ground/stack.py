@@ -26,6 +26,8 @@ from xrlattice.observations.mean import require_moderate
 _SHARE_RATIO, _LEAST_SHARE = 5.0, 0.01
 # A moving frame has a margin that the pattern crosses in so many steps between dates.
 _MARGIN_STEPS = 3
+# A cell that the joint fill has completed counts as if this share of it was seen.
+_FILLED_WEIGHT = 0.3
 
 
 def _groups(values: Array, moments: Moments) -> list[Array]:
@@ -70,6 +72,18 @@ class StackGround:
     weights: Array | None = None
     drift: Array | None = None
 
+    def completed_by(self, fill: Array) -> StackGround:
+        """Return it with a better `fill` of some gaps than its own completion would find.
+
+        A window of a large scene stays as it is, as its steps must be those of the overview.
+        """
+        if self.broad:
+            return self
+        gaps = np.isnan(self.values)
+        values = np.where(gaps & ~gaps.all(axis=0), fill, self.values)
+        weights = np.where(gaps, np.float32(_FILLED_WEIGHT), np.float32(1))
+        return dataclasses.replace(self, values=values, weights=weights)
+
     @cached_property
     def moments(self) -> Moments:
         return Moments.of(self.layout)
@@ -94,9 +108,9 @@ class StackGround:
             target[...] = np.roll(source, shift, axes)
         return out
 
-    def _mosaic(self, variables: Array) -> Array:
-        """Return a group's values over (moment, band, *lattice), in the frame of the ground."""
-        values = self.moments.mosaic(self.values, variables)
+    def _mosaic(self, variables: Array, layers: Array | None = None) -> Array:
+        """Return a group's values, or other `layers`, over (moment, band, *lattice of the frame)."""
+        values = self.moments.mosaic(self.values if layers is None else layers, variables)
         if self.drift is None:
             return values
         margins = np.subtract(self.scales.shape, values.shape[2:])
@@ -109,7 +123,11 @@ class StackGround:
         """Begin a model for each of these groups of variables."""
         require_moderate(float(np.fmax.reduce(np.abs(self.values), axis=None, initial=0)))
         times, cycles = self.moments.times, self.layout.cycles
-        return [GroundModel.begin(own, self._mosaic(own), times, cycles) for own in groups]
+        models = [GroundModel.begin(own, self._mosaic(own), times, cycles) for own in groups]
+        if self.drift is None:
+            return models
+        # What a moving pattern gains or loses is no lasting change of a place.
+        return [dataclasses.replace(own, steps=own.steps.that_finds_none()) for own in models]
 
     @cached_property
     def _models(self) -> Sequence[GroundModel]:
@@ -123,8 +141,8 @@ class StackGround:
         for k, model in enumerate(self._models):
             weights = self.weights
             if weights is not None:
-                weights = np.where(weights > 0, weights, np.nan)
-                weights = np.nan_to_num(self.moments.mosaic(weights, model.variables))
+                weights = np.where(np.isnan(self.values), np.float32(np.nan), weights)
+                weights = np.nan_to_num(self._mosaic(model.variables, weights))
             found.append(
                 Posterior(
                     self._mosaic(model.variables),

@@ -69,6 +69,9 @@ class StepModel:
         each = usual, noises, levels, np.fmax(spreads, _LEAST_NOISE)
         return cls(*(own.astype(float) for own in each))
 
+    def that_finds_none(self) -> StepModel:
+        return dataclasses.replace(self, spreads=np.full_like(self.spreads, np.inf))
+
     def of_dates(self, places: Array) -> StepModel:
         """Return it for the dates at these places."""
         return StepModel(self.usual, self.noises[places], self.levels[places], self.spreads[places])

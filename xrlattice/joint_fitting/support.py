@@ -15,6 +15,7 @@ from xrlattice.core.types import Array
 from xrlattice.ground.moments import Moments
 from xrlattice.joint.model import PeriodModel
 from xrlattice.joint_fitting.estimate import LEAST_CELLS
+from xrlattice.observations.distances import distances_to
 
 # Granules overlap by under the first of these shares of the smaller. From the second on, two layers
 # of one moment are rather two sensors, whose difference the model learns.
@@ -22,6 +23,8 @@ _GRANULE_OVERLAPS = (0.15, 0.35)
 # A layer's weight rises between these shares of the fullest layer, to which each so many of its
 # own cells add 1. On real series the ground is the better fill below a share of about a fifth.
 _TELLING_SHARES, _TELLING_CELLS = (0.05, 0.5), 10_000
+# In cells. Beside its own data even such a layer is filled best from that, and a halo holds this.
+_NEAR_DEPTHS = (2.0, 12.0)
 
 
 def support_of(model: PeriodModel, observed: Array, moments: Moments) -> Array:
@@ -37,7 +40,9 @@ def support_of(model: PeriodModel, observed: Array, moments: Moments) -> Array:
     weights = np.minimum(np.tensordot(links, observed[own[data]].astype("f4"), 1) + never, 1)
     counts = np.diag(model.overlaps)
     telling = ramp(counts / counts[data].max() + counts / _TELLING_CELLS, *_TELLING_SHARES)
-    weights *= telling.reshape(-1, *[1] * (observed.ndim - 1))
+    for member in np.flatnonzero(telling < 1):
+        far = ramp(distances_to(observed[own[[member]]])[0], *_NEAR_DEPTHS)
+        weights[member] *= 1 - far * (1 - telling[member])
     kinds = moments.of_layers * len(observed) + layout.variables
     for member, other in np.argwhere((kinds[own, None] == kinds) & data[:, None]):
         ours, theirs = observed[own[member]], observed[other]
