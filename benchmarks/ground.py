@@ -98,7 +98,7 @@ def scraps():
             some, none = (repaired(truth.where(~own)) for own in (test, cloudy))
             ratios.append(rmse(some.prediction, truth, test) / rmse(none.prediction, truth, test))
             inside.append(covered(some, truth, truth.notnull() & test).mean())
-        yield f"{share:.0%}: {np.round(ratios, 2).tolist()}; coverage {np.round(inside, 2).tolist()}"
+        yield "{:.0%}: {}; coverage {}".format(share, *np.round([ratios, inside], 2).tolist())
 
 
 def _block_means(data):

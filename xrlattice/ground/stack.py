@@ -109,7 +109,7 @@ class StackGround:
         return out
 
     def _mosaic(self, variables: Array, layers: Array | None = None) -> Array:
-        """Return a group's values, or other `layers`, over (moment, band, *lattice of the frame)."""
+        """Return a group's values, or other `layers`, over (moment, band, *moving frame)."""
         values = self.moments.mosaic(self.values if layers is None else layers, variables)
         if self.drift is None:
             return values
