@@ -5,7 +5,7 @@ from unittest import mock
 import pytest
 from hypothesis import HealthCheck, settings
 
-from xrlattice.joint import variance
+from xrlattice.joint.solve import variance
 
 settings.register_profile(
     "seeded",

@@ -8,7 +8,7 @@ import xarray as xr
 
 import xrlattice as xl
 from benchmarks.fields import GRASS, NEAR_LIMIT, SECOND_ORDER, SMOOTH, gaps, hide  # noqa: F401
-from xrlattice.fill.call import Call, Tuning
+from xrlattice.pipeline.fill.call import Call, Tuning
 
 MILD = xl.Model(xl.CAR(1), alpha={(1, 0): 0.3, (0, 1): 0.15})
 NOISY = NEAR_LIMIT + xl.Model(xl.Noise(), scale=1.5)

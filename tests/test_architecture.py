@@ -1,6 +1,7 @@
 import ast
 import graphlib
 import inspect
+import pkgutil
 import re
 import subprocess
 import sys
@@ -13,20 +14,27 @@ import xrlattice as xl
 
 PACKAGE = Path(xl.__file__).parent
 TESTS = Path(__file__).parent
-# From the ground up. The architecture page must list them in this order.
-ORDER = [
-    "core", "families", "compiled", "observations", "covariance", "scoring", "vecchia",
-    "fitting/likelihoods", "fitting", "kriging", "joint", "ground", "joint_fitting", "screening",
-    "scenes", "spectra", "estimators", "tiling", "raster", "plots", "inputs", "results", "drivers",
-    "fill", "api", "cli",
-]  # fmt: skip
+# From the ground up, each with its own packages in that order too.
+LAYOUT = {
+    "core": ["compiled"],
+    "models": ["families", "observations", "covariance"],
+    "scoring": [],
+    "single": ["vecchia", "fitting/likelihoods", "fitting", "kriging", "spectra", "estimators"],
+    "joint": ["layers", "solve", "ground", "learn", "screen", "scene"],
+    "tiling": [],
+    "labelled": ["raster", "plots", "inputs", "results"],
+    "pipeline": ["fit", "fill", "checks"],
+    "api": [],
+    "cli": [],
+}
+ORDER = [name for top, inner in LAYOUT.items() for name in [top, *(f"{top}/{n}" for n in inner)]]
 ONLY_IN = {
-    "xarray": {"raster", "plots", "inputs", "results", "drivers", "fill", "api", "cli", "."},
-    "rioxarray": {"raster"},
-    "dask": {"tiling"},
-    "matplotlib": {"plots"},
-    "numba": {"compiled"},
-    "llvmlite": {"compiled"},
+    "xarray": ("labelled", "pipeline", "api", "cli", "."),
+    "rioxarray": "labelled/raster",
+    "dask": "tiling",
+    "matplotlib": "labelled/plots",
+    "numba": "core/compiled",
+    "llvmlite": "core/compiled",
 }
 PATHS = {
     ".".join(path.relative_to(PACKAGE.parent).with_suffix("").parts).removesuffix(".__init__"): path
@@ -53,7 +61,7 @@ def package_of(module):
 def test_a_module_imports_only_from_its_own_package_and_earlier_ones(module):
     own, order = package_of(module), [*ORDER, "."]
     for name in imports(module):
-        assert own in ONLY_IN.get(name.split(".")[0], order), name
+        assert own.startswith(ONLY_IN.get(name.split(".")[0], "")), name
         if name.startswith("xrlattice"):
             assert order.index(package_of(name)) <= order.index(own), name
 
@@ -66,14 +74,14 @@ def test_no_modules_import_each_other_in_a_circle():
 
 @pytest.mark.parametrize("package", ORDER)
 def test_the_docstring_of_a_package_names_each_module(package):
-    modules = {path.stem for path in (PACKAGE / package).glob("*.py")} - {"__init__"}
+    modules = {module.name for module in pkgutil.iter_modules([PACKAGE / package])}
     text = ast.get_docstring(ast.parse((PACKAGE / package / "__init__.py").read_text("utf-8")))
     assert [name for name in modules if not re.search(rf"`{name}[`.]", text)] == []
 
 
 def test_the_architecture_page_and_the_tests_follow_the_layout():
     page = (TESTS.parent / "docs" / "architecture.md").read_text(encoding="utf-8")
-    assert re.findall(r"^\| `([\w/]+)/` \|", page, re.MULTILINE) == ORDER
+    assert re.findall(r"^\| `([\w/]+)/` \|", page, re.MULTILINE) == list(LAYOUT)
     for path in re.findall(r"`([\w/]+/\w+\.py)`", page):
         assert (PACKAGE / path).exists() or (TESTS.parent / path).exists(), path
     folders = {path.parent.relative_to(TESTS).as_posix() for path in TESTS.rglob("test_*.py")}

@@ -18,13 +18,13 @@ import xrlattice as xl
 from tests.cli.running import run
 from tests.helpers import SMOOTH, field, georeferenced
 from tests.joint.stacks import clouded, series
-from xrlattice.covariance.grid import GridCovariance
-from xrlattice.fill.plan import RESULT_BYTES
-from xrlattice.fill.tasks import Fill, Krige
-from xrlattice.fill.totals import Totals
-from xrlattice.joint.layout import Layout
-from xrlattice.observations.transform import IDENTITY
-from xrlattice.scenes.regions import window_bytes
+from xrlattice.joint.layers.layout import Layout
+from xrlattice.joint.scene.regions import window_bytes
+from xrlattice.models.covariance.grid import GridCovariance
+from xrlattice.models.observations.transform import IDENTITY
+from xrlattice.pipeline.fill.plan import RESULT_BYTES
+from xrlattice.pipeline.fill.tasks import Fill, Krige
+from xrlattice.pipeline.fill.totals import Totals
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]

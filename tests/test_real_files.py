@@ -8,7 +8,7 @@ import rioxarray
 import xarray as xr
 
 import xrlattice as xl
-from tests.raster.test_results import assert_survives_files
+from tests.labelled.raster.test_results import assert_survives_files
 
 GEOTIFFS = [
     "dem_float32",

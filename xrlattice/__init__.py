@@ -14,15 +14,15 @@ from xrlattice.api.select import Selection, likelihood_ratio_test, select
 from xrlattice.api.spectra import correlation, periodogram, spectrum
 from xrlattice.api.validate import validate
 from xrlattice.api.varma import varma_orders
-from xrlattice.families.arma import ARMA
-from xrlattice.families.genssar import GENSSAR
-from xrlattice.families.intrinsic import Intrinsic
-from xrlattice.families.rational import CAR, DC, RSD, SAR, Noise, PowerRSD
-from xrlattice.families.separable import Separable
-from xrlattice.results.fit import Fit
-from xrlattice.results.joint_fit import JointFit
-from xrlattice.results.model import Model
-from xrlattice.results.validation import Validation
+from xrlattice.labelled.results.fit import Fit
+from xrlattice.labelled.results.joint_fit import JointFit
+from xrlattice.labelled.results.model import Model
+from xrlattice.labelled.results.validation import Validation
+from xrlattice.models.families.arma import ARMA
+from xrlattice.models.families.genssar import GENSSAR
+from xrlattice.models.families.intrinsic import Intrinsic
+from xrlattice.models.families.rational import CAR, DC, RSD, SAR, Noise, PowerRSD
+from xrlattice.models.families.separable import Separable
 
 __version__ = "0.1.0"
 

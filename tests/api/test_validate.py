@@ -8,7 +8,7 @@ import xarray as xr
 import xrlattice as xl
 from tests.helpers import MILD, SMOOTH, Tuned, field, gaps, georeferenced
 from tests.joint.stacks import clouded, rms, series
-from xrlattice.drivers import validate
+from xrlattice.pipeline.checks import validate
 
 DATA = georeferenced(field(SMOOTH, (60, 70), "cloud"))
 MASK = DATA.copy(data=gaps("cloud", DATA.shape, 0.15, seed=5))

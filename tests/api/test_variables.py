@@ -7,7 +7,7 @@ import xarray as xr
 
 from tests.helpers import MILD, field
 from tests.joint.stacks import clouded, series
-from xrlattice.inputs.times import times_along
+from xrlattice.labelled.inputs.times import times_along
 
 DATA = field(kind="cloud")
 CODES = (DATA.isnull() * 3 + 4).astype("u1")

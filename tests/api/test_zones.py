@@ -22,8 +22,8 @@ from tests.helpers import (
     gaps,
     georeferenced,
     hide,
-    never_compute,
-)  # fmt: skip
+    never_compute,  # fmt: skip
+)
 from tests.joint.stacks import clouded, rms, series
 
 SHAPE = (26, 30)

@@ -8,7 +8,7 @@ import xarray as xr
 import xrlattice as xl
 from tests.helpers import MILD, Tuned, field, georeferenced, never_compute
 from xrlattice.core.exceptions import SingularModelError
-from xrlattice.kriging.solver import Kriging
+from xrlattice.single.kriging.solver import Kriging
 
 FAMILY = xl.CAR(1)
 DATA = georeferenced(field(shape=(40, 120), kind="scatter", share=0.1))
@@ -87,7 +87,7 @@ def test_a_tile_that_fails_during_a_fill_is_not_called_filled(prepare, monkeypat
 
 @pytest.mark.parametrize("options", [{}, {"boundary": "torus"}, {"tiles": 40}])
 def test_an_optimiser_whose_every_step_fails_has_not_converged(monkeypatch, options):
-    monkeypatch.setattr("xrlattice.fitting.optimise._try_step", lambda *_: None)
+    monkeypatch.setattr("xrlattice.single.fitting.optimise._try_step", lambda *_: None)
     fit = field(shape=(40, 80)).lattice.fit(FAMILY, **options)
     assert (fit.status == 1).all()
     assert "not_converged" in repr(fit)

@@ -11,7 +11,7 @@ import pytest
 import xrlattice as xl
 from tests.helpers import GRASS, field
 from xrlattice.core.threads import serial
-from xrlattice.kriging.solver import Kriging
+from xrlattice.single.kriging.solver import Kriging
 
 
 def test_two_threads_solve_at_the_same_time(monkeypatch):

@@ -4,7 +4,7 @@ import scipy.stats
 from hypothesis import given
 from hypothesis import strategies as st
 
-from xrlattice.observations.transform import Transform
+from xrlattice.models.observations.transform import Transform
 from xrlattice.scoring import baselines, predictive, scores
 
 TRANSFORMS = [

@@ -8,7 +8,7 @@ import xarray as xr
 from hypothesis import given
 from hypothesis import strategies as st
 
-from xrlattice.raster.read import read_raster
+from xrlattice.labelled.raster.read import read_raster
 from xrlattice.tiling import spans
 from xrlattice.tiling.run import WindowJob, run_job
 from xrlattice.tiling.tiles import Extent, Tiling

@@ -11,7 +11,7 @@ from dask.callbacks import Callback
 
 import xrlattice as xl
 from tests.helpers import MILD, Tuned, field, georeferenced
-from xrlattice.kriging.solver import Kriging
+from xrlattice.single.kriging.solver import Kriging
 
 FAMILY, SIDE = xl.CAR(1), 32
 MAKERS = {

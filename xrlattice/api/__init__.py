@@ -1,6 +1,6 @@
 """The public functions, with their docstrings and their result's labels.
 
-Each checks its arguments with `inputs`, hands the work to `drivers`, and labels what comes back.
+Each checks its arguments with `labelled`, hands the work to `pipeline`, and labels the result.
 The modules `fit` and `select` estimate models, which `diagnose` and `residuals` (with `outliers`)
 check. `fill` has `interpolate`, `krige` and `simulate`, and `aggregate` their means over areas.
 `validate` scores a fill on hidden cells, and `datasets` lets four of those take a Dataset.

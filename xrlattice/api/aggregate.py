@@ -10,26 +10,26 @@ import numpy as np
 import xarray as xr
 
 from xrlattice.api.datasets import also_on_datasets
-from xrlattice.fill import units
-from xrlattice.fill.call import AnyModel, Call
-from xrlattice.fill.placement import OnBlocks, OnZones, Placement
-from xrlattice.fill.plan import plan_for, raster_for
-from xrlattice.fill.totals import Totals, over_dates
-from xrlattice.inputs import dates, options
-from xrlattice.inputs.dates import Dates, Times
-from xrlattice.inputs.geometries import are_geometries
-from xrlattice.inputs.joint import Joint
-from xrlattice.inputs.options import DEFAULT_TREND, Covariates, Sizes
-from xrlattice.inputs.screen import ScreenOption
-from xrlattice.inputs.transform import Bounds, level_of
-from xrlattice.inputs.weights import read_weights, warn_of_unequal_areas
-from xrlattice.inputs.zones import read_zones
-from xrlattice.observations.areas import CellAreas
-from xrlattice.observations.frame import WEIGHTS
-from xrlattice.raster import coarse, label
-from xrlattice.raster.dims import Dims
-from xrlattice.raster.grid import Boundary
-from xrlattice.raster.read import Layer, Raster
+from xrlattice.labelled.inputs import dates, options
+from xrlattice.labelled.inputs.dates import Dates, Times
+from xrlattice.labelled.inputs.geometries import are_geometries
+from xrlattice.labelled.inputs.joint import Joint
+from xrlattice.labelled.inputs.options import DEFAULT_TREND, Covariates, Sizes
+from xrlattice.labelled.inputs.screen import ScreenOption
+from xrlattice.labelled.inputs.transform import Bounds, level_of
+from xrlattice.labelled.inputs.weights import read_weights, warn_of_unequal_areas
+from xrlattice.labelled.inputs.zones import read_zones
+from xrlattice.labelled.raster import coarse, label
+from xrlattice.labelled.raster.dims import Dims
+from xrlattice.labelled.raster.grid import Boundary
+from xrlattice.labelled.raster.read import Layer, Raster
+from xrlattice.models.observations.areas import CellAreas
+from xrlattice.models.observations.frame import WEIGHTS
+from xrlattice.pipeline.fill import units
+from xrlattice.pipeline.fill.call import AnyModel, Call
+from xrlattice.pipeline.fill.placement import OnBlocks, OnZones, Placement
+from xrlattice.pipeline.fill.plan import plan_for, raster_for
+from xrlattice.pipeline.fill.totals import Totals, over_dates
 from xrlattice.scoring.predictive import DEFAULT_LEVEL
 
 

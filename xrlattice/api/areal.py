@@ -11,18 +11,22 @@ from numpy.typing import ArrayLike
 
 from xrlattice.core.exceptions import DataError
 from xrlattice.core.types import Index
-from xrlattice.drivers.slices import per_slice
-from xrlattice.drivers.stack import RasterStack
-from xrlattice.estimators.areal import RegionModel, proximity_matrix
-from xrlattice.fitting.criteria import LONG_NAMES, criteria
-from xrlattice.inputs import options
-from xrlattice.inputs.options import Covariates
-from xrlattice.observations.mean import Scaling
-from xrlattice.observations.requirements import observed_columns, require_cells, require_variation
-from xrlattice.raster import label
-from xrlattice.raster.dims import Dims, lattice_dims
-from xrlattice.raster.read import read_raster
-from xrlattice.results import saved
+from xrlattice.labelled.inputs import options
+from xrlattice.labelled.inputs.options import Covariates
+from xrlattice.labelled.raster import label
+from xrlattice.labelled.raster.dims import Dims, lattice_dims
+from xrlattice.labelled.raster.read import read_raster
+from xrlattice.labelled.results import saved
+from xrlattice.models.observations.mean import Scaling
+from xrlattice.models.observations.requirements import (
+    observed_columns,
+    require_cells,
+    require_variation,
+)
+from xrlattice.pipeline.fit.slices import per_slice
+from xrlattice.pipeline.fit.stack import RasterStack
+from xrlattice.single.estimators.areal import RegionModel, proximity_matrix
+from xrlattice.single.fitting.criteria import LONG_NAMES, criteria
 
 
 def _by_position(values: Any, dim: Any, order: Any, name: str) -> Any:

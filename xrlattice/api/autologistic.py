@@ -10,26 +10,26 @@ import xarray as xr
 from xrlattice.core.geometry import wraps_of
 from xrlattice.core.resources import require_memory
 from xrlattice.core.types import Array, Index
-from xrlattice.drivers.slices import per_slice
-from xrlattice.drivers.stack import RasterStack
-from xrlattice.estimators import autologistic
-from xrlattice.families import lags
-from xrlattice.families.lags import Groups, OrderLike
-from xrlattice.families.rational import CAR
-from xrlattice.inputs import draw_grid, options
-from xrlattice.inputs.options import Covariates, Seed, Sizes
-from xrlattice.observations.requirements import (
+from xrlattice.labelled.inputs import draw_grid, options
+from xrlattice.labelled.inputs.options import Covariates, Seed, Sizes
+from xrlattice.labelled.raster import label
+from xrlattice.labelled.raster.decode import Meaning
+from xrlattice.labelled.raster.dims import Dims
+from xrlattice.labelled.raster.grid import Boundary
+from xrlattice.labelled.raster.read import read_raster
+from xrlattice.labelled.results import saved
+from xrlattice.models.families import lags
+from xrlattice.models.families.lags import Groups, OrderLike
+from xrlattice.models.families.rational import CAR
+from xrlattice.models.observations.requirements import (
     observed_columns,
     require_cells,
     require_reach,
     require_variation,
 )
-from xrlattice.raster import label
-from xrlattice.raster.decode import Meaning
-from xrlattice.raster.dims import Dims
-from xrlattice.raster.grid import Boundary
-from xrlattice.raster.read import read_raster
-from xrlattice.results import saved
+from xrlattice.pipeline.fit.slices import per_slice
+from xrlattice.pipeline.fit.stack import RasterStack
+from xrlattice.single.estimators import autologistic
 
 
 class Autologistic:

@@ -11,10 +11,9 @@ import xarray as xr
 
 from xrlattice.core.exceptions import Status, warn
 from xrlattice.core.failures import IncompleteWarning
-from xrlattice.families.rational import Noise
-from xrlattice.inputs.joint import is_joint, joint_names
-from xrlattice.inputs.times import time_coordinate
-from xrlattice.inputs.variables import (
+from xrlattice.labelled.inputs.joint import is_joint, joint_names
+from xrlattice.labelled.inputs.times import time_coordinate
+from xrlattice.labelled.inputs.variables import (
     VARIABLE,
     decoded,
     rasters_of,
@@ -22,12 +21,13 @@ from xrlattice.inputs.variables import (
     warn_of_doubtful,
     with_grid_mappings,
 )
-from xrlattice.raster import label
-from xrlattice.raster.georeference import grid_mappings
-from xrlattice.results.fit import Fit
-from xrlattice.results.joint_fit import JointFit
-from xrlattice.results.model import Model
-from xrlattice.results.validation import Validation, VariableValidations
+from xrlattice.labelled.raster import label
+from xrlattice.labelled.raster.georeference import grid_mappings
+from xrlattice.labelled.results.fit import Fit
+from xrlattice.labelled.results.joint_fit import JointFit
+from xrlattice.labelled.results.model import Model
+from xrlattice.labelled.results.validation import Validation, VariableValidations
+from xrlattice.models.families.rational import Noise
 
 P = ParamSpec("P")
 R = TypeVar("R")

@@ -10,17 +10,17 @@ import numpy as np
 import xarray as xr
 
 from xrlattice.core.types import Index
-from xrlattice.drivers.slices import per_slice, require_memory_for_results
-from xrlattice.fill.models import ModelLike, resolve
-from xrlattice.inputs import options
-from xrlattice.inputs.options import DEFAULT_TREND, Covariates, Sizes
-from xrlattice.plots import labelled
-from xrlattice.raster import label
-from xrlattice.raster.dims import Dims
-from xrlattice.raster.grid import Boundary
-from xrlattice.raster.read import read_raster
-from xrlattice.spectra.diagnostics import check_model
-from xrlattice.spectra.periodogram import Taper
+from xrlattice.labelled.inputs import options
+from xrlattice.labelled.inputs.options import DEFAULT_TREND, Covariates, Sizes
+from xrlattice.labelled.plots import labelled
+from xrlattice.labelled.raster import label
+from xrlattice.labelled.raster.dims import Dims
+from xrlattice.labelled.raster.grid import Boundary
+from xrlattice.labelled.raster.read import read_raster
+from xrlattice.pipeline.fill.models import ModelLike, resolve
+from xrlattice.pipeline.fit.slices import per_slice, require_memory_for_results
+from xrlattice.single.spectra.diagnostics import check_model
+from xrlattice.single.spectra.periodogram import Taper
 
 _LAG_FIELDS = {
     "residual_correlation": "correlation of the residuals η",

@@ -8,19 +8,19 @@ from typing import Any
 import xarray as xr
 
 from xrlattice.api.datasets import also_on_datasets
-from xrlattice.fill import units
-from xrlattice.fill.call import AnyModel, Call
-from xrlattice.fill.plan import Plan, plan_for
-from xrlattice.fill.tasks import Denoise, Draws, Fill, Krige
-from xrlattice.inputs import options
-from xrlattice.inputs.dates import Times
-from xrlattice.inputs.joint import Joint
-from xrlattice.inputs.options import DEFAULT_TREND, Covariates, Seed
-from xrlattice.inputs.screen import ScreenOption
-from xrlattice.inputs.transform import Bounds, level_of
-from xrlattice.raster import label
-from xrlattice.raster.dims import Dims
-from xrlattice.raster.grid import Boundary
+from xrlattice.labelled.inputs import options
+from xrlattice.labelled.inputs.dates import Times
+from xrlattice.labelled.inputs.joint import Joint
+from xrlattice.labelled.inputs.options import DEFAULT_TREND, Covariates, Seed
+from xrlattice.labelled.inputs.screen import ScreenOption
+from xrlattice.labelled.inputs.transform import Bounds, level_of
+from xrlattice.labelled.raster import label
+from xrlattice.labelled.raster.dims import Dims
+from xrlattice.labelled.raster.grid import Boundary
+from xrlattice.pipeline.fill import units
+from xrlattice.pipeline.fill.call import AnyModel, Call
+from xrlattice.pipeline.fill.plan import Plan, plan_for
+from xrlattice.pipeline.fill.tasks import Denoise, Draws, Fill, Krige
 from xrlattice.scoring.predictive import DEFAULT_LEVEL
 
 

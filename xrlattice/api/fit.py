@@ -7,25 +7,25 @@ from typing import overload
 
 import xarray as xr
 
-from xrlattice.drivers.choose_transform import transform_for
-from xrlattice.drivers.fit import fit_slices, fit_tiles
-from xrlattice.drivers.joint_fit import fit_jointly
-from xrlattice.drivers.stack import RasterStack
-from xrlattice.estimators.lattice import METHODS, Estimator
-from xrlattice.families.family import Family
-from xrlattice.fitting.shortlist import default_families, general_family
-from xrlattice.inputs import options
-from xrlattice.inputs.joint import Joint, is_joint, read_joint, refuse
-from xrlattice.inputs.options import Covariates, Sizes
-from xrlattice.inputs.screen import ScreenOption, read_screen, with_wider_gaps
-from xrlattice.inputs.transform import Bounds
-from xrlattice.raster.dims import Dims
-from xrlattice.raster.grid import Boundary
-from xrlattice.raster.read import read_raster
-from xrlattice.results.fit import Fit
-from xrlattice.results.joint_fit import JointFit
-from xrlattice.spectra.estimate import Smoothing
-from xrlattice.spectra.periodogram import Taper
+from xrlattice.labelled.inputs import options
+from xrlattice.labelled.inputs.joint import Joint, is_joint, read_joint, refuse
+from xrlattice.labelled.inputs.options import Covariates, Sizes
+from xrlattice.labelled.inputs.screen import ScreenOption, read_screen, with_wider_gaps
+from xrlattice.labelled.inputs.transform import Bounds
+from xrlattice.labelled.raster.dims import Dims
+from xrlattice.labelled.raster.grid import Boundary
+from xrlattice.labelled.raster.read import read_raster
+from xrlattice.labelled.results.fit import Fit
+from xrlattice.labelled.results.joint_fit import JointFit
+from xrlattice.models.families.family import Family
+from xrlattice.pipeline.fit.choose_transform import transform_for
+from xrlattice.pipeline.fit.fit import fit_slices, fit_tiles
+from xrlattice.pipeline.fit.joint_fit import fit_jointly
+from xrlattice.pipeline.fit.stack import RasterStack
+from xrlattice.single.estimators.lattice import METHODS, Estimator
+from xrlattice.single.fitting.shortlist import default_families, general_family
+from xrlattice.single.spectra.estimate import Smoothing
+from xrlattice.single.spectra.periodogram import Taper
 
 
 @overload

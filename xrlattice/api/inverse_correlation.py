@@ -12,17 +12,17 @@ import xarray as xr
 
 from xrlattice.api.spectra import observed_share, with_share, with_smoothing
 from xrlattice.core.types import Array, Index
-from xrlattice.drivers.slices import per_slice
-from xrlattice.drivers.stack import RasterStack
-from xrlattice.inputs import options
-from xrlattice.inputs.options import Covariates, Sizes
-from xrlattice.raster import label
-from xrlattice.raster.dims import Dims, lattice_dims
-from xrlattice.raster.grid import Boundary
-from xrlattice.raster.read import Raster, read_raster
-from xrlattice.spectra.estimate import Smoothing, SpectralEstimate
-from xrlattice.spectra.periodogram import Taper
-from xrlattice.spectra.prewhitening import spectral_estimate
+from xrlattice.labelled.inputs import options
+from xrlattice.labelled.inputs.options import Covariates, Sizes
+from xrlattice.labelled.raster import label
+from xrlattice.labelled.raster.dims import Dims, lattice_dims
+from xrlattice.labelled.raster.grid import Boundary
+from xrlattice.labelled.raster.read import Raster, read_raster
+from xrlattice.pipeline.fit.slices import per_slice
+from xrlattice.pipeline.fit.stack import RasterStack
+from xrlattice.single.spectra.estimate import Smoothing, SpectralEstimate
+from xrlattice.single.spectra.periodogram import Taper
+from xrlattice.single.spectra.prewhitening import spectral_estimate
 
 # Each frequency holds a matrix of bands, so memory grows with the square of their number.
 MAX_BANDS = 64

@@ -9,12 +9,12 @@ import xarray as xr
 
 from xrlattice.api import spectra
 from xrlattice.api.inverse_correlation import inverse_correlation
-from xrlattice.fill.models import ModelLike, resolve
-from xrlattice.inputs.options import DEFAULT_TREND, Sizes
-from xrlattice.plots import canvas, labelled, pictures
-from xrlattice.raster.read import read_raster
-from xrlattice.results.fit import Fit
-from xrlattice.results.model import Model
+from xrlattice.labelled.inputs.options import DEFAULT_TREND, Sizes
+from xrlattice.labelled.plots import canvas, labelled, pictures
+from xrlattice.labelled.raster.read import read_raster
+from xrlattice.labelled.results.fit import Fit
+from xrlattice.labelled.results.model import Model
+from xrlattice.pipeline.fill.models import ModelLike, resolve
 
 
 def _model_of(data: xr.DataArray, model: ModelLike, options: dict[str, Any]) -> Model:

@@ -7,17 +7,17 @@ import dataclasses
 import numpy as np
 import xarray as xr
 
-from xrlattice.drivers.discoveries import discoveries
-from xrlattice.fill import units
-from xrlattice.fill.call import AnyModel, Call
-from xrlattice.fill.plan import plan_for
-from xrlattice.fill.tasks import OutlierTests, Residuals
-from xrlattice.inputs import options
-from xrlattice.inputs.joint import Joint
-from xrlattice.inputs.options import DEFAULT_TREND, Covariates
-from xrlattice.raster import label
-from xrlattice.raster.dims import Dims
-from xrlattice.raster.grid import Boundary
+from xrlattice.labelled.inputs import options
+from xrlattice.labelled.inputs.joint import Joint
+from xrlattice.labelled.inputs.options import DEFAULT_TREND, Covariates
+from xrlattice.labelled.raster import label
+from xrlattice.labelled.raster.dims import Dims
+from xrlattice.labelled.raster.grid import Boundary
+from xrlattice.pipeline.checks.discoveries import discoveries
+from xrlattice.pipeline.fill import units
+from xrlattice.pipeline.fill.call import AnyModel, Call
+from xrlattice.pipeline.fill.plan import plan_for
+from xrlattice.pipeline.fill.tasks import OutlierTests, Residuals
 
 
 def residuals(

@@ -12,23 +12,23 @@ import xarray as xr
 
 from xrlattice.core.exceptions import DataError, Status, has_model
 from xrlattice.core.types import Index
-from xrlattice.drivers.choose_transform import transform_for
-from xrlattice.drivers.fit import label_estimates, or_missing
-from xrlattice.drivers.slices import map_slices
-from xrlattice.drivers.stack import RasterStack
-from xrlattice.estimators.lattice import Estimator
-from xrlattice.families.family import Family
-from xrlattice.fitting.criteria import criteria
-from xrlattice.fitting.estimate import Estimate
-from xrlattice.fitting.shortlist import default_families
-from xrlattice.inputs import options
-from xrlattice.inputs.options import Covariates
-from xrlattice.inputs.transform import Bounds
-from xrlattice.raster import label
-from xrlattice.raster.dims import Dims
-from xrlattice.raster.grid import Boundary
-from xrlattice.raster.read import read_raster
-from xrlattice.results.fit import Fit
+from xrlattice.labelled.inputs import options
+from xrlattice.labelled.inputs.options import Covariates
+from xrlattice.labelled.inputs.transform import Bounds
+from xrlattice.labelled.raster import label
+from xrlattice.labelled.raster.dims import Dims
+from xrlattice.labelled.raster.grid import Boundary
+from xrlattice.labelled.raster.read import read_raster
+from xrlattice.labelled.results.fit import Fit
+from xrlattice.models.families.family import Family
+from xrlattice.pipeline.fit.choose_transform import transform_for
+from xrlattice.pipeline.fit.fit import label_estimates, or_missing
+from xrlattice.pipeline.fit.slices import map_slices
+from xrlattice.pipeline.fit.stack import RasterStack
+from xrlattice.single.estimators.lattice import Estimator
+from xrlattice.single.fitting.criteria import criteria
+from xrlattice.single.fitting.estimate import Estimate
+from xrlattice.single.fitting.shortlist import default_families
 
 
 class Selection(Mapping[Family, Fit]):

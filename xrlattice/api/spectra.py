@@ -10,21 +10,21 @@ import numpy as np
 import xarray as xr
 
 from xrlattice.core.types import Array, Index
-from xrlattice.drivers.slices import per_slice
-from xrlattice.drivers.stack import RasterStack
-from xrlattice.inputs import options
-from xrlattice.inputs.options import Covariates, Sizes
-from xrlattice.raster import label
-from xrlattice.raster.dims import Dims
-from xrlattice.raster.grid import Boundary
-from xrlattice.raster.read import Raster, read_raster
-from xrlattice.spectra.periodogram import (
+from xrlattice.labelled.inputs import options
+from xrlattice.labelled.inputs.options import Covariates, Sizes
+from xrlattice.labelled.raster import label
+from xrlattice.labelled.raster.dims import Dims
+from xrlattice.labelled.raster.grid import Boundary
+from xrlattice.labelled.raster.read import Raster, read_raster
+from xrlattice.pipeline.fit.slices import per_slice
+from xrlattice.pipeline.fit.stack import RasterStack
+from xrlattice.single.spectra.periodogram import (
     Taper,
     centred_periodogram,
     least_squares_residuals,
     sample_correlation,
 )
-from xrlattice.spectra.prewhitening import spectral_estimate
+from xrlattice.single.spectra.prewhitening import spectral_estimate
 from xrlattice.tiling.subsample import MAX_FIT_CELLS, MAX_TRANSFORM_CELLS, TRANSFORM_TILES
 
 

@@ -13,25 +13,25 @@ from xrlattice.api.datasets import also_on_datasets
 from xrlattice.api.fit import fit
 from xrlattice.core.geometry import wraps_of
 from xrlattice.core.types import Array
-from xrlattice.drivers import validate as steps
-from xrlattice.drivers.choose_transform import checked
-from xrlattice.fill.call import AnyModel, Call
-from xrlattice.fill.plan import Plan, plan_for, raster_for
-from xrlattice.fill.tasks import Krige
-from xrlattice.inputs import options
-from xrlattice.inputs.joint import Joint
-from xrlattice.inputs.masks import read_masks
-from xrlattice.inputs.options import DEFAULT_TREND, Covariates, Seed
-from xrlattice.inputs.screen import ScreenOption, read_screen, with_wider_gaps
-from xrlattice.inputs.transform import AUTO, Bounds, level_of, with_fitted
-from xrlattice.observations.frame import WHERE
-from xrlattice.raster import label
-from xrlattice.raster.dims import Dims
-from xrlattice.raster.grid import Boundary
-from xrlattice.raster.read import Layer, read_raster
-from xrlattice.results.fit import Fit
-from xrlattice.results.joint_fit import JointFit
-from xrlattice.results.validation import Validation
+from xrlattice.labelled.inputs import options
+from xrlattice.labelled.inputs.joint import Joint
+from xrlattice.labelled.inputs.masks import read_masks
+from xrlattice.labelled.inputs.options import DEFAULT_TREND, Covariates, Seed
+from xrlattice.labelled.inputs.screen import ScreenOption, read_screen, with_wider_gaps
+from xrlattice.labelled.inputs.transform import AUTO, Bounds, level_of, with_fitted
+from xrlattice.labelled.raster import label
+from xrlattice.labelled.raster.dims import Dims
+from xrlattice.labelled.raster.grid import Boundary
+from xrlattice.labelled.raster.read import Layer, read_raster
+from xrlattice.labelled.results.fit import Fit
+from xrlattice.labelled.results.joint_fit import JointFit
+from xrlattice.labelled.results.validation import Validation
+from xrlattice.models.observations.frame import WHERE
+from xrlattice.pipeline.checks import validate as steps
+from xrlattice.pipeline.fill.call import AnyModel, Call
+from xrlattice.pipeline.fill.plan import Plan, plan_for, raster_for
+from xrlattice.pipeline.fill.tasks import Krige
+from xrlattice.pipeline.fit.choose_transform import checked
 from xrlattice.scoring.predictive import DEFAULT_LEVEL
 
 _OPTIONS_OF_FIT = (

@@ -17,11 +17,11 @@ import xarray as xr
 
 from xrlattice.core.exceptions import warn
 from xrlattice.core.types import Array
-from xrlattice.inputs import options
-from xrlattice.raster import label
-from xrlattice.raster.dims import Dims, lattice_dims
-from xrlattice.raster.read import read_raster
-from xrlattice.spectra.estimate import Smoothing, plain_estimate
+from xrlattice.labelled.inputs import options
+from xrlattice.labelled.raster import label
+from xrlattice.labelled.raster.dims import Dims, lattice_dims
+from xrlattice.labelled.raster.read import read_raster
+from xrlattice.single.spectra.estimate import Smoothing, plain_estimate
 
 SIDES = ("left", "right")
 # Steps for each variable of the past. With fewer, the χ² distribution is a poor guide.

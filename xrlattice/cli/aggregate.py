@@ -17,7 +17,7 @@ from xrlattice.cli.source import Part, Source
 from xrlattice.cli.sources import raster_beside
 from xrlattice.cli.targets import Outputs, apart_by_key
 from xrlattice.cli.wording import say
-from xrlattice.raster.dims import lattice_dims
+from xrlattice.labelled.raster.dims import lattice_dims
 
 
 def _require_one_kind(output: Path, std_error: Path | None, asked: dict[str, Any]) -> None:

@@ -15,9 +15,9 @@ from xrlattice.cli import options as flags
 from xrlattice.cli.source import Part, Source
 from xrlattice.cli.targets import Outputs, apart_by_key
 from xrlattice.cli.wording import say
-from xrlattice.inputs.dates import result_times
-from xrlattice.inputs.joint import read_joint
-from xrlattice.inputs.variables import decoded
+from xrlattice.labelled.inputs.dates import result_times
+from xrlattice.labelled.inputs.joint import read_joint
+from xrlattice.labelled.inputs.variables import decoded
 
 
 def _repaired_share(source: Source, result: Any) -> Any:

@@ -11,10 +11,10 @@ import xarray as xr
 from xrlattice.cli import products
 from xrlattice.cli.products import Codes
 from xrlattice.cli.source import Reading
-from xrlattice.inputs import polygons
-from xrlattice.inputs.geometries import read_geometries
-from xrlattice.raster.decode import Meaning
-from xrlattice.raster.read import read_raster
+from xrlattice.labelled.inputs import polygons
+from xrlattice.labelled.inputs.geometries import read_geometries
+from xrlattice.labelled.raster.decode import Meaning
+from xrlattice.labelled.raster.read import read_raster
 
 
 def mask_among(names: Iterable[Hashable], reading: Reading) -> Hashable | None:

@@ -10,10 +10,10 @@ from typing import Any
 
 import click
 
-from xrlattice import compiled
 from xrlattice.cli.source import Reading, Source
 from xrlattice.cli.sources import area_to_fill, open_source
 from xrlattice.cli.wording import say
+from xrlattice.core import compiled
 
 PATH = click.Path(path_type=Path, readable=False)
 

@@ -18,9 +18,9 @@ from xrlattice.cli.products import Codes
 from xrlattice.cli.source import Part, Reading, Source, is_large, opening
 from xrlattice.core.exceptions import warn
 from xrlattice.core.types import Array
-from xrlattice.inputs.variables import decoded, stacked
-from xrlattice.raster import geotiff
-from xrlattice.raster.geotiff import Header
+from xrlattice.labelled.inputs.variables import decoded, stacked
+from xrlattice.labelled.raster import geotiff
+from xrlattice.labelled.raster.geotiff import Header
 
 # Chunks of a whole number of a GeoTIFF's tiles, and about as large as a region.
 _CHUNK_SIDE = 1024

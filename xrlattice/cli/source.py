@@ -10,9 +10,9 @@ from typing import Any, NamedTuple
 
 import xarray as xr
 
-from xrlattice.inputs.times import time_coordinate
-from xrlattice.raster import geotiff
-from xrlattice.raster.dims import lattice_dims
+from xrlattice.labelled.inputs.times import time_coordinate
+from xrlattice.labelled.raster import geotiff
+from xrlattice.labelled.raster.dims import lattice_dims
 
 # A larger input is read and filled in parts. Kriging so many cells at once takes 2 GB.
 LAZY_CELLS = 5_000_000

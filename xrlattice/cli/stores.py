@@ -13,8 +13,8 @@ from xrlattice.cli import masks
 from xrlattice.cli.dates import dates_of
 from xrlattice.cli.products import Codes
 from xrlattice.cli.source import Part, Reading, Source, is_large, opening
-from xrlattice.inputs.variables import TO_FILL, decoded, rasters_of
-from xrlattice.raster.dims import lattice_dims
+from xrlattice.labelled.inputs.variables import TO_FILL, decoded, rasters_of
+from xrlattice.labelled.raster.dims import lattice_dims
 
 CLASSIC_NETCDF = b"CDF"
 

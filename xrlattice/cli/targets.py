@@ -17,8 +17,8 @@ from xrlattice.cli.dates import relative
 from xrlattice.cli.source import Source
 from xrlattice.cli.sources import is_zarr, kind_of
 from xrlattice.cli.stores import require_engine
-from xrlattice.inputs.variables import TO_FILL
-from xrlattice.raster import geotiff
+from xrlattice.labelled.inputs.variables import TO_FILL
+from xrlattice.labelled.raster import geotiff
 from xrlattice.tiling import dask_graphs
 
 _FORMATS = {

@@ -1,11 +1,6 @@
-"""Stacks whose layers, such as dates and bands, are modelled together, on one window.
+"""A stack whose layers, such as dates and bands, are modelled together, as plain arrays.
 
-The `model` is a `cross_spectrum` on a `torus`. `layout` says which date and variable each layer
-is, and cuts a long stack into periods. From a `first_guess`, `solver` cokriges the gaps, and
-`prediction` turns that into fills and draws in the data's units. `periodogram` finds the spectrum
-of a completed stack.
-
-`pixel` models the layers of one pixel alone, and the `pyramid` applies that from coarse to fine. It
-gives a fill and its variance without iterating, and that variance is calibrated by the `features`
-of each cell. `variance` finds the model's own from draws.
+`layers` says what each layer is. `screen` finds the cells not to trust, `learn` finds the model,
+and `solve` fills the gaps with it. `ground` is the model in time, and `scene` cuts a large stack
+into regions.
 """

@@ -10,8 +10,8 @@ import scipy
 
 from xrlattice.core.threads import spans, thread_map
 from xrlattice.core.types import Array
-from xrlattice.covariance.quadrature import gauss
-from xrlattice.observations.transform import Transform
+from xrlattice.models.covariance.quadrature import gauss
+from xrlattice.models.observations.transform import Transform
 
 DEFAULT_LEVEL = 0.95
 # So many Gauss nodes, out to so many deviations, give a log-normal's moments to about 1e-4.

@@ -9,7 +9,7 @@ import numpy as np
 import scipy
 
 from xrlattice.core.types import Array
-from xrlattice.observations.transform import IDENTITY, Transform
+from xrlattice.models.observations.transform import IDENTITY, Transform
 from xrlattice.scoring.predictive import DEFAULT_LEVEL, moments, normal_point
 
 COLUMNS = ("rmse", "mae", "crps", "interval_score", "coverage", "n")

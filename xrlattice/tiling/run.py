@@ -23,7 +23,7 @@ from xrlattice.core.progress import progress_bar
 from xrlattice.core.resources import fits_in_memory
 from xrlattice.core.threads import thread_map, workers
 from xrlattice.core.types import Array, Index
-from xrlattice.covariance.grid import GridCovariance
+from xrlattice.models.covariance.grid import GridCovariance
 from xrlattice.tiling.spans import Span, box, lengths, pieces_of
 from xrlattice.tiling.tiles import Tile, Tiling
 from xrlattice.tiling.window_graph import map_windows

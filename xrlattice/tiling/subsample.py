@@ -15,7 +15,7 @@ from typing import NamedTuple
 import numpy as np
 
 from xrlattice.core.types import Array, Index
-from xrlattice.observations.frame import VALUES, fillable
+from xrlattice.models.observations.frame import VALUES, fillable
 from xrlattice.tiling.run import Layers, WindowJob
 from xrlattice.tiling.spans import Span
 from xrlattice.tiling.tiles import Tile, Tiling

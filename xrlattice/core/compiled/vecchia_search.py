@@ -1,0 +1,131 @@
+"""Find each cell's nearest earlier cells, and read the data at them."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from xrlattice.core.compiled.jit import compiled_loop, inner
+from xrlattice.core.types import Array
+
+# Rows that are gathered at a time, which then stay in the cache.
+_BLOCK = 256
+
+
+@compiled_loop
+def fingerprints(
+    rank: Array, cells: Array, offsets: Array, codes: Array, most: int, out: Array
+) -> None:
+    """Sum the `codes` of the first `most` offsets that lead from each cell to a lower rank."""
+    for c in range(len(cells)):
+        cell = cells[c]
+        own = rank[cell]
+        found, total = 0, np.uint64(0)
+        for k in range(len(offsets)):
+            if rank[np.uint64(cell + offsets[k])] < own:
+                total += codes[k]
+                found += 1
+                if found == most:
+                    break
+        out[c] = total
+
+
+@compiled_loop
+def number_distinct(keys: Array, slots: Array, labels: Array, first: Array) -> int:
+    """Label equal keys alike, by open addressing in `slots`: all −1, a power of two long."""
+    mask = np.uint64(len(slots) - 1)
+    count = 0
+    for i in range(len(keys)):
+        slot = keys[i] & mask
+        while slots[slot] >= 0 and keys[first[slots[slot]]] != keys[i]:
+            slot = (slot + np.uint64(1)) & mask
+        if slots[slot] < 0:
+            slots[slot] = count
+            first[count] = i
+            count += 1
+        labels[i] = slots[slot]
+    return count
+
+
+@compiled_loop
+def list_neighbours(rank: Array, cells: Array, offsets: Array, out: Array, sizes: Array) -> None:
+    """Write which of the offsets `fingerprints` took for each cell, and how many."""
+    for c in range(len(cells)):
+        found = 0
+        for k in range(len(offsets)):
+            if rank[cells[c] + offsets[k]] < rank[cells[c]]:
+                out[c, found] = k
+                found += 1
+                if found == out.shape[1] - 1:
+                    break
+        sizes[c] = found
+
+
+@compiled_loop
+def by_pattern(cells: Array, labels: Array, kept: Array, starts: Array) -> Array:
+    """The cells of the `kept` patterns, in their order. Those of the k-th begin at `starts[k]`."""
+    out, ends = np.empty(starts[-1], np.int64), np.full(labels.max() + 1, -1)
+    for k in range(len(kept)):
+        ends[kept[k]] = starts[k]
+    for c in range(len(cells)):
+        if ends[labels[c]] >= 0:
+            out[ends[labels[c]]] = cells[c]
+            ends[labels[c]] += 1
+    return out
+
+
+@inner
+def _read(fields: Array, cells: Array, steps: Array, size: int, out: Array) -> None:
+    """A row for each cell: the variables of `vecchia_terms` for each field, and then a one."""
+    for c in range(len(cells)):
+        out[c, -1] = 1
+        for k in range(len(fields)):
+            field, cell, row, nearest = fields[k], cells[c], out[c, k * len(steps) :], 0.0
+            if size:
+                nearest = field[cell + steps[0]]
+                for i in range(np.uint64(size - 1)):
+                    row[i] = field[np.uint64(cell + steps[i + np.uint64(1)])] - nearest
+                row[size - 1] = nearest
+            row[size] = field[cell] - nearest
+
+
+@compiled_loop
+def gather(fields: Array, cells: Array, starts: Array, steps: Array, sizes: Array) -> Array:
+    """The rows of the cells of some patterns, which begin at the `starts`."""
+    out = np.zeros((starts[-1] - starts[0], len(fields) * steps.shape[1] + 1))
+    for p in range(len(sizes)):
+        _read(
+            fields,
+            cells[starts[p] : starts[p + 1]],
+            steps[p],
+            sizes[p],
+            out[starts[p] - starts[0] :],
+        )
+    return out
+
+
+@compiled_loop
+def moments(fields: Array, cells: Array, steps: Array, size: int) -> Array:
+    """The cross-products of the rows of one pattern's cells."""
+    width = len(fields) * len(steps) + 1
+    rows, out = np.zeros((_BLOCK, width)), np.zeros((width, width))
+    for start in range(0, len(cells), _BLOCK):
+        own = cells[start : start + _BLOCK]
+        _read(fields, own, steps, size, rows)
+        products = np.dot(rows[: len(own)].T, rows[: len(own)])
+        for i in range(width):
+            for j in range(np.uint64(width)):
+                out[i, j] += products[i, j]
+    return out
+
+
+@compiled_loop
+def into_columns(flat: Array, sizes: Array, constant: bool, out: Array) -> None:
+    """From such rows to zeroed (row, column, variable), where a `constant` is the second column."""
+    width = out.shape[2]
+    for r in range(len(flat)):
+        for k in range(out.shape[1] - constant):
+            into, own = out[r, k + (constant and k > 0)], flat[r, k * width :]
+            for i in range(np.uint64(width)):
+                into[i] = own[i]
+        if constant:
+            out[r, 1, max(sizes[r] - 1, 0)] = flat[r, -1]

@@ -1,0 +1,125 @@
+"""A coarse copy of a whole stack, solved as a small one. It carries fills across wide clouds."""
+
+from __future__ import annotations
+
+import contextlib
+import dataclasses
+from collections.abc import Sequence
+
+import numpy as np
+
+from xrlattice.core.exceptions import DataError
+from xrlattice.core.geometry import interpolate_linearly
+from xrlattice.core.types import Array
+from xrlattice.joint.layers.layout import Layout
+from xrlattice.joint.layers.pixel import PixelModel
+from xrlattice.joint.learn import estimate
+from xrlattice.joint.learn.estimate import Effort
+from xrlattice.joint.solve import pyramid
+from xrlattice.joint.solve.cross_spectrum import CrossSpectrum, envelope_on
+from xrlattice.joint.solve.model import PeriodModel
+from xrlattice.joint.solve.prediction import StackKriging
+from xrlattice.joint.solve.torus import Torus
+from xrlattice.single.kriging.solver import DEFAULT_TOLERANCE
+
+# A patch of the sample holds the waves of so many rings. But the overview has seen all the ground,
+# so the correlations of its finest ring have these shares in them.
+_SCENE_SHARES = (0.3, 0.6)
+# Means over blocks keep about these shares of the power of the overview's finest rings.
+_KEPT_POWER = (0.5, 0.85)
+# By number of dims: a torus of this side resolves the rings that a window has.
+_TORUS_SIDES = {1: 4096, 2: 256, 3: 48}
+
+
+@dataclasses.dataclass(frozen=True)
+class Overview:
+    """Of one period. Its `model` has the fine rings of a sample and the broad ones of the overview.
+
+    `fields` has the coarse prediction, standardised as that model says, and if they are calibrated
+    the variances of that and of its part that is broader than a region. `details` are the models
+    of the pyramid's steps that are finer than the `stride`.
+    """
+
+    model: PeriodModel
+    stride: int
+    fields: Array
+    details: Sequence[PixelModel]
+
+    def at(self, field: int, positions: Sequence[Array]) -> Array:
+        """Over the layers and these positions along each dim, which are in fine cells."""
+        coarse = self.fields[field]
+        # The fields have a border of one cell.
+        places = [(own + 0.5) / self.stride + 0.5 for own in positions]
+        starts = [int(own.min()) for own in places]
+        stops = [int(own.max()) + 2 for own in places]
+        part = coarse[:, *map(slice, starts, stops)]
+        places = [own - start for own, start in zip(places, starts, strict=True)]
+        return interpolate_linearly(part, [np.arange(len(part)), *places]).astype(np.float32)
+
+
+def _ring_powers(spectrum: CrossSpectrum, rings: int) -> Array:
+    """The geometric mean of the envelope around each ring. The rings must be the spectrum's."""
+    ndim = spectrum.shifts.shape[1]
+    torus = Torus([_TORUS_SIDES[ndim]] * ndim, [True] * ndim, rings)
+    logs = np.log(envelope_on(torus, spectrum.log_envelope))
+    counts = torus.counts @ torus.ring_shares
+    found = np.bincount(torus.shell, logs) @ torus.ring_shares / np.maximum(counts, 1e-9)
+    return np.exp(found[np.minimum(np.arange(rings), np.flatnonzero(counts)[-1])])
+
+
+def _spliced(fine: PeriodModel, coarse: PeriodModel, steps: int) -> CrossSpectrum:
+    """The fine spectrum, with the coarse one's rings at their power beyond the first few."""
+    ndim, broad = fine.spectrum.shifts.shape[1], coarse.spectrum.covariances
+    count, ratios = steps + len(broad), coarse.scales / fine.scales
+    ours, theirs = _ring_powers(fine.spectrum, count), _ring_powers(coarse.spectrum, len(broad))
+    sizes = 2.0 ** (steps * ndim) * theirs / ours[steps:]
+    sizes[: len(_KEPT_POWER)] /= _KEPT_POWER[: len(sizes)]
+    broad = broad * np.outer(ratios, ratios) * sizes[:, None, None]
+    own = fine.spectrum.covariances[: min(len(_SCENE_SHARES), steps + 1)]
+    deviations = np.sqrt(np.einsum("rkk->rk", own))
+    like = coarse.spectrum.correlations[0] * deviations[:, :, None] * deviations[:, None]
+    own = own + np.reshape(_SCENE_SHARES[: len(own)], (-1, 1, 1)) * (like - own)
+    # The overview's own finest ring also stands in for any between the two.
+    rest = broad[np.maximum(np.arange(len(own), count) - steps, 0)]
+    return dataclasses.replace(fine.spectrum, covariances=np.concatenate([own, rest]))
+
+
+def solve_overview(
+    values: Array,
+    layout: Layout,
+    fine: PeriodModel,
+    wraps: Sequence[bool],
+    stride: int,
+    region_side: int,
+    effort: Effort,
+) -> Overview:
+    """From the means of the `fine` model's layers over blocks of this `stride`."""
+    steps, ndim = stride.bit_length() - 1, len(wraps)
+    coarse = None
+    with contextlib.suppress(DataError):
+        informative = estimate.informative_layers(values, layout)
+        coarse = estimate.fit_period(values, layout, informative, wraps, effort, lambda: None)
+        # A layer with too few blocks is left to the ground.
+        fine, values = fine.of_members(coarse.layers), values[coarse.layers]
+    means, scales = (each.reshape(-1, *[1] * ndim) for each in (fine.means, fine.scales))
+    # Where the overview has no model, only a layer's mean is known.
+    fields = np.zeros((3 if effort.calibrates else 1, *values.shape), np.float32)
+    fields[0], fields[1:], model = np.nan_to_num((values - means) / scales), np.isnan(values), fine
+    if coarse is not None:
+        variables = layout.variables[coarse.layers]
+        system = StackKriging(values, variables, coarse, wraps, DEFAULT_TOLERANCE, effort.budget)
+        fields[0] = (system.prediction - means) / scales
+        if effort.calibrates:
+            fields[1] = (system.std_errors / scales) ** 2
+            fields[2] = fields[1] * system.share_broader_than(region_side / stride)
+        overlaps = coarse.overlaps
+        if overlaps is not None and fine.overlaps is not None:
+            overlaps = np.maximum(overlaps, fine.overlaps)
+        model = dataclasses.replace(fine, spectrum=_spliced(fine, coarse, steps), overlaps=overlaps)
+    for axis, wrap in enumerate(wraps, 2):
+        border = [(int(k == axis),) * 2 for k in range(fields.ndim)]
+        fields = np.pad(fields, border, "wrap") if wrap else np.pad(fields, border, "edge")
+    rings = max(len(model.spectrum.covariances), 1)
+    torus = Torus([_TORUS_SIDES[ndim]] * ndim, [True] * ndim, rings)
+    details = pyramid.implied_models(model.spectrum, torus, steps + 1)[:steps]
+    return Overview(model, stride, fields, details)

@@ -1,0 +1,90 @@
+"""Cells that the rest of a stack does not explain: spikes, and patches such as a missed cloud.
+
+Inside a smooth patch each cell agrees with its neighbours, so η shows only the rim. So each date is
+also compared with its prediction from the other dates alone.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+
+import numpy as np
+import scipy
+
+from xrlattice.core.robust import NORMAL_MEDIAN
+from xrlattice.core.types import Array
+from xrlattice.joint.solve.prediction import StackKriging
+from xrlattice.joint.solve.variance import Variances
+from xrlattice.single.kriging.outliers import suspect_threshold
+
+# Each costs a fill, and clears what a worse fault at the same place had hidden.
+_ROUNDS = 3
+# In cells: a patch is set aside with this rim, where it fades into the ground.
+_RIM = 2
+# A patch extends as far as it stays above this share of the threshold.
+_FRINGE = 0.4
+# A layer keeps at least this share of its cells, by which the others are judged.
+_KEPT_SHARE = 0.5
+
+
+def _from_other_dates(system: StackKriging, dates: Array) -> Array:
+    """Each seen cell less its prediction from other dates, in its layer's robust deviations."""
+    spectrum, torus = system.solver.spectrum, system.torus
+    own = np.linalg.inv(spectrum.precisions * np.equal.outer(dates, dates))
+    rest = spectrum.filtered(system.completed, own @ spectrum.precisions, np.ones(()))
+    rest = np.where(system.observed[system.seen], torus.cropped(rest), np.nan)
+    rest = np.abs(rest - np.nanmedian(rest, torus.axes, keepdims=True))
+    spread = np.nanmedian(rest, torus.axes, keepdims=True) / NORMAL_MEDIAN
+    return np.nan_to_num(rest / (spread + 1e-12))
+
+
+def _suspects(system: StackKriging, dates: Array, level: float) -> Array:
+    """A fault also disturbs its neighbours and the other dates, so only the worst is suspected."""
+    seen, ndim = system.seen, system.torus.ndim
+    observed, dates = system.observed[seen], dates[seen]
+    modes = ["constant", *system.torus.filter_modes]
+
+    def around(field: Array) -> Array:
+        return scipy.ndimage.maximum_filter(field, (1, *[2 * _RIM + 1] * ndim), mode=modes)
+
+    spikes = np.abs(Variances(system).rough_scores) * observed
+    found = (spikes > suspect_threshold(level)) & (spikes == around(spikes).max(axis=0))
+    if len(set(dates)) > 1:
+        patches = _from_other_dates(system, dates)
+        # A patch brings many cells with it, so its peak must be rare in the whole period.
+        threshold = suspect_threshold(level / observed.sum())
+        worst = (patches > threshold) & (around(patches) == around(patches).max(axis=0))
+        in_layer = scipy.ndimage.generate_binary_structure(ndim + 1, 1)
+        in_layer[[0, 2]] = False
+        worst = scipy.ndimage.binary_propagation(worst, in_layer, patches > _FRINGE * threshold)
+        for date in np.unique(dates):  # a cloud covers every band
+            found[dates == date] |= around(worst[dates == date]).any(axis=0)
+    suspects = np.zeros_like(system.observed)
+    suspects[seen] = found & observed
+    return suspects
+
+
+def suspect_p_values(
+    system: StackKriging,
+    dates: Array,
+    level: float,
+    without: Callable[[Array], StackKriging],
+) -> Array:
+    """Two-sided p-values of the suspects, each given all the cells that are not; 1 elsewhere.
+
+    `without` gives the system for values from which suspects have been taken out.
+    """
+    rest, axes = system, system.torus.axes
+    for _ in range(_ROUNDS):
+        suspects = _suspects(rest, dates, level)
+        left = (rest.observed & ~suspects).sum(axes)
+        suspects[left < _KEPT_SHARE * system.observed.sum(axes)] = False
+        if not suspects.any():
+            break
+        rest = without(np.where(suspects, np.nan, rest.values))
+    aside, p_values = system.observed & ~rest.observed, np.ones(system.values.shape)
+    if aside.any():
+        # Each layer's errors are held to its own roughness, as real ground is far from uniform.
+        scores = (system.values - rest.prediction)[aside] / rest.std_errors[aside]
+        p_values[aside] = 2 * scipy.special.ndtr(-np.abs(scores))
+    return p_values

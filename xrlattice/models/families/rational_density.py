@@ -1,0 +1,113 @@
+"""The density scale · B / A^power, which the CAR, DC, RSD and power families share."""
+
+from __future__ import annotations
+
+import dataclasses
+import math
+
+import numpy as np
+import scipy
+
+from xrlattice.core.types import Array, Axes
+from xrlattice.models.families.density import Constraints, Density, Limits, Peak
+from xrlattice.models.families.stencil import Stencil
+
+# Below, the field is white noise; above, it spans more decades than float64.
+POWER_RANGE = (0.05, 8.0)
+# Of the power and of the log scale. A longer step would leave any quadratic model.
+MAX_STEPS = (1.0, 3.0)
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class RationalDensity(Density):
+    """Local coordinates are those of A, those of B, the power if it is free, and log scale."""
+
+    a: Stencil
+    b: Stencil
+    power: float
+    scale: float
+    free_power: bool
+
+    @property
+    def ndim(self) -> int:  # type: ignore[override]
+        return self.a.layout.ndim
+
+    @property
+    def _size(self) -> int:
+        return self.a.free + self.b.size + self.free_power + 1
+
+    @property
+    def values(self) -> Array:
+        power = [self.power] if self.free_power else []
+        return np.concatenate([0.0 - self.a.coefficients, self.b.coefficients, power, [self.scale]])
+
+    @property
+    def nugget(self) -> float:
+        return 0.0 if self.a.size or self.b.size else self.scale
+
+    def __call__(self, axes: Axes) -> Array:
+        f = self.a(axes)
+        if self.power != 1:
+            np.power(f, self.power, out=f)
+        np.divide(self.scale, f, out=f)
+        if self.b.size:
+            f *= self.b(axes)
+        return f
+
+    def peaks(self) -> list[Peak]:
+        return self.a.dips()
+
+    def denominator(self, axes: Axes) -> Array:
+        return self.a(axes) ** self.power
+
+    def log_jacobian(self, axes: Axes) -> Array:
+        out = np.empty((self._size, *map(len, axes)))
+        p, q = self.a.free, self.b.size
+        a = self.a(axes)
+        if p:
+            np.multiply(self.a.jacobian(axes), -self.power / a, out=out[:p])
+        if q:
+            np.multiply(self.b.jacobian(axes), 1 / self.b(axes), out=out[p : p + q])
+        if self.free_power:
+            out[-2] = -np.log(a)
+        out[-1] = 1
+        return out
+
+    def chart(self) -> Array:
+        last = np.diag([1.0] * self.free_power + [self.scale])
+        return scipy.linalg.block_diag(*[-self.a.chart, self.b.chart, last])
+
+    def constraints(self, limits: Limits) -> Constraints:
+        size = self._size
+        floor, floor_slope = limits.denominator_floor(self.power)
+        on_a = self.a.constraints(floor).placed(0, size)
+        on_b = self.b.constraints(limits.numerator_floor, limits.numerator_floor_at_origin)
+        parts = [on_a, on_b.placed(self.a.free, size)]
+        if self.free_power:
+            on_a.normals[on_a.slack < 10 * floor, -2] = -floor_slope
+            low, high = POWER_RANGE
+            parts.append(
+                Constraints.box(size, -2, self.power - low, high - self.power, MAX_STEPS[0])
+            )
+        return Constraints.join(
+            [*parts, Constraints.box(size, -1, math.inf, math.inf, MAX_STEPS[1])]
+        )
+
+    def moved(self, step: Array, limits: Limits) -> RationalDensity:
+        p, q = self.a.free, self.b.size
+        power = self.power
+        if self.free_power:
+            power = min(max(power + step[-2], POWER_RANGE[0]), POWER_RANGE[1])
+        return type(self)(
+            self.a.moved(step[:p], limits.denominator_floor(power)[0]),
+            self.b.moved(step[p : p + q], limits.numerator_floor, limits.numerator_floor_at_origin),
+            power,
+            self.scale * math.exp(step[-1]),
+            self.free_power,
+        )
+
+    def scaled(self, factor: float) -> RationalDensity:
+        return dataclasses.replace(self, scale=self.scale * factor)
+
+    def at_limit(self, limits: Limits) -> bool:
+        return self.a.lowest < 1.01 * limits.denominator_floor(self.power)[0]

@@ -1,0 +1,363 @@
+"""The fill of a stack whose layers are modelled together. Each window holds all the layers."""
+
+from __future__ import annotations
+
+import dataclasses
+import functools
+import math
+from collections.abc import Hashable, Iterator, Mapping, Sequence
+from operator import attrgetter
+from typing import Any
+
+import numpy as np
+
+from xrlattice.core.exceptions import warn
+from xrlattice.core.failures import IncompleteWarning
+from xrlattice.core.geometry import distance_to_data
+from xrlattice.core.progress import progress_bar
+from xrlattice.core.types import Array, Index
+from xrlattice.joint.ground.stack import StackGround
+from xrlattice.joint.layers.layout import LayerOrder
+from xrlattice.joint.layers.moments import Moments
+from xrlattice.joint.learn.estimate import LEAST_CELLS, Effort
+from xrlattice.joint.learn.stack import Stack
+from xrlattice.joint.learn.support import support_of
+from xrlattice.joint.scene.refinement import SCENE_TOLERANCE, Refinement
+from xrlattice.joint.scene.regions import overview_stride, window_bytes
+from xrlattice.joint.screen.screen import REACH
+from xrlattice.joint.solve.model import PeriodModel
+from xrlattice.joint.solve.prediction import StackKriging
+from xrlattice.labelled.inputs.joint import JointRaster
+from xrlattice.pipeline.fill.ground_predictor import GroundPredictor, beside_joint_fill
+from xrlattice.pipeline.fill.job import FillJob
+from xrlattice.pipeline.fill.joint_predictor import JointPredictor
+from xrlattice.pipeline.fill.layer_outputs import LayerOutputs
+from xrlattice.pipeline.fill.overview import from_cuts
+from xrlattice.pipeline.fill.scene import BlockMeans, Scene, SceneLearner, scene_of_one_window
+from xrlattice.pipeline.fill.tasks import Arrays, Cells
+from xrlattice.pipeline.fit import misfit
+from xrlattice.pipeline.fit.joint_fit import Learnt, Sample
+from xrlattice.single.kriging.solver import DEFAULT_TOLERANCE
+from xrlattice.tiling import dask_graphs, spans
+from xrlattice.tiling.run import Layers, run_job
+from xrlattice.tiling.tiles import Tile
+
+# By number of dims: regions fade into each other over ± so many cells, and see as many beyond.
+# Draws differ by chance, and need twice the blend.
+_BLENDS = {1: 128, 2: 8, 3: 4}
+# A warning names so many dates.
+_NAMED_DATES = 5
+# In cells. Clouds seldom hide so wide an area on every date.
+_UNSEEN_DEPTH = 12
+
+
+@dataclasses.dataclass(frozen=True)
+class JointFill(FillJob):
+    order: LayerOrder
+    screens: bool
+    time_dim: Hashable
+    dates: Sequence[str]
+    progress: bool | None
+
+    @property
+    def layer_sizes(self) -> tuple[int, ...]:
+        return self.order.sizes
+
+    @property
+    def _stride(self) -> int:
+        return overview_stride(self.frame.shape, self.order.count)
+
+    @property
+    def blend(self) -> int:
+        return _BLENDS[len(self.edges)] * self.task.fills * (1 + self.task.random)
+
+    @property
+    def halo(self) -> int:
+        """Windows start where cells of the overview do."""
+        least = max(self.blend, _BLENDS[len(self.edges)]) + _BLENDS[len(self.edges)]
+        return -(-least // self._stride) * self._stride - self.blend
+
+    @property
+    def reach(self) -> int:
+        distance = math.ceil(min(self.settings.max_distance or 0, max(self.frame.shape)))
+        return max(self.halo, distance, REACH * self.screens)
+
+    @property
+    def window_bytes(self) -> float:
+        sides = (max(spans.lengths([e.window for e in axis])) for axis in self.regions.extents)
+        return window_bytes(math.prod(sides), self.order.layout, self.task.rows)
+
+    def contexts(
+        self, stack: JointRaster, fitted: Sequence[Learnt] | None, progress: bool | None
+    ) -> list[Any]:
+        """For each separate stack its `Scene`, as a task if the raster is lazy."""
+        raster, tuning, denoises = stack.raster, self.settings.tuning, self.settings.denoise
+        indices, call = list(np.ndindex(*stack.separate_shape)), dask_graphs.caller(raster.lazy)
+        given = [Learnt()] * len(indices) if fitted is None else fitted
+        sample = Sample.of(stack, tuning.region_cells)
+
+        def patches(index: Index) -> Any:
+            return call(sample.stack, *sample.stored(stack, index))
+
+        if sample.cells is None:  # each is a whole stack, so none is kept
+            return [
+                call(scene_of_one_window, patches(i), own, denoises)
+                if self.screens
+                else call(Scene, None, own)
+                for i, own in zip(indices, given, strict=True)
+            ]
+        learner = SceneLearner(
+            sample, self._stride, max(self.regions.sides), self.settings.adaptive,
+            self._tolerance >= 1, self.screens, self.task.fills, denoises,
+        )  # fmt: skip
+        samples = list(map(patches, indices))
+        scenes = list(map(functools.partial(call, learner.from_sample), samples, given))
+        means: Mapping[str, Any] = {}
+        shape = (*stack.separate_shape, len(self.order.stored), *self.frame.shape)
+        distrusted = np.zeros(shape, bool) if self.screens and not raster.lazy else None
+        if self.task.fills or self.screens:
+            means = run_job(
+                BlockMeans(sample, self.regions, self._stride, self.screens, distrusted),
+                stack.layers,
+                lazy=raster.lazy,
+                contexts=scenes,
+                progress=progress,
+                lead=tuning.lead,
+                spill_bytes=tuning.spill_bytes,
+            )
+        scenes = [
+            call(learner.completed, scene, own, *(a[:, *i] for a in means.values()))
+            for i, scene, own in zip(indices, scenes, samples, strict=True)
+        ]
+        if distrusted is None:
+            return scenes
+        return [
+            own._replace(distrusted=distrusted[i]) for i, own in zip(indices, scenes, strict=True)
+        ]
+
+    @property
+    def _tolerance(self) -> float:
+        default = DEFAULT_TOLERANCE if self.regions.count == 1 else SCENE_TOLERANCE
+        return self.settings.tolerance or default
+
+    @property
+    def _totals(self) -> Array:
+        """For each layer, the number of the sum over dates that it goes into."""
+        order, periods = self.order, self.settings.periods
+        numbers = -1 - np.arange(order.count)
+        if periods is not None:
+            positions, variables = np.divmod(order.stored, math.prod(order.sizes[1:]))
+            numbers[: len(positions)] = np.take(periods, positions) * order.count + variables
+        return numbers
+
+    def trusted(self, tile: Tile, values: Array, scene: Scene) -> Array:
+        if scene.screen is None:
+            return values
+        if scene.distrusted is None:
+            distrusted = scene.screen.distrusted(self.order.to_layers(values), self.torus)
+        else:
+            distrusted = scene.distrusted
+            for axis, cells in enumerate(self.stored_cells(tile), 1):
+                distrusted = distrusted.take(cells, axis)
+            distrusted = self.frame.flip(distrusted)
+        if not distrusted.any():
+            return values
+        return np.where(self.order.to_stored(distrusted, len(self.edges)), np.nan, values)
+
+    def _positions(self, tile: Tile) -> list[Array]:
+        """Return where the oriented cells of the window lie in the oriented grid."""
+        frame = self.frame
+        each = zip(frame.oriented(self.stored_cells(tile)), frame.shape, frame.steps, strict=True)
+        return [size - 1 - own if step < 0 else own for own, size, step in each]
+
+    def _haze(self, tile: Tile, scene: Scene) -> Array:
+        """Return the weight of the ground in each layer, however much of that was observed."""
+        positions = self._positions(tile)
+        weights = np.zeros((self.order.count, *map(len, positions)), np.float32)
+        if scene.haze is not None:
+            weights[scene.haze.layers] = scene.haze.at(positions)
+        return weights
+
+    def hazy(self, tile: Tile, scene: Scene) -> Array:
+        if scene.haze is None:
+            return super().hazy(tile, scene)
+        hazy = self._haze(tile, scene)[: len(self.order.stored)] > 0
+        return self.order.to_stored(hazy, len(self.edges))
+
+    def _ground(
+        self, tile: Tile, values: Array, scene: Scene, drift: Array | None = None
+    ) -> StackGround:
+        if drift is not None:  # the scene's models are of ground that stays in its place
+            return StackGround(values, self.order.layout, self.torus, drift=drift)
+        blocks = [own[:: self._stride] // self._stride for own in self._positions(tile)]
+        broad = scene.broad and [own.at(blocks) for own in scene.broad]
+        layout, grounds = self.order.layout, scene.models.grounds
+        return StackGround(values, layout, self.torus, grounds, self.settings.denoise, broad)
+
+    def _systems(
+        self, tile: Tile, stack: Stack, wanted: Array, scene: Scene
+    ) -> Iterator[StackKriging]:
+        """Those of the periods that own a `wanted` layer."""
+        variables, effort = stack.layout.variables, Effort(self.settings.adaptive)
+        if not scene.overviews:
+            with progress_bar(self.progress, stack.steps(effort), self.title) as advance:
+                for model in stack.models(wanted, effort, advance):
+                    if not np.isnan(values := stack.values[model.layers]).all():
+                        yield StackKriging(
+                            values, variables[model.layers], model, stack.wraps, self._tolerance
+                        )
+            return
+        frame, cells = self.frame, self.frame.oriented(spans.cells_of(tile.window))
+        cuts = (
+            functools.reduce(np.minimum.outer, map(from_cuts, cells, frame.shape, self.wraps)) == 0
+        )
+        for overview in scene.overviews:
+            own, model = overview.model.layers, overview.model
+            if wanted[own[model.owned]].any():
+                yield Refinement(
+                    stack.values[own],
+                    variables[own],
+                    stack.wraps,
+                    self._tolerance,
+                    overview,
+                    self._positions(tile),
+                    cuts,
+                )
+
+    def _solve_periods(
+        self,
+        key: Index,
+        tile: Tile,
+        cells: Cells,
+        wanted: Array,
+        scene: Scene,
+        outputs: LayerOutputs,
+    ) -> Array | None:
+        """Solve the layers that have a joint model or are constant, and return any drift."""
+        layout, drawn, drifts = self.order.layout, dict[int, Array](), []
+        values = cells.values
+        if scene.haze is not None:
+            values = scene.haze.taken_out(values, self._positions(tile))
+        stack = Stack(values, layout, self.torus, scene.models.periods)
+        for system in self._systems(tile, stack, wanted, scene):
+            model = system.model
+            if self.settings.has_fit:
+                self._warn_of_misfit(system.values, model)
+            if outputs.weights is not None and layout.times is not None:
+                support = support_of(model, ~np.isnan(values), Moments.of(layout))
+                outputs.weights[model.layers[model.owned]] *= support[model.owned]
+                drifts.append(model.drift(layout.times))
+            predictor = JointPredictor(
+                system, stack, key, self.settings.adaptive, drawn, cells.distrusted[model.layers],
+                self._totals[model.layers],
+            )  # fmt: skip
+            outputs.solve(predictor, model.layers, model.owned)
+        constants = stack.constants if scene.constants is None else scene.constants
+        if (rest := ~outputs.done & ~np.isnan(constants)).any():
+            spreads = stack.spreads if scene.spreads is None else scene.spreads
+            outputs.solve_constant(rest, constants[rest], spreads[rest])
+        moving = [own for own in drifts if own is not None]
+        return np.mean(moving, axis=0) if moving else None
+
+    def solve_cells(
+        self, index: Index, tile: Tile, cells: Cells, layers: Layers, scene: Scene
+    ) -> Arrays:
+        if scene.error is not None:
+            raise scene.error
+        task, order, key = self.task, self.order, (*index, *tile.place)
+        cells = cells.of_layers(order.to_layers)
+        if order.covariates:
+            cells = cells.with_covariates(self.frame.flip(layers[k]) for k in order.covariates)
+        wanted = np.array([layer.any() for layer in task.wanted(cells)]) & order.layout.is_data
+        self._warn_of_unseen_ground(cells)
+        solve = self._denoised if self.settings.denoise else self._filled
+        outputs, left = solve(key, tile, cells, wanted, scene)
+        if (left & wanted).any():
+            warn(
+                f"{self.title} has no model for {(left & wanted).sum()} of {len(order.stored)} "
+                f"layers, {self.outcome}. A layer needs about {LEAST_CELLS} observed cells that "
+                "vary, or else a time coordinate and two dates on which its variable was seen.",
+                IncompleteWarning,
+            )
+        found = {}
+        for name, dims in task.outputs.items():
+            own = outputs[name][*[slice(None)] * len(dims), : len(order.stored)]
+            found[name] = order.to_stored(own, own.ndim - len(dims) - 1)
+        return found
+
+    def _denoised(
+        self, key: Index, tile: Tile, cells: Cells, wanted: Array, scene: Scene
+    ) -> tuple[Arrays, Array]:
+        """Return the outputs from the ground alone, and which layers have none."""
+        ground = self._ground(tile, cells.values, scene)
+        outputs = LayerOutputs(self.task, cells, None)
+        for model in scene.models.periods or ():  # only a fit has any
+            self._warn_of_misfit(cells.values[model.layers], model)
+        if ground.modelled.any():
+            estimate = ground.estimate(
+                attrgetter("clear" if self.settings.as_observed else "ground")
+            )
+            predictor = GroundPredictor(ground, estimate, np.ones(()), key, self._totals)
+            outputs.solve(predictor, np.arange(len(wanted)), ground.modelled)
+        outputs.solve_constant(~ground.modelled, np.nan)
+        return outputs.found, ~ground.modelled
+
+    def _filled(
+        self, key: Index, tile: Tile, cells: Cells, wanted: Array, scene: Scene
+    ) -> tuple[Arrays, Array]:
+        """Return the outputs of the joint fill and the ground, and which layers have neither."""
+        if self.order.layout.times is None or not self.task.fills:
+            outputs = LayerOutputs(self.task, cells, None)
+            self._solve_periods(key, tile, cells, wanted, scene, outputs)
+            left = ~outputs.done
+            outputs.solve_constant(left, np.nan)
+            if self.order.layout.times is not None and (left & wanted).any():
+                # Dates with only a few trusted cells are ordinary, and have nothing to be tested.
+                left &= ~self._ground(tile, cells.values, scene).modelled
+            return outputs.found, left
+        haze = self._haze(tile, scene)
+        weights = 1 - haze
+        outputs = LayerOutputs(self.task, cells, weights)
+        drift = self._solve_periods(key, tile, cells, wanted, scene, outputs)
+        left, ground = ~outputs.done, self._ground(tile, cells.values, scene, drift)
+        weights[left] = 0
+        needed = ((weights < 1) & self.task.wanted(cells)).any()
+        modelled = ground.modelled if needed else np.zeros(len(left), bool)
+        weights[left & ~modelled] = 1
+        outputs.solve_constant(left, np.where(modelled, 0, np.nan)[left])
+        if modelled.any():
+            ground = ground.completed_by(np.where(weights < 1, np.nan, outputs.predictions))
+            kept = cells.observed & ~np.isnan(cells.data)
+            estimate = beside_joint_fill(ground, outputs.predictions, weights, haze, kept)
+            outputs.add(
+                GroundPredictor(ground, estimate, 1 - weights, key, self._totals), 1 - weights
+            )
+        if scene.haze is not None and len(scene.haze.clear) and self.settings.repair:
+            self._warn_of_clear_dates(scene.haze.clear)
+        return outputs.found, left & ~modelled
+
+    def _warn_of_misfit(self, values: Array, model: PeriodModel) -> None:
+        layout = self.order.layout.of_layers(model.layers)
+        misfit.warn_of_joint(values, layout, model, whole=self.regions.count == 1)
+
+    def _warn_of_unseen_ground(self, cells: Cells) -> None:
+        if self.order.layout.times is None or self.order.covariates or not self.task.fills:
+            return
+        seen = np.asarray((cells.observed | cells.distrusted).any(axis=0))
+        unseen = ~seen & self.task.wanted(cells).any(axis=0)
+        if unseen.any() and distance_to_data(seen, self.torus)[unseen].max() > _UNSEEN_DEPTH:
+            warn(
+                f"{self.title} fills an area that no date saw, to over {_UNSEEN_DEPTH} cells from "
+                "any data. If that is sea, land or a collar, leave it out with "
+                f"where=data.notnull().any({self.time_dim!r})."
+            )
+
+    def _warn_of_clear_dates(self, layers: Array) -> None:
+        positions = np.unique(self.order.stored[layers] // math.prod(self.order.sizes[1:]))
+        names = ", ".join(self.dates[own] for own in positions[:_NAMED_DATES])
+        more = ", …" * (len(positions) > _NAMED_DATES)
+        warn(
+            f"{self.title} took {len(positions)} of the dates for haze although they have hardly "
+            f"any masked cells, and replaced them: {names}{more}. Look at them. If what they show "
+            "is real, pass screen=False."
+        )

@@ -1,0 +1,228 @@
+"""What all the windows of a joint fill share, and the passes over the stack that find it."""
+
+from __future__ import annotations
+
+import dataclasses
+import math
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from xrlattice.core.blas import one_blas_thread
+from xrlattice.core.exceptions import DataError
+from xrlattice.core.threads import thread_map
+from xrlattice.core.types import Array, Index
+from xrlattice.joint.ground.haze import Haze, haze_of
+from xrlattice.joint.ground.posterior import BroadScales
+from xrlattice.joint.ground.stack import StackGround
+from xrlattice.joint.learn import estimate
+from xrlattice.joint.learn.estimate import Effort
+from xrlattice.joint.learn.stack import Stack
+from xrlattice.joint.scene.overview import Overview, solve_overview
+from xrlattice.joint.screen.screen import REACH, Screen
+from xrlattice.joint.solve import pyramid
+from xrlattice.joint.solve.model import PeriodModel
+from xrlattice.joint.solve.prediction import Budget
+from xrlattice.models.observations.frame import VALUES
+from xrlattice.pipeline.fit.joint_fit import Learnt, Sample, haze_in, screen_of, screened
+from xrlattice.tiling import spans
+from xrlattice.tiling.run import Layers, WindowJob
+from xrlattice.tiling.tiles import Extent, Tile, Tiling
+
+# The rounds of EM and the iterations on the overview, which is small and decides much. Under wide
+# clouds EM gains long after its steps have become small.
+_OVERVIEW_EFFORT = (3, 10), Budget(12, 4), 0.0, 3
+# The same on the sample and on the overview, for a fill that stops at the pyramid.
+_HASTY_SAMPLE = (0, 0), Budget(0, 0)
+_HASTY_OVERVIEW = (1, 4), Budget(8, 4), 0.0, 3
+
+
+class Scene(NamedTuple):
+    """What is not among the `models`, the one window learns for itself.
+
+    A stack of several windows has its `constants` with their `spreads`. If its gaps are to be
+    filled, it has an overview for each period, and the `broad` scales of each ground. It has an
+    `error` instead if it cannot be modelled. In memory, the pass for the overviews leaves the
+    `distrusted` cells, which saves screening them again.
+    """
+
+    screen: Screen | None
+    models: Learnt
+    haze: Haze | None = None
+    constants: Array | None = None
+    overviews: Sequence[Overview] = ()
+    broad: Sequence[BroadScales] | None = None
+    error: DataError | None = None
+    distrusted: Array | None = None
+    spreads: Array | None = None
+
+
+def scene_of_one_window(stack: Stack, given: Learnt, denoises: bool) -> Scene:
+    """Learn the screen of a whole stack, and find its haze unless the ground replaces all."""
+    screen = screen_of(stack)
+    return Scene(screen, given, None if denoises else haze_in(screened(stack, screen), screen))
+
+
+@dataclasses.dataclass(frozen=True)
+class BlockMeans(WindowJob):
+    """Means over blocks of the oriented grid, for the data and for each covariate.
+
+    They are those of the trusted values, of their weights, and of those values less their steps.
+    """
+
+    sample: Sample
+    regions: Tiling
+    stride: int
+    screens: bool
+    distrusted: Array | None
+    """If it is given, it gets those cells, over (*separate stack, layer, *stored lattice)."""
+    title = "overview"
+
+    @property
+    def outputs(self) -> Mapping[str, tuple[int, ...]]:
+        return dict.fromkeys([VALUES, *self.sample.order.covariates], (3,))
+
+    @property
+    def tiling(self) -> Tiling:  # type: ignore[override]
+        extents = []
+        each = zip(self.regions.extents, self.sample.frame.shape, self.regions.periods, strict=True)
+        for own, size, period in each:
+            reach = REACH * self.screens + 1  # steps are found from the cells beside them
+            windows = [spans.widened(e.core, reach, size, bool(period)) for e in own]
+            counts = [-(-length // self.stride) for length in spans.lengths([e.core for e in own])]
+            blocks = spans.spans_of(np.cumsum([0, *counts]))
+            extents.append(list(map(Extent, windows, blocks, blocks)))
+        plane = (None,) * len(extents)
+        tiling = dataclasses.replace(self.regions, extents=extents, output_periods=plane)
+        return tiling.across(*self.sample.order.sizes)
+
+    def solve(self, index: Index, tile: Tile, layers: Layers, scene: Scene) -> Layers:
+        frame, order, ndim = self.sample.frame, self.sample.order, self.regions.ndim
+        values = frame.flip(order.to_layers(layers[VALUES]))
+        torus = [t and not n for t, n in zip(frame.spec.torus, self.regions.periods, strict=True)]
+        spans_of_core = self.regions.tile(tile.place[-ndim:]).core
+        core: Any = (..., *spans.box(spans_of_core, tile.window[-ndim:]))
+        if scene.screen is not None:
+            spoilt = scene.screen.distrusted(values, torus)
+            values = np.where(spoilt, np.nan, values)
+            if self.distrusted is not None:
+                place = (slice(*span) for span in spans_of_core)
+                self.distrusted[index][:, *place] = frame.flip(spoilt)[core]
+        each = [order.beside(values, (frame.flip(layers[name]) for name in order.covariates))]
+        if scene.models.grounds:
+            each.append(
+                StackGround(each[0], order.layout, torus, scene.models.grounds).less_steps()
+            )
+        sums = [pyramid.block_sums(frame.flip(frame.flip(own)[core]), self.stride) for own in each]
+        means, start = frame.flip(np.array([*sums[0], sums[-1][0]])), len(order.stored)
+        found = {VALUES: order.to_stored(means[:, :start], ndim)}
+        for name, sizes in order.covariates.items():
+            own, start = means[:, start : start + math.prod(sizes)], start + math.prod(sizes)
+            found[name] = own.reshape(3, *sizes, *own.shape[2:])
+        return found
+
+    def finalise(self, blended: Mapping[str, Any]) -> Mapping[str, Any]:
+        """Each covariate with only the layers that it has."""
+        lattice, order = [slice(None)] * self.regions.ndim, self.sample.order
+        return {VALUES: blended[VALUES]} | {
+            name: blended[name][..., *map(slice, sizes), *lattice]
+            for name, sizes in order.covariates.items()
+        }
+
+
+@dataclasses.dataclass(frozen=True)
+class SceneLearner:
+    """For a stack of several regions, of about this `side`."""
+
+    sample: Sample
+    stride: int
+    side: int
+    calibrates: bool
+    hasty: bool
+    screens: bool
+    fills: bool
+    denoises: bool
+
+    def from_sample(self, patches: Stack, given: Learnt) -> Scene:
+        """Learn what the pass for the overviews needs: the screen, and the ground's models."""
+        screen = screen_of(patches) if self.screens else None
+        if given.grounds is None and (self.fills or self.screens):
+            with one_blas_thread():
+                given = given._replace(grounds=self.sample.grounds(screened(patches, screen)))
+        return Scene(screen, given)
+
+    def completed(self, scene: Scene, patches: Stack, *means: Array) -> Scene:
+        """Learn the rest, from the sample and from the outputs of `BlockMeans` if there are any."""
+        frame, order, coarse = self.sample.frame, self.sample.order, None
+        try:
+            with one_blas_thread():
+                if means:
+                    each = zip(*means, strict=True)
+                    sums, shares, less_steps = (
+                        frame.flip(order.beside(order.to_layers(a), b)) for a, *b in each
+                    )
+                    coarse = pyramid.block_means(sums, shares)[0]
+                    scene = self._with_ground(
+                        scene, pyramid.block_means(less_steps, shares)[0], shares
+                    )
+                return scene if self.denoises else self._with_periods(scene, patches, coarse)
+        except DataError as error:
+            return scene._replace(error=error)
+
+    def _with_ground(self, scene: Scene, means: Array, shares: Array) -> Scene:
+        if not scene.models.grounds:
+            return scene
+        layout, wraps = self.sample.order.layout, self.sample.frame.spec.torus
+        overview = StackGround(means, layout, wraps, None, self.denoises, weights=shares)
+        begun = overview.begun(own.variables for own in scene.models.grounds)
+        overview = dataclasses.replace(overview, given=begun)
+        scale, broad = self.stride.bit_length() - 1, []
+        for own in overview.posteriors:
+            values = overview.moments.mosaic(means, own.variables)
+            broad.append(own.broad_scales(values, scale, (self.side // self.stride).bit_length()))
+        if scene.screen is None or self.denoises:
+            return scene._replace(broad=broad)
+        return scene._replace(broad=broad, haze=haze_of(overview, self.stride, scene.screen.doubt))
+
+    @property
+    def _efforts(self) -> tuple[Effort, Effort]:
+        """On the sample, and on the overview."""
+        if self.hasty:
+            return Effort(self.calibrates, *_HASTY_SAMPLE), Effort(
+                self.calibrates, *_HASTY_OVERVIEW
+            )
+        return self.sample.effort(self.calibrates), Effort(self.calibrates, *_OVERVIEW_EFFORT)
+
+    def _with_periods(self, scene: Scene, patches: Stack, coarse: Array | None) -> Scene:
+        frame, order, given = self.sample.frame, self.sample.order, scene.models.periods
+        patches = patches if given else screened(patches, scene.screen)
+        if coarse is not None and scene.haze is not None:
+            coarse = dataclasses.replace(scene.haze, stride=1).taken_out(coarse)
+        if coarse is not None:
+            patches = _without_false_constants(patches, coarse)
+        constants = patches.constants
+        every, patches = np.ones(len(constants), bool), dataclasses.replace(patches, given=given)
+        periods = list(patches.models(every, self._efforts[0], lambda: None))
+
+        def overview(model: PeriodModel) -> Overview:
+            assert coarse is not None
+            values, layout = coarse[model.layers], order.layout.of_layers(model.layers)
+            return solve_overview(
+                values, layout, model, frame.spec.torus, self.stride, self.side, self._efforts[1]
+            )
+
+        return scene._replace(
+            models=scene.models._replace(periods=periods),
+            constants=constants,
+            overviews=thread_map(overview, periods) if self.fills else (),
+            spreads=patches.spreads,
+        )
+
+
+def _without_false_constants(patches: Stack, coarse: Array) -> Stack:
+    """A layer that varies only between the patches is left to the ground, as if it were empty."""
+    constants = estimate.constant_layers(patches.values)[:, None]
+    off = np.abs(coarse.reshape(len(coarse), -1) - constants)
+    varies = (off > 1e-9 * np.abs(constants)).any(axis=1).reshape(-1, *[1] * (coarse.ndim - 1))
+    return dataclasses.replace(patches, values=np.where(varies, np.nan, patches.values))

@@ -1,0 +1,164 @@
+"""Fit the layers of a stack together."""
+
+from __future__ import annotations
+
+import dataclasses
+import functools
+import math
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from xrlattice.core.blas import one_blas_thread
+from xrlattice.core.exceptions import ConstantError, DataError, Status
+from xrlattice.core.failures import Failures
+from xrlattice.core.progress import progress_bar
+from xrlattice.core.resources import require_memory
+from xrlattice.core.types import Array, Index
+from xrlattice.joint.ground.haze import Haze, haze_of
+from xrlattice.joint.ground.model import GroundModel
+from xrlattice.joint.ground.stack import StackGround
+from xrlattice.joint.layers.layout import LayerOrder
+from xrlattice.joint.learn.estimate import Effort
+from xrlattice.joint.learn.stack import Stack
+from xrlattice.joint.scene import regions, sample
+from xrlattice.joint.scene.refinement import SCENE_TOLERANCE, budget_for
+from xrlattice.joint.screen.evidence import learn_screen
+from xrlattice.joint.screen.screen import Screen
+from xrlattice.joint.solve import pyramid
+from xrlattice.joint.solve.model import PeriodModel
+from xrlattice.labelled.inputs.joint import JointRaster
+from xrlattice.labelled.results.joint_fit import JointFit
+from xrlattice.labelled.results.joint_table import table_of
+from xrlattice.models.observations.frame import Frame
+from xrlattice.pipeline.fit.stack import RasterStack
+from xrlattice.tiling import dask_graphs
+
+# The rounds of EM on a sample. It only has to tell the fine scales, which EM learns quickly.
+SAMPLE_ROUNDS = (2, 1)
+# By number of dims: a patch of the sample holds so many scales of the ground.
+_SAMPLE_SCALES = {1: 8, 2: 4, 3: 3}
+# Haze is broad, so it is looked for in the means of blocks of this side.
+_HAZE_STRIDE = 4
+
+
+class Learnt(NamedTuple):
+    """The models of one separate stack. What is None is still to be learnt from the data."""
+
+    periods: Sequence[PeriodModel] | None = None
+    grounds: Sequence[GroundModel] | None = None
+
+
+@dataclasses.dataclass(frozen=True)
+class Sample:
+    """All of a stack that is one window, or else patches at these stored `cells` of each dim.
+
+    It has `decoders` for the data and for each covariate.
+    """
+
+    cells: list[Array] | None
+    decoders: Sequence[Callable[[Array], Array]]
+    order: LayerOrder
+    frame: Frame
+
+    @classmethod
+    def of(cls, stack: JointRaster, region_pixels: int | None = None) -> Sample:
+        raster, layers = stack.raster, stack.order.count
+        frame, cells = RasterStack.of(raster, "constant", None).frame, None
+        if not regions.is_whole(frame.shape, layers, region_pixels):
+            # They are picked on the oriented grid, so that a flip changes nothing.
+            each = zip(
+                sample.candidate_cells(frame.shape, layers), frame.shape, frame.steps, strict=True
+            )
+            cells = [size - 1 - own[::-1] if step < 0 else own for own, size, step in each]
+        return cls(cells, [own.decode_quietly for own in stack.layers.values()], stack.order, frame)
+
+    def stored(self, stack: JointRaster, index: Index) -> list[Any]:
+        """Numpy or dask arrays, of the data and of each covariate."""
+        each = [layer.slice_at(index).data for layer in stack.layers.values()]
+        return each if self.cells is None else [dask_graphs.taken(a, self.cells) for a in each]
+
+    def stack(self, *stored: Array) -> Stack:
+        data, *covariates = (decode(own) for decode, own in zip(self.decoders, stored, strict=True))
+        values = self.frame.flip(self.order.beside(self.order.to_layers(data), covariates))
+        layout = self.order.layout
+        if self.cells is None:
+            return Stack(np.ascontiguousarray(values), layout, self.frame.spec.torus)
+        return Stack(sample.mosaic(values, self.frame.shape), layout, [False] * len(self.cells))
+
+    def grounds(self, trusted: Stack) -> list[GroundModel]:
+        """Learn the ground's models, if the stack is over time."""
+        if trusted.layout.times is None:
+            return []
+        models = StackGround(trusted.values, trusted.layout, trusted.wraps).models
+        scales = slice(None if self.cells is None else _SAMPLE_SCALES[len(self.cells)])
+        return [dataclasses.replace(own, details=own.details[scales]) for own in models]
+
+    def effort(self, calibrates: bool) -> Effort:
+        return (
+            Effort(calibrates)
+            if self.cells is None
+            else Effort(calibrates, SAMPLE_ROUNDS, budget_for(SCENE_TOLERANCE), iterations=3)
+        )
+
+
+def screen_of(stack: Stack) -> Screen:
+    own = slice(stack.layout.is_data.sum())
+    with one_blas_thread():
+        return learn_screen(stack.values[own], stack.layout.of_layers(own))
+
+
+def screened(stack: Stack, screen: Screen | None) -> Stack:
+    if screen is None:
+        return stack
+    spoilt, own = np.zeros(stack.values.shape, bool), slice(stack.layout.is_data.sum())
+    spoilt[own] = screen.distrusted(stack.values[own], stack.wraps)
+    return dataclasses.replace(stack, values=np.where(spoilt, np.nan, stack.values))
+
+
+def haze_in(trusted: Stack, screen: Screen) -> Haze | None:
+    """Find the haze of a stack that is one window, from the cells that the screen has left."""
+    sums, shares = pyramid.block_sums(trusted.values, _HAZE_STRIDE)
+    means = pyramid.block_means(sums, shares)[0]
+    with one_blas_thread():
+        overview = StackGround(means, trusted.layout, trusted.wraps, weights=shares)
+        return haze_of(overview, _HAZE_STRIDE, screen.doubt)
+
+
+def fit_jointly(stack: JointRaster, screens: bool, progress: bool | None) -> JointFit:
+    indices, layout = list(np.ndindex(*stack.separate_shape)), stack.order.layout
+    failures = Failures("fit", "which have no model", stack.separate_dims, len(indices))
+    n_used, patches = np.zeros((len(indices), len(stack.order.stored)), int), Sample.of(stack)
+    patches = dataclasses.replace(patches, decoders=[own.decode for own in stack.layers.values()])
+    shape = stack.raster.grid.shape if patches.cells is None else map(len, patches.cells)
+    size, effort = regions.window_bytes(math.prod(shape), layout, 1), patches.effort(True)
+    require_memory(size, f"A joint fit of {len(layout.dates):,} layers", "Fit fewer at a time.")
+
+    def fit(number: int) -> Learnt:
+        own = patches.stack(*map(np.asanyarray, patches.stored(stack, indices[number])))
+        with one_blas_thread():
+            screen = screen_of(own) if screens else None
+            own = trusted = screened(own, screen)
+            if screen and patches.cells is None and (haze := haze_in(own, screen)):
+                own = dataclasses.replace(own, values=haze.taken_out(own.values))
+            observed = ~np.isnan(own.values[: n_used.shape[1]])
+            n_used[number] = observed.reshape(len(observed), -1).sum(axis=1)
+            with progress_bar(progress, own.steps(effort), "fit") as advance:
+                models = list(own.models(np.ones(len(own.values), bool), effort, advance))
+            grounds = patches.grounds(trusted)
+        if not models:
+            raise ConstantError(
+                "Every layer is constant, or has too few cells, so there is nothing to fit. Check "
+                "the selection and the nodata value.",
+                Status.constant,
+            )
+        return Learnt(models, grounds)
+
+    found = [failures.attempt(i, functools.partial(fit, k)) for k, i in enumerate(indices)]
+    if isinstance(found[0], DataError) and all(isinstance(each, DataError) for each in found):
+        raise found[0]
+    failures.report()
+    learnt = [Learnt([], []) if isinstance(each, DataError) else each for each in found]
+    periods, grounds = zip(*learnt, strict=True)
+    return JointFit(table_of(stack, periods, grounds, n_used))

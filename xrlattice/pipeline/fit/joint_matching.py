@@ -1,0 +1,124 @@
+"""Match a `JointFit` to the layers of a raster."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Hashable, Sequence
+
+import numpy as np
+import xarray as xr
+
+from xrlattice.core.types import Array
+from xrlattice.labelled.inputs.dates import AddedDates
+from xrlattice.labelled.inputs.joint import Joint, JointRaster, is_joint, joint_names, read_joint
+from xrlattice.labelled.raster.dims import Dims
+from xrlattice.labelled.raster.grid import Boundary
+from xrlattice.labelled.raster.read import read_raster
+from xrlattice.labelled.results.joint_fit import JointFit
+from xrlattice.labelled.results.joint_table import labels_of
+from xrlattice.pipeline.fit.joint_fit import Learnt
+from xrlattice.pipeline.fit.matching import positions, require_same_cells
+
+
+def read_for(
+    fit: JointFit, data: xr.DataArray, joint: Joint, dims: Dims, boundary: Boundary
+) -> JointRaster:
+    """The data, joint along the fit's dims. One of those may have become a scalar coordinate."""
+    own = [dim for dim in getattr(data, "dims", ()) if str(dim) in fit._joint_dims]
+    if (
+        is_joint(joint)
+        and joint is not True
+        and set(map(str, joint_names(joint))) != set(fit._joint_dims)
+    ):
+        raise ValueError(
+            f"joint={joint!r} differs from the JointFit's dims, {fit._joint_dims}. Leave it out."
+        )
+    if own:
+        return read_joint(data, own, dims, boundary)
+    return JointRaster.of(read_raster(data, dims, boundary), ())
+
+
+def _places(fit: JointFit, stack: JointRaster, dim: Hashable) -> Array:
+    """Where the data's slices along one of the fit's dims stand in the fit."""
+    data, known = stack.raster.source, fit._n_used
+    own = next((name for name in [*data.dims, *data.coords] if str(name) == dim), None)
+    size, found = data.sizes.get(own, 1), None
+    if own in data.coords and dim in known.coords and data[own].dims in [(), (own,)]:
+        found = positions(known.indexes[dim], labels_of(data, own), dim)
+    elif size == known.sizes[dim]:
+        found = list(range(size))
+    if dim in fit._separate_dims and known.sizes[dim] == 1:
+        return np.zeros(size, int)
+    if found is None or (dim in fit._joint_dims and len(set(found)) < len(found)):
+        raise ValueError(
+            f"The JointFit has {known.sizes[dim]} slices along {dim!r}, and the data's {size} are "
+            "not all among them. It serves only the layers that it was fitted to, or some of them. "
+            "Pass other dates as times=, or pass joint= and no model."
+        )
+    return np.array(found)
+
+
+def _require_same_covariates(fit: JointFit, stack: JointRaster) -> None:
+    needed = [name.partition(".")[2] for name in fit._covariates]
+    if set(needed) != set(stack.covariates):
+        raise ValueError(
+            f"The JointFit has the covariates {needed}, but covariates= gives "
+            f"{list(stack.covariates)}. Pass the same ones again, or pass joint= and no model."
+        )
+
+
+def _along(places: dict[str, Array], sizes: Sequence[int], ours: Sequence[Hashable]) -> Array:
+    """Over our dims, the flat position in an array of these sizes along the dims of the places."""
+    total = np.zeros([1] * len(ours), int)
+    for (dim, own), size in zip(places.items(), sizes, strict=True):
+        if size > 1:
+            total = total * size + own.reshape([-1 if str(name) == dim else 1 for name in ours])
+    return total
+
+
+def matched_models(fit: JointFit, stack: JointRaster, added: AddedDates | None) -> list[Learnt]:
+    """For each separate stack of the data, the fit's models with the data's layer numbers."""
+    require_same_cells("JointFit", fit._lattice_dims, fit._cell_size, stack.raster.grid)
+    _require_same_covariates(fit, stack)
+    order, sizes = stack.order, fit._n_used.sizes
+    joint, separate = (
+        {dim: _places(fit, added.given if added else stack, dim) for dim in dims}
+        for dims in (fit._joint_dims, fit._separate_dims)
+    )
+    new = np.zeros(order.sizes, bool)
+    if added:  # at first, each stands in the place of its nearest date
+        joint[str(stack.dims[0])] = joint[str(stack.dims[0])][added.nearest]
+        new[added.added] = True
+
+    # For each of our layers that of the fit, and whether it is new.
+    own = _along(joint, [sizes[dim] for dim in joint], stack.dims)
+    theirs = [np.broadcast_to(own, order.sizes).ravel()[order.stored]]
+    is_new, count, starts = [new.ravel()[order.stored]], fit._layer_count, {}
+    for name, fitted in fit._covariates.items():
+        starts[name], count = count, count + math.prod(fitted)
+    for name, shape in order.covariates.items():
+        own = starts[name] + _along(joint, fit._covariates[name], stack.dims)
+        if own.shape != shape:
+            raise ValueError(
+                f"The {name.replace('.', ' ', 1)} does not have the dims that it had in the "
+                "JointFit. Pass the same one again."
+            )
+        theirs.append(own.ravel())
+        is_new.append(new[*map(slice, shape)].ravel() & (own.shape[:1] > (1,)))
+    numbers, new = np.concatenate(theirs), np.concatenate(is_new)
+    ours = np.full(count, -1)
+    ours[numbers[~new]] = np.flatnonzero(~new)
+
+    # The ground's models mix the variables, so with other ones they are learnt again.
+    same_variables = list(order.covariates) == list(fit._covariates) and all(
+        np.array_equal(joint[dim], np.arange(sizes[dim])) for dim in fit._joint_dims[1:]
+    )
+    same_variables &= tuple(map(str, stack.dims)) == fit._joint_dims
+    stacks = _along(separate, [sizes[dim] for dim in separate], stack.separate_dims)
+    return [
+        Learnt(
+            [model.renumbered(ours) for own, model in fit._periods if own == number],
+            fit._grounds.get(number) if same_variables else None,
+        )
+        for number in np.broadcast_to(stacks, stack.separate_shape).ravel()
+    ]

@@ -1,0 +1,106 @@
+"""The data of one slice or tile, standardised and ready to be fitted."""
+
+from __future__ import annotations
+
+import math
+import zlib
+from collections.abc import Sequence
+
+import numpy as np
+
+from xrlattice.core.caching import cached_property
+from xrlattice.core.exceptions import DataError
+from xrlattice.core.geometry import periods_of
+from xrlattice.core.threads import spans, thread_map
+from xrlattice.models.covariance.steepness import MAX_STEEPNESS
+from xrlattice.models.families.density import Limits
+from xrlattice.models.families.family import Family
+from xrlattice.models.observations.mean import Scaling, thinned
+from xrlattice.models.observations.requirements import (
+    count_parameters,
+    observed_columns,
+    require_cells,
+    require_support,
+    require_variation,
+)
+from xrlattice.models.observations.spec import ModelSpec
+from xrlattice.models.observations.windows import Windows
+from xrlattice.single.fitting.likelihoods import dense
+from xrlattice.single.fitting.nested_search import NestedSearch
+from xrlattice.single.fitting.schedule import finite_grid_stages, likelihood_stages
+
+
+class Problem:
+    """Standardised data, ready to be fitted by any number of families."""
+
+    def __init__(
+        self,
+        parts: Sequence[Windows],
+        shape: Sequence[int],
+        n_obs: int,
+        spec: ModelSpec,
+        exact_cells: int = dense.MAX_CELLS,
+    ) -> None:
+        self._exact_cells = exact_cells
+        self.shape, self.n_obs, self.spec = tuple(shape), n_obs, spec
+        # Without gaps or edges no solver iterates, so any spectrum will do.
+        periodic = all(spec.torus) and n_obs == math.prod(shape)
+        self.limits = Limits(max(shape), math.inf if periodic else MAX_STEEPNESS)
+        mean = spec.mean
+        try:
+            require_cells(n_obs)
+            columns = np.hstack([observed_columns(p.values, p.regressors, mean) for p in parts])
+            self.scaling = Scaling.of(columns, mean.constant, centred=mean.contrasts)
+            require_variation(columns, mean)
+        except DataError as error:
+            error.n_obs = n_obs
+            raise
+        self.jacobian = 2 * spec.transform.mean_log_slope(columns[0])
+        """What each cell adds to a deviance, to make it that of the data in its own units."""
+        self.parts = [self._standardised(part) for part in parts]
+        # Every value counts, but on a huge torus, where that would cost as much as the fit.
+        self.checksum = zlib.crc32(
+            np.ascontiguousarray(thinned(parts[0].values.reshape(-1), 2**22)).data
+        )
+
+    def _standardised(self, part: Windows) -> Windows:
+        fields = np.empty((1 + len(part.regressors), *part.values.shape))
+
+        def fill(span: tuple[int, int]) -> None:
+            rows = np.s_[:, slice(*span)]
+            for k, field in enumerate(part.fields):
+                self.scaling.apply(
+                    k, np.broadcast_to(field, part.values.shape)[rows], fields[k][rows]
+                )
+
+        rows = part.values.shape[1]
+        thread_map(fill, spans(rows, max(rows * 200_000 // part.values.size, 1)))
+        return part._replace(values=fields[0], regressors=list(fields[1:]))
+
+    @cached_property
+    def search(self) -> NestedSearch:
+        spec, mean = self.spec, self.spec.mean
+        if spec.finite:
+            stages = finite_grid_stages(
+                np.array(self.parts[0].fields)[:, 0], spec.boundary, constant=mean.constant
+            )
+        else:
+            stages = likelihood_stages(
+                self.parts,
+                periods_of(self.shape, spec.torus),
+                constant=mean.constant,
+                contrasts=mean.contrasts,
+                exact_cells=self._exact_cells,
+            )
+        return NestedSearch(stages, len(self.shape), self.limits)
+
+    def n_params(self, family: Family) -> int:
+        return count_parameters(family, self.spec)
+
+    def require_support(self, family: Family) -> None:
+        require_support(family, self.shape, self.n_obs, self.spec)
+        if self.spec.finite and len(self.parts) > 1:
+            raise DataError(
+                f"The boundary {self.spec.boundary} has no exact likelihood on {self.shape} "
+                "cells: the raster must be small enough to fit whole. Use tiles=."
+            )

@@ -1,0 +1,107 @@
+"""`adaptive=True`: errors scaled by the roughness nearby, and calibrated by depth in the gap."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+import scipy
+
+from xrlattice.core.geometry import steps_to_data
+from xrlattice.core.smoothing import local_mean
+from xrlattice.core.types import Array
+from xrlattice.models.observations.requirements import MIN_CELLS
+from xrlattice.models.observations.transform import Transform
+from xrlattice.scoring.calibration import Calibration
+from xrlattice.scoring.holdout import like_gaps
+from xrlattice.single.kriging.solver import Accuracy, Kriging
+from xrlattice.single.kriging.variance import kriging_variance
+
+# Room for some dozen clouds, at a tenth of the cost of kriging a million cells.
+PATCH_CELLS = 300**2
+# In cells. Beyond it, the factor stays the same.
+_MOST_DISTANCE = 32
+# More would make the hidden gaps run into the real ones, and so differ from them.
+_HIDDEN_SHARE = 0.12
+# A patch with fewer observed cells is tried again with others hidden, up to so many times.
+_FEW_CELLS, _MOST_TRIALS = 25_000, 3
+# In cells. The fine mean of the roughness follows field edges; the broad one spans a cloud.
+_SCALES = (24.0, 6.0)
+_UNCALIBRATED = Calibration.prior(0.0)
+
+
+class Trial(NamedTuple):
+    """At each hidden cell: its value, prediction, adaptive error, log distance and gap."""
+
+    truth: Array
+    centre: Array
+    scale: Array
+    distance: Array
+    gap: Array
+
+
+def hidden_cells(observed: Array) -> list[Array]:
+    """One mask for each trial of a patch."""
+    count, stack = int(np.count_nonzero(observed)), observed[None]
+    masks = [
+        like_gaps(stack, ~stack, np.zeros(1), _HIDDEN_SHARE, np.random.default_rng(seed))[0]
+        for seed in range(min(1 + _FEW_CELLS // max(count, 1), _MOST_TRIALS))
+    ]
+    return [mask for mask in masks if 0 < mask.sum() <= count - MIN_CELLS]
+
+
+def _log_distances(system: Kriging) -> Array:
+    """Into the gap. Beside the data the distance is about the share of missing neighbours.
+
+    A lone gap cell and one on the rim of a cloud can err in different ways.
+    """
+    wraps, missing = system.covariance.wraps, ~system.observed
+    distance, count = steps_to_data(system.observed, wraps, _MOST_DISTANCE), missing.view(np.uint8)
+    for axis, wrap in enumerate(wraps):
+        count = scipy.ndimage.correlate1d(
+            count, [1, 1, 1], axis, mode="wrap" if wrap else "nearest"
+        )
+    near = count / np.float32(3**missing.ndim - 1)
+    return np.log(np.where(distance <= 1, near, distance.astype("f4")).clip(1 / 8, _MOST_DISTANCE))
+
+
+def _roughness(system: Kriging) -> Array:
+    """A local mean of the squared whitened residuals, which is about 1 where the model holds."""
+    squares, wraps = np.nan_to_num(system.whitened**2, copy=False), system.covariance.wraps
+    return local_mean(squares, system.observed, _SCALES, wraps, 1.0)
+
+
+def trial(system: Kriging, hidden: Array, accuracy: Accuracy) -> Trial:
+    """Krige the hidden cells from the rest."""
+    rest = system.with_values(
+        np.where(hidden, np.nan, system.values), accuracy._replace(wanted=hidden)
+    )
+    scale = np.sqrt(kriging_variance(rest, hidden) * _roughness(rest))
+    found = (
+        system.values,
+        rest.prediction,
+        scale,
+        _log_distances(rest),
+        scipy.ndimage.label(hidden)[0],
+    )
+    return Trial(*(each[hidden] for each in found))
+
+
+def calibrated(trials: Sequence[Trial], transform: Transform) -> Calibration:
+    if not trials:
+        return _UNCALIBRATED
+    numbered = [each._replace(gap=each.gap * len(trials) + k) for k, each in enumerate(trials)]
+    truth, centre, scale, distance, gap = map(np.concatenate, zip(*numbered, strict=True))
+    # A value on a bound is covered by any interval that reaches past it, so it says little.
+    least, most = transform.limits
+    own = (truth > least) & (truth < most) & (scale > 0)
+    return _UNCALIBRATED.updated((truth - centre)[own] / scale[own], distance[None, own], gap[own])
+
+
+def error_factors(system: Kriging, calibration: Calibration) -> Array:
+    if system.n_obs < 2:
+        return np.ones(())
+    factors, gaps = np.sqrt(_roughness(system)), ~system.observed
+    factors[gaps] *= calibration.factors(_log_distances(system)[None, gaps])
+    return factors

@@ -1,0 +1,41 @@
+"""What kriging is told about a field: its spectrum, and which of its mean is known."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+from xrlattice.core.types import Array
+from xrlattice.models.families.density import Spectrum
+from xrlattice.models.observations.mean import MeanModel
+
+
+class KnownMean(NamedTuple):
+    """The coefficients of the mean, from a fit, and the covariance of their errors."""
+
+    coefficients: Array
+    covariance: Array
+
+
+class FieldModel(NamedTuple):
+    """Kriging estimates the regressors' coefficients unless they are `known`.
+
+    It also estimates a constant, on top of any known one, if that is `free_constant`.
+    """
+
+    spectrum: Spectrum
+    mean: MeanModel
+    known: KnownMean | None
+    free_constant: bool
+
+    @classmethod
+    def of(
+        cls,
+        spectrum: Spectrum,
+        mean: MeanModel,
+        known: KnownMean | None = None,
+        *,
+        borrowed: bool = False,
+    ) -> FieldModel:
+        """A `borrowed` mean was fitted elsewhere, so its constant does not hold here."""
+        undefined = mean.contrasts or spectrum.intrinsic
+        return cls(spectrum, mean, known, undefined or (borrowed if known else mean.constant))
