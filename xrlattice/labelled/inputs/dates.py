@@ -26,10 +26,10 @@ from xrlattice.labelled.raster.read import Layer, read_raster
 Step: TypeAlias = str | datetime.timedelta | np.timedelta64 | pd.offsets.BaseOffset
 Times: TypeAlias = Step | Sequence[Any] | pd.Index | Array | xr.DataArray | None
 
-# Hourly for ten years. More is a slip, such as "5s" for "5D".
+# So many dates are hourly for ten years. More is a slip, such as "5s" for "5D".
 _MOST_DATES = 100_000
-# The least that a fill takes for each cell of a stack, and for each of its smallest window. These
-# refuse too many dates before any of them is made.
+# A fill takes at least so many bytes for each cell of a stack, and for each cell of its smallest
+# window. These figures refuse too many dates before any of them is made.
 _DATA_BYTES, _WINDOW_BYTES, _WINDOW_PIXELS = 40, 130, 80**2
 # Data with steps of so many days or more has about one pass a day.
 _DAILY = 0.9
@@ -38,7 +38,7 @@ _FREQUENCIES = "such as '5D' for five days, 'W' for weeks or 'MS' for months"
 
 @dataclasses.dataclass(frozen=True)
 class Dates:
-    """The `labels` of the coordinate `name` along a result's `dim`.
+    """`Dates` holds the `labels` of the coordinate `name` along a result's `dim`.
 
     Each stands for the positions of a stack that are its `members`, of which it may have none.
     """
@@ -53,15 +53,21 @@ class Dates:
         return {self.name: (self.dim, self.labels)}
 
     def picked(self, result: xr.DataArray) -> xr.DataArray:
-        """If no date has several members."""
-        positions = np.array([own[0] if len(own) else -1 for own in self.members])
+        """Return a result on these dates, by picking the member of each along the dim.
+
+        No date may have several members. One that has none gets NaN, or false.
+        """
+        positions = np.array([members[0] if len(members) else -1 for members in self.members])
         return at_positions(result, self.dim, positions).assign_coords(self.coords)
 
     def numbers(self, size: int) -> Array:
-        """For each position of the stack that of its date, or else a number of its own."""
+        """Return for each position of the stack the number of its date.
+
+        A position that belongs to no date gets a number that no other has.
+        """
         out = np.arange(size) + len(self.members)
-        for number, own in enumerate(self.members):
-            out[own] = number
+        for number, members in enumerate(self.members):
+            out[members] = number
         return out
 
 
@@ -93,7 +99,7 @@ def own_dates(stack: JointRaster) -> Dates:
 def date_names(stack: JointRaster) -> tuple[str, ...]:
     """Return the text of each stored date, for messages."""
     labels = own_dates(stack).labels if stack.over_time else ()
-    return tuple(str(own).removesuffix(" 00:00:00") for own in labels)
+    return tuple(str(date).removesuffix(" 00:00:00") for date in labels)
 
 
 def _days(index: pd.Index) -> Array:
@@ -101,22 +107,27 @@ def _days(index: pd.Index) -> Array:
 
 
 def _passes(index: pd.Index, wanted: pd.Index) -> Array:
-    """For each wanted time the position of the data's own that it stands for, or else −1.
+    """Return for each wanted time the position of the data's time that it stands for, or else −1.
 
     A satellite passes some minutes earlier or later each time, and users name only the day.
     """
     known, days = _days(index), _days(wanted)
     if not len(days):
         return np.zeros(0, int)
-    found = nearest(known, days)
-    same = known[found] == days
+    positions = nearest(known, days)
+    same = known[positions] == days
     if isinstance(index, pd.DatetimeIndex | xr.CFTimeIndex):
-        same = np.abs(known[found] - days) <= moment_length(known)
+        same = np.abs(known[positions] - days) <= moment_length(known)
         if longer_step(known) >= _DAILY:
-            ours, theirs = (np.array(own.strftime("%Y%m%d"), float) for own in (index, wanted))
-            on_day = nearest(ours, theirs)
-            found, same = np.where(same, found, on_day), same | (ours[on_day] == theirs)
-    return np.where(same & (nearest(days, known[found]) == np.arange(len(days))), found, -1)
+            known_days, wanted_days = (
+                np.array(times.strftime("%Y%m%d"), float) for times in (index, wanted)
+            )
+            on_day = nearest(known_days, wanted_days)
+            positions, same = (
+                np.where(same, positions, on_day),
+                same | (known_days[on_day] == wanted_days),
+            )
+    return np.where(same & (nearest(days, known[positions]) == np.arange(len(days))), positions, -1)
 
 
 def _mosaics(index: pd.Index, wanted: pd.Index, places: Array) -> list[Array]:
@@ -124,14 +135,14 @@ def _mosaics(index: pd.Index, wanted: pd.Index, places: Array) -> list[Array]:
 
     They are the passes of its moment, or of its day if only that was asked for. Its own is first.
     """
-    known, found = _days(index), np.flatnonzero(places >= 0)
+    known, matched = _days(index), np.flatnonzero(places >= 0)
     are_dates = isinstance(index, pd.DatetimeIndex | xr.CFTimeIndex)
     groups = moment_numbers(known, are_dates=are_dates)
     kinds = [groups]
     if are_dates and longer_step(known) >= _DAILY:
         kinds.append(np.array(index.strftime("%Y%m%d"), int))
     mosaics, free = [], ~np.isin(np.arange(len(known)), places)
-    for place, day in zip(places[found], _days(wanted)[found], strict=True):
+    for place, day in zip(places[matched], _days(wanted)[matched], strict=True):
         kind = kinds[0 if day == known[place] and day % 1 else -1]
         if len(others := np.flatnonzero(free & (kind == kind[place]))):
             mosaics.append(np.append(place, others))
@@ -144,18 +155,21 @@ def _mosaicked(
 ) -> xr.DataArray:
     """Move the cells of each mosaic's passes to its first one. The clearest pass lies on top."""
     order, parts = np.arange(data.sizes[dim]), [data.variable]
-    for own in mosaics:
-        passes = data.variable.isel({dim: own})
-        ranks = passes.count(lattice) * len(own) - xr.Variable([dim], np.arange(len(own)))
+    for mosaic in mosaics:
+        passes = data.variable.isel({dim: mosaic})
+        ranks = passes.count(lattice) * len(mosaic) - xr.Variable([dim], np.arange(len(mosaic)))
         ranks = ranks.where(passes.notnull(), -np.inf)
         parts.append(passes.where(ranks == ranks.max(dim)).max(dim, keepdims=True))
-        order[own[0]], order[own[1:]] = len(order) + len(parts) - 2, -1
+        order[mosaic[0]], order[mosaic[1:]] = len(order) + len(parts) - 2, -1
     joined = xr.DataArray(xr.Variable.concat(parts, dim))
     return data.copy(data=at_positions(joined, dim, order).data)
 
 
 def _regular(index: pd.Index, frequency: str, option: str) -> pd.Index:
-    """From the first of these dates to the last, or to one that stands for that."""
+    """Return dates at this frequency, from the first date of the index to its last.
+
+    They may end with a later one that stands for the last, as a pass on the same day does.
+    """
     if not isinstance(index, pd.DatetimeIndex | xr.CFTimeIndex):
         raise ValueError(
             f"{option} is a frequency, but the data's times are {index.dtype} and no dates. Give "
@@ -175,12 +189,12 @@ def _regular(index: pd.Index, frequency: str, option: str) -> pd.Index:
             f"{option} gives too many dates: the limit is {_MOST_DATES:,}. Pass a longer step, "
             f"{_FREQUENCIES}."
         )
-    found = steps(index.min(), index.max() + datetime.timedelta(1), freq=frequency, **calendar)
-    return found[(found <= index.max()) | (_passes(index, found) >= 0)]
+    dates = steps(index.min(), index.max() + datetime.timedelta(1), freq=frequency, **calendar)
+    return dates[(dates <= index.max()) | (_passes(index, dates) >= 0)]
 
 
 def _like(index: pd.Index, times: Any) -> pd.Index:
-    """The given times, of the same kind as the index."""
+    """Convert the given times to the same kind as those of the index."""
     times = times.to_index() if isinstance(times, xr.DataArray) and times.ndim else times
     given = pd.Index(times if np.ndim(times) else np.atleast_1d(times))
     if (given.dtype.kind in "biuf") != (index.dtype.kind in "iuf") and len(given):
@@ -188,8 +202,8 @@ def _like(index: pd.Index, times: Any) -> pd.Index:
     if isinstance(index, xr.CFTimeIndex):
         return xr.CFTimeIndex(
             [
-                xr.date_range(str(own), periods=1, calendar=index.calendar, use_cftime=True)[0]
-                for own in given
+                xr.date_range(str(time), periods=1, calendar=index.calendar, use_cftime=True)[0]
+                for time in given
             ]
         )
     if not isinstance(index, pd.DatetimeIndex):
@@ -237,7 +251,11 @@ def _wanted(index: pd.Index, times: Any) -> pd.Index:
 
 
 def _within_reach(index: pd.Index, wanted: pd.Index) -> Array:
-    """Up to one usual step beyond the ends. Further out, nothing tells how large the errors are."""
+    """Return which wanted dates lie within the data, or up to one usual step beyond its ends.
+
+    Further out, nothing tells how large the errors are. Such dates get a warning, or an error if
+    there are no others.
+    """
     known, days = np.unique(_days(index)), _days(wanted)
     step = np.median(np.diff(known)) if len(known) > 1 else 0
     inside = (days >= known[0] - step) & (days <= known[-1] + step)
@@ -255,10 +273,10 @@ def _within_reach(index: pd.Index, wanted: pd.Index) -> Array:
 
 @dataclasses.dataclass(frozen=True)
 class AddedDates:
-    """The `given` stack, the `stack` that also has the dates of `times=`, and those `dates` in it.
+    """`AddedDates` holds the `given` stack, and a `stack` that also has the dates of `times=`.
 
-    For each of its positions, `nearest` has that of the nearest given date, and `added` says
-    whether it is none of those.
+    `dates` says where those lie in the longer stack. For each of its positions, `nearest` has the
+    position of the nearest given date, and `added` says whether it is none of the given ones.
     """
 
     given: JointRaster
@@ -268,7 +286,10 @@ class AddedDates:
     added: Array
 
     def carried(self, layer: Layer) -> Layer:
-        """A mask or weights of the given stack. A new date has those of the nearest."""
+        """Carry a mask or weights of the given stack over to the longer one.
+
+        A new date takes those of the nearest given date.
+        """
         if layer.stored.sizes[self.dates.dim] == 1:
             return layer
         return dataclasses.replace(layer, stored=layer.stored.isel({self.dates.dim: self.nearest}))
@@ -290,33 +311,33 @@ def moments_in(stack: JointRaster | None) -> pd.Index | None:
 
 def add_dates(stack: JointRaster | None, times: Times) -> AddedDates:
     stack = _require_time(stack, "times=")
-    own, raster = own_dates(stack), stack.raster
-    wanted = _wanted(own.labels, times)
-    inside = _within_reach(own.labels, wanted)
-    places = _passes(own.labels, wanted)
-    mosaics, new = _mosaics(own.labels, wanted, places), inside & (places < 0)
-    every, places[new] = own.labels.append(wanted[new]), len(own.labels) + np.arange(new.sum())
+    given, raster = own_dates(stack), stack.raster
+    wanted = _wanted(given.labels, times)
+    inside = _within_reach(given.labels, wanted)
+    places = _passes(given.labels, wanted)
+    mosaics, new = _mosaics(given.labels, wanted, places), inside & (places < 0)
+    every, places[new] = given.labels.append(wanted[new]), len(given.labels) + np.arange(new.sum())
     order = np.argsort(_days(every), kind="stable")
-    every, added = every[order], order >= len(own.labels)
+    every, added = every[order], order >= len(given.labels)
     if not raster.lazy:
-        pixels, layers = raster.n_cells, raster.n_slices / len(own.labels) * len(every)
+        pixels, layers = raster.n_cells, raster.n_slices / len(given.labels) * len(every)
         size = layers * (_DATA_BYTES * pixels + _WINDOW_BYTES * min(pixels, _WINDOW_PIXELS))
         require_memory(size, f"A stack of {len(every):,} dates", "Ask for fewer times= at a time.")
     data = decoded(raster.source)
     if mosaics:
-        data = _mosaicked(data, own.dim, mosaics, raster.grid.dims)
-    data = at_positions(data, own.dim, np.where(added, -1, order))
-    data = data.assign_coords({own.name: (own.dim, every)})
+        data = _mosaicked(data, given.dim, mosaics, raster.grid.dims)
+    data = at_positions(data, given.dim, np.where(added, -1, order))
+    data = data.assign_coords({given.name: (given.dim, every)})
     boundary = dict(zip(raster.grid.dims, raster.grid.boundary, strict=True))
     longer = JointRaster.of(read_raster(data, raster.grid.dims, boundary), stack.dims)
     ranks = np.argsort(order)
     members = [ranks[[place] * (place >= 0)] for place in places.tolist()]
-    sources = np.where(added, nearest(_days(own.labels), _days(every)), order)
-    return AddedDates(stack, longer, Dates(own.dim, own.name, wanted, members), sources, added)
+    sources = np.where(added, nearest(_days(given.labels), _days(every)), order)
+    return AddedDates(stack, longer, Dates(given.dim, given.name, wanted, members), sources, added)
 
 
 def split_block(block: Any, stack: JointRaster | None, lattice: Sequence[Hashable]) -> Any:
-    """The frequency of any periods in `block=`, and what it says of the lattice."""
+    """Split `block=` into the frequency of any periods, and what it says of the lattice."""
     if isinstance(block, str):
         raise ValueError(f"block={block!r} must name its dim. Pass block={{'time': {block!r}}}.")
     if not isinstance(block, Mapping):
@@ -326,10 +347,11 @@ def split_block(block: Any, stack: JointRaster | None, lattice: Sequence[Hashabl
     dims = [dim for dim, size in block.items() if isinstance(size, str) and dim not in lattice]
     if not dims:
         return None, block
-    own = own_dates(_require_time(stack, f"block={dict(block)!r}"))
-    if dims not in ([own.dim], [own.name]):
+    dates = own_dates(_require_time(stack, f"block={dict(block)!r}"))
+    if dims not in ([dates.dim], [dates.name]):
         raise ValueError(
-            f"block= has periods along {dims}, but the data's time is {own.name!r}. Name only that."
+            f"block= has periods along {dims}, but the data's time is {dates.name!r}. Name only "
+            "that."
         )
     return block[dims[0]], {dim: size for dim, size in block.items() if dim != dims[0]}
 
@@ -370,5 +392,8 @@ def in_periods(dates: Dates, frequency: str, data: pd.Index, *, sums: bool) -> D
     if sums:
         whole = _shares_inside(counts.index, frequency, data) >= 0.5
         whole &= [all(len(dates.members[k]) for k in part) for part in parts]
-        members = [own[: len(own) * kept] for own, kept in zip(members, whole, strict=True)]
+        members = [
+            positions[: len(positions) * kept]
+            for positions, kept in zip(members, whole, strict=True)
+        ]
     return Dates(dates.dim, dates.name, counts.index, members)

@@ -21,7 +21,10 @@ from xrlattice.labelled.raster.read import Raster, read_raster
 def blank_raster(
     grid: Sizes | xr.DataArray, names: Sequence[str], dims: Dims, boundary: Boundary
 ) -> Raster:
-    """One slice with no values, on a shape with these dim `names` or on a DataArray's grid."""
+    """Return a raster of one slice with no data, to draw fields on.
+
+    It lies on a shape with these dim `names`, or on the grid of a DataArray.
+    """
     if not isinstance(grid, xr.DataArray):
         shape = options.per_dim("grid", grid, names)
         require_memory(8 * math.prod(shape), f"A grid of shape {shape}", "Use a smaller one.")
@@ -38,7 +41,10 @@ def blank_raster(
 
 
 def count_of(n: int | None, raster: Raster, workspace: int, each: int) -> int:
-    """How many fields to draw, given the bytes per cell of the `workspace` and of `each` draw."""
+    """Return how many fields to draw, and refuse more than the memory can hold.
+
+    The `workspace` and `each` draw take so many bytes per cell.
+    """
     count = 1 if n is None else options.whole_number("n", n, most=options.MAX_DRAWS)
     require_memory(
         (workspace + each * count) * raster.n_cells,
@@ -49,7 +55,10 @@ def count_of(n: int | None, raster: Raster, workspace: int, each: int) -> int:
 
 
 def labelled(raster: Raster, fields: Array, n: int | None, long_name: str) -> xr.DataArray:
-    """Oriented (draw, *lattice) fields on the raster's grid; with no dim `draw` if `n` is None."""
+    """Label oriented (draw, *lattice) fields with the raster's grid.
+
+    If `n` is None, the result has no dim `draw`.
+    """
     stored, attrs = fields[:, *raster.grid.flips], label.described(long_name)
     if n is None:
         return label.on_grid(raster, stored[0], "simulation", attrs)

@@ -13,7 +13,10 @@ from xrlattice.labelled.raster.read import Raster
 
 
 class Geometries(NamedTuple):
-    """Each kind has an entry for every row, which is None if that is of another kind."""
+    """`Geometries` holds the shapes of zones by kind, with their `crs` and the raster's `place`.
+
+    Each kind has an entry for every row, which is None if that row is of another kind.
+    """
 
     points: Array
     lines: Array

@@ -35,8 +35,11 @@ def joint_names(joint: Joint) -> tuple[Hashable, ...]:
 
 
 def _order(data: xr.DataArray, dims: Sequence[Hashable]) -> tuple[tuple[Hashable, ...], LayerOrder]:
-    """The dims with time, or else the longest, first. The user's order of dims plays no part."""
-    timed = {dim: found for dim in dims if (found := times_along(data, dim))}
+    """Return the joint dims in their modelled order, and the order of their layers.
+
+    A dim with time comes first, or else the longest. The user's order of dims plays no part.
+    """
+    timed = {dim: timing for dim in dims if (timing := times_along(data, dim))}
     dims = sorted(
         dims, key=lambda d: (d not in timed, not timed.get(d, (0, ()))[1], -data.sizes[d], str(d))
     )
@@ -58,7 +61,7 @@ def _order(data: xr.DataArray, dims: Sequence[Hashable]) -> tuple[tuple[Hashable
 
 @dataclasses.dataclass(frozen=True)
 class JointRaster:
-    """A raster whose stack dims end with the joint `dims`."""
+    """A `JointRaster` holds a raster whose stack dims end with the joint `dims`."""
 
     raster: Raster
     dims: tuple[Hashable, ...]
@@ -72,12 +75,15 @@ class JointRaster:
         return {VALUES: self.raster.values, **dict(named)}
 
     def with_covariates(self, covariates: Covariates, added: Array | None = None) -> JointRaster:
-        """Put them on the stack's dates, some of which `times=` may have `added`."""
+        """Return the stack with these covariates, put on its dates.
+
+        `added` marks any of those dates that `times=` added.
+        """
         if isinstance(covariates, Mapping) and self.over_time:
             covariates = dict(covariates) | {
-                name: on_dates_of(self.raster.source, self.dims[0], own, name, added)
-                for name, own in covariates.items()
-                if isinstance(own, xr.DataArray)
+                name: on_dates_of(self.raster.source, self.dims[0], covariate, name, added)
+                for name, covariate in covariates.items()
+                if isinstance(covariate, xr.DataArray)
             }
         layers, first = options.read_covariates(self.raster, covariates), len(self.separate_dims)
         sizes = {

@@ -32,7 +32,7 @@ MAX_DRAWS = 1_000_000
 
 
 class _Unsaid(str):
-    """A default that can be told from the same text passed on purpose."""
+    """This text is a default, which can be told from the same text passed on purpose."""
 
 
 DEFAULT_TREND: str = _Unsaid("constant")
@@ -74,7 +74,7 @@ def per_dim(
     default: int | Sequence[int] = 1,
     least: int = 1,
 ) -> tuple[int, ...]:
-    """One whole number per dim, from a number, a sequence, or a mapping that may skip dims."""
+    """Return a whole number per dim, from a number, a sequence or a mapping that may skip dims."""
     values: list[Any]
     if isinstance(value, Mapping):
         for dim in value:
@@ -181,7 +181,7 @@ def mean_model(grid: Grid, trend: str | None, covariates: Sequence[str]) -> Mean
 
 
 def trend_of(mean: MeanModel) -> str | None:
-    """The `trend=` that gives this mean."""
+    """Return the `trend=` that gives this mean."""
     degree = max(map(sum, mean.exponents), default=0)
     return list(_TREND_DEGREES)[degree] if degree or mean.shift_invariant else None
 

@@ -11,12 +11,17 @@ from xrlattice.labelled.inputs import reproject
 from xrlattice.labelled.raster.place import Place
 from xrlattice.labelled.raster.read import Raster
 
-# In cells. Rounding moves what lies on a cell's edge by less, which must not change its cell.
+# Rounding moves a point on an edge by less than this share of a cell, which must not put it in
+# another cell.
 _ROUNDING = 1e-7
 
 
 class Entries(NamedTuple):
-    """For each the number of its zone, its stored cell over (dim, entry), and its weight."""
+    """`Entries` lists the cells that zones cover.
+
+    Each entry has the number of its zone, its stored cell and its weight. The `cells` are over
+    (dim, entry).
+    """
 
     zones: Array
     cells: Array
@@ -24,7 +29,7 @@ class Entries(NamedTuple):
 
 
 def _turns(place: Place) -> list[Array]:
-    """Longitudes may count from another meridian."""
+    """Return the shifts in (x, y) to try, since longitudes may count from another meridian."""
     return [np.array([turn, 0]) for turn in ([0, -360, 360] if place.in_degrees else [0])]
 
 
@@ -41,25 +46,29 @@ def of_points(raster: Raster, place: Place, shapes: Array, crs: Any) -> Entries:
 
     points, zones = shapely.get_coordinates(shapes, return_index=True)
     points, shape = reproject.points_on_map(points, crs, place), np.array(raster.grid.shape)
-    found = np.full(points.shape, np.nan)
+    located = np.full(points.shape, np.nan)
     for turn in reversed(_turns(place)):
         positions = place.in_cells(points + turn, raster.grid.dims)
-        np.copyto(found, positions, where=_is_inside(positions, shape)[:, None])
-    kept = ~np.isnan(found[:, 0])
-    return Entries(zones[kept], _cells(found[kept], shape), np.ones(kept.sum()))
+        np.copyto(located, positions, where=_is_inside(positions, shape)[:, None])
+    kept = ~np.isnan(located[:, 0])
+    return Entries(zones[kept], _cells(located[kept], shape), np.ones(kept.sum()))
 
 
 def _cut_at_edges(ends: Array, shape: Array) -> tuple[Array, Array]:
-    """For (segment, end, dim) in cells: each part's segment, and the shares at which it ends."""
+    """Cut segments where they cross the edges of cells.
+
+    `ends` is over (segment, end, dim), in cells. Return the segment of each part, and the shares of
+    that segment at which the part begins and ends.
+    """
     segments = [np.arange(len(ends))] * 2
     shares = [np.zeros(len(ends)), np.ones(len(ends))]
     for (start, stop), size in zip(ends.T, shape, strict=True):
         first = np.clip(np.floor(np.minimum(start, stop)) + 1, 0, size + 1)
         counts = np.maximum(np.clip(np.ceil(np.maximum(start, stop)), 0, size + 1) - first, 0)
-        own = np.repeat(segments[0], counts.astype(int))
-        edges = first[own] + np.arange(len(own)) - (np.cumsum(counts) - counts)[own]
-        segments.append(own)
-        shares.append((edges - start[own]) / (stop - start)[own])
+        crossing = np.repeat(segments[0], counts.astype(int))
+        edges = first[crossing] + np.arange(len(crossing)) - (np.cumsum(counts) - counts)[crossing]
+        segments.append(crossing)
+        shares.append((edges - start[crossing]) / (stop - start)[crossing])
     numbers, cuts = np.concatenate(segments), np.concatenate(shares)
     order = np.lexsort([cuts, numbers])
     numbers, cuts = numbers[order], cuts[order]
@@ -68,7 +77,10 @@ def _cut_at_edges(ends: Array, shape: Array) -> tuple[Array, Array]:
 
 
 def _lengths(parts: Array, place: Place) -> Array:
-    """Of (part, end, 2) on the map: in metres, or in its own units if it has no CRS."""
+    """Return the length of each part, whose ends on the map are given over (part, end, 2).
+
+    Lengths are in metres, or in the map's own units if it has no CRS.
+    """
     crs = reproject.map_crs(place)
     if place.in_degrees:
         (west, east), (south, north) = parts.T

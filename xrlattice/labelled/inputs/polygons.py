@@ -26,7 +26,7 @@ _SLIVER = 1e-7
 
 @functools.cache
 def _feature_source() -> Any:
-    """A class that hands exactextract geometries as WKB, which is ten times as fast as GeoJSON."""
+    """Return a class that hands exactextract geometries as WKB, ten times as fast as GeoJSON."""
     from exactextract.feature import Feature, FeatureSource
 
     class Geometry(Feature):
@@ -59,9 +59,10 @@ def _feature_source() -> Any:
 
 @dataclasses.dataclass(frozen=True)
 class Polygons:
-    """Their `wkbs` have x along the second dim and −y along the first, in stored cells.
+    """`Polygons` holds the polygons of zones, and finds the share of each cell that they cover.
 
-    One zone may have several, a turn of the globe apart. `extents` are over (polygon, dim, 2).
+    Their `wkbs` have x along the second dim and −y along the first, in stored cells. One zone may
+    have several, a turn of the globe apart. `extents` are over (polygon, dim, 2).
     """
 
     count: int
@@ -100,9 +101,9 @@ class Polygons:
         blank = np.zeros(lengths(window), np.int8)
         grid = exactextract.raster.NumPyRasterSource(blank, left, -bottom, right, -top)
         source = _feature_source()([self.wkbs[k] for k in met])
-        found = exactextract.exact_extract(grid, source, ["cell_id", "coverage"])
+        features = exactextract.exact_extract(grid, source, ["cell_id", "coverage"])
         cells, fractions = (
-            [row["properties"][k] for row in found] for k in ("cell_id", "coverage")
+            [row["properties"][k] for row in features] for k in ("cell_id", "coverage")
         )
         zones = np.repeat(self.zones[met], list(map(len, cells)))
         shares = np.concatenate(fractions).astype(float)
@@ -111,7 +112,10 @@ class Polygons:
 
 
 def cover_of(raster: Raster, place: Place, shapes: Array, crs: Any) -> Polygons:
-    """Zones that are no polygons are None among the `shapes`."""
+    """Move polygons from their `crs` to the raster's cells, and return them as `Polygons`.
+
+    Zones that are not polygons are None among the `shapes`.
+    """
     if importlib.util.find_spec("exactextract") is None:
         raise ImportError(
             "Polygons need exactextract, which is not installed. Run: pip install exactextract"

@@ -17,17 +17,17 @@ from xrlattice.core.types import Array
 from xrlattice.labelled.raster.place import Place
 
 _METRES_PER_DEGREE = 111_000
-# In metres. An edge bends by about the square of its length over this, where it is not near a pole.
+# Away from the poles, an edge bends by about the square of its length over this many metres.
 _BENDING = 2e7
 # It may bend by this share of a cell, but needs no pieces shorter or longer than these, in metres.
 _STRAY, _PIECES = 0.002, (500, 10_000)
 # The raster's footprint is found from so many places along each dim, and widened by this share.
 _SAMPLES, _MARGIN = 65, 0.03
-# In metres. A point that does not come back to within this was garbled by the projection.
+# A point that does not come back to within this many metres was garbled by the projection.
 _ROUND_TRIP = 1000
 # A piece of a line that grows to this many metres has jumped across the seam of the map.
 _JUMP = 3e6
-# In degrees: the pieces of the edges that clipping adds.
+# The edges that clipping adds are cut into pieces of at most this many degrees.
 _CLIPPED_PIECE = 0.25
 
 
@@ -81,7 +81,7 @@ def _inside(points: Array) -> Any:
 
 
 def _on_globe(ring: Any) -> Any:
-    """What a ring of longitudes and latitudes encloses, between −180° and 180°."""
+    """Return the area that a ring of longitudes and latitudes encloses, between −180° and 180°."""
     import shapely
 
     points = _finite(ring)
@@ -118,7 +118,7 @@ def _ring_by_ring(shape: Any, inside: Any) -> Any:
 
 
 def _in_pieces(shapes: Array, crs: Any, place: Place) -> Array:
-    """Each short enough to stay straight on the raster's map."""
+    """Cut the edges of shapes into pieces short enough to stay straight on the raster's map."""
     import shapely
 
     cell = math.sqrt(abs(np.linalg.det(place.matrix[:, :2]))) * _metres_in(map_crs(place))
@@ -140,7 +140,10 @@ def _in_degrees(shapes: Array, crs: Any, globe: Any) -> Array:
 
 
 def _footprint(place: Place, to_map: Any) -> tuple[float, float, float, float]:
-    """West, south, east and north, in longitudes that run on across the date line."""
+    """Return the west, south, east and north limits of the raster, in degrees and with a margin.
+
+    The longitudes run on across the date line.
+    """
     columns, rows = (np.linspace(0, size, _SAMPLES) for size in place.sizes)
     x, y = place.on_map(*np.meshgrid(columns, rows)).reshape(2, -1)
     points = np.array(to_map.transform(x, y, direction="INVERSE"))
@@ -173,7 +176,11 @@ def _globe_of(crs: Any) -> Any:
 
 
 def on_map(shapes: Array, crs: Any, place: Place) -> tuple[Array, Array]:
-    """The number of each piece's polygon, and the pieces. Far from the raster there may be none."""
+    """Move polygons on to the raster's map, which may cut them into pieces.
+
+    Return the number of each piece's polygon, and the pieces. A polygon far from the raster may
+    have none.
+    """
     import pyproj
     import shapely
 
@@ -190,20 +197,20 @@ def on_map(shapes: Array, crs: Any, place: Place) -> tuple[Array, Array]:
     outline = shapely.segmentize(window, _CLIPPED_PIECE)
     for turn in (0, -360, 360):
         met = np.flatnonzero(shapely.intersects(_turned(window, -turn), shapely.envelope(shapes)))
-        own = _turned(shapes[met], turn)
-        for k in np.flatnonzero(~shapely.contains(window, shapely.envelope(own))):
-            own[k] = shapely.MultiPolygon(_polygons_in(shapely.make_valid(own[k]) & outline))
+        nearby = _turned(shapes[met], turn)
+        for k in np.flatnonzero(~shapely.contains(window, shapely.envelope(nearby))):
+            nearby[k] = shapely.MultiPolygon(_polygons_in(shapely.make_valid(nearby[k]) & outline))
         numbers.append(met)
-        pieces.append(_moved(own, to_map))
-    found = np.concatenate(pieces)
+        pieces.append(_moved(nearby, to_map))
+    projected = np.concatenate(pieces)
     with np.errstate(invalid="ignore"):
-        for k in np.flatnonzero(~shapely.is_valid(found)):
-            found[k] = _ring_by_ring(found[k], lambda ring: _inside(_finite(ring)))
-    return np.concatenate(numbers), found
+        for k in np.flatnonzero(~shapely.is_valid(projected)):
+            projected[k] = _ring_by_ring(projected[k], lambda ring: _inside(_finite(ring)))
+    return np.concatenate(numbers), projected
 
 
 def points_on_map(points: Array, crs: Any, place: Place) -> Array:
-    """Over (point, 2). Those that the raster's map cannot show are NaN."""
+    """Move points over (point, 2) on to the raster's map. Those that it cannot show become NaN."""
     import pyproj
 
     if not _must_move(crs, place):
@@ -219,7 +226,10 @@ def points_on_map(points: Array, crs: Any, place: Place) -> Array:
 
 
 def segments_on_map(lines: Array, crs: Any, place: Place) -> tuple[Array, Array]:
-    """The number of each straight piece's line, and the pieces over (piece, end, 2)."""
+    """Move lines on to the raster's map, as straight pieces.
+
+    Return the number of each piece's line, and the pieces over (piece, end, 2).
+    """
     import shapely
 
     moves = _must_move(crs, place)

@@ -36,7 +36,10 @@ def level_of(level: Any) -> float | None:
 
 
 def read_transform(bounds: Bounds, transform: str | None) -> Transform:
-    """As the options say, with no name yet for "auto"."""
+    """Check `bounds=` and `transform=`, and return their `Transform`.
+
+    For "auto" it has no name yet.
+    """
     options.one_of("transform", transform, [*NAMES, AUTO])
     pair = (None, None) if bounds is None else bounds
     if not isinstance(pair, list | tuple | np.ndarray) or np.shape(pair) != (2,):
@@ -52,36 +55,42 @@ def read_transform(bounds: Bounds, transform: str | None) -> Transform:
         raise ValueError(
             f"transform='logit' needs both bounds, and bounds={bounds!r}. Pass such as (0, 1)."
         )
-    found = Transform(None if transform == AUTO else transform, float(low), float(high))
-    if found.support[0] >= high:
+    requested = Transform(None if transform == AUTO else transform, float(low), float(high))
+    if requested.support[0] >= high:
         raise ValueError(
             f"transform={transform!r} starts at 0, and bounds={bounds!r} end below that. Give a "
             "lower bound too."
         )
-    return found
+    return requested
 
 
 def with_fitted(fitted: Transform, bounds: Bounds, transform: str | None) -> Transform:
-    """A fit's transform. Other bounds are honoured if they leave its scale as it is."""
+    """Return a fit's transform, with any other bounds that leave its scale as it is.
+
+    Options that would change the scale are refused.
+    """
     given = read_transform(fitted.bounds if bounds is None else bounds, transform)
     name = fitted.name if transform in (None, AUTO) else transform
-    found = dataclasses.replace(fitted, name=name, low=given.low, high=given.high)
-    if not found.has_scale_of(fitted):
+    requested = dataclasses.replace(fitted, name=name, low=given.low, high=given.high)
+    if not requested.has_scale_of(fitted):
         raise ValueError(
             f"transform={transform!r} with bounds={bounds!r} differs from the scale of the fit, "
             f"whose transform is {fitted}. Leave them out, or fit again with them."
         )
-    return found
+    return requested
 
 
 class Survey(NamedTuple):
-    """The data's faults under a log without an offset, and a sample of what that can take."""
+    """A `Survey` holds the data's `faults` under a log without an offset.
+
+    It also has a sample of the values that such a log can take, less the transform's origin.
+    """
 
     faults: Faults
     positive: Array
 
     def settled(self, transform: Transform) -> Transform:
-        """With its offset. It refuses data that the transform cannot take."""
+        """Return the transform with any offset it needs, and refuse data that it cannot take."""
         outside, negative, zero = self.faults
         transform.require_none(Faults(outside, negative * (transform.name in ("sqrt", "log")), 0))
         if transform.name != "log" or not zero:
@@ -101,11 +110,11 @@ def _combined(parts: Sequence[Survey]) -> Survey:
 
 
 def survey(raster: Raster, transform: Transform) -> Survey:
-    """It reads all the data, chunk by chunk if that is lazy."""
+    """Read all the data, chunk by chunk if it is lazy, and return its `Survey`."""
     log = dataclasses.replace(transform, name="log", offset=0.0)
     part = functools.partial(_survey_part, raster.values.decoder, log)
     if raster.lazy:
-        found: Survey = dask_graphs.over_chunks(raster.stored.data, part, _combined).compute()
-        return found
+        combined: Survey = dask_graphs.over_chunks(raster.stored.data, part, _combined).compute()
+        return combined
     whole = [slice(None)] * len(raster.grid.shape)
     return _combined([part(raster.values.stored_window(i, whole)) for i in raster.indices()])

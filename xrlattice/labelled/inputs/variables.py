@@ -19,7 +19,7 @@ from xrlattice.labelled.raster.read import Layer
 
 VARIABLE = "variable"
 TO_FILL = "xrlattice_to_fill"
-"""A key of the encoding, by which the command line says which variables it has chosen."""
+"""By this key of the encoding, the command line says which variables it has chosen."""
 # Products seldom mark their masks and class maps with attributes, but name them with these words.
 # The first always tell, and the others only for integers.
 _MASK_WORDS = re.compile(r"(^|_)(f?mask|scl|qa\d*|qc)(_|$)")
@@ -42,8 +42,8 @@ _NO_UNITS = {
 
 
 def _is_measured(variable: xr.DataArray) -> bool:
-    """Whether its units or its packing say that it is a quantity."""
-    scales = (of.get("scale_factor", 1) for of in (variable.attrs, variable.encoding))
+    """Return whether a variable's units or its packing say that it is a quantity."""
+    scales = (metadata.get("scale_factor", 1) for metadata in (variable.attrs, variable.encoding))
     packed = any(number != 1 for scale in scales for number in numbers_in(scale))
     return packed or label.units_of(variable).strip().lower() not in _NO_UNITS
 
@@ -58,7 +58,10 @@ def _holds_integers(variable: xr.DataArray) -> bool:
 
 
 def _is_quantity(variable: xr.DataArray) -> bool:
-    """Its attributes decide, and only then its name."""
+    """Return whether a variable is a quantity, and not a mask or a map of classes.
+
+    Its attributes decide, and only then its name.
+    """
     if not isinstance(variable.dtype, np.dtype) or variable.dtype.kind not in "iuf":
         return False
     if holds_classes(variable) is not None:
@@ -70,7 +73,7 @@ def _is_quantity(variable: xr.DataArray) -> bool:
 def warn_of_doubtful(
     data: xr.Dataset, names: Sequence[Hashable], lattice: Sequence[Hashable]
 ) -> None:
-    """Of rasters beside the `names` that were passed over for a name which may mislead."""
+    """Warn of each raster outside `names` that was passed over for a name which may mislead."""
     for name, variable in data.data_vars.items():
         words = _words(variable)
         doubtful = _DOUBTFUL_WORDS.search(words) and not (
@@ -89,17 +92,23 @@ def warn_of_doubtful(
 
 
 def _ancillary(data: xr.Dataset) -> set[str]:
-    """The variables that describe others, such as their quality or their number of samples."""
+    """Return the names of the variables that describe others, such as by their quality.
+
+    A variable that counts the samples of another is one too.
+    """
     texts = (
-        str(of.get("ancillary_variables", ""))
+        str(metadata.get("ancillary_variables", ""))
         for v in data.values()
-        for of in (v.attrs, v.encoding)
+        for metadata in (v.attrs, v.encoding)
     )
     return {word for text in texts for word in text.split()}
 
 
 def with_grid_mappings(data: xr.Dataset) -> xr.Dataset:
-    """With the variables that hold a CRS as coordinates, which xarray makes them only if asked."""
+    """Return the Dataset with the variables that hold a CRS turned into coordinates.
+
+    xarray does that only if it is asked to.
+    """
     data = with_grid_mapping(data)
     texts = (str(variable.attrs.get("grid_mapping", "")) for variable in data.data_vars.values())
     named = {word for text in texts for word in text.replace(":", " ").split()}
@@ -111,30 +120,32 @@ def with_grid_mappings(data: xr.Dataset) -> xr.Dataset:
 def rasters_of(
     data: xr.Dataset, dims: Dims, joint: Sequence[Hashable]
 ) -> tuple[list[Hashable], tuple[Hashable, ...]]:
-    """The names of the variables to work on, and their lattice dims."""
+    """Return the names of the variables to work on, and their lattice dims."""
     named = {v.attrs.get("bounds", v.encoding.get("bounds")) for v in data.variables.values()}
     named |= _ancillary(data)
-    found = [
-        own
-        for k, own in data.items()
-        if own.ndim and own.encoding.get(TO_FILL, k not in named and _is_quantity(own))
+    rasters = [
+        raster
+        for k, raster in data.items()
+        if raster.ndim and raster.encoding.get(TO_FILL, k not in named and _is_quantity(raster))
     ]
     lattice: tuple[Hashable, ...] = ()
-    if found:
-        own = dims if isinstance(dims, list | tuple) else [dims] * (dims is not None)
+    if rasters:
+        given_dims = dims if isinstance(dims, list | tuple) else [dims] * (dims is not None)
         largest = max(
-            found,
+            rasters,
             key=lambda v: (
-                set(own) <= set(v.dims),
+                set(given_dims) <= set(v.dims),
                 {"x", "y"} <= {role_of(v, d) for d in v.dims},
                 v.size,
             ),
         )
         apart = [
-            d for d in joint if d in largest.dims and role_of(largest, d) is None and d not in own
+            d
+            for d in joint
+            if d in largest.dims and role_of(largest, d) is None and d not in given_dims
         ]
         lattice = lattice_dims(largest.isel(dict.fromkeys(apart, 0)), dims)
-    names = [variable.name for variable in found if set(lattice) <= set(variable.dims)]
+    names = [variable.name for variable in rasters if set(lattice) <= set(variable.dims)]
     if not names:
         raise ValueError(
             f"The Dataset has no raster to work on among {list(data.data_vars)}: masks and class "
@@ -144,7 +155,10 @@ def rasters_of(
 
 
 def decoded(variable: xr.DataArray, name: str | None = None) -> xr.DataArray:
-    """In physical units with NaN in its gaps, and lazy if it is. No attribute decodes it again."""
+    """Return a variable in physical units, with NaN in its gaps, and lazy if it was.
+
+    The result keeps no attribute that would decode it again.
+    """
     name = name or ("The data" if variable.name is None else f"The variable {variable.name!r}")
     stored, decoder = read_values(variable, name, Meaning.quantity)
     values = Layer(stored, decoder).decoded(checked=True).astype(decoder.result_dtype)
@@ -157,9 +171,9 @@ def decoded(variable: xr.DataArray, name: str | None = None) -> xr.DataArray:
 def stacked(
     layers: Sequence[xr.DataArray], dim: Hashable, labels: Sequence[object]
 ) -> xr.DataArray:
-    """Decoded rasters on one grid, along a new dim. Only the first's coordinates count."""
+    """Stack decoded rasters on one grid along a new dim. Only the first's coordinates count."""
     first = layers[0]
-    values = xr.Variable.concat([each.variable.transpose(*first.dims) for each in layers], dim)
+    values = xr.Variable.concat([layer.variable.transpose(*first.dims) for layer in layers], dim)
     result = xr.DataArray(values.data, first.coords, values.dims).assign_coords({dim: list(labels)})
     label.link_grid_mapping(result, grid_mapping_name(first))
     return result

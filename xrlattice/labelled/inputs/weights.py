@@ -37,7 +37,10 @@ def read_weights(raster: Raster, weights: Any) -> Layer | CellAreas | None:
 
 
 def block_boxes(shape: Sequence[int], block: Sequence[int], areas: CellAreas) -> Array:
-    """Enough blocks to meet every node of the areas' table."""
+    """Return the boxes of enough blocks to meet every node of the areas' table.
+
+    They are the first and last stored cells, over (block, dim, 2).
+    """
     starts = [
         np.unique(nodes // size) * size for nodes, size in zip(areas.nodes, block, strict=True)
     ]
@@ -46,7 +49,10 @@ def block_boxes(shape: Sequence[int], block: Sequence[int], areas: CellAreas) ->
 
 
 def warn_of_unequal_areas(raster: Raster, boxes: Callable[[], Array] | Sequence[int]) -> None:
-    """For zones with these boxes, or for blocks of these sides."""
+    """Warn if the cells within a zone or a block differ much in area.
+
+    `boxes` is a function that gives the boxes of the zones, or else the sides of a block.
+    """
     areas = cell_areas(raster)
     if areas is None or areas.table.max() <= (1 + _MOST_SPREAD) * areas.table.min():
         return

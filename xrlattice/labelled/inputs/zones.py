@@ -36,14 +36,15 @@ class Zones(Protocol):
     def count(self) -> int: ...
 
     def in_window(self, window: Sequence[Span], layers: Layers) -> tuple[Array, Array, Array]:
-        """The zone, the flat stored cell of the window, and the fraction, for each pair of them.
+        """Return the zone, the cell and the fraction for each pair of a zone and a cell it covers.
 
-        A window may run past the ends of a dim that wraps.
+        A cell is a flat index into the stored window, which may run past the ends of a dim that
+        wraps.
         """
 
 
 class Zoning(NamedTuple):
-    """The zones' `coords`, their `cover` of the cells, and any `layers` that it reads.
+    """A `Zoning` holds the zones' `coords`, their `cover` of the cells, and any `layers` it reads.
 
     `boxes` gives their first and last stored cells, over (zone, dim, 2). Lines cover cells by their
     `lengths`, and not by fractions.
@@ -57,18 +58,21 @@ class Zoning(NamedTuple):
 
 
 def _on_lattice(layer: Layer, raster: Raster) -> Any:
-    """The decoded values of a layer that is the same in every slice."""
+    """Return the decoded values of a layer that is the same in every slice."""
     return layer.decoded(checked=True).data[*[0] * len(raster.stack_dims), ...]
 
 
 def _boxes(slices: Sequence[Sequence[slice] | None], ndim: int) -> Array:
-    found = [[(part.start, part.stop - 1) for part in box] for box in slices if box is not None]
-    return np.reshape(found, (-1, ndim, 2))
+    ends = [[(part.start, part.stop - 1) for part in box] for box in slices if box is not None]
+    return np.reshape(ends, (-1, ndim, 2))
 
 
 @dataclasses.dataclass(frozen=True)
 class _Labels:
-    """The sorted `labels` of the layer of zones."""
+    """These zones are the cells that share a value in the layer of zones.
+
+    The `labels` are sorted.
+    """
 
     labels: Array
 
@@ -119,7 +123,11 @@ def _read_labels(raster: Raster, zones: Any) -> Zoning:
 
 @dataclasses.dataclass(frozen=True)
 class _Fractions:
-    """The entries that are not 0: their `zones`, their `cells` along each dim, and `values`."""
+    """These zones cover cells by fractions, of which only the entries that are not 0 are held.
+
+    Each entry has its zone in `zones`, its position along each dim in `cells`, and its fraction in
+    `values`.
+    """
 
     count: int
     shape: tuple[int, ...]
@@ -147,36 +155,37 @@ def _read_fractions(raster: Raster, zones: xr.DataArray, dim: Hashable) -> Zonin
                 f"zones= has the dims {zones.dims}, and may have only one besides the lattice's. "
                 "Select one slice of it."
             )
-        own = np.nan_to_num(np.asarray(_on_lattice(layer, raster)))
-        if own.min() < 0 or own.max() > 1 + _ROUNDING:
+        fractions = np.nan_to_num(np.asarray(_on_lattice(layer, raster)))
+        if fractions.min() < 0 or fractions.max() > 1 + _ROUNDING:
             raise ValueError(
-                f"Zone {k} of zones= runs from {own.min():g} to {own.max():g}, but a (zone, y, x) "
-                "array holds booleans or fractions from 0 to 1. Pass weights as weights=."
+                f"Zone {k} of zones= runs from {fractions.min():g} to {fractions.max():g}, but a "
+                "(zone, y, x) array holds booleans or fractions from 0 to 1. Pass weights as "
+                "weights=."
             )
-        cells.append(np.array(np.nonzero(own), np.int32))
-        values.append(own[own > 0])
-        boxes += scipy.ndimage.find_objects((own > 0).astype(np.int8))
+        cells.append(np.array(np.nonzero(fractions), np.int32))
+        values.append(fractions[fractions > 0])
+        boxes += scipy.ndimage.find_objects((fractions > 0).astype(np.int8))
     numbers = np.repeat(np.arange(len(values), dtype=np.int32), list(map(len, values)))
     cover = _Fractions(len(values), raster.grid.shape, numbers, np.hstack(cells), np.hstack(values))
     kept = label.coords_without(zones, [d for d in zones.dims if d != dim], mapped=False)
     coords = {
-        "zone" if name == dim else name: ("zone", own.values, own.attrs)
-        for name, own in kept.items()
-        if own.dims == (dim,) and name not in raster.source.coords
+        "zone" if name == dim else name: ("zone", coord.values, coord.attrs)
+        for name, coord in kept.items()
+        if coord.dims == (dim,) and name not in raster.source.coords
     }
     return Zoning({"zone": np.arange(cover.count)} | coords, lambda: _boxes(boxes, ndim), cover)
 
 
 @dataclasses.dataclass(frozen=True)
 class _Mixed:
-    """The covers of the points, the lines and the polygons among the same zones."""
+    """This cover joins those of the points, the lines and the polygons among the same zones."""
 
     count: int
     kinds: Sequence[Zones]
 
     def in_window(self, window: Sequence[Span], layers: Layers) -> tuple[Array, Array, Array]:
-        each = (kind.in_window(window, layers) for kind in self.kinds)
-        zones, cells, fractions = map(np.concatenate, zip(*each, strict=True))
+        covers = (kind.in_window(window, layers) for kind in self.kinds)
+        zones, cells, fractions = map(np.concatenate, zip(*covers, strict=True))
         return zones, cells, fractions
 
 
@@ -186,12 +195,14 @@ def _read_geometries(raster: Raster, zones: Any) -> Zoning:
         points_and_lines.of_points(raster, place, points, crs),
         points_and_lines.of_lines(raster, place, lines, crs),
     ]
-    kinds: list[Zones] = [_Fractions(len(zones), raster.grid.shape, *own) for own in entries]
+    kinds: list[Zones] = [
+        _Fractions(len(zones), raster.grid.shape, *of_kind) for of_kind in entries
+    ]
     boxes = np.zeros((0, 2, 2))
     if any(areas):
         kinds.append(cover := polygons.cover_of(raster, place, areas, crs))
         boxes = cover.boxes
-    if not len(boxes) and not any(len(own.zones) for own in entries):
+    if not len(boxes) and not any(len(of_kind.zones) for of_kind in entries):
         placed = place.crs is not None or place.in_degrees
         warn(
             f"None of the {len(zones):,} zones meets the raster, so all are NaN. "
@@ -210,7 +221,7 @@ def read_zones(raster: Raster, zones: Any) -> Zoning:
         raise TypeError(f"zones={zones!r} is a path. Read it first, as with geopandas.read_file().")
     if are_geometries(zones):
         return _read_geometries(raster, zones)
-    if any(hasattr(own, "geom_type") for own in (zones if isinstance(zones, list) else [zones])):
+    if any(hasattr(item, "geom_type") for item in (zones if isinstance(zones, list) else [zones])):
         raise TypeError(
             "zones= has bare shapes. Pass them as geopandas.GeoSeries(shapes, crs=...)."
         )

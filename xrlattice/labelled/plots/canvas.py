@@ -9,21 +9,21 @@ import numpy as np
 
 from xrlattice.core.types import Array
 
-# A square map with its colour bar, three of which fit a notebook's width.
+# A panel holds a square map with its colour bar, and three of them fit a notebook's width.
 _PANEL_INCHES = (4.4, 3.6)
 # More would make each panel too small to read.
 _MAX_COLUMNS = 3
 
 
 class Scale(NamedTuple):
-    """The positions along one side of a panel, and their label."""
+    """A `Scale` holds the positions along one side of a panel, and their label."""
 
     values: Array
     label: str
 
 
 def require_matplotlib() -> Any:
-    """pyplot, or an error that says how to get it."""
+    """Return pyplot, or raise an error that says how to install it."""
     try:
         import matplotlib.pyplot as plt
     except ImportError as error:
@@ -34,7 +34,7 @@ def require_matplotlib() -> Any:
 
 
 def panels(ax: Any, count: int) -> Array:
-    """The user's axes, or `count` new ones."""
+    """Return `count` Axes: the user's, a single one of the user's split up, or new ones."""
     plt = require_matplotlib()
     if ax is None:
         rows = -(-count // _MAX_COLUMNS)
@@ -64,7 +64,7 @@ def panels(ax: Any, count: int) -> Array:
 def image(
     ax: Any, scales: Sequence[Scale], values: Array, title: str, label: str, **style: Any
 ) -> None:
-    """A 2-D field over (vertical, horizontal) scales, with its colour bar."""
+    """Draw a 2-D field over (vertical, horizontal) scales, with its colour bar."""
     rows, columns = scales
     mesh = ax.pcolormesh(
         _edges(columns.values), _edges(rows.values), values, rasterized=True, **style

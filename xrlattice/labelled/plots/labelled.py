@@ -21,7 +21,7 @@ _USUAL_MAPS = (
     "anisotropy_angle",
     "mean",
 )
-# Each takes a row of panels.
+# A picture shows at most so many stacks, as each takes a row of panels.
 _MOST_STACKS = 12
 
 
@@ -32,7 +32,7 @@ def caption(values: xr.DataArray) -> str:
 
 
 def scales(values: xr.DataArray) -> list[Scale]:
-    """Labels that are not numbers become positions."""
+    """Return a `Scale` for each dim of an array. Labels that are not numbers become positions."""
     return [
         Scale(
             values[dim].values if values[dim].dtype.kind in "iuf" else np.arange(size),
@@ -43,24 +43,24 @@ def scales(values: xr.DataArray) -> list[Scale]:
 
 
 def own_dims(values: xr.DataArray, prefix: str) -> list[Hashable]:
-    """The lag or frequency dims, of a result that must have no others."""
-    own = [dim for dim in values.dims if str(dim).startswith(prefix)]
-    if len(own) < values.ndim:
-        others = [dim for dim in values.dims if dim not in own]
+    """Return the lag or frequency dims of a result, and refuse one that has any others."""
+    dims = [dim for dim in values.dims if str(dim).startswith(prefix)]
+    if len(dims) < values.ndim:
+        others = [dim for dim in values.dims if dim not in dims]
         raise ValueError(
             f"A picture shows one slice, and this is a stack along {others}. Select one with "
             ".isel()."
         )
-    return own
+    return dims
 
 
 def plane_of(values: xr.DataArray, prefix: str) -> xr.DataArray:
-    """A 3-D result at zero lag or frequency along its first dim."""
+    """Return a 3-D result at zero lag or frequency along its first dim, and any other as it is."""
     return values.sel(dict.fromkeys(own_dims(values, prefix)[:-2], 0))
 
 
 def along_axes(values: xr.DataArray) -> tuple[dict[str, Array], dict[str, Array]]:
-    """The lags from 0 on along each dim, and the values there."""
+    """Return the lags from 0 on along each dim, and the values at those lags."""
     dims = own_dims(values, "lag_")
     lines = {
         str(d)[4:]: values.sel({o: slice(0, None) if o == d else 0 for o in dims}) for d in dims
@@ -81,13 +81,15 @@ def lag_map(ax: Any, values: xr.DataArray, errors: xr.DataArray | None, title: s
 
 
 def diagnostics_panel(results: xr.Dataset, ax: Any) -> Any:
-    lags, found = along_axes(results["residual_correlation"])
+    lags, observed = along_axes(results["residual_correlation"])
     axes = canvas.panels(ax, 3)
     title = (
         f"Residuals η: whiteness p = {results['p_value'].item():.2g}\nindex: model "
         f"{results['model_index'].item():.4f}, spectral {results['spectral_index'].item():.4f}"
     )
-    pictures.profiles(axes[0], lags, found, along_axes(results["expected_correlation"])[1], title)
+    pictures.profiles(
+        axes[0], lags, observed, along_axes(results["expected_correlation"])[1], title
+    )
     excess = results["residual_correlation"] - results["expected_correlation"]
     lag_map(axes[1], excess, results["residual_error"], "Correlation of η, less the model's")
     lag_map(axes[2], results["yule_walker"], None, "Yule-Walker residuals")
@@ -103,7 +105,7 @@ def model_panel(ax: Any, name: str, spectrum: xr.DataArray, semivariogram: xr.Da
 
 
 def maps(ax: Any, table: xr.Dataset, names: str | Sequence[str] | None) -> Any:
-    """Fields or parameters of a collection of fits."""
+    """Draw maps of the fields or parameters of a collection of fits."""
     parameters = table["parameter"].values.tolist()
     fields = {str(k): v for k, v in table.items() if v.dims == table["status"].dims}
     fields |= {name: table["params"].sel(parameter=name) for name in parameters}
@@ -127,7 +129,7 @@ def maps(ax: Any, table: xr.Dataset, names: str | Sequence[str] | None) -> Any:
 
 
 def coherence_panels(ax: Any, coherence: xr.DataArray) -> Any:
-    """Three of its wavelengths, for each position along the dims before those."""
+    """Draw the coherence at up to three wavelengths, for each position along the earlier dims."""
     lead, count = coherence.dims[:-3], coherence.sizes["wavelength"]
     if (rows := int(np.prod(coherence.shape[:-3]))) > _MOST_STACKS:
         raise ValueError(

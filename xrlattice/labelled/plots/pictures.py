@@ -10,14 +10,17 @@ import numpy as np
 from xrlattice.core.types import Array
 from xrlattice.labelled.plots.canvas import Scale, image, panels
 
-# The two-sided 5% point of the normal distribution.
+# This is the two-sided 5% point of the normal distribution.
 _SIGNIFICANT = 1.96
 # More names would run into each other.
 _MOST_TICKS = 8
 
 
 def spectra(ax: Any, scales: Sequence[Scale], curves: Mapping[str, Array], label: str) -> Any:
-    """Log spectra: lines on one panel in 1-D, and in 2-D a panel each, in the same colours."""
+    """Draw log spectra, as lines on one panel in 1-D and as a panel each in 2-D.
+
+    The panels share one scale of colours.
+    """
     if len(scales) == 1:
         (ax,) = panels(ax, 1)
         positive = scales[0].values > 0
@@ -49,7 +52,7 @@ def spectra(ax: Any, scales: Sequence[Scale], curves: Mapping[str, Array], label
 def lag_map(
     ax: Any, scales: Sequence[Scale], values: Array, errors: Array | None, title: str
 ) -> Any:
-    """Values over lags, without lag 0. Dots mark those that differ from 0 at the 5% level."""
+    """Draw values over lags, without lag 0. Dots mark those that differ from 0 at the 5% level."""
     (ax,) = panels(ax, 1)
     values = np.where(sum(np.ix_(*(scale.values**2 for scale in scales))) == 0, np.nan, values)
     marked = (
@@ -76,7 +79,7 @@ def profiles(
     title: str,
     label: str = "correlation",
 ) -> Any:
-    """Along each dim, the data as points and the model as a line of the same colour."""
+    """Draw for each dim the data as points, and the model as a line of the same colour."""
     (ax,) = panels(ax, 1)
     for k, (dim, steps) in enumerate(lags.items()):
         if dim in points:
@@ -90,7 +93,7 @@ def profiles(
 
 
 def maps(ax: Any, scales: Sequence[Scale], fields: Mapping[str, tuple[Array, str]]) -> Any:
-    """One panel per field, given as title: (values, label). They are lines over one dim."""
+    """Draw one panel per field, given as title: (values, label). Over one dim a field is a line."""
     axes = panels(ax, len(fields))
     for ax, (title, (values, label)) in zip(axes, fields.items(), strict=True):
         values = np.where(np.isfinite(values), values, np.nan)
@@ -105,7 +108,7 @@ def maps(ax: Any, scales: Sequence[Scale], fields: Mapping[str, tuple[Array, str
 
 
 def matrices(ax: Any, names: Sequence[str], values: Mapping[str, Array], label: str) -> Any:
-    """One panel per matrix of correlations, whose rows and columns have these names."""
+    """Draw one panel per matrix of correlations, whose rows and columns have these names."""
     axes, scale = panels(ax, len(values)), Scale(np.arange(len(names)), "")
     ticks = np.unique(np.linspace(0, len(names) - 1, _MOST_TICKS).round().astype(int))
     least = np.nanmin(list(values.values()), initial=0.99)
@@ -137,7 +140,7 @@ def by_distance(
 
 
 def add_biases(ax: Any, lines: Mapping[str, tuple[Array, Array]]) -> None:
-    """To a panel of `by_distance`. A negative distance lies outside the gap."""
+    """Add lines of bias to a panel of `by_distance`. A negative distance lies outside the gap."""
     for (name, (distances, values)), colour in zip(lines.items(), ["C0", "C3"], strict=False):
         ax.plot(distances, values, ".--", color=colour, label=name)
     ax.axhline(0, color="grey", linewidth=0.5)

@@ -12,11 +12,11 @@ from xrlattice.labelled.raster.place import Place, metres_in, place_of
 from xrlattice.labelled.raster.read import Raster
 from xrlattice.models.observations.areas import CellAreas
 
-# In metres: that of the sphere with the Earth's area, which serves where there is no CRS.
+# This is the radius in metres of the sphere with the Earth's area. It serves where there is no CRS.
 _EARTH_RADIUS = 6_371_007.2
 # A projection's scale is found at so many places along each dim. Between, it is within 0.02%.
 _NODES = 129
-# In cells: the steps over which that scale is measured.
+# That scale is measured over steps of this share of a cell.
 _STEP = 0.01
 
 
@@ -27,12 +27,16 @@ def _geod(place: Place) -> Any:
 
 
 def _has_latitudes(place: Place) -> bool:
-    """Whether its y are true ones, and not those about a rotated pole."""
+    """Return whether the y coordinates are true latitudes, not those about a rotated pole."""
     return place.in_degrees and not (place.crs is not None and place.crs.is_derived)
 
 
 def _of_rows(latitudes: Array, width: float, step: float, geod: Any) -> Array:
-    """Rows reach halfway to the next ones, and no further than the poles."""
+    """Return the area in m² of a cell in each row of a grid of latitudes and longitudes.
+
+    A cell spans `width` degrees of longitude. Rows reach halfway to the next ones, and no further
+    than the poles. The first and the last reach half a `step` outward.
+    """
     middles = (latitudes[1:] + latitudes[:-1]) / 2
     edges = np.concatenate([latitudes[:1] - step / 2, middles, latitudes[-1:] + step / 2])
     sines, eccentricity = np.sin(np.radians(edges.clip(-90, 90))), max(geod.es, 1e-16) ** 0.5
@@ -43,7 +47,10 @@ def _of_rows(latitudes: Array, width: float, step: float, geod: Any) -> Array:
 
 
 def _in_space(place: Place, columns: Array, rows: Array) -> Array:
-    """In metres from the centre of the globe, along the last axis."""
+    """Return the 3-D positions on the ellipsoid of the points at these columns and rows.
+
+    They are in metres from the centre of the globe, with the three components along the last axis.
+    """
     import pyproj
 
     (x, y), geod, radians = place.on_map(columns, rows), _geod(place), np.pi / 180
@@ -54,11 +61,11 @@ def _in_space(place: Place, columns: Array, rows: Array) -> Array:
     x, y = radians * x, radians * y
     radius = geod.a / np.sqrt(1 - geod.es * np.sin(y) ** 2)
     along = np.cos(y) * np.cos(x), np.cos(y) * np.sin(x), (1 - geod.es) * np.sin(y)
-    return np.stack([radius * each for each in along], axis=-1)
+    return np.stack([radius * component for component in along], axis=-1)
 
 
 def _on_ground(place: Place, columns: Array, rows: Array) -> Array:
-    """Of the cells with these centres."""
+    """Return the areas on the ellipsoid, in m², of the cells with these centres."""
     with np.errstate(invalid="ignore"):
         across, down = (
             _in_space(place, columns + right, rows + below)
@@ -72,7 +79,11 @@ def _on_ground(place: Place, columns: Array, rows: Array) -> Array:
 
 
 def cell_areas(raster: Raster) -> CellAreas | None:
-    """In m², or with neither a CRS nor units in those of the coordinates. None if it is no map."""
+    """Return the areas of the raster's cells, or None if its lattice is not a map.
+
+    They are in m². With neither a CRS nor units of length, they are in the units of the
+    coordinates.
+    """
     data, dims = raster.source, raster.grid.dims
     place = place_of(data, dims)
     if place is None or {role_of(data, dim) for dim in dims} != {"x", "y"} or len(dims) != 2:

@@ -35,8 +35,8 @@ class Origin(enum.Enum):
 def origin_of(data: xr.DataArray) -> Origin:
     encoding = data.encoding
     if "rasterio_dtype" in encoding:
-        own = {*encoding.get("preferred_chunks", ()), "band", "y", "x"}
-        stacked = any(size > 1 and dim not in own for dim, size in data.sizes.items())
+        file_dims = {*encoding.get("preferred_chunks", ()), "band", "y", "x"}
+        stacked = any(size > 1 and dim not in file_dims for dim, size in data.sizes.items())
         repeated = "band" in data.indexes and not data.indexes["band"].is_unique
         return Origin.joined if stacked or repeated else Origin.file
     if "dtype" in encoding:
@@ -49,7 +49,7 @@ def origin_of(data: xr.DataArray) -> Origin:
 
 
 def numbers_in(attribute: Any) -> list[Any]:
-    """The numbers in an attribute, which may be a scalar, a sequence or text."""
+    """Return the numbers in an attribute, which may be a scalar, a sequence or text."""
     if isinstance(attribute, str):
         attribute = re.split(r"[\s,;{}\[\]()]+", attribute)
     numbers = []
@@ -62,7 +62,7 @@ def numbers_in(attribute: Any) -> list[Any]:
 
 
 def _stored_as(number: Any, dtype: np.dtype[Any]) -> Any | None:
-    """The value that a sentinel takes in cells of this dtype, if it can occur there."""
+    """Return the value that a sentinel takes in cells of this dtype, if it can occur there."""
     if not np.isfinite(float(number)):
         return None
     if dtype.kind == "f":
@@ -75,7 +75,7 @@ def _stored_as(number: Any, dtype: np.dtype[Any]) -> Any | None:
 
 
 def _sentinels(number: Any, dtype: np.dtype[Any]) -> list[Any]:
-    """The forms that a declared nodata value may take."""
+    """Return the forms that a declared nodata value may take."""
     forms = [_stored_as(number, dtype)]
     if dtype.kind == "f":
         # A float32 raster cast up holds the rounded sentinel, and a short decimal in the
@@ -93,12 +93,15 @@ def _first(attrs: Any, key: str, default: float) -> float:
 
 
 def _is_divisor(scale: float, attrs: Any) -> bool:
-    """MODIS's vegetation indices run up to 10,000 and give that as their scale, against CF."""
+    """Return whether the scale factor is meant to divide the values, and not to multiply them.
+
+    MODIS's vegetation indices run up to 10,000 and give that as their scale, against CF.
+    """
     return scale >= _LEAST_DIVISOR and numbers_in(attrs.get("valid_range"))[1:] == [scale]
 
 
 def inverted_scale(data: xr.DataArray, name: str) -> str | None:
-    """A warning, if the scale factor looks like a divisor."""
+    """Return the text of a warning if the scale factor looks like a divisor, or else None."""
     start = (
         f"{name} has scale_factor={{:g}} and a valid_range that ends there, as MODIS products do "
     )
@@ -112,9 +115,10 @@ def inverted_scale(data: xr.DataArray, name: str) -> str | None:
 
 
 def for_each_band(data: xr.DataArray, key: str) -> xr.Variable | None:
-    """An attribute that has one number per band of the file, for the bands that are left.
+    """Read an attribute that has one number per band of the file, for the bands that are left.
 
-    It is None if they are all the same, and infinite if the bands cannot be told apart.
+    The result is None if the numbers are all the same, and infinite if the bands cannot be told
+    apart.
     """
     attribute = np.ravel(np.asarray(data.attrs.get(key, ()), dtype=object))
     if len({str(item) for item in attribute}) < 2:
@@ -139,7 +143,7 @@ def unknown_bands(key: str) -> ValueError:
 
 @dataclasses.dataclass(frozen=True)
 class Declared:
-    """The attributes of an array, as numbers.
+    """A `Declared` holds the nodata, packing and valid range of an array's attributes, as numbers.
 
     Attributes
     ----------
@@ -210,7 +214,7 @@ class Declared:
             candidates = [stated]
         # A bound such as 0.1 must hold the float32 nearest to it.
         slack = 1e-7 * (self.dtype.kind == "f")
-        ends = [sorted(own.tolist()) for own in candidates]
+        ends = [sorted(candidate.tolist()) for candidate in candidates]
         return tuple(
             (a - slack * min(abs(a), 1e300), b + slack * min(abs(b), 1e300)) for a, b in ends
         )
@@ -221,7 +225,7 @@ class Declared:
         return self.origin in (Origin.file, Origin.joined)
 
     def masked(self, stored: Array) -> tuple[Array, Array]:
-        """The values with their declared sign, and which of them are missing."""
+        """Return the values with their declared sign, and a mask of those that are missing."""
         missing = np.ma.getmask(stored)
         stored = np.ma.getdata(stored)
         if stored.dtype.kind != self.dtype.kind:
@@ -237,7 +241,10 @@ _HALF_STEP = np.array([-0.5, 0.5])
 
 
 def _with_sign(number: Any, data: xr.DataArray, dtype: np.dtype[Any]) -> Any:
-    """A number from the attributes, which `_Unsigned` lets stand in either sign."""
+    """Return a number from the attributes as it reads with the sign that the values have.
+
+    `_Unsigned` lets an attribute give the number as either a signed or an unsigned integer.
+    """
     if "_Unsigned" in data.encoding:  # xarray has heeded it for the values alone
         sign = "u" if str(data.encoding["_Unsigned"]).lower() == "true" else "i"
         dtype = np.dtype(f"{sign}{np.dtype(data.encoding.get('dtype', dtype)).itemsize}")
@@ -250,7 +257,7 @@ def _with_sign(number: Any, data: xr.DataArray, dtype: np.dtype[Any]) -> Any:
 
 
 def not_a_quantity(data: xr.DataArray, declared: Declared) -> str | None:
-    """A warning, if the attributes say that the values are classes or directions."""
+    """Return the text of a warning if the attributes say the values are classes or directions."""
     if declared.dtype.kind == "b":
         return None
     if _DIRECTIONS.search(standard := str(data.attrs.get("standard_name", ""))):
@@ -269,15 +276,15 @@ def not_a_quantity(data: xr.DataArray, declared: Declared) -> str | None:
 
 
 def holds_classes(data: xr.DataArray) -> str | None:
-    """The attribute that says so, if one does."""
+    """Return the name of the attribute that says the values are classes, or None if none does."""
     # Flags that mark nodata, or lie outside the valid range, are gaps and not classes.
     low, high = (numbers_in(data.attrs.get("valid_range")) or [-math.inf, math.inf])[:2]
     low, high = _first(data.attrs, "valid_min", low), _first(data.attrs, "valid_max", high)
     gaps = [
         n
         for key in NODATA_ATTRS
-        for of in (data.attrs, data.encoding)
-        for n in numbers_in(of.get(key))
+        for metadata in (data.attrs, data.encoding)
+        for n in numbers_in(metadata.get(key))
     ]
     for key in FLAG_ATTRS[:2]:
         if any(low <= n <= high and n not in gaps for n in numbers_in(data.attrs.get(key))):

@@ -19,7 +19,10 @@ _OF_FINE_CELLS = ("bounds", "actual_range")
 
 
 def block_centres(size: int, block: int) -> Array:
-    """In stored cells. They are regular, also where the last block is partial."""
+    """Return the centre of each block along a dim, in stored cells.
+
+    The centres are evenly spaced, also where the last block is partial.
+    """
     return block * np.arange(-(-size // block)) + (block - 1) / 2
 
 
@@ -38,7 +41,10 @@ def _coordinate(source: xr.DataArray, axis: Axis, block: int) -> xr.Variable:
 
 
 def _at_centres(raster: Raster, name: Hashable, blocks: dict[Hashable, int]) -> xr.Variable:
-    """A coordinate such as a curvilinear grid's latitude, linear between the cells and beyond."""
+    """Return a coordinate, such as a curvilinear grid's latitude, at the centres of the blocks.
+
+    It is interpolated linearly between the cells, and extrapolated beyond them.
+    """
     coordinate = raster.source[name]
     variable, longitude = (
         coordinate.variable.to_base_variable(),
@@ -58,7 +64,10 @@ def _at_centres(raster: Raster, name: Hashable, blocks: dict[Hashable, int]) -> 
 
 
 def coarse_coords(raster: Raster, block: Sequence[int]) -> dict[Hashable, Any]:
-    """The coordinates along the lattice, and copies of the grid mappings that locate the blocks."""
+    """Return the blocks' coordinates along the lattice, and grid mappings that locate the blocks.
+
+    The mappings are copies, so those of the raster do not change.
+    """
     source, grid = raster.source, raster.grid
     blocks = dict(zip(grid.dims, block, strict=True))
     coords: dict[Hashable, Any] = {
@@ -87,7 +96,7 @@ def coarse_coords(raster: Raster, block: Sequence[int]) -> dict[Hashable, Any]:
 
 
 def georeferenced(result: xr.Dataset, raster: Raster) -> xr.Dataset:
-    """The Dataset with each variable on the grid linked to the grid mapping."""
+    """Link each variable of a Dataset on the grid to the grid mapping, and return the Dataset."""
     name = georeference.grid_mapping_name(raster.source)
     for variable in result.data_vars:
         label.link_grid_mapping(result.variables[variable], name if name in result.coords else None)

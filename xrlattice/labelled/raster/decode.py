@@ -32,7 +32,7 @@ _ROUNDING_SHARE = 0.05
 
 
 class Meaning(enum.Enum):
-    """What the values are used as. Only a quantity is ever unpacked."""
+    """A `Meaning` says what the values are used as. Only a quantity is ever unpacked."""
 
     quantity = enum.auto()
     labels = enum.auto()
@@ -41,7 +41,7 @@ class Meaning(enum.Enum):
 
 @dataclasses.dataclass(frozen=True)
 class Decoder:
-    """Maps blocks of stored values to float64. It never writes to its input."""
+    """A `Decoder` maps blocks of stored values to float64. It never writes to its input."""
 
     declared: Declared
     verdict: Verdict
@@ -50,7 +50,7 @@ class Decoder:
 
     @classmethod
     def of_decoded(cls, name: str, dtype: np.dtype[Any]) -> Decoder:
-        """For values that are in physical units already, with NaN in gaps."""
+        """Return a decoder for values that are in physical units already, with NaN in gaps."""
         return cls(Declared(name, Origin.given, dtype), Verdict(), Meaning.labels, dtype)
 
     def __call__(self, stored: Array) -> Array:
@@ -69,7 +69,7 @@ class Decoder:
         return values
 
     def checked(self, stored: Array) -> Array:
-        """As calling it, with a warning for nodata that may be stale or undeclared."""
+        """Decode a block as a call does, and warn of nodata that may be stale or undeclared."""
         values, declared = self(stored), self.declared
         # In a mask, a 0 that is missing is false all the same.
         sentinels.warn_of_stale(declared, stored, but_for_zero=self.meaning == Meaning.mask)
@@ -80,7 +80,7 @@ class Decoder:
 
 
 def _result_dtype(declared: Declared, scale: Any, offset: Any) -> np.dtype[Any]:
-    """float32 where that holds the values, packed or not."""
+    """Return float32 if that holds the values, packed or not, and otherwise float64."""
     narrow = np.can_cast(declared.dtype, np.float32)
     if narrow and declared.packing and np.isfinite(scale + offset).all():
         rounding = np.finfo(np.float32).eps / 2 * (abs(offset) + 2**16 * abs(scale))
@@ -102,7 +102,7 @@ def _with_usable_chunks(data: xr.DataArray, name: str) -> xr.DataArray:
 
 
 def _verdict(variable: xr.Variable, declared: Declared) -> Any:
-    """A `Verdict`, or the dask task that reaches one."""
+    """Return the `Verdict` on the packing and the valid range, or a dask task that reaches one."""
     if (verdict := evidence.presumed(declared)) is not None or not variable.size:
         return verdict or Verdict()
     gather = functools.partial(evidence.gather, declared)
@@ -120,11 +120,11 @@ def _verdict(variable: xr.Variable, declared: Declared) -> Any:
 def _decode_block(
     decoder: Decoder, stored: Array, nodata: Array, scale: Array, offset: Array, verdict: Verdict
 ) -> Array:
-    """With nodata and packing that may differ by band."""
+    """Decode a block whose nodata value and packing may differ from band to band."""
     with np.errstate(over="ignore"):
         is_nodata = stored.astype(decoder.result_dtype) == nodata.astype(decoder.result_dtype)
-    own = verdict._replace(packed=False)
-    values = dataclasses.replace(decoder, verdict=own).checked(
+    without_packing = verdict._replace(packed=False)
+    values = dataclasses.replace(decoder, verdict=without_packing).checked(
         np.ma.masked_array(stored, is_nodata)
     )
     for key, numbers in {"scales": scale, "offsets": offset}.items():
@@ -134,7 +134,7 @@ def _decode_block(
 
 
 def read_values(data: xr.DataArray, name: str, meaning: Meaning) -> tuple[xr.Variable, Decoder]:
-    """The values, and what decodes any window of them.
+    """Return the values of an array, and the `Decoder` that decodes any window of them.
 
     Where that would need the window's bands, or a verdict that is not yet computed, the values
     are decoded already: lazily, if they are lazy.
@@ -163,8 +163,10 @@ def read_values(data: xr.DataArray, name: str, meaning: Meaning) -> tuple[xr.Var
             warn(message)
     defaults = (np.nan, declared.scale, declared.offset)
     numbers = [
-        (xr.Variable((), default) if own is None else own).set_dims(variable.dims).values
-        for own, default in zip(by_band, defaults, strict=True)
+        (xr.Variable((), default) if band_numbers is None else band_numbers)
+        .set_dims(variable.dims)
+        .values
+        for band_numbers, default in zip(by_band, defaults, strict=True)
     ]
     verdict, dtype = _verdict(variable, declared), _result_dtype(declared, *numbers[1:])
     if isinstance(verdict, Verdict) and nodata is scales is offsets is None:

@@ -29,7 +29,7 @@ def _attribute(data: xr.DataArray, dim: Hashable, name: str) -> str:
 
 
 def role_of(data: xr.DataArray, dim: Hashable) -> str | None:
-    """The role "x" or "y", if the dim's CF attributes, or failing those its name, say so."""
+    """Return "x" or "y" if the dim's CF attributes, or failing those its name, say so."""
     for role in "yx":
         if (
             _attribute(data, dim, "axis") == role
@@ -41,7 +41,10 @@ def role_of(data: xr.DataArray, dim: Hashable) -> str | None:
 
 
 def is_longitude(data: xr.DataArray, dim: Hashable, geographic: bool | None) -> bool:
-    """Whether a coordinate is in degrees east. Its units tell, else the CRS, else its name."""
+    """Return whether a coordinate is in degrees east.
+
+    Its units decide, or else the CRS, or else its name.
+    """
     standard, units = (_attribute(data, dim, key) for key in ("standard_name", "units"))
     if _UNITS["x"].match(units):
         return True

@@ -26,7 +26,10 @@ _PACKED_LIMITS = np.array([-(2**15), 2**16])
 
 
 class Outside(NamedTuple):
-    """How many values lie outside a range, a few distinct ones, and the extent of the rest."""
+    """An `Outside` describes the values that lie outside a range.
+
+    It holds their `count`, a few distinct ones as `codes`, and the extent of the values inside.
+    """
 
     count: int  # type: ignore[assignment]
     codes: Array
@@ -35,7 +38,11 @@ class Outside(NamedTuple):
 
 
 class Evidence(NamedTuple):
-    """Of the values that are not nodata, with one `Outside` for each of the declared ranges."""
+    """`Evidence` sums up the values that are not nodata.
+
+    It holds their number, their extent, whether all are whole numbers, and one `Outside` for each
+    of the declared ranges.
+    """
 
     cells: int
     low: float
@@ -54,7 +61,7 @@ def _extent(values: Array) -> tuple[float, float]:
 
 
 def gather(declared: Declared, stored: Array) -> Evidence:
-    """From one part of the array."""
+    """Collect the evidence from one part of the array."""
     values, missing = declared.masked(stored)
     values, outside = values[~missing], []
     for low, high in declared.ranges:
@@ -74,13 +81,13 @@ def _merged(parts: Sequence[Evidence]) -> Evidence:
     return Evidence(sum(cells), min(lows), max(highs), all(whole), outside)
 
 
-def _can_be_packed(declared: Declared, found: Evidence) -> bool:
+def _can_be_packed(declared: Declared, evidence: Evidence) -> bool:
     keys = " and ".join(declared.packing)
     remedy = (
         "To settle it, open the file with mask_and_scale=True before you work on it, or delete "
         "the attributes if they no longer apply."
     )
-    if found.whole or not declared.whole:
+    if evidence.whole or not declared.whole:
         if declared.origin in (Origin.computed, Origin.joined):
             what = "joined from several files" if declared.trusted else "changed since it was read"
             warn(
@@ -89,48 +96,51 @@ def _can_be_packed(declared: Declared, found: Evidence) -> bool:
             )
         return True
     lowest, highest = np.sort(_PACKED_LIMITS * declared.scale + declared.offset)
-    if found.high - found.low > _PACKED_SPREAD and not lowest <= found.low <= found.high <= highest:
+    if (
+        evidence.high - evidence.low > _PACKED_SPREAD
+        and not lowest <= evidence.low <= evidence.high <= highest
+    ):
         warn(
             f"{declared.name} declares {keys}, but its values are not whole numbers, so they are "
-            f"taken as they are. At {found.low:.6g} to {found.high:.6g} they may still be in "
+            f"taken as they are. At {evidence.low:.6g} to {evidence.high:.6g} they may still be in "
             f"packed units, as after averaging or resampling. {remedy}"
         )
     return False
 
 
 def _are_codes(declared: Declared, outside: Outside) -> bool:
-    """Whether the values outside a range are marks, and not the tail of the others."""
+    """Return whether the values outside a range are marks, and not the tail of the others."""
     codes = outside.codes
     apart = np.maximum(outside.low - codes, codes - outside.high) > 1
     return len(codes) <= _MAX_CODES and (declared.trusted or bool(apart.all()))
 
 
-def _valid_range(declared: Declared, found: Evidence) -> tuple[float, float] | None:
-    text = f"{declared.name} has {{:,}} of {found.cells:,} values outside its valid_range, "
+def _valid_range(declared: Declared, evidence: Evidence) -> tuple[float, float] | None:
+    text = f"{declared.name} has {{:,}} of {evidence.cells:,} values outside its valid_range, "
     text += "valid_min or valid_max, which may be stale or in other units. They are taken as {}. "
     text += "To settle it, mask them with .where() or not, and delete the attribute."
     holding = [
         (bounds, outside)
-        for bounds, outside in zip(declared.ranges, found.outside, strict=True)
-        if outside.count < found.cells
+        for bounds, outside in zip(declared.ranges, evidence.outside, strict=True)
+        if outside.count < evidence.cells
     ]
     for bounds, outside in holding:
-        if outside.count <= _STRAY_SHARE * found.cells or _are_codes(declared, outside):
+        if outside.count <= _STRAY_SHARE * evidence.cells or _are_codes(declared, outside):
             if outside.count and declared.origin == Origin.computed:
                 warn(text.format(outside.count, "missing"))
             return bounds if outside.count else None
     if not holding:  # plainly in other units, unless the whole array is marks
-        if declared.trusted and len(found.outside[0].codes) <= _MAX_CODES:
-            warn(text.format(found.cells, "data"))
+        if declared.trusted and len(evidence.outside[0].codes) <= _MAX_CODES:
+            warn(text.format(evidence.cells, "data"))
         return None
     bounds, outside = holding[0]
-    applies = declared.trusted and 2 * outside.count < found.cells
+    applies = declared.trusted and 2 * outside.count < evidence.cells
     warn(text.format(outside.count, "missing" if applies else "data"))
     return bounds if applies else None
 
 
 def presumed(declared: Declared) -> Verdict | None:
-    """The verdict, if no values could change it."""
+    """Return the verdict if no values could change it, or None if they must be read."""
     settled = not declared.packing or (
         declared.origin == Origin.file and (declared.dtype.kind != "f" or not declared.whole)
     )
@@ -138,13 +148,13 @@ def presumed(declared: Declared) -> Verdict | None:
 
 
 def judge(declared: Declared, parts: Sequence[Evidence]) -> Verdict:
-    """The verdict, with a warning where it cannot be told."""
-    found = _merged(parts)
-    is_mask = found.whole and found.low >= 0 and found.high <= 1 and not declared.trusted
-    if not found.cells or is_mask:
+    """Reach the verdict from the evidence of all the parts, and warn where it is in doubt."""
+    evidence = _merged(parts)
+    is_mask = evidence.whole and evidence.low >= 0 and evidence.high <= 1 and not declared.trusted
+    if not evidence.cells or is_mask:
         return Verdict()
-    if declared.packing and not _can_be_packed(declared, found):
+    if declared.packing and not _can_be_packed(declared, evidence):
         return Verdict()  # a range in packed units is stale too
     return Verdict(
-        bool(declared.packing), _valid_range(declared, found) if declared.ranges else None
+        bool(declared.packing), _valid_range(declared, evidence) if declared.ranges else None
     )

@@ -18,7 +18,10 @@ _MARKS = {"crs_wkt", "spatial_ref", "grid_mapping_name", "GeoTransform", "gcps",
 
 
 def _linked(data: xr.DataArray) -> dict[str, list[str]]:
-    """The mappings that the array names, each with its coordinates in CF's form "crs: x y"."""
+    """Return the grid mappings that the array names, each with the names of its coordinates.
+
+    Those are listed only in CF's extended form, "crs: x y".
+    """
     text = data.encoding.get("grid_mapping", data.attrs.get("grid_mapping"))
     if not isinstance(text, str):
         return {}
@@ -31,13 +34,16 @@ def is_mapping(coordinate: xr.DataArray) -> bool:
 
 
 def grid_mappings(data: xr.DataArray) -> list[Hashable]:
-    """The coordinates that hold a CRS. Arithmetic drops the link to them, so look around too."""
-    found = [n for n, c in data.coords.items() if n == "spatial_ref" or is_mapping(c)]
-    return list(dict.fromkeys([*_linked(data), *sorted(found, key=lambda n: n != "spatial_ref")]))
+    """Return the names of the coordinates that hold a CRS.
+
+    Arithmetic drops the array's link to them, so those that it does not name count too.
+    """
+    marked = [n for n, c in data.coords.items() if n == "spatial_ref" or is_mapping(c)]
+    return list(dict.fromkeys([*_linked(data), *sorted(marked, key=lambda n: n != "spatial_ref")]))
 
 
 def _in_degrees(attrs: Mapping[Hashable, Any]) -> bool | None:
-    """Whether a mapping's coordinates are degrees; None if it does not say."""
+    """Return whether a grid mapping's coordinates are degrees, or None if it does not say."""
     wkt = str(attrs.get("crs_wkt", attrs.get("spatial_ref", "")))
     if "grid_mapping_name" in attrs:
         return str(attrs["grid_mapping_name"]).endswith("latitude_longitude")
@@ -45,7 +51,7 @@ def _in_degrees(attrs: Mapping[Hashable, Any]) -> bool | None:
 
 
 def grid_mapping_name(data: xr.DataArray) -> Hashable | None:
-    """The coordinate that holds the CRS of the array's own dims."""
+    """Return the name of the coordinate that holds the CRS of the array's own dims, if one does."""
     linked, names = _linked(data), grid_mappings(data)
     for name, coordinates in linked.items():
         if set(coordinates) <= set(data.dims):
@@ -62,30 +68,36 @@ def mapping_attrs(data: xr.DataArray) -> dict[Hashable, Any]:
 
 
 def is_geographic(data: xr.DataArray) -> bool | None:
-    """None if there is no CRS to tell by."""
+    """Return whether the array's CRS is in degrees, or None if there is no CRS to tell by."""
     return _in_degrees(mapping_attrs(data))
 
 
 def coarser_control(attrs: Mapping[Hashable, Any], rows: int, columns: int) -> dict[Hashable, Any]:
-    """The ground control points and RPCs among rioxarray's attributes, for blocks of cells."""
-    found = {
+    """Return the ground control points and RPCs of a grid mapping, rescaled to blocks of cells.
+
+    The `attrs` are rioxarray's, and each block has so many `rows` and `columns`.
+    """
+    control = {
         k: json.loads(v) if isinstance(v, str) else copy.deepcopy(v)
         for k, v in attrs.items()
         if k in ("gcps", "rpcs")
     }
-    for point in found.get("gcps", {}).get("features", []):
+    for point in control.get("gcps", {}).get("features", []):
         point["properties"]["row"] /= rows
         point["properties"]["col"] /= columns
-    if rpcs := found.get("rpcs"):
+    if rpcs := control.get("rpcs"):
         # Unlike control points, RPCs count from the centre of the first cell.
         for name, size in {"line": rows, "samp": columns}.items():
             rpcs[f"{name}_off"] = (rpcs[f"{name}_off"] + 0.5) / size - 0.5
             rpcs[f"{name}_scale"] /= size
-    return {key: json.dumps(value) for key, value in found.items()}
+    return {key: json.dumps(value) for key, value in control.items()}
 
 
 def stored_transform(data: xr.DataArray) -> Array | None:
-    """The 2 × 3 matrix from (column, row, 1) at cell corners to map (x, y), if one is stored."""
+    """Return the transform that the grid mapping stores, or None if it has none.
+
+    It is the 2 × 3 matrix from (column, row, 1) at cell corners to map (x, y).
+    """
     text = mapping_attrs(data).get("GeoTransform")
     try:
         numbers = text.split() if isinstance(text, str) else text
@@ -95,7 +107,10 @@ def stored_transform(data: xr.DataArray) -> Array | None:
 
 
 def has_only_control(data: xr.DataArray) -> bool:
-    """Beside control points or RPCs, the identity says that there is no transform."""
+    """Return whether the raster is placed by control points or RPCs alone.
+
+    Beside those, a stored identity says that there is no transform.
+    """
     stored = stored_transform(data)
     unset = stored is not None and np.array_equal(stored, np.eye(2, 3))
     return unset and bool({"gcps", "rpcs"} & mapping_attrs(data).keys())

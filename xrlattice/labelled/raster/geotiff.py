@@ -24,7 +24,11 @@ _CREATION = {
 
 
 class Header(NamedTuple):
-    """A file's tags, the `names` of its bands, which are `alpha`, and the `files` it reads."""
+    """A `Header` holds what is known of a file before its values are read.
+
+    That includes its `tags`, the `names` of its bands, which of them are `alpha`, and the `files`
+    that it reads.
+    """
 
     tags: dict[str, str]
     names: list[str]
@@ -50,7 +54,7 @@ def header_of(path: Path) -> Header:
 
 
 def read(path: Path) -> xr.DataArray:
-    """With NaN where its nodata value or its mask says so, and still packed."""
+    """Open a raster file, with NaN where its nodata value or its mask says so, and still packed."""
     import rioxarray
 
     data = rioxarray.open_rasterio(path, masked=True, cache=False)
@@ -59,11 +63,14 @@ def read(path: Path) -> xr.DataArray:
     return data
 
 
-def offset_between(ours: xr.DataArray, theirs: xr.DataArray) -> tuple[int, int] | str:
-    """The row and column at which the second begins in the first's grid; or why it is off it."""
-    if ours.rio.crs != theirs.rio.crs:
-        return f"its CRS is {theirs.rio.crs}, not {ours.rio.crs}"
-    first, second = (place_of(each) for each in (ours, theirs))
+def offset_between(reference: xr.DataArray, raster: xr.DataArray) -> tuple[int, int] | str:
+    """Return the row and column at which `raster` begins in the grid of `reference`.
+
+    If it does not lie on that grid, return a text that says why.
+    """
+    if reference.rio.crs != raster.rio.crs:
+        return f"its CRS is {raster.rio.crs}, not {reference.rio.crs}"
+    first, second = (place_of(data) for data in (reference, raster))
     assert first is not None and second is not None
     column, row = np.linalg.solve(
         first.matrix[:, :2], second.matrix[:, 2] - first.matrix[:, 2]
@@ -73,13 +80,13 @@ def offset_between(ours: xr.DataArray, theirs: xr.DataArray) -> tuple[int, int] 
         return (
             f"its corners lie up to {apart:.3g} cells off, in cells of {abs(second.matrix[0, 0]):g}"
         )
-    if "x" not in ours.coords and (row or column or ours.shape[1:] != theirs.shape[1:]):
+    if "x" not in reference.coords and (row or column or reference.shape[1:] != raster.shape[1:]):
         return "they are rotated, and differ in extent"
     return int(row), int(column)
 
 
 def writable(data: xr.DataArray) -> xr.DataArray:
-    """Over (band, y, x). It refuses what a GeoTIFF cannot hold."""
+    """Return the data over (band, y, x), ready to write, and refuse what a GeoTIFF cannot hold."""
     import rioxarray  # noqa: F401  (registers .rio)
     from affine import Affine
 
@@ -108,40 +115,49 @@ def writable(data: xr.DataArray) -> xr.DataArray:
 
 
 def north_up(data: xr.DataArray) -> xr.DataArray:
-    """Few programs show a GeoTIFF rightly whose rows run northward, as those of NetCDF often do."""
+    """Flip a raster so that its rows run southward and its columns eastward.
+
+    Few programs show a GeoTIFF rightly whose rows run northward, as those of NetCDF often do.
+    """
     place = place_of(data, lattice_dims(data, None))
     if place is None or not all(dim in data.coords for dim in place.dims):
         return data
     wrong = place.matrix[0, 0] < 0, place.matrix[1, 1] > 0
-    each = zip(place.dims, wrong, strict=True)
-    return data.isel({dim: slice(None, None, -1) for dim, flips in each if flips})
+    dim_flips = zip(place.dims, wrong, strict=True)
+    return data.isel({dim: slice(None, None, -1) for dim, flips in dim_flips if flips})
 
 
 def write(data: xr.DataArray, path: Path) -> Any:
-    """Tiled and compressed. For lazy data it gives the task that writes the values."""
+    """Write a tiled, compressed GeoTIFF. For lazy data, return the task that writes the values."""
     data = writable(data)
     lock = threading.Lock() if data.chunks else None
     return data.rio.to_raster(path, lock=lock, compute=False, recalc_transform=False, **_CREATION)
 
 
 def copy_tags(source: Path, target: Path, bands: Sequence[int]) -> None:
-    """Those of the file and of these `bands` that still hold, with their names and units."""
+    """Copy the tags that still hold from the `source` file and these `bands` of it to `target`.
+
+    The names and units of the bands are copied too, and so are any RPCs.
+    """
     import rasterio
 
     with rasterio.open(source) as old, rasterio.open(target, "r+") as new:
-        for band, own in enumerate([0, *bands]):
+        for band, source_band in enumerate([0, *bands]):
             new.update_tags(
-                band, **{k: v for k, v in old.tags(own).items() if label.still_holds(k)}
+                band, **{k: v for k, v in old.tags(source_band).items() if label.still_holds(k)}
             )
-        for band, own in enumerate(bands, 1):
-            new.set_band_description(band, old.descriptions[own - 1] or "")
-            new.set_band_unit(band, old.units[own - 1] or "")
+        for band, source_band in enumerate(bands, 1):
+            new.set_band_description(band, old.descriptions[source_band - 1] or "")
+            new.set_band_unit(band, old.units[source_band - 1] or "")
         if old.rpcs:
             new.rpcs = old.rpcs
 
 
 def require_whole(path: Path) -> None:
-    """GDAL only logs an error that comes as it closes a file, such as that of a full disk."""
+    """Read a written file back, and raise an error if any block of it is missing or damaged.
+
+    GDAL only logs an error that comes as it closes a file, such as that of a full disk.
+    """
     import rasterio
 
     try:

@@ -32,7 +32,7 @@ _MAX_DEGREES = 720
 
 @dataclasses.dataclass(frozen=True)
 class Axis:
-    """One lattice dim. Cell i of the oriented grid is centred at ``start + i * step``.
+    """An `Axis` is one lattice dim. Cell i of the oriented grid is centred at ``start + i * step``.
 
     Attributes
     ----------
@@ -72,7 +72,10 @@ class Axis:
 
 @dataclasses.dataclass(frozen=True)
 class Grid:
-    """`basis` has as columns the map (x, y) of one step along each of the last two axes."""
+    """A `Grid` holds the axes of a lattice, and the directions in which they run on the map.
+
+    `basis` has as columns the map (x, y) of one step along each of the last two axes.
+    """
 
     axes: tuple[Axis, ...]
     basis: tuple[tuple[float, ...], ...]
@@ -91,7 +94,7 @@ class Grid:
 
     @property
     def flips(self) -> tuple[slice, ...]:
-        """These take an array from stored to oriented order, or back."""
+        """The slices that take an array from stored to oriented order, or back."""
         return tuple(slice(None, None, -1 if axis.flipped else None) for axis in self.axes)
 
     @property
@@ -112,7 +115,10 @@ class Grid:
 
 
 def numeric(coordinate: xr.DataArray) -> Array | None:
-    """A coordinate as floats, dates in days since 1970; None for labels that are not positions."""
+    """Return a coordinate as floats, or None if its labels are not positions.
+
+    Dates become days since 1970.
+    """
     values = coordinate.values
     if isinstance(coordinate.dtype, pd.DatetimeTZDtype):  # under pandas 2 its values are integers
         values = coordinate.to_index().to_numpy()
@@ -147,7 +153,7 @@ def _is_regular(values: Array) -> bool:
 
 
 def _rounding(values: Array, dtype: Any) -> float:
-    """The unit of the last decimal or binary place to which coordinates may have been rounded."""
+    """Return the unit of the last decimal or binary place that coordinates may be rounded to."""
     largest = np.abs(values).max()
     binary = (
         float(np.spacing(np.float32(largest))) if (values.astype("f4") == values).all() else 0.0
@@ -158,7 +164,10 @@ def _rounding(values: Array, dtype: Any) -> float:
 
 
 def _refuse_split_window(dim: Hashable, values: Array) -> None:
-    """Sorting by longitude puts the two halves of a window across the seam in the wrong order."""
+    """Refuse longitudes that belong to a window across the seam, but are out of order.
+
+    Sorting by longitude puts the two halves of such a window in the wrong order.
+    """
     for west in (0, -180):
         if _is_regular(np.sort((values - west) % 360)) and np.ptp(values) > 180:
             moved = f"da[{dim!r}] % 360" if west == 0 else f"(da[{dim!r}] + 180) % 360 - 180"
@@ -241,7 +250,7 @@ def _read_axis(data: xr.DataArray, dim: Hashable, boundary: str | None) -> Axis:
 
 
 def boundaries(boundary: Boundary, dims: tuple[Hashable, ...]) -> list[str | None]:
-    """The boundary asked for along each dim, None where it is left to the default."""
+    """Return the boundary asked for along each dim, with None where it is left to the default."""
     given = boundary if isinstance(boundary, Mapping) else dict.fromkeys(dims, boundary)
     for dim, kind in given.items():
         if dim not in dims:
@@ -252,7 +261,7 @@ def boundaries(boundary: Boundary, dims: tuple[Hashable, ...]) -> list[str | Non
 
 
 def x_comes_first(data: xr.DataArray, dims: tuple[Hashable, ...]) -> bool:
-    """Whether the last two lattice dims are in the order (x, y)."""
+    """Return whether the last two lattice dims are in the order (x, y)."""
     return role_of(data, dims[-2]) == "x" or role_of(data, dims[-1]) == "y"
 
 

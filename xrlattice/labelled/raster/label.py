@@ -31,7 +31,7 @@ _KEPT_COORD_ENCODING = {"units", "calendar"}
 
 
 def _is_plain(value: Any) -> bool:
-    """Whether every file format can hold this as an attribute."""
+    """Return whether every file format can hold this as an attribute."""
     listed = type(value) in (list, tuple) or (isinstance(value, np.ndarray) and value.ndim == 1)
     items = value if listed else [value]
     return isinstance(value, str) or all(
@@ -40,12 +40,12 @@ def _is_plain(value: Any) -> bool:
 
 
 def still_holds(key: Hashable) -> bool:
-    """Whether an attribute or tag of this name does, once the gaps are filled."""
+    """Return whether an attribute or tag of this name is still true once the gaps are filled."""
     return key not in _STALE_ATTRS and not str(key).startswith("STATISTICS_")
 
 
 def inherited_attrs(source: xr.DataArray) -> dict[Hashable, Any]:
-    """The attributes that still hold for the same quantity with its gaps filled."""
+    """Return the attributes that still hold for the same quantity with its gaps filled."""
     attrs = {
         key: value for key, value in source.attrs.items() if still_holds(key) and _is_plain(value)
     }
@@ -72,7 +72,7 @@ def interval_attrs(level: float, units: str) -> dict[str, dict[Hashable, Any]]:
 
 
 def transform_attrs(raster: Raster) -> dict[Hashable, Any]:
-    """What "auto" chose, for a result that has no fit to say so."""
+    """Return an attribute with the transform that "auto" chose, for a result that has no fit."""
     return {"chosen_transform": raster.transform.name or "none"} if raster.transform.chosen else {}
 
 
@@ -95,7 +95,7 @@ def _clean(coordinate: xr.DataArray) -> xr.Variable:
 def coords_without(
     source: xr.DataArray, dims: Sequence[Hashable], *, mapped: bool
 ) -> dict[Hashable, Any]:
-    """Copies of the coordinates that do not run along `dims`; the CRS only if `mapped`."""
+    """Return copies of the coordinates that do not run along `dims`; the CRS only if `mapped`."""
     dropped = [] if mapped else grid_mappings(source)
     return {
         name: _clean(coordinate)
@@ -114,7 +114,10 @@ def link_grid_mapping(result: xr.DataArray | xr.Variable, name: Hashable | None)
 
 
 def _as_source(raster: Raster, array: Any, lead: Sequence[Hashable]) -> xr.Variable:
-    """An array over `lead`, the stack and the stored lattice, laid out as the source is."""
+    """Lay out an array over `lead`, the stack and the stored lattice as the source is laid out.
+
+    That restores its order of dims, its chunks and any repeated last meridian.
+    """
     variable = xr.Variable((*lead, *raster.stack_dims, *raster.grid.dims), array)
     for axis in raster.grid.axes:
         if axis.closed:
@@ -125,16 +128,19 @@ def _as_source(raster: Raster, array: Any, lead: Sequence[Hashable]) -> xr.Varia
 
 
 def with_observed(raster: Raster, result: xr.DataArray) -> xr.DataArray:
-    """A fill in which a repeated last meridian keeps its own observed values, unless repaired."""
+    """Return a fill in which a repeated last meridian keeps its own observed values.
+
+    Where the first meridian was repaired, the last takes the repaired value instead.
+    """
     variable = result.variable
     for axis in raster.grid.axes:
         if axis.closed:
             last = {axis.dim: slice(-1, None)}
-            own = Layer(raster.stored.isel(last), raster.values.decoder).decoded()
+            observed = Layer(raster.stored.isel(last), raster.values.decoder).decoded()
             first = Layer(raster.stored.isel({axis.dim: slice(1)}), raster.values.decoder).decoded()
             filled = variable.isel(last)
             repaired = first.notnull() & (filled != first.astype(result.dtype))
-            edge = own.where(~repaired).fillna(filled).astype(result.dtype)
+            edge = observed.where(~repaired).fillna(filled).astype(result.dtype)
             variable = xr.Variable.concat(
                 [variable.isel({axis.dim: slice(-1)}), edge.transpose(*variable.dims)], axis.dim
             )
@@ -163,7 +169,7 @@ def on_grid(
 def with_data(
     like: xr.DataArray, data: Any, attrs: Mapping[Hashable, Any] | None = None
 ) -> xr.DataArray:
-    """A result on the same grid as another."""
+    """Return a result with new `data` on the same grid as the result `like`."""
     result = like.copy(deep=False, data=data)
     result.attrs = dict(like.attrs if attrs is None else attrs)
     link_grid_mapping(result, like.encoding.get("grid_mapping"))
@@ -171,9 +177,10 @@ def with_data(
 
 
 def on_stack(raster: Raster, variables: Mapping[str, Any], coords: Mapping[Any, Any]) -> xr.Dataset:
-    """Variables given as (own dims, array, attrs), whose arrays begin with the stack dims.
+    """Build a Dataset over the raster's stack, from arrays that begin with the stack dims.
 
-    Stack dims of length 1 become scalar coordinates.
+    Each variable is given as (its further dims, array, attrs). Stack dims of length 1 become scalar
+    coordinates.
     """
     labelled = {
         name: ((*raster.stack_dims, *dims), *rest) for name, (dims, *rest) in variables.items()
@@ -205,13 +212,16 @@ def frequency_coords(
 
 
 def in_source_order(raster: Raster, result: xr.Dataset, prefix: str) -> xr.Dataset:
-    """With `<prefix>_<dim>` wherever the source has a lattice dim."""
+    """Transpose a result to the source's order, with `<prefix>_<dim>` for each lattice dim."""
     order = [f"{prefix}_{dim}" if dim in raster.grid.dims else dim for dim in raster.source.dims]
     return result.transpose(..., *(dim for dim in order if dim in result.dims))
 
 
 def on_lags(raster: Raster, lags: Sequence[Array], variables: Mapping[str, Any]) -> xr.Dataset:
-    """As `on_stack`, for arrays that end with the lag dims. Those stay in the lattice's order."""
+    """Build a Dataset as `on_stack` does, from arrays that end with the lag dims.
+
+    Those stay in the lattice's order.
+    """
     coords = lag_coords(raster.grid.names, lags)
     return on_stack(
         raster, {k: ((*dims, *coords), *rest) for k, (dims, *rest) in variables.items()}, coords

@@ -22,7 +22,7 @@ from xrlattice.labelled.raster.dims import is_longitude, is_rotated_longitude, r
 Data = TypeVar("Data", xr.DataArray, xr.Dataset)
 
 CORNER_OFFSET = "offset_to_centres"
-"""An attribute of a grid mapping: what takes the x and y coordinates of corners to the centres."""
+"""This attribute of a grid mapping holds the shift in x and y from cell corners to centres."""
 # Two transforms are one if they agree to this share of a cell, all over the raster.
 SAME_PLACE = 0.01
 # Within this share, the coordinates are the stored transform rounded.
@@ -35,9 +35,10 @@ _METRES = {
 
 @dataclasses.dataclass(frozen=True)
 class Place:
-    """The `matrix` takes (column, row, 1), in stored cells from the first corner, to the map.
+    """A `Place` says where a raster's cells lie on the map.
 
-    `dims` run along x and y. The map has the units of the CRS, whose attributes are the `mapping`.
+    The `matrix` takes (column, row, 1), in stored cells from the first corner, to the map. `dims`
+    run along x and y. The map has the units of the CRS, whose attributes are the `mapping`.
     """
 
     matrix: Array
@@ -54,14 +55,14 @@ class Place:
         return np.tensordot(self.matrix, np.broadcast_arrays(columns, rows, 1.0), 1)
 
     def in_cells(self, points: Array, dims: Sequence[Hashable]) -> Array:
-        """From (..., 2) places on the map to stored cells along these dims, from the corner."""
+        """Convert (..., 2) points on the map to stored cells along these dims, from the corner."""
         inverse = np.linalg.inv(self.matrix[:, :2])[list(map(self.dims.index, dims))]
         return np.asarray((points - self.matrix[:, 2]) @ inverse.T)
 
-    def cells_from(self, other: Array) -> float:
-        """How far any corner lies from where another matrix puts it."""
+    def cells_from(self, other_matrix: Array) -> float:
+        """Return how far, in cells, any corner lies from where another matrix puts it."""
         corners = np.array([[0, self.sizes[0], 0], [0, 0, self.sizes[1]], [1, 1, 1]])
-        apart = np.linalg.solve(self.matrix[:, :2], (other - self.matrix) @ corners)
+        apart = np.linalg.solve(self.matrix[:, :2], (other_matrix - self.matrix) @ corners)
         return float(np.abs(apart).max())
 
 
@@ -79,7 +80,7 @@ def _crs(mapping: Mapping[Hashable, Any]) -> Any:
 
 
 def metres_in(coordinate: xr.DataArray) -> float | None:
-    """The length of its unit, if that is one."""
+    """Return the metres in one unit of a coordinate, or None if that is no known unit of length."""
     return _METRES.get(str(coordinate.attrs.get("units", "")).strip().lower())
 
 
@@ -100,7 +101,10 @@ def _map_dims(data: xr.DataArray, lattice: Sequence[Hashable]) -> tuple[Hashable
 
 
 def _of_rotated(data: xr.DataArray, dims: Sequence[Hashable], stored: Array) -> Array:
-    """By the 2-D coordinates that rioxarray gives such a raster, if it still has them."""
+    """Return the matrix of a rotated raster, from the 2-D coordinates that rioxarray gives it.
+
+    If it no longer has them, return the `stored` transform.
+    """
     if not all(name in data.coords and set(data[name].dims) == set(dims) for name in ("xc", "yc")):
         return stored
     first, *lasts = (
@@ -117,7 +121,7 @@ def _of_rotated(data: xr.DataArray, dims: Sequence[Hashable], stored: Array) -> 
 
 
 def place_of(data: xr.DataArray, lattice: Sequence[Hashable] = ()) -> Place | None:
-    """None if it is no map, or nothing says where its cells lie."""
+    """Return where the array's cells lie, or None if it is no map or nothing says where."""
     dims = _map_dims(data, lattice)
     if dims is None or not data.size or any(data[dim].dtype.kind not in "iuf" for dim in dims):
         return None
@@ -148,7 +152,11 @@ def place_of(data: xr.DataArray, lattice: Sequence[Hashable] = ()) -> Place | No
 
 
 def with_grid_mapping(data: Data) -> Data:
-    """With the attributes `crs` and `transform`, as stackstac has them, made a coordinate."""
+    """Return the data with a grid mapping made from its attributes `crs` and `transform`.
+
+    That is how stackstac gives them. Data that lacks them, or has a grid mapping already, comes
+    back as it is.
+    """
     marked = (
         name == "spatial_ref" or georeference.is_mapping(c) for name, c in data.coords.items()
     )
@@ -170,7 +178,7 @@ def with_grid_mapping(data: Data) -> Data:
 
 
 def with_true_transform(data: xr.DataArray, lattice: Sequence[Hashable] = ()) -> xr.DataArray:
-    """With any stored transform that has gone stale replaced, on a copy."""
+    """Return the data, or a copy with the true transform if its stored one has gone stale."""
     stored, name = georeference.stored_transform(data), georeference.grid_mapping_name(data)
     place = (
         None if stored is None or georeference.has_only_control(data) else place_of(data, lattice)
@@ -183,24 +191,34 @@ def with_true_transform(data: xr.DataArray, lattice: Sequence[Hashable] = ()) ->
 
 
 def warn_of_other_crs(data: xr.DataArray, other: xr.DataArray, name: str) -> None:
-    """Scenes in different UTM zones can have the very same coordinates."""
-    ours, theirs = place_of(data), place_of(other)
-    if ours is None or theirs is None or None in (ours.crs, theirs.crs) or ours.crs == theirs.crs:
+    """Warn if a raster beside the data has another CRS, so that its cells lie on other ground.
+
+    Scenes in different UTM zones can have the very same coordinates.
+    """
+    data_place, other_place = place_of(data), place_of(other)
+    if (
+        data_place is None
+        or other_place is None
+        or None in (data_place.crs, other_place.crs)
+        or data_place.crs == other_place.crs
+    ):
         return
     import pyproj
 
-    place = theirs.on_map(*np.divide(theirs.sizes, 2))
+    centre = other_place.on_map(*np.divide(other_place.sizes, 2))
     try:
-        moved = pyproj.Transformer.from_crs(theirs.crs, ours.crs, always_xy=True).transform(*place)
+        moved = pyproj.Transformer.from_crs(
+            other_place.crs, data_place.crs, always_xy=True
+        ).transform(*centre)
     except pyproj.exceptions.ProjError:  # such as a local grid, which is tied to no other
         return
-    apart = np.subtract(moved, place)
-    apart[0] = (apart[0] + 180) % 360 - 180 if ours.in_degrees else apart[0]
-    if not (np.abs(apart) < np.abs(ours.matrix[:, :2]).sum(axis=1) / 2).all():
+    apart = np.subtract(moved, centre)
+    apart[0] = (apart[0] + 180) % 360 - 180 if data_place.in_degrees else apart[0]
+    if not (np.abs(apart) < np.abs(data_place.matrix[:, :2]).sum(axis=1) / 2).all():
         warn(
-            f"{name} has the CRS {theirs.crs.name!r} and the data {ours.crs.name!r}, so their "
-            "cells are not the same ground, but are taken to be. Put it on the data's grid with "
-            ".rio.reproject_match(), or correct its CRS with .rio.write_crs()."
+            f"{name} has the CRS {other_place.crs.name!r} and the data {data_place.crs.name!r}, "
+            "so their cells are not the same ground, but are taken to be. Put it on the data's "
+            "grid with .rio.reproject_match(), or correct its CRS with .rio.write_crs()."
         )
 
 

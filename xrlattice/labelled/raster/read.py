@@ -29,9 +29,9 @@ def _decoded(decode: Callable[[Array], Array], transform: Transform, stored: Arr
 
 @dataclasses.dataclass(frozen=True)
 class Layer:
-    """Stored values over the stack dims, then the lattice dims. Nothing is loaded yet.
+    """A `Layer` holds stored values over the stack dims, then the lattice dims, and their decoder.
 
-    A stack dim along which the layer does not vary has length 1.
+    Nothing is loaded yet. A stack dim along which the layer does not vary has length 1.
     """
 
     stored: xr.Variable
@@ -47,7 +47,7 @@ class Layer:
 
     @property
     def decode(self) -> Callable[[Array], Array]:
-        """To the model's scale, with a warning for nodata that may be wrong."""
+        """The function that decodes to the model's scale, and warns of nodata that may be wrong."""
         return functools.partial(_decoded, self.decoder.checked, self.transform)
 
     @property
@@ -63,14 +63,14 @@ class Layer:
         return np.asanyarray(self.slice_at(index)[*window].compute().data)
 
     def stored_windows(self, index: Index, windows: Sequence[Sequence[slice]]) -> Array:
-        """Windows of equal shape along a new first axis, read in one pass."""
+        """Read windows of equal shape in one pass, and stack them along a new first axis."""
         if len(windows) == 1:
             return self.stored_window(index, windows[0])[None]
         parts = [self.slice_at(index)[*window] for window in windows]
         return np.asanyarray(xr.Variable.concat(parts, "_window").compute().data)
 
     def decoded(self, *, checked: bool = False) -> xr.Variable:
-        """All the values in stored order. Lazy if the layer is."""
+        """Return all the values, decoded and in stored order. They are lazy if the layer is."""
         return xr.apply_ufunc(
             self.decode if checked else self.decoder,
             self.stored,
@@ -82,9 +82,10 @@ class Layer:
 
 @dataclasses.dataclass(frozen=True)
 class Raster:
-    """`values` leave out a last meridian that repeats the first. `stored` has it.
+    """A `Raster` holds a DataArray with its grid, its stack dims and its values as a `Layer`.
 
-    If `values` also leave out cells that are distrusted, the `unscreened` ones have those.
+    `values` leave out a last meridian that repeats the first, while `stored` has it. If `values`
+    also leave out cells that are distrusted, the `unscreened` ones have those.
     """
 
     source: xr.DataArray
@@ -112,7 +113,7 @@ class Raster:
 
     @property
     def dtype(self) -> np.dtype[Any]:
-        """That of results on the grid."""
+        """The dtype of results on the grid."""
         return self.values.decoder.result_dtype
 
     @property
@@ -120,7 +121,7 @@ class Raster:
         return self.values.transform
 
     def transformed(self, transform: Transform) -> Raster:
-        """The same raster, whose `values` decode to the scale of this transform."""
+        """Return the same raster, with `values` that decode to the scale of this transform."""
         return dataclasses.replace(
             self, values=dataclasses.replace(self.values, transform=transform)
         )
@@ -129,7 +130,7 @@ class Raster:
         return np.ndindex(*self.stack_shape)
 
     def align(self, other: Any, name: str, meaning: Meaning = Meaning.quantity) -> Layer:
-        """Another raster on this grid, however it is flipped, transposed or rounded."""
+        """Read another raster as a layer on this grid, even if flipped, transposed or rounded."""
         if not isinstance(other, xr.DataArray):
             other = self._labelled_like_source(np.asanyarray(other), name)
         variable, decoder = read_values(other, name, meaning)
@@ -164,22 +165,27 @@ class Raster:
         )
 
     def _matching_order(self, other: xr.DataArray, dim: Hashable, name: str) -> slice:
-        ours, theirs = self.source[dim], other[dim]
-        problem = f"has {theirs.size} cells along {dim!r} where the data has {ours.size}"
-        if ours.size == theirs.size:
+        data_coord, other_coord = self.source[dim], other[dim]
+        problem = f"has {other_coord.size} cells along {dim!r} where the data has {data_coord.size}"
+        if data_coord.size == other_coord.size:
             if dim not in self.source.coords or dim not in other.coords:
                 return slice(None)
-            mine, yours = numeric(ours), numeric(theirs)
+            data_positions, other_positions = numeric(data_coord), numeric(other_coord)
             step = next((axis.step for axis in self.grid.axes if axis.dim == dim), 0.0)
             for order in (slice(None), slice(None, None, -1)):
-                if mine is None or yours is None:
-                    if np.array_equal(ours.values, theirs.values[order]):
+                if data_positions is None or other_positions is None:
+                    if np.array_equal(data_coord.values, other_coord.values[order]):
                         return order
-                elif np.allclose(mine, yours[order], rtol=0 if step else 1e-9, atol=0.2 * step):
+                elif np.allclose(
+                    data_positions,
+                    other_positions[order],
+                    rtol=0 if step else 1e-9,
+                    atol=0.2 * step,
+                ):
                     return order
             problem = (
-                f"runs from {theirs.values[0]} to {theirs.values[-1]} along {dim!r} where the "
-                f"data runs from {ours.values[0]} to {ours.values[-1]}"
+                f"runs from {other_coord.values[0]} to {other_coord.values[-1]} along {dim!r} "
+                f"where the data runs from {data_coord.values[0]} to {data_coord.values[-1]}"
             )
         raise ValueError(
             f"{name} is on a different grid: it {problem}. Put it on the data's grid first, "

@@ -9,14 +9,14 @@ from xrlattice.core.types import Array
 from xrlattice.labelled.raster.attributes import Declared, Origin
 from xrlattice.models.observations.mean import thinned
 
-# The nodata values that products and GDAL commonly use.
+# Products and GDAL commonly use these nodata values.
 _USUAL = (
     *(-999, -999.9, -999.99, -9999, -9999.9, -99999, -999999, 9999, 99999),
     *(-32768, -32767, 32767, 65535, -(2**31)),
 )
-# Below 1e20, the smallest of the float sentinels, and above any physical value.
+# This lies below 1e20, the smallest of the float sentinels, and above any physical value.
 _HUGE = 1e19
-# Enough rows and columns to cross any stripe, in a few milliseconds.
+# A sample of so many cells has rows and columns that cross any stripe, and takes milliseconds.
 _SAMPLE_CELLS = 250_000
 # Rarer values are saturated or dark cells, and not patches.
 _MIN_SHARE = 0.002
@@ -36,7 +36,7 @@ def _stands_apart(value: float, sample: Array) -> bool:
 
 
 def _cuts_through(value: float, strips: list[Array]) -> bool:
-    """Whether patches of `value` begin abruptly amid ordinary cells.
+    """Return whether patches of `value` begin abruptly amid ordinary cells.
 
     Honest zeros, of rain or ice, lie beside small values instead.
     """
@@ -55,7 +55,7 @@ def _cuts_through(value: float, strips: list[Array]) -> bool:
 
 
 def suspect_sentinel(values: Array, scale: float = 1.0, offset: float = 0.0) -> float | None:
-    """The stored value of a likely undeclared sentinel among decoded values."""
+    """Return the stored value of a likely undeclared sentinel among decoded values, or None."""
     low, high = np.fmin.reduce(values, axis=None), np.fmax.reduce(values, axis=None)
     if not low < high:
         return None
@@ -85,7 +85,7 @@ def warn_of_undeclared(name: str, values: Array, scale: float, offset: float) ->
 
 
 def _is_ordinary(value: float, others: Array, origin: Origin) -> bool:
-    """Whether a value would pass for one of the others."""
+    """Return whether a value would pass for one of the others."""
     low, high = float(others.min()), float(others.max())
     nearest = low if value < low else high
     gap = abs(value - nearest)

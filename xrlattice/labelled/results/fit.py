@@ -24,7 +24,7 @@ def _field(name: str) -> Any:
 
 
 class Fit:
-    """Fitted models of one family: one for a raster, one per slice of a stack, one per tile.
+    """A `Fit` holds fitted models of one family: one for a raster, or one per slice or per tile.
 
     The fields are DataArrays over the dims of the collection, 0-d for a single raster. A `Fit`
     comes from `fit` or from `Fit.from_dataset`.
@@ -159,7 +159,7 @@ class Fit:
         return self._selected("isel", {**(indexers or {}), **positions})
 
     def compute(self, **options: Any) -> Fit:
-        """The same fits in memory.
+        """Compute any lazy fits, and return the same fits in memory.
 
         Parameters
         ----------
@@ -176,7 +176,7 @@ class Fit:
         return Fit(self._table.compute(**options))
 
     def summary(self) -> str:
-        """The estimates with their errors, the likelihood and the cells used, as text.
+        """Return the estimates with their errors, the likelihood and the cells used, as text.
 
         Unlike the repr, it computes a lazy fit.
 
@@ -227,7 +227,7 @@ class Fit:
         return as_html(self._report())
 
     def to_dataset(self) -> xr.Dataset:
-        """The saved form, which NetCDF and Zarr can hold and every later release can read.
+        """Return the saved form, which NetCDF and Zarr can hold and every later release can read.
 
         Examples
         --------

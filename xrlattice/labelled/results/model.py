@@ -58,7 +58,9 @@ def _model_dims(
 
 
 class Model:
-    """A family at given parameter values: a zero-mean Gaussian field on the infinite lattice.
+    """A `Model` is a family at given parameter values.
+
+    It describes a zero-mean Gaussian field on the infinite lattice.
 
     Parameters
     ----------
@@ -132,7 +134,7 @@ class Model:
         return self._family, self._dims, tuple(self._values)
 
     def __add__(self, other: Model) -> Model:
-        """The model of the sum of two independent fields."""
+        """Return the model of the sum of two independent fields."""
         if not isinstance(other, Model):
             return NotImplemented
         dims = self._dims if self._has_lags else other._dims
@@ -146,11 +148,14 @@ class Model:
 
     @property
     def _has_lags(self) -> bool:
-        """False for white noise, which suits any number of dims."""
+        """Whether the model ties cells together.
+
+        White noise does not, and suits any number of dims.
+        """
         return any(self._family._reach(len(self._dims))) or self._family._ndim() is not None
 
     def _on(self, dims: Sequence[Any]) -> Density:
-        """The density for data on these lattice dims."""
+        """Return the density for data on these lattice dims."""
         if len(dims) == len(self._dims):
             return self._density
         if not self._has_lags:
@@ -161,7 +166,9 @@ class Model:
         )
 
     def spectrum(self, shape: Sizes) -> xr.DataArray:
-        """The spectral density on the Fourier grid of `shape`, over frequencies in cycles per cell.
+        """Return the spectral density on the Fourier grid of `shape`.
+
+        The frequencies are in cycles per cell.
 
         Parameters
         ----------
@@ -198,7 +205,7 @@ class Model:
         )
 
     def semivariogram(self, max_lag: Sizes = 4) -> xr.DataArray:
-        """Half the variance of the difference between two cells, at lags up to ±`max_lag`.
+        """Return half the variance of the difference of two cells, at lags up to ±`max_lag`.
 
         Parameters
         ----------
@@ -215,7 +222,7 @@ class Model:
         return self._on_lags("semivariogram", axes, semivariogram(self._sampled, axes)[0] + 0.0)
 
     def covariance(self, max_lag: Sizes = 4) -> xr.DataArray:
-        """The covariance at lags up to ±`max_lag`.
+        """Return the covariance at lags up to ±`max_lag`.
 
         Parameters
         ----------
@@ -232,7 +239,7 @@ class Model:
         return self._on_lags("covariance", axes, self.variance - self.semivariogram(max_lag).values)
 
     def correlation(self, max_lag: Sizes = 4) -> xr.DataArray:
-        """The correlation at lags up to ±`max_lag`.
+        """Return the correlation at lags up to ±`max_lag`.
 
         Parameters
         ----------
@@ -249,7 +256,7 @@ class Model:
         return self._on_lags("correlation", axes, self.covariance(max_lag).values / self.variance)
 
     def inverse_correlation(self, max_lag: Sizes = 4) -> xr.DataArray:
-        """The correlations of 1 / f: minus the weights that predict a cell from all others.
+        """Return the correlations of 1 / f: minus the weights that predict a cell from all others.
 
         Parameters
         ----------
@@ -332,7 +339,7 @@ class Model:
         return draw_grid.labelled(raster, fields, n, "simulated field")
 
     def smooth(self, kernel: ArrayLike) -> Model:
-        """The model of the field convolved with a kernel.
+        """Return the model of the field convolved with a kernel.
 
         Parameters
         ----------
@@ -351,7 +358,7 @@ class Model:
         )
 
     def sample(self, step: Sizes) -> Model:
-        """The model of every `step`-th cell, aliasing included.
+        """Return the model of every `step`-th cell, aliasing included.
 
         Parameters
         ----------
@@ -369,7 +376,7 @@ class Model:
         )
 
     def aggregate(self, block: Sizes, how: str = "mean") -> Model:
-        """The model of the means, or with ``how="sum"`` the sums, over blocks of cells.
+        """Return the model of the means, or with ``how="sum"`` the sums, over blocks of cells.
 
         Parameters
         ----------
@@ -390,7 +397,7 @@ class Model:
         return Model._of(family, self._dims, self._values)
 
     def variance_of_mean(self, mask: ArrayLike) -> float:
-        """The variance of the field's mean over an area.
+        """Return the variance of the field's mean over an area.
 
         Parameters
         ----------
@@ -408,7 +415,7 @@ class Model:
         return self.variance - grid.quadratic(weights, weights)
 
     def approximate(self, family: Family, method: str = "ml", *, max_lag: Sizes = 10) -> Model:
-        """The closest model of another family.
+        """Return the closest model of another family.
 
         Parameters
         ----------
@@ -437,7 +444,7 @@ class Model:
         return Model._of(family, self._dims, density.values)
 
     def to_dataset(self) -> xr.Dataset:
-        """The saved form, which NetCDF and Zarr can hold.
+        """Return the saved form, which NetCDF and Zarr can hold.
 
         Examples
         --------

@@ -22,11 +22,11 @@ _VERSION_ATTR = "xrlattice_format"
 
 
 class DamagedError(ValueError):
-    """A saved form that is not whole."""
+    """This error says that a saved form is not whole."""
 
 
 class _ByName:
-    """Pickles as the public object of this name, wherever its module lies by then."""
+    """This object pickles as the public one of this name, wherever its module lies by then."""
 
     def __init__(self, name: str) -> None:
         self._name = name
@@ -39,7 +39,7 @@ class _ByName:
 
 
 def pickled(kind: str, dataset: xr.Dataset) -> tuple[Any, ...]:
-    """For `__reduce__`: a pickle of the saved form, which names nothing private."""
+    """Return the value of `__reduce__` that pickles the saved form and names nothing private."""
     return _ByName(f"xrlattice:{kind}.from_dataset"), (dataset,)
 
 
@@ -98,7 +98,7 @@ def reading(what: str) -> Iterator[None]:
 
 
 def migrated(dataset: xr.Dataset) -> xr.Dataset:
-    """A saved fit in today's format. Version 1 had no transform."""
+    """Bring a saved fit to the current format. Version 1 had no transform."""
     if dataset.attrs[_VERSION_ATTR] == 1:
         dataset = dataset.assign_attrs(transform=IDENTITY.to_json())
     return dataset.assign_attrs(version())
@@ -115,7 +115,7 @@ def read_header(dataset: xr.Dataset) -> tuple[Family, tuple[str, ...]]:
         or not all(isinstance(d, str) for d in dims)
     ):
         raise ValueError(f"its lattice dims are {dims!r}")
-    names, found = family._names(dims), dataset.variables["parameter"].values.tolist()
-    if found[: len(names)] != names:
-        raise ValueError(f"{family!r} has the parameters {names}, but it holds {found}")
+    names, saved_names = family._names(dims), dataset.variables["parameter"].values.tolist()
+    if saved_names[: len(names)] != names:
+        raise ValueError(f"{family!r} has the parameters {names}, but it holds {saved_names}")
     return family, tuple(dims)

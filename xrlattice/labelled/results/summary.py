@@ -28,14 +28,14 @@ _METHODS = {"ml": "maximum likelihood", "pseudo": "pseudo-likelihood", "spectral
 
 
 class Text(str):
-    """A string that shows as itself at a prompt."""
+    """A `Text` is a string that shows as itself at a prompt."""
 
     def __repr__(self) -> str:
         return str(self)
 
 
 class Report(NamedTuple):
-    """A title, (label, text) facts, and a table whose first row is its heading."""
+    """A `Report` holds a title, (label, text) facts, and a table whose first row is its heading."""
 
     title: str
     facts: list[tuple[str, str]]

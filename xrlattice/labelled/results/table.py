@@ -65,7 +65,7 @@ _MODELS_CHECKED = 100
 
 @dataclasses.dataclass(frozen=True)
 class FitInfo:
-    """What all the fits of a collection share, besides their family and dims."""
+    """A `FitInfo` holds what all the fits of a collection share, besides their family and dims."""
 
     method: str
     mean_model: MeanModel
@@ -110,7 +110,7 @@ def _flags(codes: type[enum.IntEnum]) -> dict[Hashable, Any]:
 
 
 def columns_of(estimates: Sequence[Estimate], shape: Sequence[int]) -> dict[str, Any]:
-    """One array per field of `Estimate`, with `shape` in front."""
+    """Return one array per field of `Estimate`, whose leading axes have this `shape`."""
     columns = {}
     for field in dataclasses.fields(Estimate):
         column = np.array([getattr(estimate, field.name) for estimate in estimates])
@@ -158,7 +158,7 @@ def build_table(
 
 
 def check_table(dataset: xr.Dataset) -> xr.Dataset:
-    """A clean copy of a saved table, which must be whole and hold valid models."""
+    """Check that a saved table is whole and holds valid models, and return a clean copy of it."""
     family, dims = saved.read_header(dataset)
     info = FitInfo.from_attrs(dataset.attrs)
     names, terms = family._names(dims), len(info.mean_model.names)
@@ -200,7 +200,10 @@ def check_table(dataset: xr.Dataset) -> xr.Dataset:
 
 
 def _require_whole(name: str, values: Array, status: Array | int = Status.ok) -> Array:
-    """Zarr reads a chunk that is absent as NaN, or as 0 in a field of integers."""
+    """Return the values of a field, and refuse them if any is missing or is an unknown code.
+
+    Zarr reads a chunk that is absent as NaN, or as 0 in a field of integers.
+    """
     with saved.reading("fit"):
         if (codes := _CODES.get(name)) and not np.isin(values, list(codes)).all():
             raise ValueError(f"it has an unknown {name} code")
@@ -213,7 +216,7 @@ def _require_whole(name: str, values: Array, status: Array | int = Status.ok) ->
 
 
 def _checked(name: str, variable: xr.Variable, status: xr.Variable) -> xr.Variable:
-    """The field, checked now or, if it is lazy, whenever it is computed."""
+    """Return the field, checked now or, if it is lazy, whenever it is computed."""
     if name in _MAY_BE_NAN:
         return variable
     # The places of the tiles hold whatever their status, and are needed before it is computed.

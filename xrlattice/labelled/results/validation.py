@@ -25,13 +25,13 @@ _FEW_CELLS = 300
 _SPOILT_RIMS = 0.01
 
 
-def _compared(ours: float, theirs: float, method: str) -> str:
+def _compared(rmse: float, peer_rmse: float, method: str) -> str:
     peer = _PEERS[method]
-    if abs(ours - theirs) <= _ALIKE * theirs:
+    if abs(rmse - peer_rmse) <= _ALIKE * peer_rmse:
         return f"About as accurate as {peer}."
-    if ours < theirs:
-        return f"Better than {peer}: {1 - ours / theirs:.0%} less error."
-    return f"Worse than {peer}: an RMSE of {ours:.4g} against {theirs:.4g}."
+    if rmse < peer_rmse:
+        return f"Better than {peer}: {1 - rmse / peer_rmse:.0%} less error."
+    return f"Worse than {peer}: an RMSE of {rmse:.4g} against {peer_rmse:.4g}."
 
 
 def _intervals(coverage: float, level: float) -> str:
@@ -41,7 +41,9 @@ def _intervals(coverage: float, level: float) -> str:
 
 
 class Validation:
-    """The scores of a fill on hidden cells, beside the usual fills'. It comes from `validate`.
+    """A `Validation` holds the scores of a fill on hidden cells, beside those of the usual fills.
+
+    It comes from `validate`.
 
     Examples
     --------
@@ -56,12 +58,18 @@ class Validation:
 
     @property
     def table(self) -> pd.DataFrame:
-        """A row for each method. One without errors has its MAE for a CRPS, and no intervals."""
+        """The scores, with a row for each method.
+
+        A method without standard errors has its MAE for a CRPS, and no intervals.
+        """
         return self._results[list(COLUMNS)].reset_coords(drop=True).to_dataframe()
 
     @property
     def by_distance(self) -> pd.DataFrame:
-        """Our scores up to each distance into the gap from the one before, and the others' RMSE."""
+        """The scores of xrlattice by distance into the gap, and the RMSE of the other methods.
+
+        Each row covers the cells up to its distance from that of the row before.
+        """
         names = {f"{name}_by_distance": name for name in COLUMNS}
         scores = self._results[list(names)].rename(names).reset_coords(drop=True)
         frame = scores.sel(fill="xrlattice", drop=True).to_dataframe()
@@ -71,7 +79,10 @@ class Validation:
 
     @property
     def whole_dates(self) -> pd.DataFrame:
-        """As `table`, for the clear dates that were hidden whole. It is empty if none was."""
+        """The scores as in `table`, for the clear dates that were hidden whole.
+
+        It is empty if none was.
+        """
         names = {f"{name}_of_dates": name for name in COLUMNS}
         if "hidden_dates" not in self._results.attrs:
             return self.table.iloc[:0]
@@ -82,10 +93,10 @@ class Validation:
         table, attrs = self.whole_dates, self._results.attrs
         if table.empty:
             return []
-        ours, peer = float(self._results["xrlattice_rmse_of_dates"]), table.index[-1]
+        rmse, peer = float(self._results["xrlattice_rmse_of_dates"]), table.index[-1]
         facts = [
             f"{attrs['hidden_dates']} hidden in a second run.",
-            _compared(ours, table["rmse"][peer], peer),
+            _compared(rmse, table["rmse"][peer], peer),
             _intervals(table["coverage"].iloc[0], attrs["level"]),
         ]
         return [("" if k else "whole dates", text) for k, text in enumerate(facts)]
@@ -93,8 +104,8 @@ class Validation:
     def _verdict(self) -> list[tuple[str, str]]:
         table = self.table
         facts = [
-            _compared(ours, table["rmse"][method], method)
-            for method, ours in self._results["xrlattice_rmse"].to_series().iloc[1:].items()
+            _compared(rmse, table["rmse"][method], method)
+            for method, rmse in self._results["xrlattice_rmse"].to_series().iloc[1:].items()
             if not np.isnan(table["rmse"][method])
         ]
         facts.append(_intervals(table["coverage"].iloc[0], self._results.attrs["level"]))
@@ -158,7 +169,9 @@ class Validation:
         return labelled.validation_panels(ax, self._results)
 
     def to_dataset(self) -> xr.Dataset:
-        """The scores, in all, by distance and of whole dates, and the maps `hidden` and `error`.
+        """Return the scores, and the maps `hidden` and `error`, as a Dataset.
+
+        The scores are given in all, by distance and for whole dates.
 
         Examples
         --------
@@ -171,25 +184,34 @@ class Validation:
 
 
 class VariableValidations(Validation):
-    """Those of a Dataset's variables. Tables have a level for them, and ``[name]`` gives one."""
+    """This holds a `Validation` for each variable of a Dataset.
 
-    def __init__(self, each: Mapping[str, Validation]) -> None:
-        self._each = each
+    The tables have an index level for the variables, and ``[name]`` gives the validation of one.
+    """
+
+    def __init__(self, validations: Mapping[str, Validation]) -> None:
+        self._each = validations
 
     def __getitem__(self, name: str) -> Validation:
         return self._each[name]
 
     @property
     def table(self) -> pd.DataFrame:
-        return pd.concat({name: own.table for name, own in self._each.items()}, names=["variable"])
+        return pd.concat(
+            {name: validation.table for name, validation in self._each.items()}, names=["variable"]
+        )
 
     @property
     def by_distance(self) -> pd.DataFrame:
-        return pd.concat({k: own.by_distance for k, own in self._each.items()}, names=["variable"])
+        return pd.concat(
+            {k: validation.by_distance for k, validation in self._each.items()}, names=["variable"]
+        )
 
     @property
     def whole_dates(self) -> pd.DataFrame:
-        return pd.concat({k: own.whole_dates for k, own in self._each.items()}, names=["variable"])
+        return pd.concat(
+            {k: validation.whole_dates for k, validation in self._each.items()}, names=["variable"]
+        )
 
     def _reports(self) -> list[Report]:
         return [
@@ -204,14 +226,15 @@ class VariableValidations(Validation):
 
     def plot(self, *, ax: Any = None) -> Any:
         axes = canvas.panels(ax, 3 * len(self._each)).reshape(-1, 3)
-        for (name, own), row in zip(self._each.items(), axes, strict=True):
-            own.plot(ax=row)[0].set_title(f"Error of {name}")
+        for (name, validation), row in zip(self._each.items(), axes, strict=True):
+            validation.plot(ax=row)[0].set_title(f"Error of {name}")
         return axes
 
     def to_dataset(self) -> xr.Dataset:
-        """With each variable's name in front of those of its results."""
+        """Return one Dataset, with each variable's name in front of the names of its results."""
         parts = [
-            own.to_dataset().drop_vars("variable", errors="ignore") for own in self._each.values()
+            validation.to_dataset().drop_vars("variable", errors="ignore")
+            for validation in self._each.values()
         ]
         named = [
             part.rename({key: f"{name}_{key}" for key in part.data_vars})
