@@ -42,7 +42,10 @@ def _method(
 
 @xr.register_dataarray_accessor("lattice")
 class LatticeAccessor:
-    """Lattice models of a raster. ``da.lattice.fit()`` is ``xrlattice.fit(da)``, and so on."""
+    """This accessor gives a raster the functions of the package as methods.
+
+    ``da.lattice.fit()`` is ``xrlattice.fit(da)``, and so on.
+    """
 
     def __init__(self, data: xr.DataArray) -> None:
         self._data = data
@@ -72,7 +75,10 @@ class LatticeAccessor:
 
 @xr.register_dataset_accessor("lattice")
 class DatasetAccessor:
-    """Fills of each raster of a Dataset. ``ds.lattice.krige()`` is ``xrlattice.krige(ds)``."""
+    """This accessor fills each raster of a Dataset.
+
+    ``ds.lattice.krige()`` is ``xrlattice.krige(ds)``.
+    """
 
     def __init__(self, data: xr.Dataset) -> None:
         self._data = data

@@ -30,7 +30,10 @@ from xrlattice.single.fitting.criteria import LONG_NAMES, criteria
 
 
 def _by_position(values: Any, dim: Any, order: Any, name: str) -> Any:
-    """Regions have labels, not coordinates: put them in the data's order, and drop them."""
+    """Put values on regions in the data's order, and drop their labels.
+
+    Regions have labels, not coordinates. Values without labels come back as they are.
+    """
     if not isinstance(values, xr.DataArray) or dim not in values.indexes:
         return values
     if order is not None and not values.indexes[dim].equals(order):

@@ -33,7 +33,9 @@ from xrlattice.single.estimators import autologistic
 
 
 class Autologistic:
-    """A fitted Ising model: with spins s = 2x − 1, P(s) ∝ exp(Σ h s + Σ J_u s(t) s(t + u)).
+    """An `Autologistic` is a fitted Ising model.
+
+    With spins s = 2x − 1, P(s) ∝ exp(Σ h s + Σ J_u s(t) s(t + u)).
 
     Attributes
     ----------
@@ -41,9 +43,9 @@ class Autologistic:
         Over the dim `parameter`: `coupling_<lag>` for each J, then `field` for the constant part
         of h, and its trend and covariates.
     std_errors : DataArray
-        Theirs.
+        The standard errors of `params`.
     probability : DataArray
-        On the data's grid, that a cell is 1 given its observed neighbours.
+        On the data's grid, the probability that a cell is 1 given its observed neighbours.
 
     Examples
     --------
@@ -116,10 +118,10 @@ class Autologistic:
         >>> mask.lattice.fit_autologistic().simulate(seed=0, sweeps=20).shape
         (20, 20)
         """
-        own, mean = self._stack.raster, self._stack.spec.mean
-        if own.n_slices > 1:
+        fitted, mean = self._stack.raster, self._stack.spec.mean
+        if fitted.n_slices > 1:
             raise ValueError(
-                f"This fit is a stack along {own.stack_dims}. Fit one slice to draw from it."
+                f"This fit is a stack along {fitted.stack_dims}. Fit one slice to draw from it."
             )
         if grid is not None and mean.regressor_names:
             raise ValueError(
@@ -127,11 +129,11 @@ class Autologistic:
                 "only. Leave grid out."
             )
         if boundary is None:
-            boundary = {axis.dim: axis.boundary for axis in own.grid.axes if not axis.cyclic}
+            boundary = {axis.dim: axis.boundary for axis in fitted.grid.axes if not axis.cyclic}
         raster = draw_grid.blank_raster(
-            own.source if grid is None else grid,
-            own.grid.names,
-            own.grid.dims if grid is None else None,
+            fitted.source if grid is None else grid,
+            fitted.grid.names,
+            fitted.grid.dims if grid is None else None,
             boundary,
         )
         count = draw_grid.count_of(n, raster, workspace=0, each=30)
@@ -142,7 +144,7 @@ class Autologistic:
             options.spec_of(raster, None, []),
         )
         field = (
-            self._fields.reshape(own.grid.shape)
+            self._fields.reshape(fitted.grid.shape)
             if grid is None
             else np.full(raster.grid.shape, self._fields.flat[0])
         )
@@ -207,9 +209,9 @@ def fit_autologistic(
     def compute(index: Index) -> list[Any]:
         part = stack.whole(index)
         values, observed = part.values[0], ~np.isnan(part.values[0])
-        if (other := values[observed & (values != 0) & (values != 1)]).size:
+        if (invalid := values[observed & (values != 0) & (values != 1)]).size:
             raise ValueError(
-                f"The raster holds the value {other[0]:g}, and it must be binary. Compare it "
+                f"The raster holds the value {invalid[0]:g}, and it must be binary. Compare it "
                 "first, as in da > 0."
             )
         require_cells(int(observed.sum()))

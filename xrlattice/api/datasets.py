@@ -36,12 +36,12 @@ S_co = TypeVar("S_co", covariant=True)
 
 # These options may be given for each variable, as a mapping from its name.
 _PER_VARIABLE = ("model", "bounds", "transform")
-# The results that keep a variable's own name.
+# These results keep a variable's own name.
 _MAIN = ("prediction", "value")
 
 
 class OnBoth(Protocol[P, R_co, S_co]):
-    """A function with one result for a DataArray, and another for a Dataset."""
+    """Such a function has one type of result for a DataArray, and another for a Dataset."""
 
     @overload
     def __call__(self, data: xr.DataArray, *args: P.args, **kwargs: P.kwargs) -> R_co: ...
@@ -50,7 +50,7 @@ class OnBoth(Protocol[P, R_co, S_co]):
 
 
 def _labels_variables(data: xr.Dataset) -> bool:
-    """Whether the name `VARIABLE` is free to label them with."""
+    """Return whether the name `VARIABLE` is free to label the Dataset's variables with."""
     return VARIABLE not in data.variables and VARIABLE not in data.dims
 
 
@@ -64,8 +64,12 @@ def _joint_of(options: Mapping[str, Any]) -> tuple[Hashable, ...] | bool:
 def _options_for(
     options: Mapping[str, Any], names: Sequence[Hashable], every: Sequence[Hashable]
 ) -> dict[str, Any]:
-    """Those of some variables that are modelled together, out of `every` one."""
-    own = dict(options)
+    """Return the options for the variables `names`, which are modelled together.
+
+    An option that is given by variable must be the same for all of them, and may name only the
+    Dataset's rasters, which `every` lists.
+    """
+    selected = dict(options)
     for key in _PER_VARIABLE:
         if not isinstance(given := options.get(key), Mapping):
             continue
@@ -73,13 +77,13 @@ def _options_for(
             raise ValueError(
                 f"{key}= names {unknown[0]!r}, but the Dataset's rasters are {list(every)}."
             )
-        own[key] = given.get(names[0])
-        if any(given.get(name) != own[key] for name in names):
+        selected[key] = given.get(names[0])
+        if any(given.get(name) != selected[key] for name in names):
             raise ValueError(
                 f"{key}= differs among {list(names)}, which are modelled together. Give them the "
                 "same, or leave 'variable' out of joint=."
             )
-    return own
+    return selected
 
 
 def _require_own_fits(model: Any, names: Sequence[Hashable]) -> None:
@@ -94,32 +98,35 @@ def _require_own_fits(model: Any, names: Sequence[Hashable]) -> None:
 
 def _changes_dates(options: Mapping[str, Any]) -> bool:
     block = options.get("block")
-    periods = isinstance(block, Mapping) and any(isinstance(own, str) for own in block.values())
+    periods = isinstance(block, Mapping) and any(isinstance(size, str) for size in block.values())
     return periods or options.get("times") is not None
 
 
 def _without_dates(options: Mapping[str, Any]) -> dict[str, Any]:
-    """For a variable that does not change with time."""
-    own = {key: value for key, value in options.items() if key != "times"}
-    if isinstance(block := own.get("block"), Mapping):
+    """Return the options for a variable that does not change with time: no `times=` or periods."""
+    static = {key: value for key, value in options.items() if key != "times"}
+    if isinstance(block := static.get("block"), Mapping):
         cells = {dim: size for dim, size in block.items() if not isinstance(size, str)}
-        own["block"] = cells or (1 if own.get("zones") is None else None)
-    return own
+        static["block"] = cells or (1 if static.get("zones") is None else None)
+    return static
 
 
 def _filling_nothing(options: Mapping[str, Any]) -> dict[str, Any]:
-    """Options that need no fit, and give results of the same form."""
+    """Return options that fill no cell and need no fit, but give results of the same form."""
     dropped = ("joint", "screen", "repair", "denoise", "trend", "covariates")
-    own = {key: value for key, value in options.items() if key not in dropped}
-    own |= {"transform": "sqrt"} if own.get("transform") == "auto" else {}
+    kept = {key: value for key, value in options.items() if key not in dropped}
+    kept |= {"transform": "sqrt"} if kept.get("transform") == "auto" else {}
     model = Model(Noise(), dims=tuple(map(str, options["dims"])))
-    return own | {"model": model, "where": xr.DataArray(False)}
+    return kept | {"model": model, "where": xr.DataArray(False)}
 
 
 def _results(
     function: Callable[..., Any], data: xr.Dataset, options: Mapping[str, Any]
 ) -> tuple[tuple[Hashable, ...], list[tuple[list[xr.DataArray], Any]]]:
-    """The lattice dims; and each group of variables that is modelled together, with its result."""
+    """Call the function on each group of variables that is modelled together.
+
+    Return the lattice dims, and a list of each group's variables with its result.
+    """
     joint = _joint_of(options)
     named = () if isinstance(joint, bool) else joint
     names, lattice = rasters_of(data, options.get("dims"), named)
@@ -134,9 +141,9 @@ def _results(
     groups: dict[Hashable, list[Hashable]] = {}
     for name in names:
         groups.setdefault(frozenset(data[name].dims) if across else name, []).append(name)
-    found, failed = [], []
+    results, failed = [], []
     for group in groups.values():
-        own, sources = _options_for(options, group, names), [data[name] for name in group]
+        keywords, sources = _options_for(options, group, names), [data[name] for name in group]
         if len(group) > 1:
             sources = list(map(decoded, sources))
             raster = stacked(sources, VARIABLE, group)
@@ -146,66 +153,74 @@ def _results(
             )
         # A variable that lacks the joint dims, such as a static one, is filled by itself.
         dims = [d for d in raster.dims if d not in lattice and (joint is True or d in named)]
-        own["joint"] = None if isinstance(own.get("model"), JointFit) else dims or None
+        keywords["joint"] = None if isinstance(keywords.get("model"), JointFit) else dims or None
         if joint and not dims:
-            own = _without_dates(own)
-            own.pop("denoise", None)  # with no dates, all of it is ground
-            if own.get("screen") is None and own.get("repair") is True:
-                own["repair"] = False  # nor is it screened
-        own["dims"] = lattice
+            keywords = _without_dates(keywords)
+            keywords.pop("denoise", None)  # with no dates, all of it is ground
+            if keywords.get("screen") is None and keywords.get("repair") is True:
+                keywords["repair"] = False  # nor is it screened
+        keywords["dims"] = lattice
         try:
-            found.append((sources, function(raster, **own)))
+            results.append((sources, function(raster, **keywords)))
         except ValueError as error:
             error.args = (f"In {', '.join(map(repr, group))}: {error}",)
             if getattr(error, "status", None) != Status.too_few_cells:
                 raise
-            failed.append((error, sources, raster, own))
-    if not found:
+            failed.append((error, sources, raster, keywords))
+    if not results:
         raise failed[0][0]
-    for reason, sources, raster, own in failed:
+    for reason, sources, raster, keywords in failed:
         warn(
-            f"{reason} It is left {'out' if _changes_dates(own) else 'as it is'}.",
+            f"{reason} It is left {'out' if _changes_dates(keywords) else 'as it is'}.",
             IncompleteWarning,
         )
-        if not isinstance(found[0][1], Validation) and not _changes_dates(own):
-            found.append((sources, function(raster, **_filling_nothing(own))))
-    return lattice, found
+        if not isinstance(results[0][1], Validation) and not _changes_dates(keywords):
+            results.append((sources, function(raster, **_filling_nothing(keywords))))
+    return lattice, results
 
 
 def _of_variable(
     result: xr.Dataset, source: xr.DataArray, *, joint: bool, data: xr.Dataset
 ) -> Iterator[tuple[str, xr.DataArray]]:
     for key, values in result.items():
-        own = values.sel({VARIABLE: source.name}) if joint else values
-        own = own.drop_vars([VARIABLE] * _labels_variables(data), errors="ignore")
+        field = values.sel({VARIABLE: source.name}) if joint else values
+        field = field.drop_vars([VARIABLE] * _labels_variables(data), errors="ignore")
         if joint:
-            attrs = dict(source.attrs if key == "prediction" else own.attrs)
-            if own.dtype.kind == "f":
-                own = own.astype(source.dtype)
+            attrs = dict(source.attrs if key == "prediction" else field.attrs)
+            if field.dtype.kind == "f":
+                field = field.astype(source.dtype)
                 attrs |= {"units": label.units_of(source)} if label.units_of(source) else {}
-            order = own.transpose(
-                ..., *(dim for dim in source.dims if dim in own.dims and "zone" not in own.dims)
+            order = field.transpose(
+                ..., *(dim for dim in source.dims if dim in field.dims and "zone" not in field.dims)
             )
-            own = label.with_data(order, order.data, attrs)
-            label.link_grid_mapping(own, values.encoding.get("grid_mapping"))
+            field = label.with_data(order, order.data, attrs)
+            label.link_grid_mapping(field, values.encoding.get("grid_mapping"))
         if key in _MAIN:
-            own = own.assign_attrs(result.attrs)
-        yield str(key), own
+            field = field.assign_attrs(result.attrs)
+        yield str(key), field
 
 
-def _without_old_dates(data: xr.Dataset, found: Any, joint: Any) -> xr.Dataset:
-    """What lies along the data's own dates, such as a cloud mask, has none of the result's."""
-    sources = [own for sources, _ in found for own in sources]
-    timed = {d for own in sources for d in own.dims if time_coordinate(own, d) is not None}
+def _without_old_dates(data: xr.Dataset, results: Any, joint: Any) -> xr.Dataset:
+    """Drop the variables that lie along the data's own dates, such as a cloud mask.
+
+    They have no values on the dates of the result.
+    """
+    sources = [source for sources, _ in results for source in sources]
+    timed = {d for source in sources for d in source.dims if time_coordinate(source, d) is not None}
     return data.drop_dims(list(timed if joint is True else timed & set(joint)))
 
 
 def _combined(
-    data: xr.Dataset, rest: xr.Dataset, lattice: Sequence[Hashable], found: Any, *, on_grid: bool
+    data: xr.Dataset,
+    rest: xr.Dataset,
+    lattice: Sequence[Hashable],
+    group_results: Any,
+    *,
+    on_grid: bool,
 ) -> xr.Dataset:
-    """The results, beside the `rest` of the data that still applies."""
+    """Return one Dataset with the results, beside the `rest` of the data that still applies."""
     variables: dict[Hashable, xr.DataArray] = {}
-    for sources, result in found:
+    for sources, result in group_results:
         result = result.to_dataset(name=_MAIN[0]) if isinstance(result, xr.DataArray) else result
         for source in sources:
             for key, values in _of_variable(result, source, joint=len(sources) > 1, data=data):
@@ -220,25 +235,30 @@ def _combined(
                 variables[name] = values.assign_attrs(ancillary_variables=links) if kept else values
     if on_grid:
         # The results have the true transform, where the stored one had gone stale.
-        fresh = {k: own[k].variable for own in variables.values() for k in grid_mappings(own)}
+        fresh = {k: field[k].variable for field in variables.values() for k in grid_mappings(field)}
         fresh |= {
             name: coordinate.variable
-            for own in variables.values()
-            for name, coordinate in own.coords.items()
+            for field in variables.values()
+            for name, coordinate in field.coords.items()
             if name in data.coords and name not in rest.coords
         }
-        return rest.assign_coords(fresh).assign({k: own.variable for k, own in variables.items()})
+        return rest.assign_coords(fresh).assign(
+            {k: field.variable for k, field in variables.items()}
+        )
     results = xr.Dataset(variables, attrs=data.attrs)
     rest = rest.drop_dims(list(lattice))
     # What describes the old grid, such as its transform, no longer applies.
-    mappings = {name for sources, _ in found for name in grid_mappings(sources[0])}
+    mappings = {name for sources, _ in group_results for name in grid_mappings(sources[0])}
     return results.merge(rest.drop_vars(mappings, errors="ignore"), compat="override")
 
 
 def also_on_datasets(
     *, on_grid: bool = True
 ) -> Callable[[Callable[Concatenate[xr.DataArray, P], R]], OnBoth[P, R, Any]]:
-    """`on_grid` says that results lie on the data's grid, where all other variables still apply."""
+    """Return a decorator that lets a function of a DataArray take a Dataset too.
+
+    `on_grid` says that results lie on the data's grid, where all other variables still apply.
+    """
 
     def decorate(function: Any) -> Any:
         @functools.wraps(function)
@@ -247,16 +267,16 @@ def also_on_datasets(
                 return function(data, *args, **kwargs)
             _, *options = inspect.signature(function).bind(data, *args, **kwargs).arguments.items()
             data = with_grid_mappings(data)
-            lattice, found = _results(function, data, dict(options))
-            if not isinstance(found[0][1], Validation):
+            lattice, results = _results(function, data, dict(options))
+            if not isinstance(results[0][1], Validation):
                 rest = data
                 if _changes_dates(dict(options)):
-                    rest = _without_old_dates(data, found, _joint_of(dict(options)))
-                return _combined(data, rest, lattice, found, on_grid=on_grid)
-            if len(found) == 1 and len(found[0][0]) > 1:
-                return found[0][1]
+                    rest = _without_old_dates(data, results, _joint_of(dict(options)))
+                return _combined(data, rest, lattice, results, on_grid=on_grid)
+            if len(results) == 1 and len(results[0][0]) > 1:
+                return results[0][1]
             return VariableValidations(
-                {"+".join(str(s.name) for s in sources): result for sources, result in found}
+                {"+".join(str(s.name) for s in sources): result for sources, result in results}
             )
 
         return on_either

@@ -37,7 +37,9 @@ _NUMBER_FIELDS = {
 
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)
 class Diagnostics:
-    """How a model fares on the data. The fields are DataArrays over any stack dims.
+    """`Diagnostics` says how a model fares on the data.
+
+    The fields are DataArrays over any stack dims.
 
     Attributes
     ----------
@@ -51,7 +53,7 @@ class Diagnostics:
         1 − interpolation variance / sample variance, with the model's variance and with the
         smoothed spectrum's. They agree if the model is good.
     p_value
-        Of a test that the model leaves no correlation. A small one rejects the model.
+        The p-value of a test that the model leaves no correlation. A small one rejects the model.
 
     Examples
     --------
@@ -70,7 +72,7 @@ class Diagnostics:
     p_value: xr.DataArray
 
     def to_dataset(self) -> xr.Dataset:
-        """All the fields, in a form that can be saved.
+        """Return all the fields, in a form that can be saved.
 
         Examples
         --------

@@ -30,7 +30,10 @@ MAX_BANDS = 64
 
 @dataclasses.dataclass(frozen=True)
 class _VectorField:
-    """A raster whose slices along `joint` form one field. `outer` has the other stack dims."""
+    """A `_VectorField` is a raster whose slices along `joint` form one field.
+
+    `outer` is the raster with only the other stack dims.
+    """
 
     stack: RasterStack
     outer: Raster
@@ -99,7 +102,9 @@ def inverse_correlation(
     boundary: Boundary = None,
     progress: bool | None = None,
 ) -> xr.Dataset:
-    """The correlations of 1 / f, from the smoothed spectrum. Those of a CAR are −α, and 0 beyond.
+    """Estimate the correlations of 1 / f from the smoothed spectrum.
+
+    Those of a CAR are −α, and 0 beyond.
 
     Parameters
     ----------
@@ -168,7 +173,7 @@ def determinism(
     boundary: Boundary = None,
     progress: bool | None = None,
 ) -> xr.Dataset:
-    """The share of the variance that the other cells explain, from the smoothed spectrum.
+    """Estimate the share of the variance that other cells explain, from the smoothed spectrum.
 
     Parameters
     ----------

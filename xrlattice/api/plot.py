@@ -18,7 +18,7 @@ from xrlattice.pipeline.fill.models import ModelLike, resolve
 
 
 def _model_of(data: xr.DataArray, model: ModelLike, options: dict[str, Any]) -> Model:
-    """The single model that `model=` means, on the names of the data's lattice dims."""
+    """Return the single model that `model=` means, on the names of the data's lattice dims."""
     raster = read_raster(data, options.get("dims"), options.get("boundary"))
     covariates, progress = options.get("covariates"), options.get("progress")
     source = resolve(
@@ -30,8 +30,8 @@ def _model_of(data: xr.DataArray, model: ModelLike, options: dict[str, Any]) -> 
             f"The Fit is of the {source.transform} of the data, and this picture is of the data "
             "itself. Transform the data, and pass fit.model."
         )
-    found = source.model if isinstance(source, Fit) else source
-    return Model._of(found.family, raster.grid.names, found._values)
+    single = source.model if isinstance(source, Fit) else source
+    return Model._of(single.family, raster.grid.names, single._values)
 
 
 def plot_spectrum(
@@ -67,13 +67,16 @@ def plot_spectrum(
     ['Spectrum: data', 'Spectrum: model']
     """
     canvas.require_matplotlib()
-    found = spectra.spectrum(data, **options)
-    labelled.own_dims(found, "freq_")
+    estimate = spectra.spectrum(data, **options)
+    labelled.own_dims(estimate, "freq_")
     fitted = _model_of(data, model, options)
     dims = [f"freq_{dim}" for dim in fitted.dims]
-    found = found.transpose(*dims)
-    volume = math.prod(1 / (found[dim].size * found[dim].attrs["spacing"]) for dim in dims)
-    both = {"data": found, "model": found.copy(data=fitted.spectrum(found.shape).values * volume)}
+    estimate = estimate.transpose(*dims)
+    volume = math.prod(1 / (estimate[dim].size * estimate[dim].attrs["spacing"]) for dim in dims)
+    both = {
+        "data": estimate,
+        "model": estimate.copy(data=fitted.spectrum(estimate.shape).values * volume),
+    }
     shown = {
         k: spectra.radial_mean(v, dims) if radial else labelled.plane_of(v, "freq_")
         for k, v in both.items()
@@ -82,7 +85,7 @@ def plot_spectrum(
         ax,
         labelled.scales(shown["data"]),
         {k: v.values for k, v in shown.items()},
-        labelled.caption(found),
+        labelled.caption(estimate),
     )
 
 
@@ -150,5 +153,5 @@ def plot_inverse_correlation(
     'lag along x [cells]'
     """
     canvas.require_matplotlib()
-    found = inverse_correlation(data, max_lag, **options)
-    return labelled.lag_map(ax, found["estimate"], found["std_error"], "Inverse correlation")
+    result = inverse_correlation(data, max_lag, **options)
+    return labelled.lag_map(ax, result["estimate"], result["std_error"], "Inverse correlation")

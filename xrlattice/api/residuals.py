@@ -31,7 +31,7 @@ def residuals(
     boundary: Boundary = None,
     progress: bool | None = None,
 ) -> xr.Dataset:
-    """Each observed cell against its prediction from all the other observed cells.
+    """Compare each observed cell with its prediction from all the other observed cells.
 
     Parameters
     ----------
@@ -69,7 +69,7 @@ def _residuals(call: Call) -> xr.Dataset:
     if not raster.transform.is_identity:
         outputs, scale = dict(outputs), raster.transform
         both = outputs["prediction"], outputs["prediction"] + outputs["eta"]
-        back = [units.of_values(each, ~np.isnan(each), scale, raster.dtype) for each in both]
+        back = [units.of_values(values, ~np.isnan(values), scale, raster.dtype) for values in both]
         outputs |= {"prediction": back[0], "eta": back[1] - back[0]}
     unit = label.units_of(call.data)
     fields = {

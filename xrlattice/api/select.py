@@ -32,7 +32,9 @@ from xrlattice.single.fitting.shortlist import default_families
 
 
 class Selection(Mapping[Family, Fit]):
-    """The fits of several families to the same data: a mapping from family to `Fit`, best first.
+    """A `Selection` holds the fits of several families to the same data.
+
+    It is a mapping from family to `Fit`, best first.
 
     Attributes
     ----------
@@ -67,9 +69,9 @@ class Selection(Mapping[Family, Fit]):
         self.table = table
 
     def __getitem__(self, family: Family | str) -> Fit:
-        for ours in self._order:
-            if family in (ours, repr(ours)):
-                return label_estimates(self._stack, ours, "ml", self._estimates[ours])
+        for candidate in self._order:
+            if family in (candidate, repr(candidate)):
+                return label_estimates(self._stack, candidate, "ml", self._estimates[candidate])
         raise KeyError(f"{family!r} is not among the families compared: {self._order}.")
 
     def __iter__(self) -> Iterator[Family]:
@@ -189,23 +191,24 @@ def _computed(fit: Fit) -> Fit:
     return fit.compute()
 
 
-def _differ(ours: xr.Variable, theirs: xr.Variable) -> bool:
-    return bool(((ours != theirs) & ours.notnull() & theirs.notnull()).any())
+def _differ(first: xr.Variable, second: xr.Variable) -> bool:
+    return bool(((first != second) & first.notnull() & second.notnull()).any())
 
 
 def _require_same_data(small: Fit, large: Fit) -> None:
-    ours, theirs = small._table, large._table
+    small_table, large_table = small._table, large._table
     if dict(small._sizes) != dict(large._sizes) or any(
-        _differ(ours[name].variable, theirs[name].variable) for name in ("n_obs", "checksum")
+        _differ(small_table[name].variable, large_table[name].variable)
+        for name in ("n_obs", "checksum")
     ):
         raise ValueError(
             "The two fits are of different data, so their deviances do not compare. Fit both to "
             "the same raster."
         )
-    both = has_model(ours["status"].variable) & has_model(theirs["status"].variable)
+    both = has_model(small_table["status"].variable) & has_model(large_table["status"].variable)
     if (
         small._info.boundary != large._info.boundary
-        or (both & (ours["n_used"].variable != theirs["n_used"].variable)).any()
+        or (both & (small_table["n_used"].variable != large_table["n_used"].variable)).any()
     ):
         raise ValueError(
             f"The two fits use different likelihoods (boundaries {small._info.boundary} and "

@@ -52,7 +52,7 @@ def periodogram(
     boundary: Boundary = None,
     progress: bool | None = None,
 ) -> xr.DataArray:
-    """The periodogram, with the mean removed by least squares and gaps set to it.
+    """Return the periodogram, with the mean removed by least squares and gaps set to it.
 
     It is not corrected for edges or gaps, whose leakage can swamp it; `spectrum` is.
 
@@ -112,7 +112,7 @@ def with_smoothing(raster: Raster, result: Any, window: str, widths: Array) -> A
 
 
 def radial_mean(spectrum: xr.DataArray, dims: Sequence[str]) -> xr.DataArray:
-    """The mean over rings of frequency, out to the highest that every dim reaches."""
+    """Return the mean over rings of frequency, out to the highest that every dim reaches."""
     axes = [spectrum[dim].values for dim in dims]
     radius = np.sqrt(sum(axis**2 for axis in np.ix_(*axes))).ravel()
     spacings = [spectrum[dim].attrs["spacing"] for dim in dims]
@@ -154,7 +154,7 @@ def spectrum(
     boundary: Boundary = None,
     progress: bool | None = None,
 ) -> xr.DataArray:
-    """The smoothed spectrum, corrected for the raster's edges and gaps.
+    """Return the smoothed spectrum, corrected for the raster's edges and gaps.
 
     Parameters
     ----------
@@ -218,7 +218,7 @@ def correlation(
     boundary: Boundary = None,
     progress: bool | None = None,
 ) -> xr.DataArray:
-    """The sample correlations, with the divisor N and corrected for pairs lost to gaps.
+    """Return the sample correlations, with the divisor N and corrected for pairs lost to gaps.
 
     Parameters
     ----------

@@ -24,7 +24,8 @@ from xrlattice.labelled.raster.read import read_raster
 from xrlattice.single.spectra.estimate import Smoothing, plain_estimate
 
 SIDES = ("left", "right")
-# Steps for each variable of the past. With fewer, the χ² distribution is a poor guide.
+# A series needs so many steps for each variable of the past. With fewer, the χ² distribution is a
+# poor guide.
 _STEPS_PER_VARIABLE = 20
 # The spectrum is averaged over this times √n frequencies, and at least so many for each variable.
 # Its bias and the noise of its inverse then both stay well under the sampling error.
@@ -32,24 +33,30 @@ _WIDTH, _FREQUENCIES_PER_VARIABLE = 0.5, 6
 
 
 class Steps(NamedTuple):
-    """The indices; and over (variable, lead) each test's correlation and p-value, or NaN."""
+    """`Steps` holds the Kronecker indices, and the tests that led to them.
+
+    Each test's correlation and p-value are over (variable, lead), with NaN where none was made.
+    """
 
     indices: Array
     correlations: Array
     p_values: Array
 
 
-def _covariances(lagged: Array, ours: Array, theirs: Array) -> Array:
-    """Between (time, variable) pairs. `lagged` is over (variable, variable, lag from −m to m)."""
-    lags = ours[:, :1] - theirs[:, 0] + lagged.shape[2] // 2
-    return lagged[ours[:, 1:], theirs[:, 1], lags]
+def _covariances(lagged: Array, rows: Array, columns: Array) -> Array:
+    """Return the matrix of covariances between two lists of (time, variable) pairs.
+
+    `lagged` is over (variable, variable, lag from −m to m).
+    """
+    lags = rows[:, :1] - columns[:, 0] + lagged.shape[2] // 2
+    return lagged[rows[:, 1:], columns[:, 1], lags]
 
 
 def _least_correlation(
     lagged: Array, future: Array, past: Array, count: float
 ) -> tuple[float, float]:
-    """The least canonical correlation, and the p-value of its being 0."""
-    roots = [np.linalg.cholesky(_covariances(lagged, own, own)) for own in (future, past)]
+    """Return the least canonical correlation of future and past, and the p-value of its being 0."""
+    roots = [np.linalg.cholesky(_covariances(lagged, pairs, pairs)) for pairs in (future, past)]
     cross = np.linalg.solve(
         roots[0], np.linalg.solve(roots[1], _covariances(lagged, past, future)).T
     )
@@ -58,9 +65,10 @@ def _least_correlation(
     # If it is 0, the future's variate is a moving average, whose memory widens the estimate.
     inflation = 1.0
     for lag in range(1, future[:, 0].max() + 1):
-        each = zip(weights, (future, past), strict=True)
+        variates = zip(weights, (future, past), strict=True)
         inflation += 2 * math.prod(
-            float(w @ _covariances(lagged, own + np.array([lag, 0]), own) @ w) for w, own in each
+            float(w @ _covariances(lagged, pairs + np.array([lag, 0]), pairs) @ w)
+            for w, pairs in variates
         )
     share = min(values[-1] ** 2 / max(inflation, 0.1), 1 - 1e-12)
     statistic = -count * math.log1p(-share)
@@ -68,9 +76,10 @@ def _least_correlation(
 
 
 def kronecker_indices(lagged: Array, count: float, max_order: int, level: float) -> Steps:
-    """From the correlations of a series of `count` steps, at lags to ±(2 max_order + 1).
+    """Find the Kronecker indices of a series of `count` steps from its correlations.
 
-    A variable's index is the first lead at which its forecast follows from those before it.
+    `lagged` holds those at lags to ±(2 max_order + 1). A variable's index is the first lead at
+    which its forecast follows from those before it.
     """
     size = len(lagged)
     past = np.array([(-lag, k) for lag in range(1, max_order + 2) for k in range(size)])
@@ -89,7 +98,7 @@ def kronecker_indices(lagged: Array, count: float, max_order: int, level: float)
 
 
 def _lagged(series: Array, reach: int) -> tuple[Array, Array]:
-    """The correlations and the inverse correlations of a (variable, step) series."""
+    """Return the correlations and the inverse correlations of a (variable, step) series."""
     size, count = series.shape
     series = (series - series.mean(axis=1, keepdims=True)) / series.std(axis=1, keepdims=True)
     lags = np.arange(-reach, reach + 1)
@@ -98,7 +107,7 @@ def _lagged(series: Array, reach: int) -> tuple[Array, Array]:
     inverse = estimate.inverse_correlation([lags])[0]
     # Without wrapping or smoothing, which a correlation does not need.
     ahead = [series[:, lag:] @ series[:, : count - lag].T / count for lag in range(reach + 1)]
-    return np.stack([*(each.T for each in ahead[:0:-1]), *ahead], axis=-1), inverse
+    return np.stack([*(matrix.T for matrix in ahead[:0:-1]), *ahead], axis=-1), inverse
 
 
 def _read_series(data: xr.DataArray, joint: Hashable, max_order: int, dims: Dims) -> Array:
@@ -138,10 +147,11 @@ def varma_orders(
     level: float = 0.01,
     dims: Dims = None,
 ) -> xr.Dataset:
-    """The Kronecker indices of a vector ARMA series, as a left and as a right matrix fraction.
+    """Estimate the Kronecker indices of a vector ARMA series, as a left and a right fraction.
 
-    The left are the degrees of the rows of Φ and Θ in Φ(B)⁻¹Θ(B), and the right those of the
-    columns in Θ(B)Φ(B)⁻¹. Each side sums to the McMillan degree, but one may be the simpler.
+    The left are the degrees of the rows of Φ and Θ in the matrix fraction Φ(B)⁻¹Θ(B), and the right
+    those of the columns in Θ(B)Φ(B)⁻¹. Each side sums to the McMillan degree, but one may be the
+    simpler.
 
     Parameters
     ----------
@@ -178,12 +188,14 @@ def varma_orders(
     series = _read_series(data, joint, max_order, dims)
     correlations, inverse = _lagged(series, 2 * max_order + 1)
     # The transposed inverse spectrum is that of the series with the transposed inverse filter.
-    found = [
+    by_side = [
         kronecker_indices(lagged, series.shape[1], max_order, level)
         for lagged in (correlations, inverse.swapaxes(0, 1))
     ]
-    indices, by_lead, p_values = map(np.array, zip(*found, strict=True))
-    if reached := [side for side, own in zip(SIDES, indices, strict=True) if max_order in own]:
+    indices, by_lead, p_values = map(np.array, zip(*by_side, strict=True))
+    if reached := [
+        side for side, orders in zip(SIDES, indices, strict=True) if max_order in orders
+    ]:
         warn(
             f"A Kronecker index of the {' and the '.join(reached)} side reaches "
             f"max_order={max_order}, so it may be higher. Raise max_order, or check that the "
@@ -204,8 +216,8 @@ def varma_orders(
     coords = label.coords_without(data, [dim for dim in data.dims if dim != joint], mapped=False)
     return xr.Dataset(
         {
-            name: (own, values, label.described(text))
-            for name, (own, values, text) in variables.items()
+            name: (field_dims, values, label.described(text))
+            for name, (field_dims, values, text) in variables.items()
         },
         coords | {"side": np.array(SIDES, object), "lead": np.arange(max_order + 1)},
     )
