@@ -21,7 +21,10 @@ from xrlattice.labelled.raster.dims import lattice_dims
 
 
 def _require_one_kind(output: Path, std_error: Path | None, asked: dict[str, Any]) -> None:
-    """Zones give a table, and blocks or periods alone a raster."""
+    """Refuse options that do not ask for exactly one kind of result, in a file that suits it.
+
+    Zones give a table, and blocks or periods alone a raster.
+    """
     zones, table = asked["zones"] is not None, output.suffix.lower() == ".csv"
     rules = {
         "Say what to average over: --zones, --block or --period.": not (

@@ -13,7 +13,7 @@ from xrlattice.cli.dates import dates_of
 
 
 class Member(NamedTuple):
-    """A file with its date, and its `band` if the dates have a file for each."""
+    """A `Member` is a file with its date, and its `band` if each date has a file per band."""
 
     path: Path
     time: Any
@@ -21,7 +21,11 @@ class Member(NamedTuple):
 
 
 class Collection(NamedTuple):
-    """The `members` to fill, the `masks` with the name that marks them, and the files `skipped`."""
+    """A `Collection` holds files sorted into `members` to fill, `masks` and those `skipped`.
+
+    `mask_name` is the part of a file's name that marks a mask, and `dated_by` says where the dates
+    came from.
+    """
 
     members: list[Member]
     masks: list[Member]
@@ -32,40 +36,45 @@ class Collection(NamedTuple):
 
 def _mask_name(paths: Sequence[Path], asked: str | None) -> str:
     names = [*products.MASKS] if asked in (None, "none") else [str(asked)]
-    found = [n for n in names if any(products.part_in(path.name, re.escape(n)) for path in paths)]
-    if len(found) > 1:
-        raise ValueError(f"The files have the masks {' and '.join(found)}. Choose one with --mask.")
-    return found[0] if found else ""
+    present = [n for n in names if any(products.part_in(path.name, re.escape(n)) for path in paths)]
+    if len(present) > 1:
+        raise ValueError(
+            f"The files have the masks {' and '.join(present)}. Choose one with --mask."
+        )
+    return present[0] if present else ""
 
 
 def _by_differences(paths: Sequence[Path], times: Sequence[Any]) -> list[str]:
-    """The parts of each name in which the files of the fullest date differ."""
+    """Name each file's band by the parts in which the names of the fullest date's files differ."""
     parts = [re.split(r"[._\- ]", path.stem) for path in paths]
     of_dates = collections.defaultdict(list)
-    for time, own in zip(times, parts, strict=True):
-        of_dates[time].append(own)
+    for time, name_parts in zip(times, parts, strict=True):
+        of_dates[time].append(name_parts)
     fullest = max(of_dates.values(), key=len)
     marks = set().union(*fullest) - set(fullest[0]).intersection(*fullest)
-    return ["_".join(part for part in own if part in marks) for own in parts]
+    return ["_".join(part for part in name_parts if part in marks) for name_parts in parts]
 
 
 def _bands(paths: Sequence[Path], times: Sequence[Any], asked: Sequence[str]) -> list[str | None]:
-    """Of each file: None if it is not among those `asked` for, and "" if there are no bands."""
+    """Return the band of each file.
+
+    It is None if the file is not among those `asked` for, and "" if there are no bands.
+    """
     numbered = [products.band_in(path.name) for path in paths]
     if list(asked) == ["none"]:
         return [""] * len(paths)
     if asked:
-        found: list[str | None] = []
-        for path, own in zip(paths, numbered, strict=True):
+        bands: list[str | None] = []
+        for path, band in zip(paths, numbered, strict=True):
             named = [
                 a
                 for a in asked
-                if products.part_in(path.name, re.escape(a)) or (own and a == own[1])
+                if products.part_in(path.name, re.escape(a)) or (band and a == band[1])
             ]
-            found.append((own[1] if own else named[0]) if named else None)
-        return found
+            bands.append((band[1] if band else named[0]) if named else None)
+        return bands
     if all(numbered):
-        return [own[1] for own in numbered if own]
+        return [band[1] for band in numbered if band]
     return (
         [""] * len(paths) if len(set(times)) == len(times) else list(_by_differences(paths, times))
     )
@@ -80,8 +89,8 @@ def _require_one_reading(members: Sequence[Member], asked: Sequence[str]) -> Non
     )
     seen: dict[tuple[Any, str], Path] = {}
     for path, time, band in members:
-        if (other := seen.setdefault((time, band), path)) != path:
-            raise ValueError(f"{other} and {path} have the same date and band. {remedy}")
+        if (earlier := seen.setdefault((time, band), path)) != path:
+            raise ValueError(f"{earlier} and {path} have the same date and band. {remedy}")
     counts, dates = collections.Counter(m.band for m in members), {m.time for m in members}
     if (
         not asked
@@ -102,30 +111,30 @@ def collect(
 ) -> Collection:
     mask_name = _mask_name(paths, mask)
     is_mask = [bool(mask_name and products.part_in(p.name, re.escape(mask_name))) for p in paths]
-    other = f"{products.AUXILIARY}|{'|'.join(products.MASKS)}"
-    own = [
+    auxiliary = f"{products.AUXILIARY}|{'|'.join(products.MASKS)}"
+    to_fill = [
         k
         for k, p in enumerate(paths)
-        if not is_mask[k] and (bands or not products.part_in(p.name, other))
+        if not is_mask[k] and (bands or not products.part_in(p.name, auxiliary))
     ]
-    used = [*own, *(k for k, marked in enumerate(is_mask) if marked and mask != "none")]
-    if not own:
+    used = [*to_fill, *(k for k, marked in enumerate(is_mask) if marked and mask != "none")]
+    if not to_fill:
         raise ValueError("The files are all masks or auxiliary layers. Pass the bands too.")
     dates, dated_by = dates_of([paths[k] for k in used], [tags[k] for k in used], form)
-    names = [paths[k] for k in own]
+    names = [paths[k] for k in to_fill]
     numbered = all(products.band_in(path.name) for path in names)
     if dates is None or (
-        len(set(dates)) == 1 and len(own) == len(used) and not (numbered or bands)
+        len(set(dates)) == 1 and len(to_fill) == len(used) and not (numbered or bands)
     ):
-        if len(used) > len(own) or (numbered and len(set(_bands(names, own, bands))) > 1):
+        if len(used) > len(to_fill) or (numbered and len(set(_bands(names, to_fill, bands))) > 1):
             raise ValueError(
                 "Not every file has a date in its tags, name or folder, so bands and masks cannot "
                 "be matched. Say where it is with --dates, or pass --bands none --mask none."
             )
         dated_by = "the order given, as not every file has a date in its tags or name"
     times: Sequence[Any] = range(len(used)) if dates is None or "order" in dated_by else dates
-    found = zip(names, times, _bands(names, times[: len(own)], bands), strict=False)
-    members = [Member(path, time, band) for path, time, band in found if band is not None]
+    entries = zip(names, times, _bands(names, times[: len(to_fill)], bands), strict=False)
+    members = [Member(path, time, band) for path, time, band in entries if band is not None]
     if not members:
         raise ValueError(f"No file has any of --bands {','.join(bands)} in its name.")
     _require_one_reading(members, bands)

@@ -21,17 +21,17 @@ from xrlattice.labelled.inputs.variables import decoded
 
 
 def _repaired_share(source: Source, result: Any) -> Any:
-    """Of the observed cells. It is lazy if they are."""
+    """Return the share of the observed cells that the result changed. It is lazy if they are."""
     changed, seen = 0, 0
     for raster in map(decoded, source.rasters):
-        own = result if isinstance(result, xr.DataArray) else result[raster.name]
-        changed += (raster.variable.notnull() & (own.variable != raster.variable)).sum().data
+        filled = result if isinstance(result, xr.DataArray) else result[raster.name]
+        changed += (raster.variable.notnull() & (filled.variable != raster.variable)).sum().data
         seen += raster.variable.notnull().sum().data
     return changed / seen
 
 
 def _products(data: Any, wanted: Sequence[str], options: Mapping[str, Any]) -> dict[str, Any]:
-    """Each of the `wanted` results of `krige`, under the names of the data."""
+    """Fill the data, and return each `wanted` result of `krige` under the names of the data."""
     if len(wanted) == 1 and options["adaptive"]:
         plain = {key: value for key, value in options.items() if key not in ("adaptive", "level")}
         return {"prediction": interpolate(data, **plain)}
@@ -39,7 +39,7 @@ def _products(data: Any, wanted: Sequence[str], options: Mapping[str, Any]) -> d
 
 
 def _on_new_dates(source: Source, times: Any) -> Source:
-    """With a part for each of them, which is named by its date."""
+    """Return the source with a part for each date of `times`, which is named by that date."""
     if source.time_dim is None:
         raise ValueError("--times needs dates, and the input has none. Pass a time series.")
     stack = read_joint(source.rasters[0], True, None, None)
@@ -75,7 +75,9 @@ def fill(
         data = source.to_work_on(one=outputs.has_geotiffs)
         changes = times or options["denoise"]
         if not (
-            source.lazy or changes or any(decoded(own).isnull().any() for own in source.rasters)
+            source.lazy
+            or changes
+            or any(decoded(raster).isnull().any() for raster in source.rasters)
         ):
             say("Warning: the input has no gaps. Mark them with --nodata or --mask.")
         for note in source.notes:

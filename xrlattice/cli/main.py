@@ -20,9 +20,9 @@ from xrlattice.cli.fill import fill
 from xrlattice.cli.validate import validate
 from xrlattice.cli.wording import say
 
-# The shell's codes for a mistake in the call, and for an interrupt.
+# These are the shell's exit codes for a mistake in the call, and for an interrupt.
 _MISTAKE, _INTERRUPTED = 2, 130
-# Long enough for a destructor to return.
+# This delay is long enough for a destructor to return.
 _RETRY_SECONDS = 0.02
 
 
@@ -40,7 +40,7 @@ def commands() -> None:
 
 @contextlib.contextmanager
 def _brief_warnings() -> Iterator[None]:
-    """Each on one line, and none of those that libraries meant for programmers."""
+    """Show each warning on one line, and hide those that libraries meant for programmers."""
     logging.getLogger("rasterio").addHandler(logging.NullHandler())
     with warnings.catch_warnings():
         for message in (
@@ -55,11 +55,13 @@ def _brief_warnings() -> Iterator[None]:
 
 
 def run(arguments: Sequence[str]) -> int:
-    """The exit code."""
+    """Run the program with these arguments, and return its exit code."""
     # The value of --joint is optional, so it must not swallow a file.
     given = [
-        "--joint=all" if own == "--joint" and (Path(after).suffix or Path(after).is_file()) else own
-        for own, after in itertools.pairwise([*arguments, ""])
+        "--joint=all"
+        if word == "--joint" and (Path(after).suffix or Path(after).is_file())
+        else word
+        for word, after in itertools.pairwise([*arguments, ""])
     ]
     try:
         with _brief_warnings():
@@ -77,7 +79,10 @@ def run(arguments: Sequence[str]) -> int:
 
 
 def _interrupt_again(unraisable: Any) -> None:
-    """Python drops one that comes within a destructor, of which the compiler has many."""
+    """Raise an interrupt again shortly after Python dropped it, and report any other error.
+
+    Python drops one that comes within a destructor, of which the compiler has many.
+    """
     if unraisable.exc_type is KeyboardInterrupt:
         threading.Timer(_RETRY_SECONDS, signal.raise_signal, [signal.SIGTERM]).start()
     else:

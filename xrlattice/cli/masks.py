@@ -18,7 +18,7 @@ from xrlattice.labelled.raster.read import read_raster
 
 
 def mask_among(names: Iterable[Hashable], reading: Reading) -> Hashable | None:
-    """The variable or band that is the mask, if one is."""
+    """Return the name of the variable or band that is the mask, or None if none is."""
     names, known = list(names), {name.lower() for name in products.MASKS}
     if reading.mask == "none":
         return None
@@ -28,12 +28,12 @@ def mask_among(names: Iterable[Hashable], reading: Reading) -> Hashable | None:
                 f"--mask {reading.mask} is no variable, band or part of the file names."
             )
         return reading.mask
-    found = [name for name in names if str(name).lower() in known]
-    if len(found) > 1:
-        raise ValueError(f"The input has the masks {found}. Choose one with --mask.")
-    if not found and (reading.clear or reading.cloud_bits):
+    candidates = [name for name in names if str(name).lower() in known]
+    if len(candidates) > 1:
+        raise ValueError(f"The input has the masks {candidates}. Choose one with --mask.")
+    if not candidates and (reading.clear or reading.cloud_bits):
         raise ValueError("--clear and --cloud-bits say how to read a mask. Name it with --mask.")
-    return found[0] if found else None
+    return candidates[0] if candidates else None
 
 
 def codes_of(name: Hashable, reading: Reading) -> Codes:
@@ -47,31 +47,33 @@ def codes_of(name: Hashable, reading: Reading) -> Codes:
 
 
 def masked(data: xr.DataArray, clear: xr.DataArray) -> xr.DataArray:
-    """Decoded data, with gaps where it is not clear."""
+    """Return decoded data with gaps wherever it is not `clear`."""
     return data.copy(data=data.variable.where(clear.variable).transpose(*data.dims).data)
 
 
 def both(area: xr.DataArray, covered: xr.DataArray, like: xr.DataArray) -> xr.DataArray:
-    """Where two masks on the grid of `like` hold, however each is flipped."""
+    """Return where two masks on the grid of `like` both hold, however each is flipped."""
     raster = read_raster(like, boundary="plane")
-    first, second = (raster.align(own, "--where", Meaning.mask).stored for own in (area, covered))
+    first, second = (raster.align(mask, "--where", Meaning.mask).stored for mask in (area, covered))
     return xr.DataArray(first & second)
 
 
 def ever_covered(codes: xr.DataArray, rule: Codes, lattice: Sequence[Hashable]) -> xr.DataArray:
-    """Where some date has ground. The rest is the collar of the scenes, which is no gap."""
+    """Return where some date has ground. The rest is the collar of the scenes, which is no gap."""
     return rule.is_covered(codes).any([dim for dim in codes.dims if dim not in lattice]).compute()
 
 
 def inside_polygons(zones: Any, like: xr.DataArray) -> xr.DataArray:
-    """The cells whose centres they hold."""
+    """Return a mask of the cells of `like` whose centres lie inside the polygons."""
     import rasterio.features
     import shapely
     from affine import Affine
 
     raster = read_raster(like, boundary="plane")
-    found, inside = read_geometries(raster, zones), np.zeros(raster.grid.shape, np.uint8)
-    if wkbs := polygons.cover_of(raster, found.place, found.polygons, found.crs).wkbs:
+    geometries, inside = read_geometries(raster, zones), np.zeros(raster.grid.shape, np.uint8)
+    if wkbs := polygons.cover_of(
+        raster, geometries.place, geometries.polygons, geometries.crs
+    ).wkbs:
         shapes = shapely.from_wkb(list(wkbs))
         rasterio.features.rasterize(shapes, out=inside, transform=Affine.scale(1, -1))
     if not inside.any():

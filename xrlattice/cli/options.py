@@ -100,7 +100,10 @@ overwrite = click.option(
 
 
 def opened(inputs: Sequence[Path], options: dict[str, Any], *, over_time: bool = False) -> Source:
-    """It turns the `options` into those of the library. Work `over_time` is joint by default."""
+    """Open the inputs, and turn the `options` in place into those of the library.
+
+    Work `over_time` is joint by default.
+    """
     given = {field.name: options.pop(field.name) for field in dataclasses.fields(Reading)}
     source = open_source(inputs, Reading(**{k: v for k, v in given.items() if v is not None}))
     joint = options["joint"]

@@ -15,9 +15,10 @@ import xarray as xr
 
 
 class Codes(NamedTuple):
-    """A cell is clear if it has one of the `clear` values, or else none of the `cloud_bits`.
+    """`Codes` say how to read a cloud mask.
 
-    The `fill` value marks ground that the sensor did not cover.
+    A cell is clear if it has none of the `cloud_bits`, or, if no bits are given, one of the `clear`
+    values. The `fill` value marks ground that the sensor did not cover.
     """
 
     clear: tuple[int, ...] = (0,)
@@ -39,14 +40,14 @@ class Codes(NamedTuple):
 
 
 MASKS = {
-    # Vegetation, bare ground, water and unclassified.
+    # The clear classes are vegetation, bare ground, water and unclassified.
     "SCL": Codes(clear=(4, 5, 6, 7), fill=0),
-    # Cloud, beside cloud or shadow, and shadow.
+    # The bits mark cloud, cells beside cloud or shadow, and shadow.
     "Fmask": Codes(cloud_bits=(1, 2, 3), fill=255),
-    # Fill, dilated cloud, cirrus, cloud and shadow.
+    # The bits mark fill, dilated cloud, cirrus, cloud and shadow.
     "QA_PIXEL": Codes(cloud_bits=(0, 1, 2, 3, 4), fill=1),
 }
-# The other files that come beside a product's bands: angles, aerosols, previews and their like.
+# These name the other files beside a product's bands: angles, aerosols, previews and their like.
 AUXILIARY = (
     "SZA|SAA|VZA|VAA|AOT|WVP|TCI|PVI|QA_RADSAT|QA_AEROSOL|CLOUD_QA|ATMOS_OPACITY"
     "|ST_(?:QA|TRAD|URAD|DRAD|ATRAN|EMIS|EMSD|CDIST)"
@@ -63,13 +64,16 @@ _BANDS = {
 
 
 def part_in(name: str, pattern: str) -> re.Match[str] | None:
-    """Where the pattern is a whole part of the name, between marks such as dots."""
+    """Find where the pattern is a whole part of the name, between marks such as dots."""
     return re.search(rf"(?<![a-z0-9])(?:{pattern})(?![a-z0-9])", name, re.IGNORECASE)
 
 
 def band_in(name: str) -> tuple[str, str] | None:
-    """The band as a file's name numbers it, and as it is called for all the sensors."""
+    """Return the band as a file's name numbers it, and as it is called for all the sensors.
+
+    It is None if the name has no band.
+    """
     if (match := part_in(name, r"B0?(\d\d?A?)")) is None:
         return None
-    own = next((bands for start, bands in _BANDS.items() if re.match(start, name)), {})
-    return match[0], own.get(match[1].upper(), match[0].upper())
+    common_names = next((bands for start, bands in _BANDS.items() if re.match(start, name)), {})
+    return match[0], common_names.get(match[1].upper(), match[0].upper())

@@ -22,12 +22,12 @@ from xrlattice.labelled.inputs.variables import decoded, stacked
 from xrlattice.labelled.raster import geotiff
 from xrlattice.labelled.raster.geotiff import Header
 
-# Chunks of a whole number of a GeoTIFF's tiles, and about as large as a region.
+# A chunk holds a whole number of a GeoTIFF's tiles, and is about as large as a region.
 _CHUNK_SIDE = 1024
 
 
 class _File(NamedTuple):
-    """Its decoded `data`, which are these `bands` of it, and any band that is a mask."""
+    """A `_File` holds the decoded `data` of these `bands` of a file, and any mask band."""
 
     data: xr.DataArray
     bands: list[int]
@@ -36,7 +36,10 @@ class _File(NamedTuple):
 
 
 def _require_plain_text(path: Path) -> None:
-    """GDAL takes a word in an XYZ file for 0, or refuses the file and gives no reason."""
+    """Refuse an XYZ file that has a word among its numbers, or a byte-order mark.
+
+    GDAL takes such a word for 0, or refuses the file and gives no reason.
+    """
     if path.suffix.lower() != ".xyz":
         return
     with path.open("rb") as file:
@@ -65,7 +68,10 @@ def read(path: Path, *, lazy: bool) -> xr.DataArray:
 
 
 def _file(path: Path, header: Header, reading: Reading, *, lazy: bool) -> _File:
-    """`reading.mask` may be the name or the number of a band."""
+    """Read one file, and separate the bands to fill from any mask and alpha bands.
+
+    `reading.mask` may be the name or the number of a band.
+    """
     data, count = read(path, lazy=lazy), len(header.names)
     numbers = {str(k + 1): k for k in range(count)} | {n: k for k, n in enumerate(header.names)}
     name = masks.mask_among(numbers, reading) if count > 1 or reading.mask else None
@@ -78,14 +84,14 @@ def _file(path: Path, header: Header, reading: Reading, *, lazy: bool) -> _File:
             f"{path} has a colour table, so it holds classes, but they are averaged as plain "
             "numbers. Fill the mask of each class instead."
         )
-    own = data if len(bands) == count else data[bands]
+    to_fill = data if len(bands) == count else data[bands]
     if reading.nodata is not None:
-        own = own.copy(deep=False)
-        own.attrs["missing_value"] = reading.nodata
-    own = decoded(own, f"The file {path}")
+        to_fill = to_fill.copy(deep=False)
+        to_fill.attrs["missing_value"] = reading.nodata
+    to_fill = decoded(to_fill, f"The file {path}")
     if len(bands) < count:
-        own.attrs.pop("long_name", None)
-    return _File(own, [k + 1 for k in bands], name, None if mask is None else data[mask])
+        to_fill.attrs.pop("long_name", None)
+    return _File(to_fill, [k + 1 for k in bands], name, None if mask is None else data[mask])
 
 
 def _masked(file: _File, reading: Reading) -> tuple[xr.DataArray, list[str]]:
@@ -110,7 +116,7 @@ def open_one(path: Path, reading: Reading) -> Source:
 
 
 def _union(paths: Sequence[Path], rasters: Sequence[xr.DataArray]) -> list[dict[Hashable, slice]]:
-    """The cells of each raster in the least grid that holds them all."""
+    """Return the cells that each raster takes up in the least grid that holds them all."""
     starts = []
     for path, raster in zip(paths, rasters, strict=True):
         if isinstance(offset := geotiff.offset_between(rasters[0], raster), str):
@@ -121,8 +127,11 @@ def _union(paths: Sequence[Path], rasters: Sequence[xr.DataArray]) -> list[dict[
         starts.append(offset)
     corners = np.subtract(starts, np.min(starts, axis=0)).tolist()
     return [
-        {dim: slice(start, start + own.sizes[dim]) for dim, start in zip("yx", corner, strict=True)}
-        for own, corner in zip(rasters, corners, strict=True)
+        {
+            dim: slice(start, start + placed.sizes[dim])
+            for dim, start in zip("yx", corner, strict=True)
+        }
+        for placed, corner in zip(rasters, corners, strict=True)
     ]
 
 
@@ -143,29 +152,29 @@ def _padded(
 
 
 def _on_grid_of(codes: xr.DataArray, data: xr.DataArray, path: Path) -> xr.DataArray:
-    """The mask of a file, which may be coarser, as Sentinel-2's is."""
+    """Put the codes of a mask file on the data's grid. They may be coarser, as Sentinel-2's are."""
     if codes.rio.crs != data.rio.crs:
         raise ValueError(
             f"The mask {path} has the CRS {codes.rio.crs}, and its bands {data.rio.crs}."
         )
     if geotiff.offset_between(data, codes) == (0, 0) and codes.shape[1:] == data.shape[1:]:
         return codes[0]
-    found = codes[0]
+    resampled = codes[0]
     for dim, step in zip("xy", codes.rio.resolution(), strict=True):
-        found = found.reindex(
+        resampled = resampled.reindex(
             {dim: data[dim].values}, method="nearest", tolerance=abs(step) / 2 * 1.001
         )
-    return found
+    return resampled
 
 
-def _mask_files(found: Collection, headers: dict[Path, Header]) -> dict[Any, Path]:
-    """For each date, the finest."""
-    each = sorted(found.masks, key=lambda mask: headers[mask.path].cells)
-    paths = {mask.time: mask.path for mask in each}
-    if paths and (bare := [m.path for m in found.members if m.time not in paths]):
+def _mask_files(collection: Collection, headers: dict[Path, Header]) -> dict[Any, Path]:
+    """Return the finest mask file of each date. If there are masks, every date must have one."""
+    coarse_to_fine = sorted(collection.masks, key=lambda mask: headers[mask.path].cells)
+    paths = {mask.time: mask.path for mask in coarse_to_fine}
+    if paths and (bare := [m.path for m in collection.members if m.time not in paths]):
         raise ValueError(
-            f"No {found.mask_name} file has the date of {bare[0]}. Add it, leave that date out, or "
-            "pass --mask none."
+            f"No {collection.mask_name} file has the date of {bare[0]}. Add it, leave that date "
+            "out, or pass --mask none."
         )
     return paths
 
@@ -173,7 +182,7 @@ def _mask_files(found: Collection, headers: dict[Path, Header]) -> dict[Any, Pat
 def _stacked(
     members: Sequence[Member], layers: Sequence[xr.DataArray]
 ) -> tuple[xr.DataArray, list[dict[Hashable, Any]]]:
-    """Over (time, band, y, x), and where each member is in that."""
+    """Stack the layers over (time, band, y, x). Return the stack and each member's place in it."""
     bands = list(dict.fromkeys(member.band for member in members))
     if len(bands) == 1:
         if len(counts := {len(layer) for layer in layers}) > 1:
@@ -187,8 +196,8 @@ def _stacked(
         raise ValueError(f"{many[0]} is named as one band, but holds several. Pass --bands none.")
     times = sorted({member.time for member in members})
     known = {
-        (m.time, m.band): own[0].drop_vars([own.dims[0]])
-        for m, own in zip(members, layers, strict=True)
+        (m.time, m.band): raster[0].drop_vars([raster.dims[0]])
+        for m, raster in zip(members, layers, strict=True)
     }
     first = next(iter(known.values()))
     empty = first.copy(data=xr.full_like(first, np.nan).data)
@@ -199,24 +208,32 @@ def _stacked(
     return stacked(dates, "time", times), places
 
 
-def _notes(found: Collection, data: xr.DataArray) -> list[str]:
-    notes = [f"The {data.sizes['time']} dates are from {found.dated_by}."]
-    if bands := [band for band in dict.fromkeys(m.band for m in found.members) if band]:
+def _notes(collection: Collection, data: xr.DataArray) -> list[str]:
+    notes = [f"The {data.sizes['time']} dates are from {collection.dated_by}."]
+    if bands := [band for band in dict.fromkeys(m.band for m in collection.members) if band]:
         notes.append(f"The bands are {', '.join(bands)}.")
-    if found.skipped:
-        notes.append(f"Left out are {len(found.skipped)} other files, such as {found.skipped[0]}.")
+    if collection.skipped:
+        notes.append(
+            f"Left out are {len(collection.skipped)} other files, such as {collection.skipped[0]}."
+        )
     return notes
 
 
 class _MaskFiles:
-    """The mask of each date. Each is read once for all the bands that have one extent."""
+    """`_MaskFiles` applies the mask file of each date.
+
+    Each is read once for all the bands that have one extent.
+    """
 
     def __init__(self, paths: Mapping[Any, Path], rule: Codes, *, lazy: bool) -> None:
         self._paths, self._rule, self._lazy = paths, rule, lazy
         self._clear: dict[Any, xr.DataArray] = {}
 
     def applied(self, layer: xr.DataArray, time: Any, covered: Array) -> xr.DataArray:
-        """It also marks the layer's cells that the sensor `covered`."""
+        """Return the layer with gaps where the mask of its date is not clear.
+
+        The cells of the layer that the sensor `covered` are marked in that array, in place.
+        """
         key, path = (time, layer.rio.bounds(), layer.shape[1:]), self._paths[time]
         if key not in self._clear:
             codes = _on_grid_of(read(path, lazy=self._lazy), layer, path)
@@ -228,28 +245,30 @@ class _MaskFiles:
 def open_many(paths: Sequence[Path], reading: Reading) -> Source:
     headers = {path: header_of(path) for path in paths}
     tags = [headers[path].tags for path in paths]
-    found = collect(paths, tags, reading.mask, reading.bands, reading.dates)
-    members, rule = found.members, masks.codes_of(found.mask_name, reading)
+    collection = collect(paths, tags, reading.mask, reading.bands, reading.dates)
+    members, rule = collection.members, masks.codes_of(collection.mask_name, reading)
     lazy = is_large(sum(headers[member.path].cells for member in members))
-    mask_files = _MaskFiles(_mask_files(found, headers), rule, lazy=lazy) if found.masks else None
-    own = dataclasses.replace(reading, mask="none") if found.mask_name else reading
-    files = [_file(m.path, headers[m.path], own, lazy=lazy) for m in members]
+    mask_files = (
+        _MaskFiles(_mask_files(collection, headers), rule, lazy=lazy) if collection.masks else None
+    )
+    file_reading = dataclasses.replace(reading, mask="none") if collection.mask_name else reading
+    files = [_file(m.path, headers[m.path], file_reading, lazy=lazy) for m in members]
     windows = _union([m.path for m in members], [file.data for file in files])
     sizes = {dim: max(window[dim].stop for window in windows) for dim in "yx"}
 
     layers, notes, covered = [], list[str](), np.zeros(tuple(sizes.values()), bool)
     for member, file, window in zip(members, files, windows, strict=True):
-        (layer, notes), cells = _masked(file, own), (window["y"], window["x"])
+        (layer, notes), cells = _masked(file, file_reading), (window["y"], window["x"])
         if mask_files is None:
             covered[cells] = True
         else:
             layer = mask_files.applied(layer, member.time, covered[cells])
-            notes = [f"The masks are the {found.mask_name} files, in which {rule}."]
+            notes = [f"The masks are the {collection.mask_name} files, in which {rule}."]
         layers.append(_padded(layer, window, sizes))
 
     data, places = _stacked(members, layers)
-    each = zip(members, files, strict=True)
-    names, *others = {tuple(headers[m.path].names[k - 1] for k in file.bands) for m, file in each}
+    pairs = zip(members, files, strict=True)
+    names, *others = {tuple(headers[m.path].names[k - 1] for k in file.bands) for m, file in pairs}
     if not others and all(names) and len(set(names)) == len(names) > 1:
         data = data.assign_coords(band=list(names))
     parts = [
@@ -259,4 +278,4 @@ def open_many(paths: Sequence[Path], reading: Reading) -> Source:
     ground = None if covered.all() else xr.DataArray(covered, dims=("y", "x"))
     every = [file for header in headers.values() for file in header.files]
     dated = data.sizes["time"] > 1
-    return Source(data, parts, lazy, dated, ground, [*_notes(found, data), *notes], every)
+    return Source(data, parts, lazy, dated, ground, [*_notes(collection, data), *notes], every)

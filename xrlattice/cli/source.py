@@ -20,7 +20,7 @@ LAZY_CELLS = 5_000_000
 
 @dataclasses.dataclass(frozen=True)
 class Reading:
-    """The flags of these names."""
+    """A `Reading` holds the flags that say how to read the input, each under its own name."""
 
     variable: Sequence[str] = ()
     nodata: float | None = None
@@ -32,7 +32,7 @@ class Reading:
 
 
 class Part(NamedTuple):
-    """An input file, and the `cells` of the data that are these `bands` of it.
+    """A `Part` is an input file, and the `cells` of the data that are these `bands` of it.
 
     For a result on other dates or cells, it is only a name for some of those.
     """
@@ -44,7 +44,7 @@ class Part(NamedTuple):
 
 @dataclasses.dataclass(frozen=True)
 class Source:
-    """GeoTIFFs give a DataArray, and other formats a Dataset.
+    """A `Source` is the open input. Its `data` is a DataArray for GeoTIFFs, and else a Dataset.
 
     If it is `dated`, it is filled jointly by default. `covered` is where it has ground at all.
     `notes` tell the user what was found. It reads the `files`, as a VRT does others.
@@ -58,7 +58,7 @@ class Source:
     notes: Sequence[str] = ()
     files: Sequence[Path] = ()
     names: Sequence[Hashable] = ()
-    """The variables of a Dataset that are to be filled."""
+    """These are the variables of a Dataset that are to be filled."""
 
     @property
     def rasters(self) -> list[xr.DataArray]:
@@ -76,7 +76,7 @@ class Source:
         return next((dim for dim in dims if time_coordinate(first, dim) is not None), None)
 
     def to_work_on(self, *, one: bool) -> xr.DataArray | xr.Dataset:
-        """For a GeoTIFF it must be `one` raster."""
+        """Return the data to work on. If the output is a GeoTIFF, that must be `one` raster."""
         if not one or isinstance(self.data, xr.DataArray):
             return self.data
         if len(self.names) > 1:

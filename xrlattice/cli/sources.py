@@ -46,18 +46,21 @@ def open_source(paths: Sequence[Path], reading: Reading) -> Source:
 
 
 def raster_beside(source: Source, path: Path, flag: str) -> xr.DataArray:
-    """The one raster of a file, which should lie on the source's grid."""
+    """Read the one raster of a file, which should lie on the source's grid."""
     if (kind := kind_of(path)) == "geotiff":
-        found = rasters.read(path, lazy=source.lazy).squeeze(drop=True)
-        return found.rename(dict(zip(found.dims[-2:], source.rasters[0].dims[-2:], strict=True)))
+        raster = rasters.read(path, lazy=source.lazy).squeeze(drop=True)
+        return raster.rename(dict(zip(raster.dims[-2:], source.rasters[0].dims[-2:], strict=True)))
     variables = stores.opened(path, kind, "")[0]
-    if len(names := [name for name, own in variables.items() if own.ndim > 1]) != 1:
+    if len(names := [name for name, variable in variables.items() if variable.ndim > 1]) != 1:
         raise ValueError(f"{flag} needs a file with one raster, and {path} has {names}.")
     return variables[names[0]].load()
 
 
 def area_to_fill(source: Source, path: Path | None) -> xr.DataArray | None:
-    """The source's own ground, within any polygons or raster at this `path`."""
+    """Return the area to fill: the source's ground, within any polygons or raster at `path`.
+
+    None stands for all the cells.
+    """
     if path is None:
         return source.covered
     like = source.rasters[0]

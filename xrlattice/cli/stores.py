@@ -29,7 +29,7 @@ def require_engine(kind: str) -> None:
 
 
 def _require_whole(path: Path, data: xr.Dataset) -> None:
-    """A classic NetCDF file that is cut short would read as zeros."""
+    """Refuse a classic NetCDF file that is cut short, as what it lacks would read as zeros."""
     with path.open("rb") as file:
         classic = file.read(3) == CLASSIC_NETCDF
     sizes = (
@@ -41,7 +41,7 @@ def _require_whole(path: Path, data: xr.Dataset) -> None:
 
 
 def opened(path: Path, kind: str, group: str) -> tuple[xr.Dataset, list[str]]:
-    """With the variables that its other groups hold."""
+    """Open one group of a file. Return it, and the names of the variables in the other groups."""
     require_engine(kind)
     engine = "zarr" if kind == "zarr" else None
     options: dict[str, Any] = {"engine": engine, "decode_coords": "all", "decode_timedelta": False}
@@ -50,23 +50,28 @@ def opened(path: Path, kind: str, group: str) -> tuple[xr.Dataset, list[str]]:
             groups = xr.open_groups(path, **options)
         except ValueError:  # "months since" is no length of time, but the numbers serve
             groups = xr.open_groups(path, decode_times=False, **options)
-        for own in groups.values() if kind == "netcdf" else ():
-            _require_whole(path, own)
-    groups = {key.strip("/."): own for key, own in groups.items()}
+        for dataset in groups.values() if kind == "netcdf" else ():
+            _require_whole(path, dataset)
+    groups = {key.strip("/."): dataset for key, dataset in groups.items()}
     if group not in groups:
         raise ValueError(
             f"{path} has no group {group!r}. Choose from {sorted(filter(None, groups))}."
         )
     others = [
         f"{key}/{name}".strip("/")
-        for key, own in groups.items()
+        for key, dataset in groups.items()
         if key != group
-        for name in own.data_vars
+        for name in dataset.data_vars
     ]
     data = groups[group]
-    above = [own for key, own in groups.items() if f"{group}/".startswith(f"{key}/") or not key]
+    above = [
+        dataset for key, dataset in groups.items() if f"{group}/".startswith(f"{key}/") or not key
+    ]
     inherited = {
-        k: c for own in above for k, c in own.coords.items() if set(c.dims) <= set(data.dims)
+        k: c
+        for dataset in above
+        for k, c in dataset.coords.items()
+        if set(c.dims) <= set(data.dims)
     }
     return data.assign_coords(
         {k: c.variable for k, c in inherited.items() if k not in data.variables}
@@ -74,30 +79,37 @@ def opened(path: Path, kind: str, group: str) -> tuple[xr.Dataset, list[str]]:
 
 
 def _joined(
-    paths: Sequence[Path], each: list[xr.Dataset], form: str | None
+    paths: Sequence[Path], datasets: list[xr.Dataset], form: str | None
 ) -> tuple[xr.Dataset, list[Part], str]:
-    """Along time, which comes from the files' names if they have none."""
+    """Join the files' datasets along time, which comes from their names if they have none.
+
+    Return the joined Dataset, the part of it that each file gave, and where the dates came from.
+    """
     dated_by = "the files' own times"
-    if not all("time" in own.coords for own in each):
+    if not all("time" in dataset.coords for dataset in datasets):
         dates, dated_by = dates_of(paths, [{}] * len(paths), form)
         if dates is None:
             raise ValueError("The files have no time, nor dates in their names. Pass --dates.")
-        each = [
-            own.assign_coords(time=np.datetime64(d, "ns"))
-            for own, d in zip(each, dates, strict=True)
+        datasets = [
+            dataset.assign_coords(time=np.datetime64(d, "ns"))
+            for dataset, d in zip(datasets, dates, strict=True)
         ]
-    if len({own.time.attrs.get("units") for own in each}) > 1:
+    if len({dataset.time.attrs.get("units") for dataset in datasets}) > 1:
         raise ValueError("The files count their times from different starts. Join them first.")
-    stops = np.cumsum([own.time.size for own in each]).tolist()
+    stops = np.cumsum([dataset.time.size for dataset in datasets]).tolist()
     parts = [
-        Part(path, {"time": slice(stop - own.time.size, stop) if own.time.ndim else stop - 1})
-        for path, own, stop in zip(paths, each, stops, strict=True)
+        Part(
+            path, {"time": slice(stop - dataset.time.size, stop) if dataset.time.ndim else stop - 1}
+        )
+        for path, dataset, stop in zip(paths, datasets, stops, strict=True)
     ]
-    which: Any = "minimal" if each[0].time.ndim else [k for k, v in each[0].items() if v.ndim > 1]
+    which: Any = (
+        "minimal" if datasets[0].time.ndim else [k for k, v in datasets[0].items() if v.ndim > 1]
+    )
     try:
         return (
             xr.concat(
-                each, "time", data_vars=which, coords="minimal", compat="override", join="exact"
+                datasets, "time", data_vars=which, coords="minimal", compat="override", join="exact"
             ),
             parts,
             dated_by,
@@ -109,12 +121,15 @@ def _joined(
 
 
 def _without(variable: xr.DataArray, nodata: float) -> xr.DataArray:
-    """It is a stored value, which xarray has unpacked."""
+    """Return a variable whose cells of this `nodata` value count as gaps.
+
+    That is a stored value, while xarray has unpacked the variable.
+    """
     scale, offset = variable.encoding.get("scale_factor"), variable.encoding.get("add_offset", 0)
     if scale is None:
         return variable.assign_attrs(missing_value=nodata + offset)
-    own = decoded(variable)
-    return masks.masked(own, ~(abs(own - (nodata * scale + offset)) < abs(scale) / 2))
+    values = decoded(variable)
+    return masks.masked(values, ~(abs(values - (nodata * scale + offset)) < abs(scale) / 2))
 
 
 def _chosen(
@@ -132,12 +147,15 @@ def _chosen(
 
 
 def _read(data: xr.Dataset, path: Path, *, lazy: bool) -> xr.Dataset:
-    """Only rasters of numbers get chunks: dask cannot size those of cftime's dates."""
+    """Load a Dataset, or give it chunks if it is to be `lazy`.
+
+    Only rasters of numbers get chunks: dask cannot size those of cftime's dates.
+    """
     with opening(path):
         if not lazy:
             return data.load()
         large = {n: v for n, v in data.items() if v.ndim > 1 and v.dtype.kind in "biuf"}
-        return data.assign({name: own.variable.chunk("auto") for name, own in large.items()})
+        return data.assign({name: raster.variable.chunk("auto") for name, raster in large.items()})
 
 
 def _masked(data: xr.Dataset, names: Sequence[Hashable], mask: Hashable, rule: Codes) -> xr.Dataset:
@@ -164,13 +182,15 @@ def open_stores(paths: Sequence[Path], kinds: Sequence[str], reading: Reading) -
     split = [name.strip("/").rpartition("/") for name in reading.variable]
     if len(groups := {group for group, _, _ in split} or {""}) > 1:
         raise ValueError(f"--variable names the groups {sorted(groups)}. Fill one at a time.")
-    found = [opened(path, kind, *groups) for path, kind in zip(paths, kinds, strict=True)]
-    (first, others), asked = found[0], [name for _, _, name in split]
-    lazy = is_large(len(paths) * max((own.size for own in first.values()), default=0))
-    each = [_read(own, path, lazy=lazy) for path, (own, _) in zip(paths, found, strict=True)]
-    data, parts, notes = each[0], [Part(paths[0], {})], []
+    files = [opened(path, kind, *groups) for path, kind in zip(paths, kinds, strict=True)]
+    (first, others), asked = files[0], [name for _, _, name in split]
+    lazy = is_large(len(paths) * max((variable.size for variable in first.values()), default=0))
+    datasets = [
+        _read(dataset, path, lazy=lazy) for path, (dataset, _) in zip(paths, files, strict=True)
+    ]
+    data, parts, notes = datasets[0], [Part(paths[0], {})], []
     if len(paths) > 1:
-        data, parts, dated_by = _joined(paths, each, reading.dates)
+        data, parts, dated_by = _joined(paths, datasets, reading.dates)
         notes.append(f"The {data.sizes['time']} dates are from {dated_by}.")
 
     mask = masks.mask_among([k for k in data.variables if k not in asked], reading)

@@ -44,7 +44,10 @@ def _format(path: Path) -> str:
 
 
 def _is_folder(target: Path, inputs: Sequence[Path]) -> bool:
-    """Whether it is to get a file for each input. It refuses what can be no output."""
+    """Return whether the target is a folder that is to get a file for each input.
+
+    A target that can be no output is refused.
+    """
     if len(inputs) > 1 and (
         target.suffix.lower() not in _FORMATS
         or (target.is_dir() and target.suffix.lower() != ".zarr")
@@ -70,7 +73,10 @@ def _beside(target: Path, ending: str, *, folder: bool) -> Path:
 
 
 def _files_in(folder: Path, source: Source) -> list[Path]:
-    """One with the name of each input. Those of one name keep their folders."""
+    """Return a path in the folder for each part of the source, with the name of its input.
+
+    If some inputs have the same name, all keep their folders.
+    """
     paths = [part.path for part in source.parts]
     same = len({path.name for path in paths}) < len(paths)
     names = relative(paths) if same else [Path(path.name) for path in paths]
@@ -86,7 +92,7 @@ def _files_in(folder: Path, source: Source) -> list[Path]:
 
 
 def _overlap(first: Path, second: Path) -> bool:
-    """Whether they are one file, by any name, or one lies within the other."""
+    """Return whether two paths are one file, by any name, or one lies within the other."""
     first, second = first.resolve(), second.resolve()
     same = first.exists() and second.exists() and first.samefile(second)
     return same or first.is_relative_to(second) or second.is_relative_to(first)
@@ -110,11 +116,16 @@ def _require_free(files: Sequence[Path], inputs: Sequence[Path], *, overwrite: b
 
 @contextlib.contextmanager
 def _written_aside(files: Sequence[Path], *, new_folders: bool) -> Iterator[Mapping[Path, Path]]:
-    """Where to write each file. All are moved into place at the end, or none is."""
+    """Yield a temporary path at which to write each file.
+
+    All are moved into place at the end, or none is.
+    """
     with contextlib.ExitStack() as stack:
         aside: dict[Path, Path] = {}
         for folder in dict.fromkeys(file.parent for file in files):
-            home = next(own for own in [folder, *folder.parents] if own.exists() or not new_folders)
+            home = next(
+                parent for parent in [folder, *folder.parents] if parent.exists() or not new_folders
+            )
             try:
                 name = stack.enter_context(
                     tempfile.TemporaryDirectory(
@@ -138,7 +149,7 @@ def _written_aside(files: Sequence[Path], *, new_folders: bool) -> Iterator[Mapp
 
 
 def _as_dataset(data: xr.DataArray | xr.Dataset) -> xr.Dataset:
-    """Bands that have names become variables."""
+    """Return a result as a Dataset. Bands that have names become variables."""
     if isinstance(data, xr.Dataset):
         return data
     if "band" in data.coords and data.band.ndim and data.band.dtype.kind in "OU":
@@ -160,11 +171,11 @@ def _write(data: xr.DataArray | xr.Dataset, path: Path, *, lazy: bool) -> Any:
             k: v for k, v in variable.encoding.items() if k not in (*_STORAGE, TO_FILL)
         }
     if _format(path) == "zarr":
-        for name, own in list(dataset.items()):  # Zarr needs even chunks
+        for name, array in list(dataset.items()):  # Zarr needs even chunks
             dataset[name] = (
-                own.variable.chunk({d: max(c) for d, c in own.chunksizes.items()})
-                if own.chunks
-                else own.variable
+                array.variable.chunk({d: max(c) for d, c in array.chunksizes.items()})
+                if array.chunks
+                else array.variable
             )
         return dataset.to_zarr(path, compute=False) if lazy else dataset.to_zarr(path)
     for variable in (dataset.variables[name] for name in dataset.data_vars):
@@ -174,7 +185,7 @@ def _write(data: xr.DataArray | xr.Dataset, path: Path, *, lazy: bool) -> Any:
 
 
 def _begin_writing(data: Any, paths: Sequence[Path], source: Source, *, apart: bool) -> list[Any]:
-    """Whole, or each part `apart`. It gives what is left to compute."""
+    """Write a result whole, or each part of it `apart`, and return what is left to compute."""
     if not isinstance(data, xr.DataArray | xr.Dataset):
         vectors.write_table(data, paths[0])
         return []
@@ -204,20 +215,26 @@ def _is_geotiff(path: Path) -> bool:
 
 
 def apart_by_key(result: xr.Dataset, data: Any, keys: Sequence[str]) -> dict[str, Any]:
-    """Such as the standard errors, each under the names of the data. The first is the main one."""
+    """Split a result by key, such as "std_error", into parts that have the names of the data.
+
+    The first key is that of the main result.
+    """
     if isinstance(data, xr.DataArray):
         return {key: result[key].rename(data.name) for key in keys}
     added = [name for name in result.data_vars if name not in data.data_vars]
     names = [name for name in data.data_vars if f"{name}_std_error" in added]
-    found = {keys[0]: result.drop_vars(added)}
+    by_key = {keys[0]: result.drop_vars(added)}
     for key in keys[1:]:
-        own = {name: result[f"{name}_{key}"].variable for name in names}
-        found[key] = result.drop_vars(list(result.data_vars)).assign(own)
-    return found
+        variables = {name: result[f"{name}_{key}"].variable for name in names}
+        by_key[key] = result.drop_vars(list(result.data_vars)).assign(variables)
+    return by_key
 
 
 class Outputs:
-    """The `places` of a command's results, by key. Each is checked before the input is read."""
+    """`Outputs` holds the `places` of a command's results, by key.
+
+    Each is checked before the input is read.
+    """
 
     def __init__(
         self, inputs: Sequence[Path], others: Sequence[Path | None], *, overwrite: bool
@@ -231,13 +248,16 @@ class Outputs:
 
     def add(self, key: str, place: Path) -> None:
         self.places[key] = place
-        files = [own for key, own in self.places.items() if key not in self._folders]
+        files = [path for key, path in self.places.items() if key not in self._folders]
         _require_free(files, self._protected, overwrite=self._overwrite)
 
     def add_rasters(
         self, key: str, main: Path, std_error: Path | None, *, intervals: bool, folders: bool = True
     ) -> None:
-        """Several inputs may go to `folders`."""
+        """Add the places of the main raster, any standard errors and the ends of any intervals.
+
+        If `folders` is true, the results of several inputs may go to a folder.
+        """
         inputs = self._inputs if folders else self._inputs[:1]
         places = {key: main} | ({"std_error": std_error} if std_error else {})
         for end in ("lower", "upper") if intervals else ():
@@ -248,25 +268,31 @@ class Outputs:
 
     @contextlib.contextmanager
     def writing(self, source: Source) -> Iterator[Callable[..., Any]]:
-        """A function that writes the results by key, and computes any one more value with them."""
+        """Yield a function that writes the results by key, and move them into place at the end.
+
+        That function also computes any one more value along with the results, and returns it.
+        """
         files = {
             key: _files_in(place, source) if key in self._folders else [place]
             for key, place in self.places.items()
         }
-        every = [file for own in files.values() for file in own]
+        every = [file for key_files in files.values() for file in key_files]
         self.has_geotiffs = any(map(_is_geotiff, every))
         check = functools.partial(
             _require_free, every, [*self._protected, *source.files], overwrite=self._overwrite
         )
 
         def write(results: Mapping[str, Any], more: Any = None) -> Any:
-            tasks, paths = [more], {key: [aside[f] for f in own] for key, own in files.items()}
+            tasks, paths = (
+                [more],
+                {key: [aside[f] for f in key_files] for key, key_files in files.items()},
+            )
             for key, result in results.items():
                 tasks += _begin_writing(result, paths[key], source, apart=key in self._folders)
             if any(map(dask_graphs.is_lazy, tasks)):
                 more = dask_graphs.compute_with_bar(tasks, "computing")[0]
-            for own in paths.values():
-                _finish(own, source)
+            for key_files in paths.values():
+                _finish(key_files, source)
             return more
 
         check()

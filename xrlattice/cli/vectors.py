@@ -35,19 +35,25 @@ def _ways_to_read(path: Path) -> list[dict[str, str]]:
 
 
 def _features(path: Path) -> list[Any]:
-    """Those of a GeoJSON file. Python's parser names the line of a fault, and GDAL's does not."""
+    """Return the features of a GeoJSON file, as Python's parser reads them.
+
+    That parser names the line of a fault, and GDAL's does not.
+    """
     try:
         tree = json.loads(path.read_text("utf-8-sig"))
     except UnicodeError:
         raise ValueError(_NOT_UTF_8) from None
     except json.JSONDecodeError as error:
         raise ValueError(f"it is not valid JSON: {error}") from None
-    found = tree.get("features") if isinstance(tree, dict) else None
-    return found if isinstance(found, list) else []
+    features = tree.get("features") if isinstance(tree, dict) else None
+    return features if isinstance(features, list) else []
 
 
 def _require_all_read(features: Sequence[Any], zones: Any) -> None:
-    """GDAL skips a feature or a geometry that it does not understand, and says nothing."""
+    """Refuse zones that lack some of the features or geometries of their GeoJSON file.
+
+    GDAL skips any that it does not understand, and says nothing.
+    """
     if features and len(features) != len(zones):
         raise ValueError(f"only {len(zones):,} of its {len(features):,} features are valid GeoJSON")
     for number, (feature, shape) in enumerate(zip(features, zones.geometry, strict=False)):
@@ -73,7 +79,7 @@ def _opened(path: Path, layer: str | None) -> Any:
 
 
 def read(path: Path, label: str | None = None, layer: str | None = None) -> Any:
-    """A GeoDataFrame, with the column `label` as its index."""
+    """Read a file of geometries as a GeoDataFrame, with any column `label` as its index."""
     if importlib.util.find_spec("geopandas") is None:
         raise ImportError("Geometries need geopandas. Run: pip install geopandas exactextract")
     if not path.exists():
@@ -101,24 +107,29 @@ def read(path: Path, label: str | None = None, layer: str | None = None) -> Any:
 
 
 def _rows(result: xr.Dataset, name: Hashable | None) -> pd.DataFrame:
-    """Of one variable of a Dataset's result, or of a DataArray's."""
+    """Return the table rows for the variable `name` of a Dataset's result.
+
+    If `name` is None, the result is that of a DataArray.
+    """
     names = _COLUMNS if name is None else [name, *(f"{name}_{key}" for key in _COLUMNS[1:])]
-    keys = {own: key for own, key in zip(names, _COLUMNS, strict=True) if own in result}
-    own = result[list(keys)]
-    if "time" in own.coords and own.time.ndim:  # the dates of one GeoTIFF lie along its bands
-        own = own.swap_dims({own.time.dims[0]: "time"})
-    own = own.squeeze(["band"] if own.sizes.get("band") == 1 else [])
-    dims = sorted(own.dims, key=lambda dim: (dim != "zone", dim != "time"))
-    rows = own.reset_coords(drop=True).to_dataframe(dims).rename(columns=keys).reset_index()
+    keys = {column: key for column, key in zip(names, _COLUMNS, strict=True) if column in result}
+    fields = result[list(keys)]
+    if "time" in fields.coords and fields.time.ndim:  # the dates of one GeoTIFF lie along its bands
+        fields = fields.swap_dims({fields.time.dims[0]: "time"})
+    fields = fields.squeeze(["band"] if fields.sizes.get("band") == 1 else [])
+    dims = sorted(fields.dims, key=lambda dim: (dim != "zone", dim != "time"))
+    rows = fields.reset_coords(drop=True).to_dataframe(dims).rename(columns=keys).reset_index()
     if name is not None:
         rows.insert(len(dims), "variable", name)
     return rows
 
 
 def table_of(result: xr.Dataset, names: Sequence[Hashable], *, lazy: bool) -> pd.DataFrame:
-    """With a row for each zone, date, and band or variable of these `names`."""
+    """Return a table with a row for each zone, date, and band or variable of these `names`."""
     if lazy:
-        arrays = dask_graphs.compute_with_bar([own.data for own in result.values()], "computing")
+        arrays = dask_graphs.compute_with_bar(
+            [field.data for field in result.values()], "computing"
+        )
         result = result.copy(data=dict(zip(result, arrays, strict=True)))
     parts = [_rows(result, name) for name in names or [None] if name is None or name in result]
     table = pd.concat(sorted(parts, key=lambda part: -part.shape[1]), ignore_index=True)
@@ -131,10 +142,17 @@ def _as_text(value: Any) -> Any:
 
 
 def write_table(table: pd.DataFrame, path: Path) -> None:
-    """Without its byte-order mark, Excel would garble accents."""
-    texts = {name: own.map(_as_text) for name, own in table.items() if own.dtype.kind in "OT"}
+    """Write a table as CSV that a spreadsheet can open safely.
+
+    It has a byte-order mark, without which Excel would garble accents.
+    """
+    texts = {
+        name: column.map(_as_text) for name, column in table.items() if column.dtype.kind in "OT"
+    }
     digits = {
-        name: own.astype(str).astype(float) for name, own in table.items() if own.dtype == "f4"
+        name: column.astype(str).astype(float)
+        for name, column in table.items()
+        if column.dtype == "f4"
     }
     safe = table.assign(**texts, **digits).rename(columns=_as_text)
     safe.to_csv(path, index=False, encoding="utf-8-sig", quoting=csv.QUOTE_NONNUMERIC)
