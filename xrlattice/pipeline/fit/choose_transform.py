@@ -37,7 +37,7 @@ _GROUPS = 16
 
 
 def _losses(stack: RasterStack, patch: Windows, hidden: Array, transform: Transform) -> Array:
-    """The CRPS at the hidden cells of a patch, by a model that was fitted without them."""
+    """Return the CRPS at the hidden cells of a patch, by a model that was fitted without them."""
     values, shape = patch.values[0], patch.values.shape[1:]
     scaled = transform.forward(values)
     rest = patch._replace(values=np.where(hidden, np.nan, scaled)[None])
@@ -46,8 +46,8 @@ def _losses(stack: RasterStack, patch: Windows, hidden: Array, transform: Transf
     problem = Problem([rest], shape, int(np.isfinite(rest.values).sum()), spec)
     family = general_family(spec, "ml")
     problem.require_support(family)
-    found = problem.search.fit(family, min(1, problem.search.last))
-    density = found.density.scaled(found.profile.multiplier * problem.scaling.scales[0] ** 2)
+    fitted = problem.search.fit(family, min(1, problem.search.last))
+    density = fitted.density.scaled(fitted.profile.multiplier * problem.scaling.scales[0] ** 2)
     system = Kriging(scaled, [], FieldModel.of(density, spec.mean), periods_of(shape, patch.wraps))
     trial = adaptive.trial(system, hidden, Accuracy(DEFAULT_TOLERANCE))
     scale = trial.scale * adaptive.calibrated([trial], transform).factors(trial.distance[None])
@@ -55,7 +55,10 @@ def _losses(stack: RasterStack, patch: Windows, hidden: Array, transform: Transf
 
 
 def _chosen(raster: Raster, candidates: Sequence[Transform]) -> Transform:
-    """The first, unless another is clearly better. With too few cells to tell, the first."""
+    """Return the first candidate, unless another predicts hidden cells clearly better.
+
+    With too few cells to tell, it is the first.
+    """
     stack, rows = RasterStack.of(raster, "constant", None), []
     for patch in stack.telling_patches(PATCH_CELLS, _SLICES_READ)[:_SLICES]:
         for hidden in adaptive.hidden_cells(~np.isnan(patch.values[0])):
@@ -75,7 +78,10 @@ def _chosen(raster: Raster, candidates: Sequence[Transform]) -> Transform:
 
 
 def checked(raster: Raster, transform: Transform, *, stay_lazy: bool) -> Transform:
-    """With its offset, once the data is known to suit it. Lazy data may be checked when read."""
+    """Check that the data suits a transform, and return the transform with its offset.
+
+    Lazy data may be left to be checked when it is read.
+    """
     if transform.is_identity or (raster.lazy and (stay_lazy or transform.name != "log")):
         return transform
     return survey(raster, transform).settled(transform)
@@ -87,11 +93,11 @@ def transform_for(
     plain = read_transform(bounds, name)
     if name != AUTO:
         return checked(raster, plain, stay_lazy=stay_lazy)
-    found = survey(raster, plain)
+    surveyed = survey(raster, plain)
     names = [
         None,
-        *(["sqrt", "log"] if not found.faults.negative and plain.high > plain.origin else []),
+        *(["sqrt", "log"] if not surveyed.faults.negative and plain.high > plain.origin else []),
     ]
     names += ["logit"] * math.isfinite(plain.high - plain.low)
-    candidates = [found.settled(dataclasses.replace(plain, name=n, chosen=True)) for n in names]
+    candidates = [surveyed.settled(dataclasses.replace(plain, name=n, chosen=True)) for n in names]
     return _chosen(raster, candidates) if len(candidates) > 1 else candidates[0]

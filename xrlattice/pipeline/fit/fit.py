@@ -59,7 +59,7 @@ def _prepare(stack: RasterStack, problems: dict[Index, Problem], most: int) -> N
 
 
 def _typical(problems: dict[Index, Problem]) -> list[Problem]:
-    """Enough slices to choose by, spread evenly over the better observed ones."""
+    """Return enough slices to choose a family by, spread evenly over the better observed ones."""
     ordered = [problems[index] for index in sorted(problems)]
     if len(ordered) < pooled.MIN_UNITS:
         return ordered
@@ -90,7 +90,10 @@ def _chosen(
     problems: dict[Index, Problem],
     progress: bool | None,
 ) -> Estimator:
-    """The one whose family has the least summed BIC on some slices, which `problems` keeps."""
+    """Return the estimator whose family has the least summed BIC on some of the slices.
+
+    The fitting problems of the slices that were read are kept in `problems`.
+    """
     raster, families = stack.raster, [estimator.family for estimator in estimators]
     # If not even the nearest neighbours fit the grid, white noise would win by default.
     first = next((k for k, f in enumerate(families) if any(f._reach(len(raster.grid.dims)))), 0)
@@ -115,7 +118,10 @@ def fit_slices(
     *,
     quiet: bool = False,
 ) -> Fit:
-    """One fit per slice, by the best of the estimators. If `quiet`, failures get a status only."""
+    """Fit each slice with the best of the estimators.
+
+    If `quiet`, a slice that fails gets a status but no warning.
+    """
     stack = stack.for_families([estimator.family for estimator in estimators])
     problems: dict[Index, Problem] = {}
     estimator = _chosen(stack, estimators, problems, progress)
@@ -134,7 +140,7 @@ def fit_slices(
 
 
 def or_missing(stack: RasterStack, family: Family, result: Estimate | DataError) -> Estimate:
-    """The estimate, or a row with the reason why there is none."""
+    """Return the estimate, or for an error an empty one whose status says why there is none."""
     if isinstance(result, DataError):
         return Estimate.missing(family, stack.spec, result.status, result.n_obs)
     return result
@@ -155,7 +161,7 @@ def label_estimates(
     return Fit(build_table(raster, family, info, columns))
 
 
-# Their table alone takes several gigabytes.
+# The table of so many tiles alone takes several gigabytes.
 MAX_TILES = 10_000_000
 # Every field is cut from every chunk, so chunks are few, and each holds the tiles of so many cells.
 _MAX_RESULT_CHUNKS, _RESULT_CHUNK_CELLS = 64, 2**20

@@ -16,7 +16,10 @@ from xrlattice.labelled.raster.grid import Grid
 def require_same_cells(
     kind: str, dims: tuple[str, ...], cell_size: Sequence[float], grid: Grid
 ) -> None:
-    """`kind` names the class of the fit."""
+    """Refuse a fit whose lattice dims or cell size differ from the grid's.
+
+    `kind` names the class of the fit.
+    """
     if len(dims) != len(grid.dims):
         raise ValueError(
             f"The {kind} has the lattice dims {dims}, but the data has {grid.dims}. They "
@@ -29,17 +32,20 @@ def require_same_cells(
         )
     others = ", derive a model with fit.model.aggregate(), or pass fit.model to insist"
     others *= kind == "Fit"
-    for axis, ours, theirs in zip(grid.axes, grid.cell_size, cell_size, strict=True):
+    for axis, size, fitted_size in zip(grid.axes, grid.cell_size, cell_size, strict=True):
         # Rounded coordinates blur the step of a short axis.
-        if axis.size > 1 and abs(ours / theirs - 1) > min(0.01 + 0.5 / axis.size, 0.1):
+        if axis.size > 1 and abs(size / fitted_size - 1) > min(0.01 + 0.5 / axis.size, 0.1):
             raise ValueError(
-                f"The {kind} is for a cell size of {theirs:.6g} along {axis.dim!r}, but the data's "
-                f"is {ours:.6g}. Fit this raster{others}."
+                f"The {kind} is for a cell size of {fitted_size:.6g} along {axis.dim!r}, but "
+                f"the data's is {size:.6g}. Fit this raster{others}."
             )
 
 
 def positions(labels: Any, wanted: Array, dim: Hashable) -> list[int] | None:
-    """Where each wanted label stands among the Fit's, if all do. Repeats match in their order."""
+    """Return where each wanted label stands among the Fit's, or None if one is not there.
+
+    Repeated labels match in their order.
+    """
     places = collections.defaultdict(list)
     for place, name in enumerate(labels):
         places[name].append(place)
@@ -50,5 +56,5 @@ def positions(labels: Any, wanted: Array, dim: Hashable) -> list[int] | None:
                 f"The Fit has {len(places[name])} fits for {dim}={name}, and the data has {count} "
                 "such slices, so they cannot be matched. Pick the fits with fit.isel()."
             )
-    turns = {name: itertools.cycle(found) for name, found in places.items()}
+    turns = {name: itertools.cycle(repeats) for name, repeats in places.items()}
     return [next(turns[name]) for name in names] if all(places[name] for name in names) else None

@@ -29,7 +29,10 @@ def map_slices(
     outcome: str | None,
     extra_bytes: float = 0,
 ) -> list[R | DataError]:
-    """The result for each slice, or why it has none, in the order of `Raster.indices`."""
+    """Call a function on the index of each slice, in the order of `Raster.indices`.
+
+    Return for each its result, or the error that says why it has none.
+    """
     failures = Failures(title, outcome, raster.stack_dims, raster.n_slices)
     shape = window_shape(raster.grid.shape, MAX_FIT_CELLS)
     results = map_units(
@@ -60,7 +63,10 @@ def per_slice(
     title: str,
     size: int = 1,
 ) -> list[Array]:
-    """Each of a function's arrays, of `size` numbers in all, over the stack dims."""
+    """Call a function on each slice, and stack each of the arrays it gives over the stack dims.
+
+    The arrays of one slice hold `size` numbers in all. A slice that fails gets NaN.
+    """
     require_memory_for_results(raster, title, size)
     results = map_slices(
         raster, function, progress, title, "which are NaN", 8 * _TEMPORARIES * size
@@ -74,6 +80,6 @@ def per_slice(
 
 
 def over_stack(raster: Raster, arrays: Sequence[Any]) -> Array:
-    """One float array per slice, as one over the stack dims. A single one is not copied."""
+    """Join one float array per slice into one over the stack dims. A single one is not copied."""
     stacked = np.asarray(arrays if len(arrays) > 1 else arrays[0], float)
     return stacked.reshape((*raster.stack_shape, *np.shape(arrays[0])))

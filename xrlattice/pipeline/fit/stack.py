@@ -28,7 +28,10 @@ from xrlattice.tiling.tiles import Tiling
 
 @dataclasses.dataclass(frozen=True)
 class RasterStack:
-    """A raster with its mean model and covariates. By default the trend is centred on it."""
+    """A `RasterStack` holds a raster with its mean model and covariates.
+
+    By default the trend is centred on the raster.
+    """
 
     raster: Raster
     covariates: dict[str, Layer]
@@ -41,7 +44,10 @@ class RasterStack:
         return cls(raster, layers, options.spec_of(raster, trend, list(layers)))
 
     def for_families(self, families: Sequence[Family]) -> RasterStack:
-        """On contrasts if any family is intrinsic, for only that likelihood serves them all."""
+        """Return the stack, set to be fitted on contrasts if any family is intrinsic.
+
+        Only that likelihood then serves them all.
+        """
         mean = self.spec.mean
         if not any(family._is_intrinsic() for family in families):
             return self
@@ -72,20 +78,26 @@ class RasterStack:
 
     @property
     def raw_layers(self) -> dict[str, Layer]:
-        """The same with the data in its own units, for a job that must return those bit for bit."""
+        """The `layers` with the data in its own units, for a job that returns it bit for bit."""
         layers, whole = {VALUES: self.raster.transformed(IDENTITY).values}, self.raster.unscreened
         return self.layers | layers | ({} if whole is None else {UNSCREENED: whole})
 
     def telling_patches(self, cells: int, slices: int) -> list[Windows]:
-        """Of up to so many slices, spread over the stack, a patch each. The best come first."""
-        raster, found = self.raster, []
+        """Return a patch of about so many `cells` from each of up to so many `slices`.
+
+        The slices are spread over the stack. The patches with most observed cells to hide come
+        first.
+        """
+        raster, best = self.raster, []
         windows = subsample.candidate_windows(raster.grid.shape, cells)
         for index in list(raster.indices())[:: -(-raster.n_slices // slices)]:
-            own = [
+            candidates = [
                 self._windows(index, Tier([tuple(slice(*s) for s in w)], 1, None)) for w in windows
             ]
-            found.append(own[subsample.most_telling([patch.values for patch in own])[0]])
-        return [found[k] for k in subsample.most_telling([patch.values for patch in found])]
+            best.append(
+                candidates[subsample.most_telling([patch.values for patch in candidates])[0]]
+            )
+        return [best[k] for k in subsample.most_telling([patch.values for patch in best])]
 
     def require_covariates(self) -> None:
         """Refuse a covariate that is missing at observed cells, before any tile is fitted."""
@@ -93,7 +105,7 @@ class RasterStack:
         for index, (name, layer) in itertools.product(self.raster.indices(), covariates):
             whole = [slice(None)] * len(self.raster.grid.shape)
             values, regressor = (
-                each.decoder(each.stored_window(index, whole)) for each in (data, layer)
+                source.decoder(source.stored_window(index, whole)) for source in (data, layer)
             )
             require_covariates([regressor], [name], ~np.isnan(values))
 
@@ -101,7 +113,7 @@ class RasterStack:
         return self._windows(index, Tier([(slice(None),) * len(self.raster.grid.shape)], 1, None))
 
     def _windows(self, index: Index, tier: Tier) -> Windows:
-        """The windows of a tier, which are slices of the oriented grid."""
+        """Read the windows of a tier, which are slices of the oriented grid."""
         frame, grid = self.frame, self.raster.grid
         cells = [
             [
@@ -128,12 +140,12 @@ class RasterStack:
         if len(parts) > 1:
             values = np.concatenate([part.values for part in parts])
             regressors = list(map(np.stack, zip(*(p.regressors for p in parts), strict=True)))
-        each = zip(self.spec.torus, values.shape[1:], grid.shape, strict=True)
-        wraps = tuple(torus and n * tier.stride == whole for torus, n, whole in each)
+        axes = zip(self.spec.torus, values.shape[1:], grid.shape, strict=True)
+        wraps = tuple(torus and n * tier.stride == whole for torus, n, whole in axes)
         return Windows(values, regressors, wraps, tier.stride, tier.below)
 
     def _counts(self, index: Index, sides: Sequence[int]) -> Array:
-        """The number of observed cells in each block of `sides` of the oriented grid."""
+        """Return the number of observed cells in each block of `sides` of the oriented grid."""
         raster, layer = self.raster, self.raster.values
         oriented = {VALUES: Layer(layer.slice_at(index)[raster.grid.flips], layer.decoder)}
         job = subsample.CountCells(Tiling.of_blocks(raster.grid.shape, sides))
@@ -142,7 +154,7 @@ class RasterStack:
         return counts
 
     def joint_problems(self, indices: Sequence[Index]) -> list[Problem]:
-        """The fitting problems of several slices, on the cells that all of them observe."""
+        """Return the fitting problems of several slices, on the cells that all of them observe."""
         shape, cells = self.raster.grid.shape, self.raster.n_cells
         torus = all(self.spec.torus)
         if cells <= (subsample.MAX_TRANSFORM_CELLS if torus else subsample.MAX_FIT_CELLS):
@@ -161,11 +173,11 @@ class RasterStack:
         ]
 
     def problem(self, index: Index) -> Problem:
-        """The fitting problem of a slice: all of it, or a bounded sample if it is huge."""
+        """Return the fitting problem of a slice: all of it, or a bounded sample if it is huge."""
         return self.joint_problems([index])[0]
 
     def transformable(self, index: Index, *, kriged: bool = False) -> Windows:
-        """A whole slice, or tiles spread over it if it is too large for one transform."""
+        """Return a whole slice, or tiles spread over it if it is too large for one transform."""
         if self.raster.n_cells <= (
             subsample.MAX_FIT_CELLS if kriged else subsample.MAX_TRANSFORM_CELLS
         ):

@@ -33,7 +33,7 @@ _EXACT_CELLS = 600
 
 @dataclasses.dataclass(frozen=True)
 class TileFits(WindowJob):
-    """Its outputs are the fields of `Estimate`."""
+    """`TileFits` is the job that fits each tile. Its outputs are the fields of `Estimate`."""
 
     frame: Frame
     estimator: Estimator
@@ -58,9 +58,9 @@ class TileFits(WindowJob):
         cells = spans.cells_of(window)
         origin = np.array([axis.mean() for axis in frame.positions(cells)])
         # A longitude wraps only if the tile goes all the way round.
-        each = zip(frame.spec.boundary, frame.cyclic, shape, frame.shape, strict=True)
+        axes = zip(frame.spec.boundary, frame.cyclic, shape, frame.shape, strict=True)
         boundary = tuple(
-            "plane" if cyclic and n < whole else kind for kind, cyclic, n, whole in each
+            "plane" if cyclic and n < whole else kind for kind, cyclic, n, whole in axes
         )
         spec = dataclasses.replace(frame.spec, boundary=boundary)
         part = frame.window(layers, cells, origin)._replace(wraps=spec.torus)
@@ -70,7 +70,10 @@ class TileFits(WindowJob):
     def _pooled_start(
         self, decoders: Mapping[str, Any], windows: Sequence[Sequence[Span]], *stored: Array
     ) -> Density | None:
-        """`stored` has every layer of the first window, then of the next."""
+        """Return the start for the fits of all the tiles, pooled from a sample of windows.
+
+        `stored` has every layer of the first window, then of the next.
+        """
         arrays, problems = iter(stored), []
         with serial(), one_blas_thread():
             for window in windows:
@@ -81,7 +84,10 @@ class TileFits(WindowJob):
             return pooled.pooled_start(problems, self.estimator.family, sides, sides)
 
     def contexts(self, inputs: Mapping[str, Input], *, lazy: bool) -> list[Any] | None:
-        """For every slice the same pooled start, which is a task if the run is lazy."""
+        """Return the same pooled start for every slice, as a task if the run is lazy.
+
+        It is None if there are too few tiles to pool, or the method is not maximum likelihood.
+        """
         tiling = self.tiling
         stack_shape = inputs[VALUES].stored.shape[: -tiling.ndim]
         grid = (*stack_shape, *map(len, tiling.extents))
@@ -90,8 +96,8 @@ class TileFits(WindowJob):
         windows, stored, sides = [], [], window_shape(tiling.sides, pooled.PATCH_CELLS)
         for number in pooled.candidates(math.prod(grid)):
             place = tuple(map(int, np.unravel_index(number, grid)))
-            each = zip(tiling.extents, place[len(stack_shape) :], sides, strict=True)
-            windows.append([spans.middle(axis[i].window, side) for axis, i, side in each])
+            axes = zip(tiling.extents, place[len(stack_shape) :], sides, strict=True)
+            windows.append([spans.middle(axis[i].window, side) for axis, i, side in axes])
             index, cells = place[: len(stack_shape)], [slice(*span) for span in windows[-1]]
             stored += [
                 source.slice_at(index).data[*cells] if lazy else source.stored_window(index, cells)
@@ -110,9 +116,9 @@ class TileFits(WindowJob):
         return self._as_cell(self._missing(error.status, n_obs))
 
     def finalise(self, blended: Mapping[str, Any]) -> Mapping[str, Any]:
-        """With each field's own dims last."""
-        own = {name: range(len(shape)) for name, shape in self.outputs.items()}
+        """Return the fields, each transposed so that the dims of its own come last."""
+        field_axes = {name: range(len(shape)) for name, shape in self.outputs.items()}
         return {
-            name: array.transpose(*range(len(own[name]), array.ndim), *own[name])
+            name: array.transpose(*range(len(field_axes[name]), array.ndim), *field_axes[name])
             for name, array in blended.items()
         }
