@@ -29,9 +29,9 @@ from xrlattice.single.spectra.estimate import (
 from xrlattice.single.spectra.periodic_fill import PeriodicFill, fft_axes, on_fft_grid, padded_shape
 from xrlattice.single.spectra.periodogram import lagged_sums, least_squares_residuals, pair_counts
 
-# Wider than for an estimate, as a test would notice what wraps round.
+# The padding is wider than for an estimate, as a test would notice what wraps round.
 _PADDING = 0.3
-# Out to about 4 cells, where a wrong model shows. More would dilute the test.
+# So many lags reach about 4 cells, where a wrong model shows. More would dilute the test.
 _LAGS = 24
 # Joining opposite edges across the padding distorts the longest waves, so they are left out.
 _LONGEST_WAVES = 3
@@ -40,7 +40,7 @@ _LONGEST_WAVES = 3
 def whiteness_p_value(
     residuals: Array, wraps: Sequence[bool], density: Spectrum, *, fitted: bool
 ) -> float:
-    """The score test for extra terms cos(u·λ) in log f, at the nearest lags u.
+    """Return the p-value of a score test for extra terms cos(u·λ) in log f at the nearest lags u.
 
     A conditional draw completes each window to a torus, where under the model the periodogram
     over f is independent noise. What a `fitted` model's own parameters could absorb is projected
@@ -64,14 +64,14 @@ def whiteness_p_value(
     bounds = tuple((-((n - 1) // 2), (n - 1) // 2) for n in shape)
     offsets = nearest_offsets(bounds, 2 * min(_LAGS, max(math.prod(shape) // 20, 2)))
     lags = [lag for lag in offsets if tuple(lag) > tuple(-lag)]
-    own = (
+    model_columns = (
         quadrature.evaluate(density, axes, density.log_jacobian)[:, used]
         if fitted and isinstance(density, Density)
         else np.ones((1, len(ratio)))
     )
     columns = np.vstack(
         [
-            own,
+            model_columns,
             *(
                 np.cos(sum(u * axis for u, axis in zip(lag, np.ix_(*axes), strict=True)))[used]
                 for lag in lags
@@ -79,19 +79,22 @@ def whiteness_p_value(
         ]
     )
     gram, scores = columns @ columns.T, columns @ ratio
-    (whole, whole_rank), (absorbed, own_rank) = (
-        _projection(gram[:k, :k], scores[:k]) for k in (len(gram), len(own))
+    (whole, whole_rank), (absorbed, model_rank) = (
+        _projection(gram[:k, :k], scores[:k]) for k in (len(gram), len(model_columns))
     )
-    if whole_rank <= own_rank:
+    if whole_rank <= model_rank:
         return math.nan
     # Each frequency stands twice, as ±λ, and its ratio has a variance of 1 / windows.
     return float(
-        scipy.special.chdtrc(whole_rank - own_rank, max(whole - absorbed, 0) * len(residuals) / 2)
+        scipy.special.chdtrc(whole_rank - model_rank, max(whole - absorbed, 0) * len(residuals) / 2)
     )
 
 
 def _projection(gram: Array, scores: Array) -> tuple[float, int]:
-    """The squared length of a vector's projection on some columns, and their rank."""
+    """Return the squared length of a vector's projection on some columns, and their rank.
+
+    `gram` has the columns' products with one another, and `scores` those with the vector.
+    """
     scale, eigenvalues, vectors = scaled_eigh(gram)
     keep = eigenvalues > 1e-11 * eigenvalues[-1]
     squares = ((scores / scale) @ vectors[:, keep]) ** 2 / eigenvalues[keep]
@@ -109,7 +112,10 @@ class Checks(NamedTuple):
 
 
 def _interior(observed: Array, wraps: Sequence[bool]) -> Array:
-    """Cells away from gaps and edges, where η has the correlations of the infinite lattice."""
+    """Mark the cells away from gaps and edges, where η correlates as on the infinite lattice.
+
+    If those are too few, all observed cells are marked.
+    """
     modes = filter_modes((False, *wraps))
     for margin in (2, 1):
         inner = scipy.ndimage.minimum_filter(
@@ -139,7 +145,7 @@ def check_model(
             system.solution.weights / np.sqrt(leave_one_out_precision(system, inner[k]))
         )
     pairs = pair_counts(inner, lags, wraps)
-    found = lagged_sums(scores, lags, wraps) / pairs / np.mean(scores[inner] ** 2)
+    residual_correlation = lagged_sums(scores, lags, wraps) / pairs / np.mean(scores[inner] ** 2)
 
     expected, precision, inverse = inverse_correlations(density, lags)
     # Bartlett's formula, whose sums over lags are covariances of the squared spectrum.
@@ -161,7 +167,7 @@ def check_model(
     )
     sample_variance = estimate.sample_covariance.item()
     return Checks(
-        found,
+        residual_correlation,
         expected,
         np.sqrt(np.maximum(variance, 0) / pairs),
         np.where(np.isnan(pairs), np.nan, filtered),

@@ -29,9 +29,9 @@ from xrlattice.single.spectra.periodogram import (
 )
 from xrlattice.single.spectra.smoothing import Smoother, choose_smoother
 
-# As a share of each side: enough to join opposite edges smoothly, at little cost.
+# This share of each side is enough to join opposite edges smoothly, at little cost.
 _PADDING = 0.125
-# Each costs a solve, and three leave a third of the data's own noise.
+# Each draw costs a solve, and three leave a third of the data's own noise.
 _REFERENCE_DRAWS = 3
 # Each pass also adds noise, which soon outweighs what it corrects.
 _MAX_PASSES = 4
@@ -43,7 +43,10 @@ _SIGNIFICANT = 2.0
 
 @dataclasses.dataclass(frozen=True)
 class Smoothing:
-    """The user's choices. Without `widths` they are chosen from the data."""
+    """The user's choices of window, widths and taper for a spectral estimate.
+
+    If `widths` is None, they are chosen from the data.
+    """
 
     window: str = "daniell"
     widths: tuple[int, ...] | None = None
@@ -92,15 +95,15 @@ class SpectralEstimate:
         return self.ratio.shape[2:]
 
     def on_grid(self, sizes: Sequence[int]) -> Array:
-        """The spectrum on the frequencies of an FFT of `sizes`."""
+        """Interpolate the spectrum to the frequencies of an FFT of `sizes`."""
         values = self.ratio
-        for axis, (ours, theirs) in enumerate(zip(self.sizes, sizes, strict=True), 2):
-            if ours != theirs:
-                low, share = np.divmod(np.arange(theirs) * ours, theirs)
-                share = (share / theirs).reshape(-1, *[1] * (values.ndim - axis - 1))
+        for axis, (old_size, new_size) in enumerate(zip(self.sizes, sizes, strict=True), 2):
+            if old_size != new_size:
+                low, share = np.divmod(np.arange(new_size) * old_size, new_size)
+                share = (share / new_size).reshape(-1, *[1] * (values.ndim - axis - 1))
                 values = (
                     values.take(low, axis) * (1 - share)
-                    + values.take((low + 1) % ours, axis) * share
+                    + values.take((low + 1) % old_size, axis) * share
                 )
         if not self.pilots:
             return values
@@ -126,7 +129,7 @@ class SpectralEstimate:
 
     @property
     def _samples(self) -> float:
-        """The number of independent periodograms behind each value, in effect."""
+        """The effective number of independent periodograms behind each value of the spectrum."""
         weights = (
             np.isfinite(self.residuals[0])
             * taper_weights(self.taper, self.residuals.shape[2:]) ** 2
@@ -147,7 +150,7 @@ class SpectralEstimate:
 
     @property
     def interpolation_covariance(self) -> Array:
-        """Of the bands at one cell, given all the other cells."""
+        """The covariance matrix of the bands at one cell, given all the other cells."""
         mean = self._mean(self._inverse)
         scale = _outer(np.sqrt(np.diag(mean)))
         return np.linalg.inv(mean / scale) / scale
@@ -159,7 +162,10 @@ class SpectralEstimate:
 
     @property
     def log_prediction_determinant(self) -> float:
-        """Of the one-step prediction errors of a series, by Kolmogorov's formula."""
+        """The log-determinant of the covariance of a series' one-step prediction errors.
+
+        It comes from Kolmogorov's formula.
+        """
         diagonal, coherence = self._matrices
         mean = np.log(diagonal).sum(axis=0).mean() + np.linalg.slogdet(coherence)[1].mean()
         bias = scipy.special.digamma(self._samples - np.arange(len(diagonal))) - math.log(
@@ -172,18 +178,21 @@ class SpectralEstimate:
         return table[..., *np.ix_(*(axis % n for axis, n in zip(lags, self.sizes, strict=True)))]
 
     def inverse_correlation(self, lags: Sequence[Array]) -> tuple[Array, Array]:
-        """Estimates and standard errors as (band, band, *lags); NaN at lags the grid lacks."""
+        """Return the inverse correlations and their standard errors, each as (band, band, *lags).
+
+        Both are NaN at lags that the grid lacks.
+        """
         expand = (..., *[None] * len(lags))
         density = self._inverse / _outer(np.sqrt(self._mean(_diagonal(self._inverse))))[expand]
-        rho, own = self._at_lags(density, lags), _diagonal(density)
+        rho, diagonal = self._at_lags(density, lags), _diagonal(density)
         # Bartlett's formula, which holds for inverse correlations too, as integrals over frequency.
-        squares = self._mean(own**2)
+        squares = self._mean(diagonal**2)
         constant = self._mean(np.abs(density) ** 2) + (squares[:, None] + squares) / 2
         variance = (
-            self._mean(_outer(own))[expand]
+            self._mean(_outer(diagonal))[expand]
             + self._at_lags(density**2, [2 * axis for axis in lags])
             + rho**2 * constant[expand]
-            - 2 * rho * self._at_lags(density * (own[:, None] + own[None]), lags)
+            - 2 * rho * self._at_lags(density * (diagonal[:, None] + diagonal[None]), lags)
         )
         shown = np.ones((), bool)
         for axis, size in zip(np.ix_(*lags), self.sizes, strict=True):
@@ -193,7 +202,11 @@ class SpectralEstimate:
         return np.where(shown, rho, np.nan), np.where(shown, errors, np.nan)
 
     def _noise_per_lag(self, lags: Sequence[Array]) -> Array:
-        """1 / N for an unsmoothed complete torus; gaps and tapers raise it, smoothing lowers it."""
+        """Return the factor by which Bartlett's formula is scaled to a variance at each lag.
+
+        It is 1 / N for an unsmoothed complete torus. Gaps and tapers raise it, and smoothing lowers
+        it.
+        """
         observed = np.isfinite(self.residuals[0])
         weights = observed * taper_weights(self.taper, observed.shape[1:])
         first, second = (lagged_sums(w, lags, self.wraps) for w in (weights, weights**2))
@@ -207,18 +220,18 @@ class SpectralEstimate:
         return (gain**2 + 0.5 / self._samples) * np.abs(second) / first**2
 
     def filtered_correlation(self, gains: Array, lags: Sequence[Array]) -> Array:
-        """The correlations of the first band's spectrum times `gains`."""
+        """Return the correlations implied by the first band's spectrum times `gains`."""
         spectrum = self.on_grid(self.sizes)[0, 0].real * gains
         return self._at_lags(spectrum, lags) / spectrum.mean()
 
 
 def needs_pilot(residuals: Array, wraps: Sequence[bool]) -> bool:
-    """Whether there are edges or gaps to correct for."""
+    """Return whether there are edges or gaps for a pilot to correct for."""
     return not all(wraps) or bool(np.isnan(residuals).any())
 
 
 def plain_estimate(residuals: Array, smoothing: Smoothing) -> SpectralEstimate:
-    """The smoothed circular periodogram."""
+    """Estimate the spectrum by smoothing the circular periodogram."""
     shape = residuals.shape[2:]
     fields, weights = zip(*(tapered(band, smoothing.taper) for band in residuals), strict=True)
     power = _cross_power(_waves(np.array(fields), len(shape))) * (residuals[0].size / weights[0])
@@ -229,7 +242,10 @@ def plain_estimate(residuals: Array, smoothing: Smoothing) -> SpectralEstimate:
 
 
 def _passes(observed: Array) -> int:
-    """A pass corrects the pilot by the share of neighbouring pairs that are observed."""
+    """Return how many passes a mask needs to leave little of the pilot's error.
+
+    A pass corrects the pilot by the share of neighbouring pairs that are observed.
+    """
     pairs = min(
         np.count_nonzero(np.roll(observed, 1, axis) & observed) for axis in range(1, observed.ndim)
     ) / np.count_nonzero(observed)
@@ -239,10 +255,11 @@ def _passes(observed: Array) -> int:
 def prewhitened_estimate(
     residuals: Array, wraps: tuple[bool, ...], pilots: Sequence[Spectrum], smoothing: Smoothing
 ) -> SpectralEstimate:
-    """The pilot times the smoothed ratio of two periodograms, both of kriged periodic fields.
+    """Estimate the spectrum as the pilot times the smoothed ratio of two periodograms.
 
-    One is of the data, the other of draws from the pilot seen through the same mask, so what the
-    edges and gaps do to the first they also do to the second. Each pass is the next one's pilot.
+    Both are of kriged periodic fields. One is of the data, the other of draws from the pilot seen
+    through the same mask, so what the edges and gaps do to the first they also do to the second.
+    Each pass is the next one's pilot.
     """
     shape, windows = residuals.shape[2:], residuals.shape[1]
     sizes = padded_shape(shape, wraps, _PADDING)

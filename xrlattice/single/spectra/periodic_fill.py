@@ -14,7 +14,7 @@ from xrlattice.models.observations.mean import CONSTANT_MEAN
 from xrlattice.single.kriging.field_model import FieldModel
 from xrlattice.single.kriging.solver import Accuracy, Kriging
 
-# In cells, so that the edges of a small window can still be joined.
+# At least so many cells are added, so that the edges of a small window can still be joined.
 _MIN_PADDING = 12
 
 
@@ -30,7 +30,7 @@ def fft_axes(sizes: Sequence[int]) -> list[Array]:
 
 
 def on_fft_grid(spectrum: Spectrum, sizes: Sequence[int]) -> Array:
-    """The spectrum at the frequencies of an FFT, with its zeros and its pole made positive."""
+    """Evaluate a spectrum at an FFT's frequencies, with zeros and pole made positive and finite."""
     values = quadrature.evaluate(spectrum, fft_axes(sizes))
     if spectrum.intrinsic:
         values.flat[0] = values.max()
@@ -49,7 +49,7 @@ class _Tabulated(Spectrum):
 
 
 class PeriodicFill:
-    """Kriging on the torus of a tabulated `spectrum`, from a window in its corner."""
+    """`PeriodicFill` kriges the torus of a tabulated `spectrum` from a window in its corner."""
 
     def __init__(self, residuals: Array, spectrum: Array, key: int) -> None:
         self.spectrum = spectrum
@@ -57,8 +57,8 @@ class PeriodicFill:
         values = np.pad(residuals, padding, constant_values=np.nan)
         model = FieldModel.of(_Tabulated(spectrum), CONSTANT_MEAN)
         self._system = Kriging(values, [], model, spectrum.shape, Accuracy(misfit=0.02))
-        # Seeded by the data's ups and downs: deterministic, whatever its units, yet not the same
-        # noise in every raster.
+        # The data's ups and downs seed the noise. It is then deterministic, whatever the units, yet
+        # not the same in every raster.
         steps = np.diff(residuals[np.isfinite(residuals)][:129])
         rises = steps > 1e-3 * np.abs(steps).max(initial=0)
         self._random = np.random.default_rng([key, *np.packbits(rises).tolist()])
@@ -69,7 +69,7 @@ class PeriodicFill:
         return kriged - kriged.mean()
 
     def data(self) -> Array:
-        """The conditional mean of the field given the data."""
+        """Return the conditional mean of the field given the data, centred on zero."""
         return self._kriged(self._system.values)
 
     def _draw(self, *, exact_amplitudes: bool) -> Array:
@@ -80,7 +80,7 @@ class PeriodicFill:
         return scipy.fft.ifftn(waves * np.sqrt(self.spectrum), norm="ortho").real
 
     def reference(self) -> Array:
-        """What `data` would be for a field with exactly the spectrum as its periodogram."""
+        """Return what `data` would give for a field whose periodogram is exactly the spectrum."""
         return self._kriged(self._draw(exact_amplitudes=True))
 
     def conditional_draw(self) -> Array:

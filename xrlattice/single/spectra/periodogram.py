@@ -27,7 +27,7 @@ Taper = str | tuple[Any, ...] | None
 
 
 def least_squares_residuals(part: Windows, mean: MeanModel) -> Array:
-    """The values less their mean by ordinary least squares, which needs no model."""
+    """Return the values less their mean by ordinary least squares, which needs no model."""
     values = part.values
     total = values.sum()
     complete = bool(np.isfinite(total))
@@ -53,11 +53,11 @@ def least_squares_residuals(part: Windows, mean: MeanModel) -> Array:
 
 
 def taper_weights(taper: Taper, shape: Sequence[int]) -> Array:
-    """The product of a scipy window along each dim. It is 1 for no taper."""
+    """Return the product of a scipy window along each dim, or 1 if there is no taper."""
     if taper is None:
         return np.ones(())
     try:
-        # Without its two end points, so that no cell is lost and flipping changes nothing.
+        # The two end points are dropped, so that no cell is lost and flipping changes nothing.
         windows = [scipy.signal.get_window(taper, n + 2, fftbins=False)[1:-1] for n in shape]
     except (ValueError, TypeError) as error:
         raise ValueError(
@@ -68,7 +68,7 @@ def taper_weights(taper: Taper, shape: Sequence[int]) -> Array:
 
 
 def tapered(residuals: Array, taper: Taper) -> tuple[Array, float]:
-    """Tapered residuals with 0 in gaps, and the summed square of the weights left."""
+    """Return the tapered residuals with 0 in gaps, and the sum of the observed squared weights."""
     weights, missing = taper_weights(taper, residuals.shape[1:]), np.isnan(residuals)
     if taper is None and not missing.any():
         return residuals, float(residuals.size)
@@ -77,7 +77,7 @@ def tapered(residuals: Array, taper: Taper) -> tuple[Array, float]:
 
 
 def centred_periodogram(residuals: Array, taper: Taper, factor: float) -> Array:
-    """`factor` times the periodogram at all frequencies, in the order of `fftshift`."""
+    """Return `factor` times the periodogram at all frequencies, in the order of `fftshift`."""
     fields, power = tapered(residuals, taper)
     shape = fields.shape[1:]
     waves = scipy.fft.rfftn(fields, axes=range(1, fields.ndim), workers=workers())
@@ -103,7 +103,10 @@ def centred_periodogram(residuals: Array, taper: Taper, factor: float) -> Array:
 
 
 def _runs(places: Array) -> list[tuple[slice, slice]]:
-    """Indices that rise or fall by one, but for wrapping, as (source, target) slices."""
+    """Split indices that rise or fall by one, except where they wrap, into runs.
+
+    Each run is a (source, target) pair of slices: its positions in `places`, and its indices.
+    """
     cuts = [0, *(np.flatnonzero(np.abs(np.diff(places)) != 1) + 1), len(places)]
     runs = []
     for start, stop in itertools.pairwise(cuts):
@@ -114,7 +117,7 @@ def _runs(places: Array) -> list[tuple[slice, slice]]:
 
 
 def lagged_sums(fields: Array, lags: Sequence[Array], wraps: Sequence[bool]) -> Array:
-    """Σ x(t) x(t + u) over all windows, on the tensor grid of `lags`."""
+    """Return Σ x(t) x(t + u) over all windows, on the tensor grid of `lags`."""
     shape = fields.shape[1:]
     sizes = [
         n if wrap else scipy.fft.next_fast_len(n + min(int(np.abs(axis).max()), n), real=True)
@@ -129,13 +132,17 @@ def lagged_sums(fields: Array, lags: Sequence[Array], wraps: Sequence[bool]) -> 
 
 
 def pair_counts(observed: Array, lags: Sequence[Array], wraps: Sequence[bool]) -> Array:
-    """The number of observed pairs at each lag; NaN where there is none."""
+    """Count the observed pairs at each lag. A lag that has none gets NaN."""
     pairs = np.round(lagged_sums(observed.astype(float), lags, wraps))
     return np.where(pairs > 0, pairs, np.nan)
 
 
 def sample_correlation(residuals: Array, lags: Sequence[Array], wraps: Sequence[bool]) -> Array:
-    """With the usual divisor of all cells on a complete grid, and scaled up for missing pairs."""
+    """Return the sample correlations on the tensor grid of `lags`.
+
+    On a complete grid the divisor is the usual one, the number of all cells. Where there are gaps,
+    each lag's sum is scaled up for its missing pairs.
+    """
     fields, count = tapered(residuals, None)
     possible = np.ones(())
     for axis, n, wrap in zip(np.ix_(*lags), residuals.shape[1:], wraps, strict=True):

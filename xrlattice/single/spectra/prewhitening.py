@@ -21,12 +21,12 @@ from xrlattice.single.spectra.periodogram import least_squares_residuals
 
 
 def standardised_residuals(problem: Problem) -> Array:
-    """The finest windows of a problem, less their least-squares mean."""
+    """Return the finest windows of a problem, less their least-squares mean."""
     return least_squares_residuals(problem.parts[0], problem.spec.mean)
 
 
 def spectral_estimate(problems: Sequence[Problem], smoothing: Smoothing) -> SpectralEstimate:
-    """The joint spectrum of problems with the same gaps, in the units of their data."""
+    """Estimate the joint spectrum of problems with the same gaps, in the units of their data."""
     if problems[0].spec.finite:
         raise ValueError(
             f"The boundary {problems[0].spec.boundary} has no spectrum. Use 'plane' or 'torus' "

@@ -20,7 +20,7 @@ _LAG_WINDOWS = {
 }
 WINDOWS = ("daniell", *_LAG_WINDOWS, "bartlett-priestley")
 
-# Per band. With fewer, the reciprocal of the smoothed spectrum is too noisy to use.
+# With fewer frequencies for each band, the reciprocal of the smoothed spectrum is too noisy to use.
 _MIN_FREQUENCIES = 24
 # A window that keeps less than this of lag 2 would hide what the model got wrong.
 _KEPT_AT_LAG_2 = 0.88
@@ -29,7 +29,10 @@ _DIRECT_TAPS = 65
 
 
 def _kernel(window: str, width: int, cells: int, size: int) -> Array:
-    """Weights on the `size` frequencies of an FFT, for a raster with `cells` along this dim."""
+    """Return a window's weights on the `size` frequencies of an FFT.
+
+    The raster has so many `cells` along this dim. The weights sum to 1.
+    """
     steps = np.abs(np.fft.fftfreq(size, 1 / size))
     if window in _LAG_WINDOWS:
         kernel = np.fft.fft(_LAG_WINDOWS[window](np.minimum(steps / width, 1))).real
@@ -52,21 +55,21 @@ class Smoother:
     @cached_property
     def kernels(self) -> list[Array]:
         return [
-            _kernel(self.window, *each)
-            for each in zip(self.widths, self.shape, self.sizes, strict=True)
+            _kernel(self.window, *along_dim)
+            for along_dim in zip(self.widths, self.shape, self.sizes, strict=True)
         ]
 
     @property
     def frequencies(self) -> float:
-        """How many of the raster's own frequencies it averages, in effect."""
-        each = zip(self.kernels, self.shape, self.sizes, strict=True)
-        return math.prod(max(n / size / float(kernel @ kernel), 1) for kernel, n, size in each)
+        """The effective number of the raster's Fourier frequencies that the window averages."""
+        per_dim = zip(self.kernels, self.shape, self.sizes, strict=True)
+        return math.prod(max(n / size / float(kernel @ kernel), 1) for kernel, n, size in per_dim)
 
     def lag_weights(self, lags: Sequence[Array]) -> Array:
-        """What it leaves of each lag."""
-        each = zip(self.kernels, lags, strict=True)
+        """Return the factor by which smoothing scales the covariance, on the grid of `lags`."""
+        per_dim = zip(self.kernels, lags, strict=True)
         return functools.reduce(
-            np.multiply.outer, [np.fft.fft(k).real[u % len(k)] for k, u in each]
+            np.multiply.outer, [np.fft.fft(k).real[u % len(k)] for k, u in per_dim]
         )
 
     def __call__(self, values: Array) -> Array:
@@ -75,7 +78,7 @@ class Smoother:
 
 
 def convolve(values: Array, kernels: Sequence[Array]) -> Array:
-    """Circular convolution of each trailing axis with its even kernel."""
+    """Convolve each trailing axis circularly with its even kernel."""
     for axis, kernel in enumerate(kernels, values.ndim - len(kernels)):
         taps = np.count_nonzero(kernel)
         if taps <= _DIRECT_TAPS and taps % 2:
@@ -93,7 +96,11 @@ def convolve(values: Array, kernels: Sequence[Array]) -> Array:
 def _candidates(
     window: str, shape: tuple[int, ...], sizes: tuple[int, ...], bands: int
 ) -> list[Smoother]:
-    """From the narrowest window that averages enough, to the widest that keeps the short lags."""
+    """Return the smoothers to choose among, in order of growing bandwidth.
+
+    They run from the narrowest that averages enough frequencies to the widest that keeps the short
+    lags.
+    """
     widths = np.unique(
         np.geomspace(1, max(shape), 2 * max(shape).bit_length() + 8).round().astype(int)
     )
@@ -107,7 +114,7 @@ def _candidates(
 
 
 def choose_smoother(window: str, shape: tuple[int, ...], power: Array, expected: Array) -> Smoother:
-    """The width whose smooth best predicts each frequency of `power` from the others.
+    """Return the smoother that best predicts each frequency of `power` from the others.
 
     `power` is (band, *frequencies), in proportion to `expected` where the spectrum is flat. The
     frequencies next to each are left out with it, as padding and tapers correlate them.
