@@ -18,21 +18,21 @@ from xrlattice.scoring.holdout import like_gaps
 from xrlattice.single.kriging.solver import Accuracy, Kriging
 from xrlattice.single.kriging.variance import kriging_variance
 
-# Room for some dozen clouds, at a tenth of the cost of kriging a million cells.
+# This is room for some dozen clouds, at a tenth of the cost of kriging a million cells.
 PATCH_CELLS = 300**2
-# In cells. Beyond it, the factor stays the same.
+# Beyond so many cells from the data, the factor stays the same.
 _MOST_DISTANCE = 32
 # More would make the hidden gaps run into the real ones, and so differ from them.
 _HIDDEN_SHARE = 0.12
 # A patch with fewer observed cells is tried again with others hidden, up to so many times.
 _FEW_CELLS, _MOST_TRIALS = 25_000, 3
-# In cells. The fine mean of the roughness follows field edges; the broad one spans a cloud.
+# These are in cells. The fine mean of the roughness follows field edges; the broad spans a cloud.
 _SCALES = (24.0, 6.0)
 _UNCALIBRATED = Calibration.prior(0.0)
 
 
 class Trial(NamedTuple):
-    """At each hidden cell: its value, prediction, adaptive error, log distance and gap."""
+    """The value, prediction, adaptive error, log distance and gap number of each hidden cell."""
 
     truth: Array
     centre: Array
@@ -42,7 +42,7 @@ class Trial(NamedTuple):
 
 
 def hidden_cells(observed: Array) -> list[Array]:
-    """One mask for each trial of a patch."""
+    """Return a mask of the cells to hide for each trial of a patch."""
     count, stack = int(np.count_nonzero(observed)), observed[None]
     masks = [
         like_gaps(stack, ~stack, np.zeros(1), _HIDDEN_SHARE, np.random.default_rng(seed))[0]
@@ -52,9 +52,10 @@ def hidden_cells(observed: Array) -> list[Array]:
 
 
 def _log_distances(system: Kriging) -> Array:
-    """Into the gap. Beside the data the distance is about the share of missing neighbours.
+    """Return the log of each cell's distance into its gap.
 
-    A lone gap cell and one on the rim of a cloud can err in different ways.
+    Beside the data the distance is about the share of missing neighbours, because a lone gap cell
+    and one on the rim of a cloud can err in different ways.
     """
     wraps, missing = system.covariance.wraps, ~system.observed
     distance, count = steps_to_data(system.observed, wraps, _MOST_DISTANCE), missing.view(np.uint8)
@@ -67,7 +68,7 @@ def _log_distances(system: Kriging) -> Array:
 
 
 def _roughness(system: Kriging) -> Array:
-    """A local mean of the squared whitened residuals, which is about 1 where the model holds."""
+    """Return a local mean of the squared whitened residuals: about 1 where the model holds."""
     squares, wraps = np.nan_to_num(system.whitened**2, copy=False), system.covariance.wraps
     return local_mean(squares, system.observed, _SCALES, wraps, 1.0)
 
@@ -78,25 +79,31 @@ def trial(system: Kriging, hidden: Array, accuracy: Accuracy) -> Trial:
         np.where(hidden, np.nan, system.values), accuracy._replace(wanted=hidden)
     )
     scale = np.sqrt(kriging_variance(rest, hidden) * _roughness(rest))
-    found = (
+    fields = (
         system.values,
         rest.prediction,
         scale,
         _log_distances(rest),
         scipy.ndimage.label(hidden)[0],
     )
-    return Trial(*(each[hidden] for each in found))
+    return Trial(*(field[hidden] for field in fields))
 
 
 def calibrated(trials: Sequence[Trial], transform: Transform) -> Calibration:
     if not trials:
         return _UNCALIBRATED
-    numbered = [each._replace(gap=each.gap * len(trials) + k) for k, each in enumerate(trials)]
+    numbered = [
+        outcome._replace(gap=outcome.gap * len(trials) + k) for k, outcome in enumerate(trials)
+    ]
     truth, centre, scale, distance, gap = map(np.concatenate, zip(*numbered, strict=True))
     # A value on a bound is covered by any interval that reaches past it, so it says little.
     least, most = transform.limits
-    own = (truth > least) & (truth < most) & (scale > 0)
-    return _UNCALIBRATED.updated((truth - centre)[own] / scale[own], distance[None, own], gap[own])
+    informative = (truth > least) & (truth < most) & (scale > 0)
+    return _UNCALIBRATED.updated(
+        (truth - centre)[informative] / scale[informative],
+        distance[None, informative],
+        gap[informative],
+    )
 
 
 def error_factors(system: Kriging, calibration: Calibration) -> Array:

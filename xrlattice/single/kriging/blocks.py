@@ -17,9 +17,9 @@ from xrlattice.core.geometry import UNIT_BALL, element_strides, nearest_offsets,
 from xrlattice.core.types import Array
 from xrlattice.models.covariance.grid import GridCovariance
 
-# By number of dims: several times `_MAX_NEAREST`, so that sparse data still fills a row.
+# For each number of dims this is several times `_MAX_NEAREST`, so that sparse data fills a row.
 _SEARCH_OFFSETS = {1: 1500, 2: 3000, 3: 6000}
-# Directions 15° apart, so that no side of a wide gap is missed.
+# The directions are 15° apart, so that no side of a wide gap is missed.
 _SECTORS_IN_2D = 24
 
 
@@ -32,7 +32,11 @@ class Blocks(NamedTuple):
 
     @classmethod
     def of(cls, wanted: Array, side: int | Sequence[Array], within: Array | None = None) -> Blocks:
-        """Blocks of `side` cells, or as numbered along each dim, sorted by `within` inside."""
+        """Group the wanted cells into blocks.
+
+        `side` is either the side of a block in cells, or the block number of each index along each
+        dim. Inside a block, the cells are sorted by their values in `within`.
+        """
         targets = np.flatnonzero(wanted)
         position = np.stack(np.unravel_index(targets, wanted.shape), 1)
         numbers = [np.arange(n) // side for n in wanted.shape] if isinstance(side, int) else side
@@ -61,7 +65,10 @@ def _in_3d(array: Array, fill: int) -> Array:
 
 @functools.lru_cache(maxsize=32)
 def _search_pattern(bounds: tuple[tuple[int, int], ...]) -> tuple[Array, Array, Array, int]:
-    """Offsets from the nearest on, their lengths and sectors, and where their outer half starts."""
+    """Return the offsets to search, nearest first, with their lengths and their sectors.
+
+    The last item is the index at which their outer half starts.
+    """
     ndim = len(bounds)
     offsets = np.vstack([np.zeros((1, ndim), int), nearest_offsets(bounds, _SEARCH_OFFSETS[ndim])])
     distances = np.linalg.norm(offsets, axis=1)
@@ -104,11 +111,11 @@ class Surroundings:
         self._pyramid = np.concatenate([tier.ravel() for tier in tiers])
 
     def width(self, nearest: int) -> int:
-        """The most cells that surround one block."""
+        """Return the most cells that can surround one block."""
         return nearest + compiled.block_search.HITS_PER_SECTOR * (int(self._pattern[2].max()) + 1)
 
     def around(self, centres: Array, nearest: int) -> tuple[Array, Array]:
-        """For each centre a row of flat cell indices, nearest first, and how many there are."""
+        """Return for each centre a row of flat cell indices, nearest first, and their number."""
         cells = np.zeros((len(centres), self.width(nearest)), np.int64)
         sizes = np.empty(len(centres), np.int64)
         compiled.block_search.find(
@@ -124,7 +131,7 @@ class Surroundings:
         return cells, sizes
 
 
-# By number of dims. A block costs the cube of this, and only the steepest spectra need so many.
+# The keys are numbers of dims. A block costs the cube, and only the steepest spectra need so many.
 _MAX_NEAREST = {1: 400, 2: 520, 3: 700}
 _curves: weakref.WeakKeyDictionary[GridCovariance, tuple[Array, Array] | None] = (
     weakref.WeakKeyDictionary()
@@ -132,7 +139,10 @@ _curves: weakref.WeakKeyDictionary[GridCovariance, tuple[Array, Array] | None] =
 
 
 def _curve(covariance: GridCovariance) -> tuple[Array, Array] | None:
-    """The distance of each nearest cell, and a cell's variance given all of them up to that."""
+    """Return the distances of a cell's nearest cells, and its variance given all up to each.
+
+    The result is None if the grid is too small, or their covariance is singular.
+    """
     shape, ndim = np.array(covariance.shape), len(covariance.shape)
     offsets = nearest_offsets(offset_bounds(covariance.shape, covariance.wraps), _MAX_NEAREST[ndim])
     # Of offsets that may point either way, only those within one grid have all their lags.
@@ -149,16 +159,17 @@ def _curve(covariance: GridCovariance) -> tuple[Array, Array] | None:
         return None
     # The precision of the cell given its k nearest: from the increments, then from its own value.
     sides = np.stack([np.ones(count), to_cell], 1)
-    ones, own = scipy.linalg.lapack.dtrtrs(factor, sides, lower=True)[0].T
-    left = np.maximum(covariance.variance - np.cumsum(own**2), 1e-300)
-    precisions = np.cumsum(ones**2) + (1 - np.cumsum(ones * own)) ** 2 / left
+    ones, white_to_cell = scipy.linalg.lapack.dtrtrs(factor, sides, lower=True)[0].T
+    left = np.maximum(covariance.variance - np.cumsum(white_to_cell**2), 1e-300)
+    precisions = np.cumsum(ones**2) + (1 - np.cumsum(ones * white_to_cell)) ** 2 / left
     return np.linalg.norm(offsets, axis=1), 1 / precisions
 
 
 def nearest_count(covariance: GridCovariance, side: int, tolerance: float, *, signal: bool) -> int:
-    """How many cells around a block leave its corners' variance within `tolerance` of the least.
+    """Count the cells that a block needs around it for its variances to be accurate.
 
-    With `signal`, that is the variance less the nugget.
+    They leave the variance at its corners within `tolerance` of the least possible. With `signal`,
+    that is the variance less the nugget.
     """
     ndim = len(covariance.shape)
     most = _MAX_NEAREST[ndim]

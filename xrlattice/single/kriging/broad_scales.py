@@ -18,11 +18,11 @@ from xrlattice.models.covariance import quadrature
 from xrlattice.models.covariance.lag_table import semivariogram
 from xrlattice.models.families.density import Peak, Spectrum
 
-# In radians a cell, for waves of 32 cells. There the two spectra have equal shares.
+# The two spectra have equal shares at this frequency in radians a cell: waves of 32 cells.
 _SPLICE = 0.2
-# Octaves from the shortest waves to those of about two tiles, on which tiles are compared.
+# Tiles are compared on these octaves, from the shortest waves to those of about two tiles.
 _OCTAVES = np.pi / 2.0 ** np.arange(1, 9)
-# In cells: the lags at which a window's semivariogram judges the two.
+# A window's semivariogram judges the two spectra at these lags, in cells.
 _LAGS = np.array([4, 8, 16, 32, 64])
 # A tile's own spectrum must match the window better by this much, as a chi-square.
 _EVIDENCE = 4.0
@@ -60,17 +60,20 @@ class Spliced(Spectrum):
 
 
 def most_typical(spectra: Sequence[Spectrum]) -> int:
-    """The one whose shape is nearest to the mean of all their shapes."""
+    """Return the index of the spectrum whose shape is nearest to the mean of all their shapes."""
     ndim = spectra[0].ndim
     logs = np.log(
-        [[own([_OCTAVES] * ndim)[(k,) * ndim] for k in range(len(_OCTAVES))] for own in spectra]
+        [
+            [spectrum([_OCTAVES] * ndim)[(k,) * ndim] for k in range(len(_OCTAVES))]
+            for spectrum in spectra
+        ]
     )
     logs -= logs[:, 2:3]
     return int(np.argmin((logs - np.log(np.exp(logs).mean(axis=0))).var(axis=1)))
 
 
 def _semivariances(spectrum: Spectrum) -> Array:
-    """Over (dim, lag)."""
+    """Return a spectrum's semivariogram at `_LAGS` along each dim, as a (dim, lag) array."""
     ndim, lags = spectrum.ndim, np.append(0, _LAGS)
     sampled = quadrature.sample(spectrum, (None,) * ndim, quadrature.rough(ndim))
     gamma = semivariogram(sampled, [lags] * ndim)[0]
@@ -78,7 +81,10 @@ def _semivariances(spectrum: Spectrum) -> Array:
 
 
 def _observed_semivariances(residuals: Array) -> tuple[Array, Array]:
-    """The same from every fourth cell, with about how many independent pairs each has."""
+    """Return the (dim, lag) semivariogram of the residuals, from every fourth cell.
+
+    The second array says about how many independent pairs each value rests on.
+    """
     thinned, step = residuals[(slice(None, None, _LAGS[0]),) * residuals.ndim], _LAGS // _LAGS[0]
     sums, counts = np.zeros((2, residuals.ndim, len(_LAGS)))
     for axis, k in np.ndindex(*sums.shape):
@@ -88,20 +94,26 @@ def _observed_semivariances(residuals: Array) -> tuple[Array, Array]:
     return sums / np.maximum(2 * counts, 1), counts / step**residuals.ndim
 
 
-def leaning_on(broad: Spectrum, own: Spectrum, residuals: Array) -> Spectrum:
-    """The two spliced, unless the window's `residuals` from its mean speak for its `own`."""
-    if own.intrinsic or broad.intrinsic or own.has_zeros or broad.has_zeros:
-        return own
-    spliced, (found, pairs) = Spliced(own, broad), _observed_semivariances(residuals)
-    weights = (found > 0) * pairs / (2 + pairs * _LEAST_ERROR**2)
+def leaning_on(broad: Spectrum, local: Spectrum, residuals: Array) -> Spectrum:
+    """Return the `local` spectrum, spliced to the long waves of the `broad` one.
+
+    It is returned unchanged if the window's `residuals` from its mean speak for it, or if the
+    splice cannot be made or would gain nothing.
+    """
+    if local.intrinsic or broad.intrinsic or local.has_zeros or broad.has_zeros:
+        return local
+    spliced, (empirical, pairs) = Spliced(local, broad), _observed_semivariances(residuals)
+    weights = (empirical > 0) * pairs / (2 + pairs * _LEAST_ERROR**2)
     try:
-        ratios = [np.where(found > 0, found, 1) / _semivariances(s) for s in (own, spliced)]
+        ratios = [
+            np.where(empirical > 0, empirical, 1) / _semivariances(s) for s in (local, spliced)
+        ]
     except UnresolvedSpectrumError:
-        return own
+        return local
     if np.abs(np.log(ratios[0] / ratios[1])).max() < _LEAST_ERROR:  # there is nothing to gain
-        return own
+        return local
     misfits = []
     for logs in np.log(ratios):  # the scale is free, as predictions do not depend on it
         logs = logs - (weights * logs).sum() / (weights.sum() + 1e-300)
         misfits.append((weights * logs**2).sum())
-    return own if misfits[0] < misfits[1] - _EVIDENCE else spliced
+    return local if misfits[0] < misfits[1] - _EVIDENCE else spliced

@@ -25,11 +25,11 @@ from xrlattice.models.covariance.lag_table import LagTable
 _KEPT_AROUND = 48
 # Even with no gap near an edge, the step across the margin must not reach the data's neighbours.
 _LEAST_MARGIN = 16
-# The error at the edge over `_exposure`. It was 0.03 for clouds, and 0.15 for wide bays.
+# The error at the edge is this times `_exposure`: 0.03 for clouds, and 0.15 for wide bays.
 _EDGE_ERROR = 0.15
 # A gap along a whole edge has up to this many times the error of a bay as deep.
 _MAX_BREADTH = 5.0
-# The share of the tolerance that the margin may use up. The iterations have the rest.
+# The margin may use up this share of the tolerance. The iterations have the rest.
 _MARGIN_SHARE = 0.7
 # Depths are measured on blocks of this side, which is close enough and that much cheaper.
 _BLOCK = 4
@@ -50,7 +50,7 @@ class Embedding(NamedTuple):
         return tuple(slice(part.stop - part.start) for part in self.box)
 
     def placed(self, field: Array) -> Array:
-        """A field of the window on the torus, with zeros in the margin."""
+        """Place a field of the window on the torus, with zeros in the margin."""
         out = np.zeros(self.shape, field.dtype)
         out[self.corner] = field[self.box]
         return out
@@ -63,15 +63,18 @@ def _any_in_blocks(mask: Array) -> Array:
 def _box(gaps: Array, wraps: Sequence[bool]) -> tuple[slice, ...]:
     box = []
     for axis, (size, wrap) in enumerate(zip(gaps.shape, wraps, strict=True)):
-        found = np.flatnonzero(gaps.any(axis=tuple(k for k in range(gaps.ndim) if k != axis)))
-        low, high = found[0] - _KEPT_AROUND, found[-1] + 1 + _KEPT_AROUND
+        with_gaps = np.flatnonzero(gaps.any(axis=tuple(k for k in range(gaps.ndim) if k != axis)))
+        low, high = with_gaps[0] - _KEPT_AROUND, with_gaps[-1] + 1 + _KEPT_AROUND
         whole = wrap and (low < 0 or high > size)
         box.append(slice(0, size) if whole else slice(int(max(low, 0)), int(min(high, size))))
     return tuple(box)
 
 
 def _breadths(gaps: Array, depths: Array, axes: Sequence[int]) -> Array:
-    """1 for a round bay, and more in a gap that runs along an edge, whose ends do not shield it."""
+    """Return for each cell the factor by which its gap's breadth raises the error at an edge.
+
+    It is 1 for a round bay, and more in a gap that runs along an edge, whose ends do not shield it.
+    """
     labels, count = scipy.ndimage.label(gaps)
     on_edges = np.concatenate([[], *(labels.take([0, -1], axis).ravel() for axis in axes)])
     lengths = _BLOCK * np.bincount(on_edges.astype(int), minlength=count + 1)
@@ -81,10 +84,10 @@ def _breadths(gaps: Array, depths: Array, axes: Sequence[int]) -> Array:
 
 
 def _exposure(covariance: GridCovariance, axis: int, size: int, margins: Array) -> Array:
-    """For each margin, how strongly the far edge pulls on a gap one cell deep, in standard errors.
+    """Return for each margin how strongly the far edge pulls on a gap one cell deep.
 
-    The pull falls as 1 / margin. The far edge is as wrong as a cell `size` away and not `margin`.
-    And it pulls only as far as the correlation reaches.
+    The pull is in standard errors, and falls as 1 / margin. The far edge is as wrong as a cell
+    `size` away and not `margin`. And it pulls only as far as the correlation reaches.
     """
     lags = [np.zeros(1)] * len(covariance.shape)
     lags[axis] = np.concatenate([margins, margins // 2, [size]])
@@ -97,7 +100,7 @@ def _exposure(covariance: GridCovariance, axis: int, size: int, margins: Array) 
 def embed(
     covariance: GridCovariance, observed: Array, wanted: Array, tolerance: float
 ) -> Embedding:
-    """A torus that keeps the wanted gaps within the tolerance."""
+    """Return a torus whose margins keep the wanted gaps within the tolerance."""
     box = _box(~observed, covariance.wraps)
     data = _any_in_blocks(observed[box])
     sizes = [part.stop - part.start for part in box]

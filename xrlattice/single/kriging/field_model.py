@@ -17,9 +17,10 @@ class KnownMean(NamedTuple):
 
 
 class FieldModel(NamedTuple):
-    """Kriging estimates the regressors' coefficients unless they are `known`.
+    """The spectrum and the mean of a field, as kriging needs them.
 
-    It also estimates a constant, on top of any known one, if that is `free_constant`.
+    Kriging estimates the regressors' coefficients unless they are `known`. It also estimates a
+    constant, on top of any known one, if `free_constant` is true.
     """
 
     spectrum: Spectrum
@@ -36,6 +37,9 @@ class FieldModel(NamedTuple):
         *,
         borrowed: bool = False,
     ) -> FieldModel:
-        """A `borrowed` mean was fitted elsewhere, so its constant does not hold here."""
+        """Build a model, and decide whether kriging must estimate its constant.
+
+        A `borrowed` mean was fitted elsewhere, so its constant does not hold here.
+        """
         undefined = mean.contrasts or spectrum.intrinsic
         return cls(spectrum, mean, known, undefined or (borrowed if known else mean.constant))

@@ -22,7 +22,7 @@ from xrlattice.models.covariance import quadrature
 from xrlattice.models.families.density import Spectrum
 from xrlattice.single.vecchia.gap_factor import GapFactor
 
-# Five are usual. A spectrum with near zeros needs far more, and the data solver may do better.
+# Five steps are usual. A spectrum with near zeros needs far more, and may suit the data solver.
 MAX_ITERATIONS = 100
 # The error left is about half of the last step, and the margin has a share of the tolerance too.
 _STEP_SHARE = 0.7
@@ -30,7 +30,7 @@ _STEP_SHARE = 0.7
 _RESIDUAL_SHARE = 20
 # Rounding moves a step by about 1e-7 of this: the largest variance in a gap over the least.
 _SINGLE_SPREAD = 1e6
-# Frequencies per thread's span, which then stays in the processor's cache.
+# A thread's span of so many frequencies stays in the processor's cache.
 _BLOCK = 40_000
 
 
@@ -40,7 +40,7 @@ class Filled(NamedTuple):
 
 
 def precision_on_torus(spectrum: Spectrum, shape: Sequence[int]) -> Array:
-    """1 / f at the frequencies of `rfftn`. It is 0 at a pole."""
+    """Return 1 / f at the frequencies of `rfftn`. It is 0 at a pole."""
     first, *rest = (
         quadrature.fourier_nodes(n, half=k == len(shape) - 1)[0] for k, n in enumerate(shape)
     )
@@ -55,7 +55,7 @@ def precision_on_torus(spectrum: Spectrum, shape: Sequence[int]) -> Array:
 
 
 class GapSolver:
-    """Fills a field on a torus. Errors are judged at the cells that `wanted` marks.
+    """`GapSolver` fills a field on a torus, and judges errors at the cells that `wanted` marks.
 
     Vectors are the factor's, with a spare 0 in front.
     """
@@ -86,7 +86,7 @@ class GapSolver:
         return field
 
     def _roughness(self, eta: Array) -> float:
-        """The data's scale over the model's, from a sample of Qx."""
+        """Estimate the ratio of the data's scale to the model's, from a sample of `eta` = Qx."""
         sample = np.abs(eta.ravel()[:: eta.size // 10_000 | 1]).mean()
         return float(sample / np.sqrt(self._precision.mean() * 2 / np.pi))
 

@@ -24,7 +24,7 @@ _MAX_GROWTH = 3.0
 
 
 class GapKriging:
-    """For fields with a mean of zero."""
+    """`GapKriging` predicts the gaps of one window by the gap solver, for fields of mean zero."""
 
     def __init__(
         self,
@@ -55,9 +55,10 @@ class GapKriging:
         at_any_cost: bool,
         leeway: float = 1.0,
     ) -> GapKriging | None:
-        """None where it cannot keep the tolerance, or would cost more than solving for the data.
+        """Return the gap solver for a window, or None if it does not suit.
 
-        A spectrum with zeros has no precision, and in 3-D the margins outweigh the data.
+        It does not where it cannot keep the tolerance, or would cost more than solving for the
+        data. A spectrum with zeros has no precision, and in 3-D the margins outweigh the data.
         """
         if tolerance < MIN_TOLERANCE or observed.ndim > 2 or covariance.spectrum.has_zeros:
             return None
@@ -76,40 +77,45 @@ class GapKriging:
         return out
 
     def predict(self, data: Array) -> tuple[Array, bool]:
-        """The data with its gaps filled, and whether that is within the tolerance."""
+        """Return the data with its gaps filled, and whether that is within the tolerance."""
         data = np.where(self._observed, data, 0)
         field, converged = self._solver.solve(self._torus.placed(data), self._tolerance)
         return self._in_window(field, data), converged
 
     def _leverages(self, uncertainty: Array) -> Array:
-        """The (term, gap cell) errors that the (term, cell) fields of the mean's error cause."""
+        """Return the (term, gap cell) errors caused by (term, cell) fields of the mean's error."""
         factor, fields = self._factor, uncertainty.reshape(-1, *self._observed.shape)
-        found = [f.take(factor.cells) - factor.fill(f)[1:] for f in map(self._torus.placed, fields)]
-        return np.reshape(found, (len(fields), len(factor.cells)))
+        errors = [
+            f.take(factor.cells) - factor.fill(f)[1:] for f in map(self._torus.placed, fields)
+        ]
+        return np.reshape(errors, (len(fields), len(factor.cells)))
 
     def _from_mean(self, uncertainty: Array) -> Array:
         return np.asarray((self._leverages(uncertainty) ** 2).sum(axis=0))
 
     def _at_gaps(self, values: Array) -> Array:
-        """In the window, and 0 at its observed cells."""
+        """Place one value for each gap cell into the window, with 0 at its observed cells."""
         field = np.zeros(self._torus.shape, values.dtype)
         field.reshape(-1)[self._factor.cells] = values
         return self._in_window(field, np.zeros(self._observed.shape, values.dtype))
 
     def tolerates(self, uncertainty: Array) -> bool:
-        """Whether a rough mean with this `uncertainty` keeps the gaps within the tolerance."""
+        """Return whether a rough mean with this `uncertainty` keeps the gaps within tolerance."""
         wanted = self._wanted.take(self._factor.cells)
         shares = self._from_mean(uncertainty) / self._factor.rough_errors[1:] ** 2
         return bool(shares[wanted].sum() <= (self._tolerance / _MEAN_ERRORS) ** 2 * wanted.sum())
 
     def variance(self, uncertainty: Array) -> Array:
-        """0 at observed cells. `uncertainty` has the (term, cell) fields of the mean's error."""
+        """Return the kriging variance of each cell of the window, which is 0 if it is observed.
+
+        `uncertainty` has the (term, cell) fields of the mean's error.
+        """
         return self._at_gaps(self._factor.variances()[1:] + self._from_mean(uncertainty))
 
     def zone_variances(
         self, cover: Any, first: Array, second: Array, uncertainty: Array
     ) -> tuple[Array, Array]:
-        """As `zone_variance.zone_variances`, for a cover of gap cells alone."""
+        """Return the same as `zone_variance.zone_variances`, for a cover of gap cells alone."""
         count = len(self._factor.cells)
         ranks = self._at_gaps(np.arange(1, count + 1)).ravel()[cover.indices]
         sums = (

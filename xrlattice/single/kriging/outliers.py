@@ -10,23 +10,23 @@ from xrlattice.core.types import Array
 from xrlattice.single.kriging.solver import Kriging
 from xrlattice.single.kriging.variance import kriging_variance, leave_one_out_precision
 
-# Each costs a solve, and clears one more cell of a cluster of spikes.
+# Each round costs a solve, and clears one more cell of a cluster of spikes.
 _ROUNDS = 10
-# In cells: as far as a spike inflates the residuals around it.
+# A spike inflates the residuals up to so many cells away.
 _RIVAL_RADIUS = 3
-# In cells: beyond this, setting a cell aside does not change a precision.
+# Beyond so many cells, setting a cell aside does not change a precision.
 _UPDATE_RADIUS = 8
 # A cell is a suspect if its p-value is below this share of the level.
 _SUSPECT_SHARE = 0.05
 
 
 def suspect_threshold(level: float) -> float:
-    """In standard deviations."""
+    """Return the residual, in standard deviations, beyond which a cell is a suspect."""
     return float(-scipy.special.ndtri(level * _SUSPECT_SHARE / 2))
 
 
 def suspect_p_values(system: Kriging, level: float) -> Array:
-    """Two-sided p-values of the suspects, each given all the cells that are not; 1 elsewhere.
+    """Return two-sided p-values of the suspects, each given all unsuspected cells; 1 elsewhere.
 
     A spike also inflates the residuals around it. So only the worst cell of a neighbourhood is set
     aside, and the rest are judged again without it.
@@ -54,7 +54,10 @@ def suspect_p_values(system: Kriging, level: float) -> Array:
 
 
 def discovery_threshold(p_values: Array, tests: int, level: float) -> float:
-    """Benjamini and Hochberg's cut-off, from the small p-values among `tests`; −1 for none."""
+    """Return Benjamini and Hochberg's cut-off, or −1 if no p-value passes.
+
+    Of all the `tests`, only the small p-values need to be given.
+    """
     ordered = np.sort(p_values[p_values < 1])
     passing = ordered[ordered <= level * np.arange(1, len(ordered) + 1) / max(tests, 1)]
     return float(passing.max(initial=-1))

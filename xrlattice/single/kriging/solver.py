@@ -28,16 +28,16 @@ from xrlattice.single.vecchia.preconditioner import VecchiaFactor, neighbours_fo
 
 # An error of 0.05 standard errors adds an eighth of a percent to the RMSE.
 DEFAULT_TOLERANCE = 0.05
-# Twenty is usual, and resampled rasters take a few hundred.
+# Twenty iterations are usual, and resampled rasters take a few hundred.
 MAX_ITERATIONS = 500
 # This keeps every prediction within 0.001 standard errors.
 MISFIT = 1e-4
-# A whitened residual has unit variance with any number. The mean from so few is only rough.
+# Any number of neighbours whitens to unit variance, but the mean from so few is only rough.
 _WHITENING_NEIGHBOURS = 12
 
 
 class Accuracy(NamedTuple):
-    """How close to the conditional mean a prediction must come.
+    """`Accuracy` says how close to the conditional mean a prediction must come.
 
     `tolerance` is the root mean square error at the `wanted` gaps, in standard errors; with 0 the
     gap solver is not used. `misfit` is the data solver's: the largest residual left at an observed
@@ -65,7 +65,10 @@ class Solution(NamedTuple):
 
 
 class Kriging:
-    """One slice or window with its model. Each part is computed when first needed."""
+    """The kriging system of one slice or window under its model.
+
+    Each part is computed when it is first needed.
+    """
 
     def __init__(
         self,
@@ -81,14 +84,17 @@ class Kriging:
         self.n_obs = int(np.count_nonzero(self.observed))
 
     def with_values(self, values: Array, accuracy: Accuracy | None = None) -> Kriging:
-        """The same model with other values and gaps, and perhaps to another accuracy."""
+        """Return a system with the same model but other values and gaps.
+
+        It keeps this one's accuracy, unless another is given.
+        """
         accuracy = accuracy or self._accuracy
-        other = Kriging(values, self.regressors, self.model, self.periods, accuracy)
-        other.covariance = self.covariance
-        return other
+        system = Kriging(values, self.regressors, self.model, self.periods, accuracy)
+        system.covariance = self.covariance
+        return system
 
     def leaning_on(self, broad: Spectrum) -> Kriging:
-        """With the long waves of another spectrum, as far as the data allows."""
+        """Return a system whose spectrum has the long waves of `broad`, if the data allows."""
         residuals = self.values - self._offset if self.n_obs else self.values
         model = self.model._replace(spectrum=leaning_on(broad, self.model.spectrum, residuals))
         return Kriging(self.values, self.regressors, model, self.periods, self._accuracy)
@@ -102,19 +108,19 @@ class Kriging:
 
     @cached_property
     def gaps(self) -> GapKriging | None:
-        """The gap solver, if it suits this window."""
+        """The gap solver, or None if it does not suit this window."""
         tolerance, wanted, _, insists, leeway = self._accuracy
         wanted = wanted & ~self.observed
-        found = GapKriging.if_suited(
+        gap_kriging = GapKriging.if_suited(
             self.covariance, self.observed, wanted, tolerance, insists, leeway
         )
-        if insists and found is None:
+        if insists and gap_kriging is None:
             raise ValueError("The gap solver cannot serve this model, window or tolerance.")
-        return found
+        return gap_kriging
 
     @cached_property
     def factor(self) -> VecchiaFactor:
-        """What whitens the observed cells, and preconditions the data solver."""
+        """The sparse factor that whitens the observed cells and preconditions the data solver."""
         if self.gaps is not None:
             return VecchiaFactor(self.covariance, self.observed, _WHITENING_NEIGHBOURS)
         require_cells(self.n_obs, 1)
@@ -136,7 +142,10 @@ class Kriging:
 
     @cached_property
     def _scaling(self) -> Scaling:
-        """Of the regressors whose coefficients are estimated. The data keeps its units."""
+        """The scaling of the regressors whose coefficients are estimated.
+
+        The data keeps its units.
+        """
         estimated = self.regressors if self.model.known is None else []
         require_cells(self.n_obs, len(estimated) + 1)
         if not estimated:
@@ -168,27 +177,32 @@ class Kriging:
 
     @cached_property
     def known_uncertainty(self) -> Array:
-        """(term, cell) fields whose sum, with unit normal weights, is the known mean's error."""
+        """The error of the known mean, as (term, cell) fields.
+
+        The error is their sum with independent unit normal weights.
+        """
         model = self.model
         if model.known is None:
             return self.known
-        own = slice(int(model.mean.constant and model.free_constant), None)
-        return square_root(model.known.covariance[own, own]) @ self.known[own]
+        known_terms = slice(int(model.mean.constant and model.free_constant), None)
+        return (
+            square_root(model.known.covariance[known_terms, known_terms]) @ self.known[known_terms]
+        )
 
     @cached_property
     def uncertainty(self) -> Array:
-        """As `known_uncertainty`, for the whole mean."""
+        """The error of the whole mean, estimated and known, in the form of `known_uncertainty`."""
         free, _, inverse = self._free
         return np.concatenate([square_root(inverse) @ free, self.known_uncertainty])
 
     def mean_leverage(self) -> Array:
-        """By how much estimating the mean lowers each diagonal entry of the precision."""
+        """Return by how much estimating the mean lowers each diagonal entry of the precision."""
         _, pulled, inverse = self._free
         return ((inverse @ pulled) * pulled).sum(axis=0).reshape(self.values.shape)
 
     @cached_property
     def _offset(self) -> Array | float:
-        """The known mean, and a rough constant that keeps rounding errors small."""
+        """The known mean, plus a rough value of any free constant to keep rounding errors small."""
         given = self.model.known
         known = (given.coefficients @ self.known).reshape(self.values.shape) if given else 0.0
         return known + (
@@ -209,12 +223,15 @@ class Kriging:
 
     @cached_property
     def _rough_mean_serves(self) -> bool:
-        """The gap solver takes its mean from `factor`, and deep in a gap the fill is that mean."""
+        """True if the rough mean from `factor` keeps the gaps within the tolerance.
+
+        The gap solver takes its mean from there, and deep in a gap the fill is that mean.
+        """
         free, _, inverse = self._free
         return self.gaps is not None and self.gaps.tolerates(square_root(inverse) @ free)
 
     def predict(self, data: Array) -> Array:
-        """The prediction of `solve`, by the gap solver where that suits."""
+        """Return the same prediction as `solve`, but by the gap solver where that suits."""
         if self.gaps is None:
             return self.solve(data).prediction
         mean: Array | float = 0.0
@@ -245,23 +262,26 @@ class Kriging:
         return self.predict(self.values - self._offset) + self._offset
 
     def estimated_mean(self) -> KnownMean:
-        """The coefficients of a mean that is not known."""
+        """Return the estimated coefficients of a mean that is not known, with their covariance."""
         coefficients = self.solution.coefficients.copy()
         coefficients[:1] += self._offset
         coefficients, covariance = self._scaling.restore(coefficients, self._free[2])
-        own = slice(len(coefficients) - len(self.model.mean.names), None)
-        return KnownMean(coefficients[own], covariance[own, own])
+        named_terms = slice(len(coefficients) - len(self.model.mean.names), None)
+        return KnownMean(coefficients[named_terms], covariance[named_terms, named_terms])
 
     @cached_property
     def whitened(self) -> Array:
-        """The residuals from the mean, decorrelated and of unit variance. NaN in gaps."""
+        """The residuals from the mean, decorrelated and of unit variance, with NaN in gaps."""
         free, pulled, inverse = self._free
         residual = np.where(self.observed, self.values - self._offset, 0).ravel()
         residual -= inverse @ (pulled @ residual) @ free
         return self.factor.whiten(residual.reshape(self.values.shape) * self.observed)
 
     def _allowed_misfit(self, norm: float, size: float) -> float:
-        """The largest residual to leave. Data far from the model's scale is held to its own."""
+        """Return the largest residual that the data solver may leave at an observed cell.
+
+        Data that is far from the model's scale is held to its own scale.
+        """
         spread = math.sqrt(norm / self.n_obs)
         deviation = self.factor.least_deviation * (min(spread, 1 / size) + 1e-4 * spread)
         return self._accuracy.misfit * deviation + 1e-14

@@ -23,12 +23,12 @@ _COMPARED = 64
 
 @dataclasses.dataclass(frozen=True)
 class TileModels:
-    """Parameters over (*tiles, parameter), and the `origins` of their trends.
+    """The parameters of one slice over (*tiles, parameter), and the `origins` of their trends.
 
-    Those of a `Fit` end with the mean's, and have its `covariance`. `donors` then gives for each
-    tile the index of the nearest that has a fit, and the `typical` tile is the one whose
-    spectrum is most like the mean of all. A `Model` leaves the mean open, unless an overview has
-    `found` it.
+    The parameters of a `Fit` end with those of the mean, whose errors have the `covariance`.
+    `donors` then gives for each tile the index of the nearest that has a fit, and the `typical`
+    tile is the one whose spectrum is most like the mean of all. A `Model` leaves the mean open,
+    unless an overview has `found` it.
     """
 
     family: Family
@@ -44,9 +44,9 @@ class TileModels:
     def fitted(
         cls, family: Family, mean: MeanModel, order: Sequence[Array], *columns: Array | None
     ) -> TileModels | Status:
-        """From the `COLUMNS` of a `Fit`, with its tiles in this `order` along each dim.
+        """Build the models from the `COLUMNS` of a `Fit`, with tiles in this `order` on each dim.
 
-        If no tile has a model, it gives the reason instead.
+        If no tile has a model, return the status that says why instead.
         """
         chosen: list[Any] = [None if c is None else np.asarray(c)[np.ix_(*order)] for c in columns]
         params, origins, status, counts, covariance = chosen
@@ -58,14 +58,18 @@ class TileModels:
         )
         usable = np.argwhere(~lacking & (counts >= np.median(counts[~lacking]) / 2))
         usable = usable[np.unique(np.linspace(0, len(usable) - 1, _COMPARED).astype(int))]
-        own = params[*usable.T, : params.shape[-1] - len(mean.names)]
-        spectra = [family._density(status.ndim, each) for each in own] if len(own) > 1 else []
+        family_params = params[*usable.T, : params.shape[-1] - len(mean.names)]
+        spectra = (
+            [family._density(status.ndim, row) for row in family_params]
+            if len(family_params) > 1
+            else []
+        )
         typical = tuple(usable[most_typical(spectra) if spectra else 0])
         covariance = np.zeros((*status.shape, 0, 0)) if covariance is None else covariance
         return cls(family, mean, params, origins, covariance, donors, typical)
 
     def at(self, tile: Index) -> tuple[FieldModel, Array]:
-        """A tile's model and the origin of its trend."""
+        """Return a tile's model and the origin of its trend."""
         tile = tuple(min(i, n - 1) for i, n in zip(tile, self.params.shape, strict=False))
         donor = tile if self.donors is None else tuple(axis[tile] for axis in self.donors)
         params, known = self.params[donor], self.found

@@ -14,15 +14,15 @@ from xrlattice.core.types import Array
 from xrlattice.single.kriging.blocks import Blocks, Surroundings, nearest_count
 from xrlattice.single.kriging.solver import Kriging
 
-# By number of dims. Wider blocks share one factorisation among more cells, but need a larger one.
+# The keys are numbers of dims. Wider blocks share a factorisation among more cells, but enlarge it.
 GAP_SIDE = {1: 16, 2: 8, 3: 3}
-# Narrower than in gaps, as the block's own cells are among those factored.
+# These are narrower than in gaps, as the block's own cells are among those factored.
 _OBSERVED_SIDE = {1: 16, 2: 6, 3: 3}
-# Tens of milliseconds of work, in a few megabytes.
+# So many blocks take tens of milliseconds, and a few megabytes.
 _BLOCKS_PER_TASK = 128
-# How much the variance of a cell given its near neighbours may exceed that given all it could see.
+# A cell's variance given its near neighbours may exceed that given all it could see by this share.
 _VARIANCE_TOLERANCE = 0.08
-# Tighter, because η is promised to 0.05 of its deviation even at 10 deviations out.
+# This is tighter, because η is promised to 0.05 of its deviation even at 10 deviations out.
 _PRECISION_TOLERANCE = 0.004
 
 
@@ -35,7 +35,11 @@ class Runs(NamedTuple):
 
 
 class BlockErrors(NamedTuple):
-    """Per target, per run, and (`cells` and `weights`) per run whose weights are kept."""
+    """The errors that kriging block by block gives.
+
+    `variances` and `leverages` have an entry for each target, and `run_covariances` one for each
+    run. `cells` and `weights` have one for each run whose weights are kept.
+    """
 
     variances: Array
     leverages: Array
@@ -82,11 +86,11 @@ def block_errors(system: Kriging, blocks: Blocks, runs: Runs = _NO_RUNS) -> Bloc
             covariance.places(targets), design, local.workspace(width, len(design) + most),
             variances[part], leverages[part], sums if len(numbers) else None,
         )  # fmt: skip
-        own = slice(*np.searchsorted(block_of_slot, span))
-        if own.stop > own.start:
-            block = block_of_slot[own] - span[0]
-            kept_cells[own] = cells[block]
-            weights[own] = _onto_cells(weights[own], sizes[block], totals[own])
+        kept_slots = slice(*np.searchsorted(block_of_slot, span))
+        if kept_slots.stop > kept_slots.start:
+            block = block_of_slot[kept_slots] - span[0]
+            kept_cells[kept_slots] = cells[block]
+            weights[kept_slots] = _onto_cells(weights[kept_slots], sizes[block], totals[kept_slots])
 
     thread_map(solve, spans(len(blocks.centres), _BLOCKS_PER_TASK))
     if not np.isfinite(variances).all():
@@ -95,7 +99,10 @@ def block_errors(system: Kriging, blocks: Blocks, runs: Runs = _NO_RUNS) -> Bloc
 
 
 def _onto_cells(weights: Array, sizes: Array, totals: Array) -> Array:
-    """Weights that predict an increment from (increments, first cell) as weights on the cells."""
+    """Convert the weights that predict an increment into weights on the cells themselves.
+
+    The given weights apply to the increments of the surrounding cells, and then to the first cell.
+    """
     rows = np.arange(len(sizes))
     on_first = weights[rows, :, sizes - 1]
     weights[rows, :, sizes - 1] = 0
@@ -105,19 +112,22 @@ def _onto_cells(weights: Array, sizes: Array, totals: Array) -> Array:
 
 
 def kriging_variance(system: Kriging, wanted: Array) -> Array:
-    """At the wanted missing cells, the uncertainty of the mean included; 0 elsewhere."""
+    """Return the kriging variance at the wanted missing cells, and 0 elsewhere.
+
+    It includes the uncertainty of the mean.
+    """
     if system.gaps is not None and system.gaps.has_variance:
         return np.where(wanted, system.gaps.variance(system.uncertainty), 0)
     out = np.zeros(wanted.shape)
     if wanted.any():
         blocks = Blocks.of(wanted, GAP_SIDE[wanted.ndim])
-        found = block_errors(system, blocks)
-        out.flat[blocks.targets] = found.variances + (found.leverages**2).sum(axis=1)
+        errors = block_errors(system, blocks)
+        out.flat[blocks.targets] = errors.variances + (errors.leverages**2).sum(axis=1)
     return out
 
 
 def leave_one_out_precision(system: Kriging, wanted: Array, *, signal: bool = False) -> Array:
-    """1 / the variance of each wanted observed cell given all the others; NaN elsewhere.
+    """Return 1 / the variance of each wanted observed cell given all others, and NaN elsewhere.
 
     With `signal` it is accurate even once the nugget is taken off that variance.
     """
@@ -136,30 +146,32 @@ def leave_one_out_precision(system: Kriging, wanted: Array, *, signal: bool = Fa
         targets = blocks.targets[starts[0] : starts[-1]]
         starts, counts = starts - starts[0], np.diff(starts)
         places = covariance.places(cells)
-        own = covariance.places(targets) - np.repeat(places[:, 0], counts)
+        target_places = covariance.places(targets) - np.repeat(places[:, 0], counts)
         places = np.where(np.arange(places.shape[1]) < sizes[:, None], places - places[:, :1], 0)
         # Away from gaps and edges all blocks look alike, so each layout is solved once.
         layouts: dict[bytes, int] = {}
         twin = [
-            layouts.setdefault(places[b].tobytes() + own[starts[b] : starts[b + 1]].tobytes(), b)
+            layouts.setdefault(
+                places[b].tobytes() + target_places[starts[b] : starts[b + 1]].tobytes(), b
+            )
             for b in range(len(sizes))
         ]
         distinct = np.equal(twin, np.arange(len(sizes)))
         chosen = np.repeat(distinct, counts)
-        found, precision = np.empty(np.count_nonzero(chosen)), np.empty(len(own))
+        solved, precision = np.empty(np.count_nonzero(chosen)), np.empty(len(target_places))
         compiled.block_variance.precisions(
             gamma,
             variance,
             places[distinct],
             sizes[distinct],
             np.append(0, np.cumsum(counts[distinct])),
-            own[chosen],
+            target_places[chosen],
             compiled.block_variance.workspace(places.shape[1], counts.max()),
-            found,
+            solved,
         )
-        precision[chosen] = found
+        precision[chosen] = solved
         out.flat[targets] = precision[
-            np.arange(len(own)) + np.repeat(starts[twin] - starts[:-1], counts)
+            np.arange(len(target_places)) + np.repeat(starts[twin] - starts[:-1], counts)
         ]
 
     thread_map(run, spans(len(blocks.centres), 2 * _BLOCKS_PER_TASK))

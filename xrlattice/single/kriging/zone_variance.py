@@ -29,7 +29,10 @@ _ZONES_PER_TASK = 64
 
 
 def aligned_blocks(positions: Sequence[Array], block: Sequence[int]) -> list[Array]:
-    """Along each dim, the number of the kriging block of each cell, such that small blocks nest."""
+    """Number the kriging block of each cell along each dim.
+
+    Small blocks of the size `block` then nest in the kriging blocks.
+    """
     side = GAP_SIDE[len(block)]
     return [
         axis // (size * max(round(side / size), 1) if size <= 1.5 * side else side)
@@ -38,18 +41,18 @@ def aligned_blocks(positions: Sequence[Array], block: Sequence[int]) -> list[Arr
 
 
 def _disjoint_sets(cover: Any) -> list[Array]:
-    """The zones that have cells, in sets within which no two share one."""
+    """Group the zones that have cells into sets within which no two share a cell."""
     zones = np.flatnonzero(np.diff(cover.indptr))
     if np.bincount(cover.indices).max(initial=0) < 2:
         return [zones] if len(zones) else []
     sets: list[tuple[list[int], Array]] = []
     for zone in zones.tolist():
         cells = cover.indices[cover.indptr[zone] : cover.indptr[zone + 1]]
-        if (free := next((each for each in sets if not each[1][cells].any()), None)) is None:
+        if (free := next((group for group in sets if not group[1][cells].any()), None)) is None:
             sets.append(free := ([], np.zeros(cover.shape[1], bool)))
         free[0].append(zone)
         free[1][cells] = True
-    return [np.array(own) for own, _ in sets]
+    return [np.array(members) for members, _ in sets]
 
 
 def zone_variances(
@@ -60,7 +63,7 @@ def zone_variances(
     second: Array,
     numbers: Sequence[Array] | None,
 ) -> tuple[Array, Array]:
-    """For each zone, the covariance of its errors summed with weights `first` and with `second`.
+    """Return for each zone the covariance of its errors summed by weights `first` and `second`.
 
     The sums are over the `wanted` cells, by their fractions in the sparse (zone, cell) `cover`. The
     mean counts as known; its effect on each cell is returned as (term, *grid) fields that are
@@ -75,16 +78,16 @@ def zone_variances(
         np.zeros(cover.shape[0]),
         np.zeros((len(system.uncertainty), *wanted.shape)),
     )
-    for own in _disjoint_sets(cover):
+    for disjoint in _disjoint_sets(cover):
         entries, zones, fractions = (
-            cover[own].tocoo(),
+            cover[disjoint].tocoo(),
             np.zeros(wanted.shape, int),
             np.zeros(wanted.shape),
         )
         zones.flat[entries.col], fractions.flat[entries.col] = entries.row, entries.data
         cells, weights = fractions > 0, (fractions * first, fractions * second)
-        variances[own], found = _by_blocks(system, cells, zones, *weights, numbers)
-        leverages[:, cells] = found[:, cells]
+        variances[disjoint], set_leverages = _by_blocks(system, cells, zones, *weights, numbers)
+        leverages[:, cells] = set_leverages[:, cells]
     return variances, leverages
 
 
@@ -96,7 +99,10 @@ def _by_blocks(
     second: Array,
     numbers: Sequence[Array] | None,
 ) -> tuple[Array, Array]:
-    """For zones that do not overlap, and number the wanted cells from 0."""
+    """Return the same as `zone_variances`, for zones that do not overlap.
+
+    `zones` gives each wanted cell the number of its zone, counted from 0.
+    """
     blocks = Blocks.of(wanted, numbers or GAP_SIDE[wanted.ndim], zones)
     zone = zones.ravel()[blocks.targets]
     begins = np.diff(zone, prepend=-1) != 0
@@ -104,30 +110,34 @@ def _by_blocks(
     run_of_target, zone_of_run = np.cumsum(begins) - 1, zone[begins]
     split = np.bincount(zone_of_run)[zone_of_run] > 1
     mix = np.stack([weights.ravel()[blocks.targets] for weights in (first, second)], axis=1)
-    found = block_errors(system, blocks, Runs(run_of_target, mix, split))
-    variances = np.bincount(zone_of_run, np.where(split, 0, found.run_covariances))
+    errors = block_errors(system, blocks, Runs(run_of_target, mix, split))
+    variances = np.bincount(zone_of_run, np.where(split, 0, errors.run_covariances))
     if split.any():
-        own, used = split[run_of_target], found.weights.any(axis=1)
-        zone_of = np.append(zone[own], np.broadcast_to(zone_of_run[split, None], used.shape)[used])
+        in_split, used = split[run_of_target], errors.weights.any(axis=1)
+        zone_of = np.append(
+            zone[in_split], np.broadcast_to(zone_of_run[split, None], used.shape)[used]
+        )
         keys, inverse = np.unique(
-            zone_of * wanted.size + np.append(blocks.targets[own], found.cells[used]),
+            zone_of * wanted.size + np.append(blocks.targets[in_split], errors.cells[used]),
             return_inverse=True,
         )
-        ours, theirs = [
-            np.bincount(inverse, np.append(mix[own, k], -found.weights[:, k][used]))
+        first_weights, second_weights = [
+            np.bincount(inverse, np.append(mix[in_split, k], -errors.weights[:, k][used]))
             for k in range(2)
         ]
-        which, starts = np.unique(keys // wanted.size, return_index=True)
-        variances[which] = _covariances(system.covariance, keys % wanted.size, ours, theirs, starts)
-    leverages = np.zeros((found.leverages.shape[1], wanted.size))
-    leverages[:, blocks.targets] = found.leverages.T
+        split_zones, starts = np.unique(keys // wanted.size, return_index=True)
+        variances[split_zones] = _covariances(
+            system.covariance, keys % wanted.size, first_weights, second_weights, starts
+        )
+    leverages = np.zeros((errors.leverages.shape[1], wanted.size))
+    leverages[:, blocks.targets] = errors.leverages.T
     return variances, leverages.reshape(-1, *wanted.shape)
 
 
 def _covariances(
     covariance: GridCovariance, cells: Array, first: Array, second: Array, starts: Array
 ) -> Array:
-    """firstᵀ Σ second over each run of cells."""
+    """Return firstᵀ Σ second over each run of cells."""
     stops = np.append(starts[1:], len(cells))
     position = np.stack(np.unravel_index(cells, covariance.shape), 1)
     low = np.minimum.reduceat(position, starts)
@@ -143,8 +153,8 @@ def _covariances(
             gamma, places, first, second, starts[part], ends, forms[part]
         )
         for z in span[0] + np.flatnonzero(by_fft[part]):
-            own, fields = slice(starts[z], stops[z]), np.zeros((2, *boxes[z]))
-            fields[:, *(position[own] - low[z]).T] = first[own], second[own]
+            entries, fields = slice(starts[z], stops[z]), np.zeros((2, *boxes[z]))
+            fields[:, *(position[entries] - low[z]).T] = first[entries], second[entries]
             forms[z] = covariance.quadratic(*fields)
 
     thread_map(run, spans(len(starts), max(min(_ZONES_PER_TASK, len(starts) // 4), 1)))
