@@ -29,13 +29,13 @@ from xrlattice.single.vecchia.preconditioner import neighbours_for
 # and their errors spread far, so they get more. The nearest observed cells alone would all lie at
 # one spot on a gap's rim, which leaves errors in wide gaps 10% too large.
 _NEIGHBOURS = [(24, 0), (24, 16), (32, 8), (48, 8), (48, 12), (48, 24)]
-# In strides: how far observed cells are sought, on the cells' own grid and on those between.
+# Observed cells are sought up to so many strides away, on the finest grid and on those between.
 _FINEST_REACH, _REACH = 1.6, 3.0
 # At least 3 in 8 of the cells on the stride are known, so this many are passed for each one needed.
 _OFFSETS_PER_NEIGHBOUR = 3
 # The coarsest stride is at least the depth of the gaps over this, so that its cells see the data.
 _STRIDES_TO_DATA = 3
-# Some milliseconds of work each, which outweighs handing it to a thread.
+# Each task is some milliseconds of work, which outweighs handing it to a thread.
 _CELLS_PER_TASK, _PATTERNS_PER_TASK, _ZONES_PER_TASK = 40_000, 1_000, 1_000
 
 
@@ -59,27 +59,27 @@ def _candidates(shape: tuple[int, ...], stride: int, least: int) -> _Candidates:
     groups = [nearest(stride, _OFFSETS_PER_NEIGHBOUR * on)]
     for step in (stride >> k for k in range(1, stride.bit_length())):
         radius = (_REACH if step > 1 else _FINEST_REACH) * stride / step
-        found = nearest(step, UNIT_BALL[len(shape)] * radius ** len(shape))
-        groups.append(found[(found % (2 * step)).any(axis=1)])
+        at_step = nearest(step, UNIT_BALL[len(shape)] * radius ** len(shape))
+        groups.append(at_step[(at_step % (2 * step)).any(axis=1)])
     offsets, edges = np.vstack(groups), np.cumsum([0, *map(len, groups)])
     lists = np.column_stack([edges[:-1], edges[1:], [on] + [off] * (len(groups) - 1)])
     return _Candidates(offsets, np.random.PCG64(0).random_raw(len(offsets)), lists)
 
 
 def _ordered(gaps: Array, top: int) -> Iterator[tuple[int, tuple[Array, ...]]]:
-    """Each stride from `top` down that has gap cells, with their indices on that subgrid."""
+    """Yield each stride from `top` down that has gap cells, and their indices on that subgrid."""
     for stride in (top >> k for k in range(top.bit_length())):
-        own = gaps[(slice(None, None, stride),) * gaps.ndim]
-        odd = sum(np.ix_(*(np.arange(n).astype(np.int8) % 2 for n in own.shape)))
+        subgrid_gaps = gaps[(slice(None, None, stride),) * gaps.ndim]
+        odd = sum(np.ix_(*(np.arange(n).astype(np.int8) % 2 for n in subgrid_gaps.shape)))
         # Cells of the coarser subgrid come first, then the centres between them, then the rest.
         phases = [0] * (stride == top) + list(range(gaps.ndim, 0, -1))
-        found = np.concatenate([np.flatnonzero(own & (odd == phase)) for phase in phases])
-        if len(found):
-            yield stride, np.divmod(found, own.shape[1]) if gaps.ndim == 2 else (found,)
+        cells = np.concatenate([np.flatnonzero(subgrid_gaps & (odd == phase)) for phase in phases])
+        if len(cells):
+            yield stride, np.divmod(cells, subgrid_gaps.shape[1]) if gaps.ndim == 2 else (cells,)
 
 
 class _Subgrid:
-    """The gap cells of one stride, with their patterns. They have the `part` of a vector."""
+    """The gap cells of one stride with their patterns, which take up the `part` of a vector."""
 
     def __init__(
         self, candidates: _Candidates, stride: int, index: Sequence[Array], first: int
@@ -92,7 +92,10 @@ class _Subgrid:
         return functools.reduce(np.add, (i * s for i, s in zip(self.index, strides, strict=True)))
 
     def find_neighbours(self, rank: Array, margins: Array) -> Array:
-        """In `rank`, which is padded by the margins. Returns the longest step along each dim."""
+        """Find each cell's neighbours, and return the longest step to one along each dim.
+
+        `rank` has the place of every cell in the ordering, and is padded by the `margins`.
+        """
         offsets, codes, lists = self.candidates
         loops, flat, strides = compiled.vecchia_gaps, rank.ravel(), element_strides(rank.shape)
         cells, steps = self.flat(rank.shape) + margins @ strides, offsets @ strides
@@ -128,14 +131,14 @@ class _Subgrid:
         self.weights, self.deviations = np.empty(self._chosen.shape), np.empty(len(sizes))
 
         def solve(span: tuple[int, int]) -> None:
-            own = order[slice(*span)]
-            rows = np.zeros((len(own), self._chosen.shape[1] + 1), np.int32)
-            rows[:, :-1] = places[self._chosen[own]]
-            centres, out = np.full(len(own), math.prod(shape) // 2), np.zeros(rows.shape)
-            compiled.vecchia_filter.filters(table, centres, rows, sizes[own], out)
-            itself = np.arange(len(own)), sizes[own]
-            self.deviations[own], out[itself] = 1 / out[itself], 0
-            self.weights[own] = out[:, :-1] * -self.deviations[own, None]
+            batch = order[slice(*span)]
+            rows = np.zeros((len(batch), self._chosen.shape[1] + 1), np.int32)
+            rows[:, :-1] = places[self._chosen[batch]]
+            centres, out = np.full(len(batch), math.prod(shape) // 2), np.zeros(rows.shape)
+            compiled.vecchia_filter.filters(table, centres, rows, sizes[batch], out)
+            at_cell = np.arange(len(batch)), sizes[batch]
+            self.deviations[batch], out[at_cell] = 1 / out[at_cell], 0
+            self.weights[batch] = out[:, :-1] * -self.deviations[batch, None]
 
         thread_map(solve, spans(len(order), _PATTERNS_PER_TASK))
         if not np.isfinite(self.deviations).all():
@@ -147,10 +150,11 @@ class _Subgrid:
 
 
 class GapFactor:
-    """x = Ax + Bz + D^½ e over the gap cells x of a torus of 1 or 2 dims, for data z and noise e.
+    """A sparse factor of the gap cells x of a torus of 1 or 2 dims, given the data z.
 
-    No gap cell lies much more than `depth` from the data. Vectors have a spare 0 in front, then the
-    gap cells in the order of `cells`, which are flat indices.
+    It writes them as x = Ax + Bz + D^½ e, for noise e. No gap cell lies much more than `depth` from
+    the data. Vectors have a spare 0 in front, then the gap cells in the order of `cells`, which are
+    flat indices.
     """
 
     def __init__(self, covariance: GridCovariance, gaps: Array, depth: float) -> None:
@@ -195,7 +199,7 @@ class GapFactor:
         return vector
 
     def fill(self, field: Array) -> Array:
-        """The sweep from the observed cells of a field."""
+        """Return the vector of gap values that one sweep predicts from a field's observed cells."""
         flat, vector = field.ravel(), np.zeros(len(self.deviations))
         thread_map(
             lambda s: compiled.vecchia_gaps.from_data(*s.arrays, vector, flat), self._subgrids[::-1]
@@ -203,9 +207,9 @@ class GapFactor:
         return self._forward(vector)
 
     def covariance_times(self, vector: Array) -> tuple[Array, float]:
-        """The product with the covariance, and the size of the noise behind it.
+        """Return the product of the covariance with a vector, and the size of the noise behind it.
 
-        That is its root mean square on the subgrid where it is largest.
+        That size is the noise's root mean square on the subgrid where it is largest.
         """
         noise = vector.copy()
         for subgrid in reversed(self._subgrids):
@@ -216,12 +220,15 @@ class GapFactor:
 
     @cached_property
     def rough_errors(self) -> Array:
-        """Standard errors to within a half or so, by interpolating the variances as if values."""
-        own = self.deviations**2
-        return np.sqrt(np.maximum(self._forward(own.copy()), own))
+        """Standard errors that are right to within a half or so.
+
+        They come from interpolating the variances as if those were values.
+        """
+        noise_variances = self.deviations**2
+        return np.sqrt(np.maximum(self._forward(noise_variances.copy()), noise_variances))
 
     def variances(self) -> Array:
-        """The diagonal of the covariance: at each cell, the sum of squares of its noise's weights.
+        """Return the covariance's diagonal: each cell's sum of squared weights on the noise.
 
         The cells of a subgrid are coloured so that those of one colour lie far apart, and hardly
         any cell feels two of them. So one sweep for each subgrid and colour finds the weights.
@@ -243,18 +250,22 @@ class GapFactor:
                     loops.probe(*subgrid.arrays, colours, entering, vectors, squares)
             return squares
 
-        # Two halves, whatever the number of threads, as each needs 128 bytes for every cell.
+        # There are two halves, however many threads, as each needs 128 bytes for every cell.
         return thread_sum(run, [range(start, len(self._subgrids), 2) for start in (0, 1)])
 
     def covariances(self, first: Any, second: Any) -> Array:
-        """Of two sums for each zone, given as CSR matrices of one pattern over (zone, rank)."""
+        """Return for each zone the covariance of two weighted sums of the gap cells.
+
+        The weights `first` and `second` are CSR matrices over (zone, rank), with the same sparsity
+        pattern.
+        """
         errors = self.rough_errors
 
         def run(span: tuple[int, int]) -> Array:
             starts = first.indptr[span[0] : span[1] + 1].astype(np.int64)
-            own = slice(starts[0], starts[-1])
-            pairs = np.column_stack([first.data[own], second.data[own]])
-            entries = starts - starts[0], first.indices[own].astype(np.int64), pairs
+            nonzeros = slice(starts[0], starts[-1])
+            pairs = np.column_stack([first.data[nonzeros], second.data[nonzeros]])
+            entries = starts - starts[0], first.indices[nonzeros].astype(np.int64), pairs
             totals, work = np.zeros(len(starts) - 1), np.zeros((len(errors), 3))
             for subgrid in reversed(self._subgrids):
                 entries = compiled.vecchia_gaps.backward_sparse(

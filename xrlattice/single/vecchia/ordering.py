@@ -35,12 +35,12 @@ _MAX_OFFSETS = 60_000
 
 @functools.cache
 def _codes() -> Array:
-    """A random 64-bit code per offset: their sum identifies a pattern."""
+    """Return a random 64-bit code for each offset. The sum of its codes identifies a pattern."""
     return np.random.PCG64(0).random_raw(_MAX_OFFSETS)
 
 
 def number_distinct(keys: Array) -> tuple[Array, Array]:
-    """A label for each key, which equal keys share, and the first place of each label."""
+    """Return a label for each key, which equal keys share, and the first place of each label."""
     slots = np.full(1 << (2 * len(keys)).bit_length(), -1, np.int32)
     labels, first = np.empty((2, len(keys)), np.int32)
     count = compiled.vecchia_search.number_distinct(keys, slots, labels, first)
@@ -52,6 +52,7 @@ class Subgrid:
 
     Attributes
     ----------
+    own : the mask, on the subgrid, of its own observed cells
     cells : flat positions of the subgrid's own observed cells in a `padded` array
     labels : the pattern of each cell
     first : for each pattern, the index in `cells` of one cell that has it
@@ -77,18 +78,18 @@ class Subgrid:
         phase = np.where(odd, len(shape) + 1 - odd, 0).astype(np.int32)
         rank = phase * phase.size + np.arange(phase.size, dtype=np.int32).reshape(shape)
         self._rank = self.pad(np.where(observed, rank, np.int32(_NEVER)), _NEVER)
-        self.own = own = observed if coarsest else observed & (phase > 0)
-        self.cells = np.flatnonzero(self.pad(own, wrapped=False))
+        self.own = new_cells = observed if coarsest else observed & (phase > 0)
+        self.cells = np.flatnonzero(self.pad(new_cells, wrapped=False))
         self.steps = self.offsets @ element_strides(self._rank.shape)[1:]
         self._label()
 
     @cached_property
     def counts(self) -> Array:
-        """The cells of each pattern."""
+        """The number of cells that have each pattern."""
         return np.bincount(self.labels, minlength=len(self.first))
 
     def pad(self, array: Array, fill: float = 0, *, wrapped: bool = True) -> Array:
-        """An array on this subgrid's grid, with the margins that `cells` and `steps` assume."""
+        """Pad an array on this subgrid's grid with the margins that `cells` and `steps` assume."""
         shape = np.add(array.shape[1:], 2 * self._margins)
         out = np.full((len(array), *shape), fill, array.dtype)
         out[:, *map(slice, self._margins, shape - self._margins)] = array
@@ -102,7 +103,7 @@ class Subgrid:
         return out
 
     def fold(self, padded: Array) -> Array:
-        """The transpose of `pad`: wrapped margins are added back, and all margins dropped."""
+        """Apply the transpose of `pad`: add wrapped margins back, and drop all margins."""
         for axis, (margin, wrap) in enumerate(zip(self._margins, self._wraps, strict=True), 1):
             padded = padded.swapaxes(0, axis)
             inner = padded[margin : len(padded) - margin]
@@ -125,7 +126,7 @@ class Subgrid:
         self.keys = keys[self.first]
 
     def neighbours(self, patterns: Array) -> tuple[Array, Array]:
-        """For each pattern the indices of its `offsets`, nearest first, and their number.
+        """Return for each pattern the indices of its `offsets`, nearest first, and their number.
 
         Each row ends with at least one index past the last offset, which stands for the cell.
         """
@@ -141,7 +142,7 @@ class Subgrid:
 def subgrids_of(
     observed: Array, wraps: Sequence[bool], most: int, *, below: int | None = None
 ) -> Iterator[Subgrid]:
-    """The subgrids from fine to coarse: all of them, or only those with a stride under `below`."""
+    """Yield the subgrids from fine to coarse: all, or only those with a stride under `below`."""
     stride = 1
     while below is None or stride < below:
         cells = math.prod(-(-n // stride) for n in observed.shape[1:])
@@ -167,7 +168,7 @@ class Geometry:
 
     @classmethod
     def of(cls, offsets: Array, sizes: Array, strides: Array) -> Geometry:
-        """From (pattern, neighbour, dim) offsets, in strides and padded with zeros."""
+        """Build the geometry from (pattern, neighbour, dim) offsets, in strides and zero-padded."""
         ndim = offsets.shape[2]
         extents = np.stack([np.ptp(offsets[:, :, k].T.copy(), axis=0) for k in range(ndim)], 1)
         boxes = {int(s): extents[strides == s].max(axis=0) for s in np.unique(strides)}
@@ -208,12 +209,15 @@ class Geometry:
 
     @classmethod
     def spanning(cls, offsets: Array, stride: int) -> Geometry:
-        """One pattern of all the offsets, then the cell, whose table serves any choice of them."""
+        """Build a geometry with one pattern: all the offsets, and then the cell itself.
+
+        Its table serves any choice among those offsets.
+        """
         padded = np.vstack([offsets, np.zeros((1, offsets.shape[1]), int)])
         return cls.of(padded[None], np.array([len(offsets)]), np.array([stride]))
 
     def of_patterns(self, keep: Array) -> Geometry:
-        """Some of them, with the same table."""
+        """Return the geometry of the patterns that `keep` selects, with the same table."""
         return Geometry(
             self.lag_table, self.lookup, self.centres[keep], self.places[keep], self.sizes[keep]
         )

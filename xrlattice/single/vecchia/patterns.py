@@ -16,7 +16,7 @@ from xrlattice.core.types import Array
 from xrlattice.models.observations.windows import Windows
 from xrlattice.single.vecchia.ordering import Geometry, Subgrid, subgrids_of
 
-# The usual choice. The cost grows with its cube, and the efficiency hardly at all beyond.
+# This is the usual choice. The cost grows with its cube, and the efficiency hardly at all beyond.
 NEIGHBOURS = 30
 # If the commonest patterns hold fewer cells than both of these, more are kept, up to the second.
 _MIN_SHARE, _MIN_CELLS = 0.4, 48_000
@@ -51,11 +51,11 @@ class Patterns:
 
     @property
     def inflation(self) -> float:
-        """How many times noisier a deviance is for being estimated from a sample."""
+        """The factor by which a deviance is noisier for being estimated from a sample."""
         return float(self.counts @ self.weights / self.counts.sum())
 
     def weighted(self, weights: Array) -> Patterns:
-        """The patterns whose weight is not zero, each counted that many times."""
+        """Return the patterns whose weight is not zero, each counted that many times."""
         keep, on_rows = weights > 0, np.repeat(weights, self.row_counts)
         rows = self.rows.compress(on_rows > 0, axis=0)
         rows *= np.sqrt(on_rows[on_rows > 0])[:, None, None]
@@ -73,14 +73,17 @@ class Patterns:
         return {}
 
     def sample_sizes(self) -> list[int]:
-        """Growing sizes of sample, up to the largest that is much cheaper than the whole."""
+        """Return growing sizes of sample, up to the largest that is much cheaper than the whole."""
         sizes = [_FIRST_SAMPLE]
         while 2.5 * _GROWTH * sizes[-1] <= len(self.counts):
             sizes.append(_GROWTH * sizes[-1])
         return sizes
 
     def sample(self, size: int) -> Patterns:
-        """About `size` patterns, weighted to stand for all. Every subgrid gets a like share."""
+        """Return about `size` patterns, weighted to stand for all.
+
+        Every subgrid gets a like share.
+        """
         if len(self.counts) <= 1.2 * size:
             return self
         if size not in self._samples:
@@ -98,7 +101,10 @@ class Patterns:
         return self.weighted(taken / chance)
 
     def for_contrasts(self) -> Patterns:
-        """With just one of the cells that have no neighbours, to carry the constant."""
+        """Return the patterns for a likelihood of contrasts.
+
+        Of the cells that have no neighbours just one is kept, to carry the constant.
+        """
         weights, alone = (self.sizes > 0).astype(float), np.flatnonzero(self.sizes == 0)
         first = alone[np.argmax(self.strides[alone])]
         weights[first] = 1 / self.counts[first]
@@ -106,7 +112,7 @@ class Patterns:
 
 
 def _choose(subgrids: list[Subgrid]) -> list[Array]:
-    """The patterns to keep: the commonest of each subgrid, equally many from each.
+    """Choose the patterns to keep: the commonest of each subgrid, equally many from each.
 
     Only the mask decides, so that the deviances of all families compare.
     """
@@ -126,7 +132,10 @@ def _choose(subgrids: list[Subgrid]) -> list[Array]:
 
 
 def _summarise(subgrid: Subgrid, part: Windows, kept: Array) -> tuple[list[Array], list[Array]]:
-    """The offsets, sizes, strides, counts and row counts of the `kept` patterns, and their rows."""
+    """Return the offsets, sizes, strides, counts and row counts of the `kept` patterns.
+
+    A second list has their rows, in pieces.
+    """
     loops, (chosen, sizes) = compiled.vecchia_search, subgrid.neighbours(kept)
     steps, counts = np.append(subgrid.steps, 0).take(chosen), subgrid.counts[kept]
     fields = np.array([subgrid.pad(field[subgrid.view]).ravel() for field in part.fields])
@@ -134,8 +143,8 @@ def _summarise(subgrid: Subgrid, part: Windows, kept: Array) -> tuple[list[Array
     cells = loops.by_pattern(subgrid.cells, subgrid.labels, kept, starts)
 
     def compress(p: int) -> Array:
-        own = cells[starts[p] : starts[p + 1]]
-        return fewest_rows(loops.moments(fields, own, steps[p], sizes[p]))
+        members = cells[starts[p] : starts[p + 1]]
+        return fewest_rows(loops.moments(fields, members, steps[p], sizes[p]))
 
     # Patterns stand commonest first, so those worth compressing lead.
     common = int(np.count_nonzero(counts > 3 * len(fields) * steps.shape[1]))
@@ -149,7 +158,7 @@ def _summarise(subgrid: Subgrid, part: Windows, kept: Array) -> tuple[list[Array
 
 def find_patterns(parts: Sequence[Windows], *, constant: bool) -> Patterns:
     """Reduce the data to patterns. The columns are the data, the constant, the other regressors."""
-    found = [
+    subgrid_parts = [
         (subgrid, part)
         for part in parts
         for subgrid in subgrids_of(
@@ -157,9 +166,9 @@ def find_patterns(parts: Sequence[Windows], *, constant: bool) -> Patterns:
         )
         if len(subgrid.cells)
     ]
-    kept = _choose([subgrid for subgrid, _ in found])
+    kept = _choose([subgrid for subgrid, _ in subgrid_parts])
     columns, pieces = zip(
-        *(_summarise(*p, keep) for p, keep in zip(found, kept, strict=True)), strict=True
+        *(_summarise(*p, keep) for p, keep in zip(subgrid_parts, kept, strict=True)), strict=True
     )
     offsets, sizes, strides, counts, row_counts = map(np.concatenate, zip(*columns, strict=True))
     of_rows, start = np.repeat(sizes, row_counts), 0

@@ -15,16 +15,19 @@ from xrlattice.models.covariance.steepness import log_steepness
 from xrlattice.models.families.density import Spectrum
 from xrlattice.single.vecchia.ordering import Geometry, Subgrid, subgrids_of
 
-# Some milliseconds of work each, which outweighs handing it to a thread.
+# Each task is some milliseconds of work, which outweighs handing it to a thread.
 _PATTERNS_PER_TASK = 10_000
-# Likewise, for applying the factor.
+# So many cells are as much work when the factor is applied.
 _CELLS_PER_TASK = 150_000
 # Under scattered gaps each cell has weights of its own, and this many take 1.2 GB.
 _MAX_WEIGHTS = 10**8
 
 
 def neighbours_for(spectrum: Spectrum, cells: int = 1) -> int:
-    """Under a steep spectrum near cells screen far ones less, so a factor needs more of them."""
+    """Return how many neighbours a factor needs, within the memory for so many `cells`.
+
+    Under a steep spectrum near cells screen far ones less, so it needs more of them.
+    """
     steepness = log_steepness(spectrum) / math.log(10)
     wanted = 24 if steepness < 3 else 48 if steepness < 4 else 72
     return max(min(wanted, _MAX_WEIGHTS // cells), 24)
@@ -57,7 +60,7 @@ class _SubgridFilter:
         self.reach = int(np.abs(steps).max())
 
     def apply(self, field: Array) -> tuple[Array, Array]:
-        """The subgrid's rows of W · field, and their share of WᵀW · field at its cells."""
+        """Return the subgrid's rows of W · field, and their share of WᵀW · field at its cells."""
         subgrid = self.subgrid
         padded = subgrid.pad(field[None][subgrid.view])
         white = np.empty(len(subgrid.cells))
@@ -85,7 +88,10 @@ class _SubgridFilter:
 
 
 class VecchiaFactor:
-    """W whitens the observed cells, and WᵀW is close to their precision. Fields are 0 in gaps."""
+    """A sparse factor W that whitens the observed cells, so that WᵀW is near their precision.
+
+    The fields that it is applied to must be 0 in gaps.
+    """
 
     def __init__(self, covariance: GridCovariance, observed: Array, neighbours: int) -> None:
         variance = covariance.variance
@@ -103,7 +109,7 @@ class VecchiaFactor:
 
     @property
     def least_deviation(self) -> float:
-        """About the smallest standard deviation of a cell given its neighbours."""
+        """A rough value of the smallest standard deviation of a cell given its neighbours."""
         return 1 / max(np.abs(part.weights).max() for part in self._filters)
 
     def precision_times(self, field: Array) -> Array:
