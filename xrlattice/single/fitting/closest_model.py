@@ -22,7 +22,7 @@ _LIMITS = Limits(10**5)
 
 
 class _Quotient(Spectrum):
-    """f / g, on panels that close in on the peaks of both."""
+    """The quotient f / g of a target and a density, whose panels close in on the peaks of both."""
 
     def __init__(self, target: Spectrum, density: Density) -> None:
         self._target, self._density, self.ndim = target, density, target.ndim
@@ -59,7 +59,7 @@ class _Divergence(Likelihood):
 
 
 class _CorrelationDistance(Likelihood):
-    """Σ (r_f − r_g)² / |u|, with the scale set by the variance."""
+    """The distance Σ (r_f − r_g)² / |u| between correlations. The variance sets the scale."""
 
     kind, n_used = Kind.none, _CELLS
 
@@ -75,12 +75,14 @@ class _CorrelationDistance(Likelihood):
             density, (None,) * density.ndim, quadrature.working(density.ndim)
         )
         gamma, variance = self._table(*sampled)
-        ours = gamma.ravel() / variance
-        error = ours - self._target
+        relative_gamma = gamma.ravel() / variance
+        error = relative_gamma - self._target
 
         def derivatives() -> tuple[Array, Array]:
             of_gamma, of_variance = self._table(sampled.rules, sampled.jacobian(density))
-            slopes = (of_gamma.reshape(len(of_gamma), -1) - np.outer(of_variance, ours)) / variance
+            slopes = (
+                of_gamma.reshape(len(of_gamma), -1) - np.outer(of_variance, relative_gamma)
+            ) / variance
             return 2 * slopes @ (self._weights * error), 2 * (slopes * self._weights) @ slopes.T
 
         profile = Profile(
@@ -93,7 +95,10 @@ class _CorrelationDistance(Likelihood):
 
 
 def closest(target: Spectrum, family: Family, lags: Sequence[Array] | None) -> Density:
-    """By maximum likelihood or, given `lags`, by the correlations there."""
+    """Return the member of a family that is closest to the `target`.
+
+    It is found by maximum likelihood or, given `lags`, by matching the correlations there.
+    """
     divergence = _Divergence(target)
     stages = [Stage(divergence, 10.0, 30), Stage(divergence, 1e-5)]
     if lags is not None:

@@ -10,7 +10,7 @@ LONG_NAMES = {"aic": "Akaike information criterion", "bic": "Bayesian informatio
 
 
 def criteria(deviance: Any, n_params: Any, n_used: Any) -> dict[str, Any]:
-    """The `aic` and the `bic`, of numbers or of arrays."""
+    """Return the `aic` and the `bic`, of numbers or of arrays."""
     return {
         "aic": deviance + 2 * n_params,
         "bic": deviance + n_params * np.log(np.maximum(n_used, 1)),

@@ -48,7 +48,10 @@ class Estimate:
 
 
 def _standard_errors(density: Density, hessian: Array, limits: Limits) -> Array:
-    """Errors within the limits that the fit has reached; NaN for what those limits pin down."""
+    """Return the standard errors within the limits that the fit has reached.
+
+    A parameter that those limits pin down gets NaN.
+    """
     bounds, chart = bounds_of(density, limits), density.chart()
     normals = bounds.normals[bounds.reached]
     free = scipy.linalg.null_space(normals, rcond=1e-6) if len(normals) else np.eye(len(hessian))
@@ -70,7 +73,10 @@ def _standard_errors(density: Density, hessian: Array, limits: Limits) -> Array:
 def describe(
     problem: Problem, family: Family, optimum: Optimum, errors: Array | None = None
 ) -> Estimate:
-    """An optimum in the units of the data. The `errors` default to the likelihood's."""
+    """Turn an optimum into an `Estimate` in the units of the data.
+
+    The `errors` default to those that the likelihood gives.
+    """
     likelihood, unit = problem.search.likelihood, problem.scaling.scales[0]
     density = optimum.density.scaled(optimum.profile.multiplier * unit**2)
     if errors is None:

@@ -36,7 +36,7 @@ class Stage(NamedTuple):
 
 
 class NestedSearch:
-    """Fits of any families to one data set, each made once.
+    """`NestedSearch` fits any families to one data set, and makes each fit only once.
 
     The `stages` fit the same data ever more closely, and the last is the one reported. The first
     is cheap, and takes the search over nested families and starting points.
@@ -68,28 +68,28 @@ class NestedSearch:
             self.fit(family, reached).density if reached > 0 else start
         )
         count = start.chart().shape[1]
-        density, found = start.moved(np.zeros(count), self.limits), None
+        density, optimum = start.moved(np.zeros(count), self.limits), None
         # The first stage is too crude to improve on the start.
         stages = range(min(max(reached, 0) + 1, self.last), self.last + 1)
         for likelihood, stage in {self.stages[k].likelihood: k for k in stages}.items():
             # A sample's tolerance is half of what its own noise gains on each parameter.
             noise = count * self.stages[stage].tolerance * (likelihood is not self.likelihood)
-            if (found := self._minimise(density, stage, max(slack, noise))) is None:
+            if (optimum := self._minimise(density, stage, max(slack, noise))) is None:
                 break
-            density = found.point.density
-        return found if found and found.converged else self.fit(family)
+            density = optimum.point.density
+        return optimum if optimum and optimum.converged else self.fit(family)
 
     def hessian(self, density: Density) -> Array:
-        """The expected Hessian of the reported deviance, from the cheapest stage that equals it."""
+        """Return the reported deviance's expected Hessian, from the cheapest stage equal to it."""
         likelihood = self.stages[self.last - self.stages[-1].confirms].likelihood
         return likelihood.hessian(likelihood.prepared(density))
 
     def reached(self, family: Family) -> int:
-        """The last stage at which a family has been fitted; −1 for none."""
+        """Return the last stage at which a family has been fitted, or −1 if there is none."""
         return max((stage for fitted, stage in self._fits if fitted == family), default=-1)
 
     def least_deviance(self, family: Family, stage: int) -> float:
-        """An estimated lower bound on the deviance at a stage, from the fit at the stage before."""
+        """Estimate a lower bound on the deviance at a stage, from the fit at the stage before."""
         if self.stages[stage].confirms:
             return self.fit(family, stage - 1).deviance - _MARGIN
         start = self._start(family, stage)
@@ -97,19 +97,18 @@ class NestedSearch:
             return -math.inf
         gain = _GAIN_FACTOR * remaining_gain(start, self.limits)
         if self.stages[stage].tolerance < 0.1 and self.fit(family, stage - 1).converged:
-            gain = min(
-                gain, _MARGIN
-            )  # that fit saw all the data; on a flat ridge a step predicts too much
+            # That fit saw all the data, and on a flat ridge a step predicts too much.
+            gain = min(gain, _MARGIN)
         least = 0.1 if stage == self.last else 0.5
         return start.profile.deviance - gain - _MARGIN * max(self.stages[stage].tolerance, least)
 
     def most_deviance(self, family: Family, stage: int) -> float:
-        """An upper bound on the deviance at a stage, from the fit at the stage before."""
+        """Return an upper bound on the deviance at a stage, from the fit at the stage before."""
         start = self._start(family, stage)
         return start.profile.deviance if start else math.inf
 
     def _start(self, family: Family, stage: int) -> Point | None:
-        """The fit of the stage before, under this stage's likelihood."""
+        """Return the fit of the stage before, evaluated under this stage's likelihood."""
         if (family, stage) not in self._starts:
             before, likelihood = self.fit(family, stage - 1).point, self.stages[stage].likelihood
             same = likelihood is self.stages[stage - 1].likelihood
@@ -129,13 +128,15 @@ class NestedSearch:
     def _minimise_all(
         self, first: Point | None, family: Family, stage: int
     ) -> list[Optimum | None]:
-        """From the `first` start, and from the family's others."""
-        others = family._other_starts(self.ndim, lambda f: self.fit(f, stage).density, self.limits)
-        return thread_map(lambda start: self._minimise(start, stage), [first, *others])
+        """Minimise from the `first` start, and from each of the family's other starts."""
+        other_starts = family._other_starts(
+            self.ndim, lambda f: self.fit(f, stage).density, self.limits
+        )
+        return thread_map(lambda start: self._minimise(start, stage), [first, *other_starts])
 
     def _search(self, family: Family) -> Optimum:
-        if smaller_ones := family._starts_from(self.ndim):
-            smaller = min(smaller_ones, key=lambda f: self.fit(f, 0).deviance)
+        if smaller_families := family._starts_from(self.ndim):
+            smaller = min(smaller_families, key=lambda f: self.fit(f, 0).deviance)
             starts = [family._embed(smaller, self.fit(smaller, 0).density)]
         else:
             starts = [family._seed(self.ndim, length) for length in (0, 2)]
@@ -153,35 +154,35 @@ class NestedSearch:
             and abs(start.profile.deviance - before.deviance) < 0.02
         ):
             return Optimum(start, before.converged)
-        found = (
+        optima = (
             self._minimise_all(start, family, stage)
             if stage == 1
             else [self._minimise(start, stage)]
         )
-        if stage < self.last and any(found):
-            return _best(found)
+        if stage < self.last and any(optima):
+            return _best(optima)
         for smaller in family._nested(self.ndim):
-            if any(found) and self._is_far_worse(smaller, family, _best(found)):
+            if any(optima) and self._is_far_worse(smaller, family, _best(optima)):
                 continue
             nested = self.fit(smaller, stage)
-            if not any(found) or nested.deviance < _best(found).deviance:
-                found.append(self._minimise(family._embed(smaller, nested.density), stage))
-        return _best(found if any(found) else [self._minimise(family._seed(self.ndim, 0), stage)])
+            if not any(optima) or nested.deviance < _best(optima).deviance:
+                optima.append(self._minimise(family._embed(smaller, nested.density), stage))
+        return _best(optima if any(optima) else [self._minimise(family._seed(self.ndim, 0), stage)])
 
     def _is_far_worse(self, smaller: Family, family: Family, best: Optimum) -> bool:
-        """Whether a nested family is so much worse, at some stage, that its fit need not end."""
+        """Return whether a nested family is so much worse at some stage that its fit can stop."""
         for stage in range(1, self.last + 1):
-            ours = best if stage == self.last else self.fit(family, stage)
+            larger_fit = best if stage == self.last else self.fit(family, stage)
             if (
                 self.least_deviance(smaller, stage)
-                > ours.deviance + _MARGIN * self.stages[stage].tolerance
+                > larger_fit.deviance + _MARGIN * self.stages[stage].tolerance
             ):
                 return True
         return False
 
 
 def _best(optima: Sequence[Optimum | None]) -> Optimum:
-    found = [optimum for optimum in optima if optimum]
-    if not found:
+    successes = [optimum for optimum in optima if optimum]
+    if not successes:
         raise SingularModelError
-    return min(found, key=lambda optimum: optimum.deviance)
+    return min(successes, key=lambda optimum: optimum.deviance)

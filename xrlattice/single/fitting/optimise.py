@@ -20,15 +20,15 @@ from xrlattice.models.covariance.steepness import log_steepness, with_steepness
 from xrlattice.models.families.density import Constraints, Density, Limits
 from xrlattice.single.fitting.likelihoods.base import Derivatives, Likelihood, Profile
 
-# Relative to unit curvature: as good as none, but it keeps a singular model solvable.
+# Beside unit curvature this is as good as none, but it keeps a singular model solvable.
 _MIN_DAMPING = 1e-9
 # A step this damped is too short to change the deviance beyond rounding.
 _MAX_DAMPING = 1e5
-# Steps over which gains are summed, as one alone may be small on a curved ridge.
+# Gains are summed over so many steps, as one alone may be small on a curved ridge.
 _PATIENCE = 5
 # Damping does not shorten a step that a bound limits, so it is raised until the step shrinks so.
 _BACKTRACK = 0.7
-# The least curvature that a coordinate is taken to have.
+# Every coordinate is taken to have at least this curvature.
 _RIDGE = 1e-6
 
 
@@ -41,7 +41,7 @@ class Point:
 
     @classmethod
     def at(cls, likelihood: Likelihood, density: Density) -> Point | None:
-        """None if float64 cannot compute the likelihood there."""
+        """Evaluate the likelihood at a density, or return None if float64 cannot compute it."""
         density = likelihood.prepared(density)
         try:
             with np.errstate(divide="raise", over="raise", invalid="raise"):
@@ -50,7 +50,7 @@ class Point:
             return None
 
     def slopes(self) -> tuple[Array, Array] | None:
-        """The gradient and the expected Hessian, or None if they are not finite."""
+        """Return the gradient and the expected Hessian, or None if they are not finite."""
         if self._derivatives is not None:
             slopes, self._derivatives = self._derivatives(), None  # frees the factorisation
             self._slopes = slopes if all(np.isfinite(part).all() for part in slopes) else None
@@ -107,7 +107,7 @@ class _Quadratic:
         return float(-step @ (self.gradient + self.hessian @ step / 2))
 
     def backtrack(self, failed: Array, damping: float) -> tuple[Array, float]:
-        """A step clearly shorter than one that failed, and the damping that gives it."""
+        """Return a step clearly shorter than one that failed, and the damping that gives it."""
         most = _BACKTRACK * np.linalg.norm(self._scale * failed) or np.inf
         while True:
             damping = max(8 * damping, 1e-4)
@@ -116,7 +116,7 @@ class _Quadratic:
                 return step, damping
 
     def step(self, damping: float) -> Array:
-        """The minimum of the damped model within the bounds; zero if that cannot be found."""
+        """Return the step to the damped model's minimum within the bounds, or zero on failure."""
         normals, slack, _ = self.bounds
         whitener = self._vectors / np.sqrt(self._eigenvalues + damping)
         free = -whitener @ (self.gradient @ whitener)
@@ -143,7 +143,7 @@ class _Quadratic:
 
 
 def remaining_gain(point: Point, limits: Limits) -> float:
-    """The deviance that one undamped step is predicted to gain."""
+    """Return the deviance that one undamped step is predicted to gain."""
     slopes = point.slopes()
     if slopes is None:
         return np.inf
@@ -152,7 +152,10 @@ def remaining_gain(point: Point, limits: Limits) -> float:
 
 
 class _Secant:
-    """What the expected Hessian misses, learnt from gradients. On real data it misses much."""
+    """A correction for what the expected Hessian misses, learnt from gradients.
+
+    On real data it misses much.
+    """
 
     def __init__(self, size: int) -> None:
         self.correction = np.zeros((size, size))
@@ -174,7 +177,7 @@ class _Secant:
             self.correction += update + update.T - step @ error / size**2 * np.outer(weight, weight)
 
     def apply(self, expected: Array) -> Array:
-        """The corrected Hessian, kept within a factor of the expected one."""
+        """Return the corrected Hessian, kept within a factor of the expected one."""
         if not self.trusted or not self.correction.any():
             return expected
         scale, eigenvalues, vectors = scaled_eigh(expected, _RIDGE)
@@ -208,7 +211,7 @@ def minimise(
         (gradient, expected), density = slopes, point.density
         model = _Quadratic(gradient, secant.apply(expected), bounds_of(density, limits))
         undamped = model.step(_MIN_DAMPING)
-        remaining, found = model.gain(undamped), bool(undamped.any() or not gradient.any())
+        remaining, solved = model.gain(undamped), bool(undamped.any() or not gradient.any())
         if 0 < remaining < tolerance:
             return Optimum(point, True)
         step = undamped if damping <= _MIN_DAMPING else model.step(damping)
@@ -216,7 +219,9 @@ def minimise(
             predicted = model.gain(step)
             if damping > _MAX_DAMPING or (step.any() and predicted < tolerance / 30):
                 # A search that never left its start has found no optimum, unless it began at one.
-                return Optimum(point, len(history) > 1 or (found and remaining < max(tolerance, 1)))
+                return Optimum(
+                    point, len(history) > 1 or (solved and remaining < max(tolerance, 1))
+                )
             trial = _try_step(likelihood, density, step, limits)
             if trial and trial.profile.deviance < history[-1]:
                 break

@@ -18,7 +18,7 @@ from xrlattice.single.fitting.problem import Problem
 
 # The pooled fit costs as much as one search, so it pays from a few units on.
 MIN_UNITS = 8
-# More add time, and hardly bring the start nearer to any one unit.
+# More cells or patches add time, and hardly bring the start nearer to any one unit.
 PATCH_CELLS, _PATCHES = 2**14, 4
 # So many are read, since some will be cloudy or outside the scene.
 _CANDIDATES = 3 * _PATCHES
@@ -26,8 +26,8 @@ _CANDIDATES = 3 * _PATCHES
 # descent found a worse one than the search in a quarter of the tiles of rain and chlorophyll. In a
 # small slice it is this share of them.
 _MIN_EFFECTIVE_CELLS, _MIN_EFFECTIVE_SHARE = 600, 0.05
-# Deviance left to gain, for each parameter. Chance alone lowers the deviance by 1 for each. Under
-# so many cells steps are cheap, and it is less.
+# A descent may leave so much deviance for each parameter, where chance alone gains 1 for each.
+# Under so many cells steps are cheap, and it leaves less.
 _SLACK, _FEW_CELLS = 0.1, 1000
 
 
@@ -36,7 +36,7 @@ def slack(problem: Problem, family: Family) -> float:
 
 
 def serves(problem: Problem) -> bool:
-    """Whether a descent from a pooled start can be trusted to end where the search would."""
+    """Return whether a descent from a pooled start can be trusted to end where a search would."""
     increments = problem.parts[0].values
     for axis in range(1, increments.ndim):
         increments = np.diff(increments, axis=axis)
@@ -46,17 +46,23 @@ def serves(problem: Problem) -> bool:
 
 
 def candidates(count: int) -> list[int]:
-    """Which units to read. Golden-ratio steps spread out without locking on to a row length."""
+    """Return the indices of the units to read.
+
+    Golden-ratio steps spread them out without locking on to a row length.
+    """
     if count <= _CANDIDATES:
         return list(range(count))
     return sorted({int(count * ((k * (5**0.5 - 1) / 2 + 0.5) % 1)) for k in range(_CANDIDATES)})
 
 
 def _patch(problem: Problem, sides: Sequence[int]) -> Windows:
-    """The middle of the standardised data, so that units of any level and scale count alike."""
+    """Cut a patch from the middle of a problem's data.
+
+    The data is standardised, so that units of any mean and scale count alike.
+    """
     part = problem.parts[0]
-    each = zip(part.values.shape[1:], sides, strict=True)
-    middle = (slice(1), *(slice(max(n - side, 0) // 2, (n + side) // 2) for n, side in each))
+    per_dim = zip(part.values.shape[1:], sides, strict=True)
+    middle = (slice(1), *(slice(max(n - side, 0) // 2, (n + side) // 2) for n, side in per_dim))
     values, *regressors = (np.ascontiguousarray(field[middle]) for field in part.fields)
     return Windows(values, regressors, (False,) * len(sides))
 
@@ -64,7 +70,10 @@ def _patch(problem: Problem, sides: Sequence[int]) -> Windows:
 def pooled_start(
     problems: Sequence[Problem], family: Family, sides: Sequence[int], shape: Sequence[int]
 ) -> Density | None:
-    """From patches of these `sides`, for units of this `shape`. None if they give no fit."""
+    """Fit one start to patches of these `sides`, for units of this `shape`.
+
+    Return None if the patches give no fit.
+    """
     if not problems or problems[0].spec.finite:
         return None
     patches = [_patch(problem, sides) for problem in problems]

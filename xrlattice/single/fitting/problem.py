@@ -56,9 +56,9 @@ class Problem:
             error.n_obs = n_obs
             raise
         self.jacobian = 2 * spec.transform.mean_log_slope(columns[0])
-        """What each cell adds to a deviance, to make it that of the data in its own units."""
+        """Each cell adds this to a deviance, to make it that of the data in its own units."""
         self.parts = [self._standardised(part) for part in parts]
-        # Every value counts, but on a huge torus, where that would cost as much as the fit.
+        # Every value counts, except on a huge torus, where that would cost as much as the fit.
         self.checksum = zlib.crc32(
             np.ascontiguousarray(thinned(parts[0].values.reshape(-1), 2**22)).data
         )

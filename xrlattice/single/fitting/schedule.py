@@ -17,9 +17,9 @@ from xrlattice.single.fitting.likelihoods.whittle import Whittle
 from xrlattice.single.fitting.nested_search import Stage
 from xrlattice.single.vecchia.patterns import find_patterns
 
-# Deviance per cell that is not worth a step while families are only being lined up.
+# So much deviance per cell is not worth a step while families are only being lined up.
 _CRUDE = 0.005
-# Deviance per cell for which a fit does not crawl on along a ridge. It moves no error by 0.01%.
+# A fit does not crawl along a ridge for so little deviance per cell. It moves no error by 0.01%.
 _STALL = 5e-5
 # Under scattered gaps a pattern is a single cell, and a small sample only misleads a search:
 # without this bound such fits take 1.6 times as long.
@@ -38,9 +38,9 @@ def likelihood_stages(
     contrasts: bool = False,
     exact_cells: int = dense.MAX_CELLS,
 ) -> list[Stage]:
-    """Stages from the cheapest to the one to report. `contrasts` leaves the constant out.
+    """Return the stages of a fit, from the cheapest to the one to report.
 
-    Up to `exact_cells` observed cells, that one is exact.
+    Up to `exact_cells` observed cells, the last is exact. `contrasts` leaves the constant out.
     """
     fields = [field[0] for field in parts[0].fields]
     observed = np.isfinite(fields[0])
@@ -69,7 +69,10 @@ def likelihood_stages(
 
 
 def _samples(vecchia: Vecchia) -> list[Stage]:
-    """Growing samples of the patterns, each fitted no more closely than its own noise."""
+    """Return stages on growing samples of the patterns.
+
+    Each is fitted no more closely than its own noise.
+    """
     samples = [vecchia.on_sample(size) for size in vecchia.patterns.sample_sizes()]
     telling = [v for v in samples if v.n_used / v.patterns.inflation >= _FEWEST_CELLS]
     first, *rest = telling or samples[-1:]

@@ -16,12 +16,15 @@ from xrlattice.single.fitting.problem import Problem
 
 # On few cells a large family is slow to fit and hardly ever wins, so it is not tried.
 _CELLS_PER_PARAMETER = 60
-# So many more than the smallest family's are always tried, which admits RSD(1, 1).
+# Families with up to so many more parameters than the smallest are always tried, such as RSD(1, 1).
 _FEW_PARAMETERS = 5
 
 
 def default_families(spec: ModelSpec, method: str = "ml") -> list[Family]:
-    """What `fit()` picks from, smallest first. Second-order stencils are large in 3-D."""
+    """Return the families that `fit()` picks from, smallest first.
+
+    In 3-D most are of first order, as second-order stencils are large there.
+    """
     if method != "ml" or spec.finite:
         return [CAR(1), CAR(2), CAR(3)]
     p = 2 if len(spec.dims) < 3 else 1
@@ -30,13 +33,13 @@ def default_families(spec: ModelSpec, method: str = "ml") -> list[Family]:
 
 
 def noisy_families(spec: ModelSpec) -> list[Family]:
-    """What `krige(denoise=True)` picks from."""
+    """Return the families that `krige(denoise=True)` picks from."""
     fields = [CAR(1), PowerRSD(1), PowerRSD(2 if len(spec.dims) < 3 else 1)]
     return list(dict.fromkeys(field + Noise() for field in fields))
 
 
 def general_family(spec: ModelSpec, method: str) -> Family:
-    """What tiles get when no family is named."""
+    """Return the family that tiles get when none is named."""
     if method != "ml" or spec.finite:
         return CAR(2)
     return PowerRSD(2, 2) if len(spec.dims) < 3 else PowerRSD(1, 1)
@@ -60,7 +63,10 @@ class _Candidates:
         self._failed: set[Family] = set()
 
     def _stage(self, family: Family) -> int:
-        """A family may be further on, because a larger one needed its fit."""
+        """Return the stage that a family has reached, up to the last one that is compared.
+
+        It may be further on than `advance` took it, because a larger family needed its fit.
+        """
         return min(self._search.reached(family), self._last)
 
     def finished(self, family: Family) -> bool:
@@ -75,7 +81,7 @@ class _Candidates:
             self._failed.add(family)
 
     def least_bic(self, family: Family) -> float:
-        """The BIC of a finished fit, and an estimated lower bound on it before that."""
+        """Return the BIC of a finished fit, or an estimated lower bound for an unfinished one."""
         if family in self._failed:
             return math.inf
         search, stage = self._search, self._stage(family)
@@ -90,7 +96,11 @@ class _Candidates:
         return self._bounds[family, stage]
 
     def most_bic(self, family: Family) -> float:
-        """An upper bound on the BIC. It is only sought where the next stage has all the data."""
+        """Return an upper bound on the BIC.
+
+        That of an unfinished fit is only sought where the next stage has all the data, and is
+        infinite otherwise.
+        """
         search, stage = self._search, self._stage(family)
         if self.finished(family):
             return self.least_bic(family)
@@ -106,7 +116,10 @@ def best_family(
     advance: Callable[[], object] = lambda: None,
     last_stage: int | None = None,
 ) -> Family:
-    """The family with the least summed BIC. With `last_stage`, a good guess at it."""
+    """Return the family with the least BIC, summed over the problems.
+
+    With `last_stage` the fits stop there, and the result is only a good guess.
+    """
     # A slice with a few cells must not hold the whole stack to a small family.
     typical = sorted(problems, key=lambda problem: problem.n_obs)[len(problems) // 2]
     affordable = max(
@@ -126,6 +139,6 @@ def best_family(
         best = min(families, key=lambda family: sum(c.least_bic(family) for c in searches))
         rivals = [sum(c.least_bic(f) for c in searches) for f in families if f != best]
         decided = sum(c.most_bic(best) for c in searches) < min(rivals, default=math.inf)
-        if decided or all(each.finished(best) for each in searches):
+        if decided or all(search.finished(best) for search in searches):
             return best
         thread_map(functools.partial(_Candidates.advance, family=best), searches)

@@ -36,7 +36,7 @@ class Profile:
 
     @classmethod
     def of(cls, products: Array, log_determinant: float, count: float) -> Profile:
-        """From the cross-products of the whitened data (first) and regressors."""
+        """Solve for the profile from cross-products of the whitened data (first) and regressors."""
         if not (np.isfinite(products).all() and math.isfinite(log_determinant)):
             raise SingularModelError
         covariance = scaled_inverse(products[1:, 1:])
@@ -62,7 +62,7 @@ class Profile:
 
 
 Derivatives = Callable[[], tuple[Array, Array]]
-"""Gives the gradient of the deviance and, roughly, its expected Hessian."""
+"""A function that returns the gradient of the deviance and, roughly, its expected Hessian."""
 
 
 class Likelihood(ABC):
@@ -73,12 +73,12 @@ class Likelihood(ABC):
 
     @abstractmethod
     def __call__(self, density: Density) -> tuple[Profile, Derivatives]:
-        """The deviance now, and its derivatives on request."""
+        """Return the profile at a density, and a function that gives the deviance's derivatives."""
 
     def prepared(self, density: Density) -> Density:
-        """In the form in which an optimiser's steps on this likelihood are fastest."""
+        """Return the density in the form that makes steps on this likelihood fastest."""
         return density.unpacked
 
     def hessian(self, density: Density) -> Array:
-        """The expected Hessian of the deviance, accurate enough for standard errors."""
+        """Return the expected Hessian of the deviance, accurate enough for standard errors."""
         return self(density)[1]()[1]

@@ -21,7 +21,7 @@ MAX_CELLS = 2_500
 
 
 def pair_lags(points: Array) -> tuple[Sequence[Array], Array]:
-    """The lags between points along each dim, and each pair's flat index in their tensor grid."""
+    """Return the lags between points along each dim, and each pair's flat index in their grid."""
     lags, index = [], np.zeros((len(points),) * 2, np.int64)
     for column in points.T:
         distinct, inverse = np.unique(column, return_inverse=True)
@@ -32,8 +32,9 @@ def pair_lags(points: Array) -> tuple[Sequence[Array], Array]:
 
 
 class Dense(Likelihood):
-    """Works on the increments over the last cell, and that cell, so that R(0) cancels nowhere.
+    """The exact likelihood, by a Cholesky factor of the dense covariance matrix.
 
+    It works on the increments over the last cell, and on that cell, so that R(0) cancels nowhere.
     The curvature is borrowed from the Vecchia likelihood, which is close and cheap.
     """
 

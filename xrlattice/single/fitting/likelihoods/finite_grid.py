@@ -19,12 +19,12 @@ from xrlattice.models.families.rational_density import RationalDensity
 from xrlattice.models.families.stencil import Layout
 from xrlattice.single.fitting.likelihoods.base import Derivatives, Kind, Likelihood, Profile
 
-# So small that its square vanishes beside any value.
+# The step is so small that its square vanishes beside any value.
 _COMPLEX_STEP = 1e-30
 
 
 def _shift(size: int, step: int, boundary: str) -> Any:
-    """The matrix that reads each cell's neighbour `step` cells on."""
+    """Return the sparse matrix that reads each cell's neighbour `step` cells on."""
     rows, columns = np.arange(size), np.arange(size) + step
     if boundary == "torus":
         columns %= size
@@ -37,7 +37,7 @@ def _shift(size: int, step: int, boundary: str) -> Any:
 
 
 def _frequencies(size: int, boundary: str) -> Array:
-    """Those of the sine, the cosine or the Fourier transform."""
+    """Return the frequencies of the sine, cosine or Fourier transform that suits the boundary."""
     steps = np.arange(size)
     if boundary == "dirichlet":
         return np.pi * (steps + 1) / (size + 1)
@@ -45,7 +45,7 @@ def _frequencies(size: int, boundary: str) -> Array:
 
 
 class _Neighbours:
-    """For each group of lags, its matrix of neighbours and what the likelihood needs of that."""
+    """The matrix of neighbours of each group of lags, and what the likelihood needs of it."""
 
     def __init__(
         self,
@@ -87,7 +87,7 @@ class _Neighbours:
 
 
 def _reflects(group: Sequence[Sequence[int]]) -> bool:
-    """Whether a group holds every mirror image of its lags."""
+    """Return whether a group holds every mirror image of its lags."""
     shapes = {tuple(np.abs(lag)) for lag in group}
     return len(group) == sum(2 ** (np.count_nonzero(shape) - 1) for shape in shapes)
 
@@ -97,10 +97,10 @@ def _combination(constant: Any, coefficients: Array, terms: Sequence[Any]) -> An
 
 
 class FiniteGrid(Likelihood):
-    """The precision is (I − Σ α W) / scale, and gaps are integrated out.
+    """The exact likelihood of a CAR on a finite grid, with gaps integrated out.
 
-    Its determinant comes from sine or cosine transforms where they diagonalise every W, and from
-    a sparse factorisation otherwise.
+    The precision is (I − Σ α W) / scale. Its determinant comes from sine or cosine transforms where
+    they diagonalise every W, and from a sparse factorisation otherwise.
     """
 
     kind = Kind.exact
@@ -116,7 +116,10 @@ class FiniteGrid(Likelihood):
         )
 
     def _pieces(self, near: _Neighbours, coefficients: Array) -> tuple[Array, Any]:
-        """The whitened cross-products and the log-determinant at scale 1. Both are analytic."""
+        """Return the whitened cross-products and the log-determinant at scale 1.
+
+        Both are analytic in the coefficients, so a complex step gives their derivatives.
+        """
         size = len(self._columns)
         if near.eigenvalues is None:
             cross_section = size / max(self._shape)

@@ -26,12 +26,15 @@ from xrlattice.single.vecchia.patterns import Patterns
 _ERROR_PATTERNS = 400
 # A pattern's curvature costs about ten times its gradient.
 _METRIC_SHARE = 1 / 16
-# About a millisecond of work, which outweighs handing it to a thread.
+# So many patterns are about a millisecond of work, which outweighs handing it to a thread.
 _TASK_PATTERNS = 500
 
 
 def expected_hessian(patterns: Patterns, table: Array, slopes: Array) -> Array:
-    """Of the deviance, from the patterns' table of γ and the derivatives of the flat γ."""
+    """Return the expected Hessian of the deviance.
+
+    `table` is the patterns' table of γ, and `slopes` has the derivatives of the flat γ.
+    """
     geometry = patterns.geometry
     in_lanes = compiled.vecchia_terms.in_lanes(slopes, geometry.lookup)
 
@@ -46,9 +49,10 @@ def expected_hessian(patterns: Patterns, table: Array, slopes: Array) -> Array:
 
 
 class Vecchia(Likelihood):
-    """With `contrasts` the constant is integrated out, which leaves the likelihood of increments.
+    """Vecchia's likelihood of data that has been reduced to its neighbour `patterns`.
 
-    The optimiser's curvature comes from the smaller sample `metric`.
+    With `contrasts` the constant is integrated out, which leaves the likelihood of increments. The
+    optimiser's curvature comes from the smaller sample `metric`.
     """
 
     kind = Kind.vecchia
@@ -73,7 +77,7 @@ class Vecchia(Likelihood):
         return self.patterns.sample(max(cheap, default=sizes[0]))
 
     def on_sample(self, size: int) -> Vecchia:
-        """A rough and cheap stand-in, from about `size` of the patterns."""
+        """Return a rough and cheap stand-in for this likelihood, from about `size` patterns."""
         sample, accuracy = self.patterns.sample(size), quadrature.rough(len(self.periods))
         return Vecchia(sample, self.periods, accuracy, self._contrasts, self._metric_for(size))
 
@@ -81,7 +85,10 @@ class Vecchia(Likelihood):
         return density.unpacked if any(self.periods) else PackedDensity.of(density)
 
     def _tabulated(self, density: Density, accuracy: Accuracy) -> tuple[Array, Callable[[], Array]]:
-        """The table of the patterns and of their samples, and the way to the derivatives of γ."""
+        """Return the table of γ, and a function that gives the derivatives of γ.
+
+        The table serves both the patterns and their samples.
+        """
         geometry = self.patterns.geometry
         if isinstance(density, PackedDensity):
             table, of_packed = density.tabulated(geometry.lag_table, accuracy)
@@ -97,7 +104,7 @@ class Vecchia(Likelihood):
         return np.append(gamma, variance)[geometry.lookup], slopes
 
     def curvature(self, density: Density) -> Array:
-        """Roughly, the expected Hessian."""
+        """Return a rough expected Hessian, from a small sample of the patterns."""
         table, slopes = self._tabulated(self.prepared(density), self.accuracy)
         return expected_hessian(self._metric, table, slopes())
 

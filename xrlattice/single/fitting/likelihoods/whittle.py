@@ -17,16 +17,16 @@ from xrlattice.models.covariance import quadrature
 from xrlattice.models.families.density import Density
 from xrlattice.single.fitting.likelihoods.base import Derivatives, Kind, Likelihood, Profile
 
-# Frequencies per thread's span, whose Jacobian then stays in the processor's cache.
+# The Jacobian of a thread's span of so many frequencies stays in the processor's cache.
 _BLOCK = 40_000
 
 
 class Whittle(Likelihood):
-    """Σ w (log f + I / f) over a tensor grid of frequencies, the last of them non-negative.
+    """Whittle's likelihood, Σ w (log f + I / f) over a tensor grid of frequencies.
 
     `power` is (pair, *grid): w times the cross-periodogram of each pair of columns, in the order
     of a lower triangle. The constant is no column: it only fits the frequency 0, which it empties.
-    With `contrasts` that frequency is left out.
+    With `contrasts` that frequency is left out. The last axis has no negative frequencies.
     """
 
     kind = Kind.exact_torus
@@ -52,7 +52,10 @@ class Whittle(Likelihood):
     def on_torus(
         cls, fields: Sequence[Array], *, constant: bool, contrasts: bool = False
     ) -> Whittle:
-        """From (column, *lattice) fields: the data, then each regressor but the constant."""
+        """Build the exact likelihood of complete (column, *lattice) fields on a torus.
+
+        The fields are the data, and then each regressor but the constant.
+        """
         shape = fields[0].shape
         rules = [quadrature.fourier_nodes(n, half=k == len(shape) - 1) for k, n in enumerate(shape)]
         weights = [w * n for (_, w), n in zip(rules, shape, strict=True)]
@@ -76,7 +79,7 @@ class Whittle(Likelihood):
         )
 
     def reduced(self, order: int, panels_per_pi: int) -> Whittle:
-        """The same sum with log f and 1 / f replaced by piecewise polynomials of `order` nodes."""
+        """Return this sum with log f and 1 / f as piecewise polynomials of `order` nodes."""
         axes, weights, power = [], [], self.power
         for k, (axis, weight) in enumerate(zip(self.axes, self.weights, strict=True)):
             nodes, blocks = _interpolation(axis, order, panels_per_pi)
@@ -157,7 +160,10 @@ def _project(power: Array, block: tuple[slice, Array]) -> Array:
 def _interpolation(
     axis: Array, order: int, panels_per_pi: int
 ) -> tuple[Array, list[tuple[slice, Array]]]:
-    """Nodes for runs of frequencies, shorter near 0, and the Lagrange weights of each run."""
+    """Split an axis into runs of frequencies, and return their nodes and Lagrange weights.
+
+    The runs are shorter near 0. Each has its slice of the axis, and a matrix of weights.
+    """
     spacing = np.abs(axis[axis != 0]).min(initial=np.pi)
     edges = [0.0, spacing / 2]
     while edges[-1] <= np.pi:
