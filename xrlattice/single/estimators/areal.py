@@ -24,7 +24,7 @@ _EDGE = 1e-8
 
 
 def proximity_matrix(weights: Any, size: int) -> Any:
-    """Checked weights, as a sparse copy."""
+    """Check the weights between `size` regions, and return a sparse copy of them."""
     weights = getattr(weights, "sparse", weights)  # libpysal's weights
     matrix = weights if scipy.sparse.issparse(weights) else np.asarray(weights, float)
     if matrix.shape != (size, size):
@@ -45,7 +45,7 @@ def proximity_matrix(weights: Any, size: int) -> Any:
 
 
 def _asymmetry(weights: Any, variances: Array) -> tuple[int, int] | None:
-    """A pair for which w_ij / v_i differs from w_ji / v_j."""
+    """Return a pair for which w_ij / v_i differs from w_ji / v_j, or None if there is none."""
     scaled = scipy.sparse.diags_array(1 / variances) @ weights
     excess = (abs(scaled - scaled.T) - 1e-6 * (abs(scaled) + abs(scaled.T))).tocoo()
     worst = np.argmax(excess.data)
@@ -53,7 +53,10 @@ def _asymmetry(weights: Any, variances: Array) -> tuple[int, int] | None:
 
 
 def _balancing_variances(weights: Any) -> Array | None:
-    """Variances under which W is symmetric, if there are any: 1 / degree for binary neighbours."""
+    """Return variances v under which w_ij / v_i is symmetric, or None if there are none.
+
+    For binary neighbours whose rows are standardised, they are 1 / degree.
+    """
     size = weights.shape[0]
     largest = abs(weights).max(axis=1).toarray().ravel()
     for variances in (np.where(largest > 0, largest, 1), np.ones(size)):
@@ -75,7 +78,7 @@ def _balancing_variances(weights: Any) -> Array | None:
 
 
 class RegionModel:
-    """A kind of model on given weights, ready for any data."""
+    """A CAR or SAR model on given weights, ready to be fitted to any data."""
 
     def __init__(self, weights: Any, kind: str, variances: Array | None) -> None:
         self.weights, self.kind, size = weights, kind, weights.shape[0]
@@ -101,7 +104,7 @@ class RegionModel:
             )
 
     def profile(self, rho: float, columns: Array) -> Profile:
-        """At ρ, for (region, column) data and regressors."""
+        """Return the profile at ρ, for the (region, column) array of data and regressors."""
         size = len(columns)
         log_determinant = factorise(
             scipy.sparse.eye_array(size) - rho * self._similar, symmetric=self._symmetric
@@ -124,7 +127,7 @@ class RegionModel:
             return 1e30
 
     def _widest_range(self, safe: float) -> tuple[float, float]:
-        """ρ between the reciprocals of W's extreme eigenvalues."""
+        """Return the range of ρ, which lies between the reciprocals of W's extreme eigenvalues."""
         matrix, start = self._similar, np.cos(np.arange(self._similar.shape[0]))
         if matrix.shape[0] <= _DENSE_EIGENVALUES:
             values = np.linalg.eigvals(matrix.toarray()).real
@@ -148,7 +151,7 @@ class RegionModel:
         )
 
     def fit(self, columns: Array) -> tuple[float, Profile, Array]:
-        """ρ, the profile there, and the standard errors of ρ and of the scale."""
+        """Return the best ρ, the profile there, and the standard errors of ρ and of the scale."""
         # Any norm of W bounds its eigenvalues, which are dear, and only needed if ρ gets that far.
         safe = 1 / min(abs(self.weights).sum(axis=axis).max() for axis in (0, 1))
         low, high = -safe, safe

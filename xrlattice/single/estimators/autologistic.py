@@ -17,14 +17,14 @@ from xrlattice.core.types import Array
 from xrlattice.models.families.lags import Groups, both_signs
 from xrlattice.single.estimators.neighbour_sums import neighbour_sums, surrounded
 
-# Newton's method needs about ten, unless the estimate is infinite.
+# Newton's method needs about ten steps, unless the estimate is infinite.
 _MAX_STEPS = 60
 
 
 def fit(
     spins: Array, regressors: Sequence[Array], groups: Groups, wraps: Sequence[bool]
 ) -> tuple[Array, Array]:
-    """The couplings, then the coefficients of h, with their standard errors.
+    """Estimate the couplings and then the coefficients of h, with their standard errors.
 
     Only cells whose neighbours are all observed enter, so edges and gaps bring no bias.
     """
@@ -71,7 +71,7 @@ def fit(
 def probability(
     spins: Array, field: Array, couplings: Array, groups: Groups, wraps: Sequence[bool]
 ) -> Array:
-    """That each cell is 1, given its neighbours."""
+    """Return the probability that each cell is 1, given its neighbours."""
     sums = neighbour_sums(spins, groups, wraps)
     return scipy.special.expit(
         2 * (field + sum(j * total for j, total in zip(couplings, sums, strict=True)))
@@ -79,7 +79,7 @@ def probability(
 
 
 def _colours(size: int, reach: int, wrap: bool) -> list[slice]:
-    """Sets of indices along one dim, of which no two in a set are neighbours."""
+    """Split the indices along one dim into sets within which no two are neighbours."""
     whole = size - size % (reach + 1) if wrap else size
     return [
         *(slice(k, whole, reach + 1) for k in range(min(reach + 1, whole))),
@@ -96,7 +96,10 @@ def gibbs(
     sweeps: int,
     random: np.random.Generator,
 ) -> Array:
-    """`count` independent chains from random spins, on the grid of `field`, a colour at a time."""
+    """Draw `count` binary fields on the grid of `field` by Gibbs sampling.
+
+    The chains are independent, start from random spins, and update a colour at a time.
+    """
     shape = field.shape
     reach = np.abs([lag for group in groups for lag in group]).max(axis=0)
     padded = np.zeros((count, *(np.array(shape) + 2 * reach)), np.int8)

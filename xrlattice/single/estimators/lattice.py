@@ -27,7 +27,7 @@ METHODS = ("ml", "pseudo", "spectral")
 
 
 def _pseudo(problem: Problem, layout: Layout) -> tuple[Array, Array]:
-    """Regress each cell on its neighbours. Returns α and the scale, and their errors."""
+    """Regress each cell on its neighbours, and return α and the scale, with their errors."""
     residuals, wraps = standardised_residuals(problem), problem.parts[0].wraps
     complete = surrounded(np.isfinite(residuals), layout.groups, wraps)
     fields = [residuals, *neighbour_sums(residuals, layout.groups, wraps)]
@@ -82,7 +82,7 @@ class Estimator:
             )
 
     def __call__(self, problem: Problem, start: Density | None = None) -> Estimate:
-        """A pooled `start` may save the search."""
+        """Fit the family to a problem. A pooled `start` may save the search."""
         try:
             problem.require_support(self.family)
             return self._estimate(problem, start)

@@ -12,7 +12,7 @@ from xrlattice.models.families.lags import Groups, both_signs
 
 
 def _shifted(field: Array, offset: Array, wraps: Sequence[bool]) -> Array:
-    """field(t + offset), with 0 beyond the edges."""
+    """Return field(t + offset), with 0 beyond the edges of dims that do not wrap."""
     out = np.roll(field, -offset, range(-len(wraps), 0))
     for axis, (step, wrap) in enumerate(zip(offset, wraps, strict=True), field.ndim - len(wraps)):
         if step and not wrap:
@@ -21,7 +21,10 @@ def _shifted(field: Array, offset: Array, wraps: Sequence[bool]) -> Array:
 
 
 def neighbour_sums(field: Array, groups: Groups, wraps: Sequence[bool]) -> list[Array]:
-    """One field per group of lags. The lattice dims are the last."""
+    """Return for each group of lags the field of sums over each cell's neighbours.
+
+    The lattice dims are the last.
+    """
     return [
         functools.reduce(np.add, (_shifted(field, offset, wraps) for offset in both_signs(group)))
         for group in groups
@@ -29,7 +32,7 @@ def neighbour_sums(field: Array, groups: Groups, wraps: Sequence[bool]) -> list[
 
 
 def surrounded(observed: Array, groups: Groups, wraps: Sequence[bool]) -> Array:
-    """The observed cells whose neighbours are all observed too."""
+    """Mark the observed cells whose neighbours are all observed too."""
     offsets = (offset for group in groups for offset in both_signs(group))
     return functools.reduce(
         np.logical_and, (_shifted(observed, u, wraps) for u in offsets), observed
