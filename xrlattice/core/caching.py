@@ -10,7 +10,10 @@ if TYPE_CHECKING:
 else:
 
     class cached_property(functools.cached_property):
-        """As in Python 3.12. That of 3.11 holds one lock for all instances while it computes."""
+        """A cached property that takes no lock, as in Python 3.12.
+
+        That of Python 3.11 holds one lock for all instances while it computes.
+        """
 
         def __get__(self, instance: Any, owner: type | None = None) -> Any:
             if instance is None:

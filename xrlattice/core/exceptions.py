@@ -20,7 +20,7 @@ class Status(enum.IntEnum):
 
 
 def has_model(status: Any) -> Any:
-    """Whether a status, or each of an array of them, comes with parameters."""
+    """Return whether a status, or each of an array of them, comes with parameters."""
     return status <= Status.not_converged
 
 

@@ -45,11 +45,11 @@ class Failures:
         return self.title, self.count
 
     def attempt(self, place: tuple[int, ...], work: Callable[[], R]) -> R | DataError:
-        """The result of the work on one unit, or the reason why it has none."""
+        """Return the result of the work on one unit, or else record and return its error."""
         try:
             return work()
         except DataError as raised:
-            # A copy, because the traceback would keep the unit's arrays alive.
+            # The error is copied, because its traceback would keep the unit's arrays alive.
             error = type(raised)(str(raised))
             vars(error).update(vars(raised))
         except np.linalg.LinAlgError as raised:

@@ -12,7 +12,7 @@ import scipy
 from xrlattice.core.types import Array
 
 Periods = tuple[int | None, ...]
-"""For each dim the number of cells after which it wraps, or None on the plane."""
+"""The number of cells after which each dim wraps, or None for a dim of the plane."""
 
 
 def wraps_of(boundary: Sequence[str]) -> tuple[bool, ...]:
@@ -24,7 +24,7 @@ def periods_of(shape: Sequence[int], wraps: Sequence[bool]) -> Periods:
 
 
 def filter_modes(wraps: Sequence[bool]) -> list[str]:
-    """The `mode` of a `scipy.ndimage` filter that sees zeros beyond an edge."""
+    """Return the `mode` of a `scipy.ndimage` filter that wraps, or sees zeros beyond an edge."""
     return ["wrap" if wrap else "constant" for wrap in wraps]
 
 
@@ -35,13 +35,17 @@ UNIT_BALL = {1: 2, 2: math.pi, 3: 4 * math.pi / 3}
 def wrapped(
     observed: Array, wraps: Sequence[bool], reach: float
 ) -> tuple[Array, tuple[slice, ...]]:
-    """With margins from round the dims that wrap, and the slices that take them off again."""
+    """Pad an array along the dims that wrap, with cells from the opposite end.
+
+    The margins cover `reach`, or half of the dim if that is less. Also return the slices that take
+    them off again.
+    """
     margins = [
         int(min(reach, n // 2)) + 1 if wrap else 0
         for n, wrap in zip(observed.shape, wraps, strict=True)
     ]
-    own = tuple(slice(m, m + n) for m, n in zip(margins, observed.shape, strict=True))
-    return np.pad(observed, [(m, m) for m in margins], "wrap") if any(wraps) else observed, own
+    interior = tuple(slice(m, m + n) for m, n in zip(margins, observed.shape, strict=True))
+    return np.pad(observed, [(m, m) for m in margins], "wrap") if any(wraps) else observed, interior
 
 
 def distance_to_data(
@@ -50,15 +54,18 @@ def distance_to_data(
     reach: float = math.inf,
     sampling: Sequence[int] | None = None,
 ) -> Array:
-    """To the nearest observed cell, for cells of size `sampling`. It is exact up to `reach`."""
+    """Return each cell's distance to the nearest observed one, for cells of size `sampling`.
+
+    Across the ends of a dim that wraps, it is exact up to `reach`.
+    """
     if not observed.any():
         return np.full(observed.shape, math.inf)
-    padded, own = wrapped(observed, wraps, reach)
-    return scipy.ndimage.distance_transform_edt(~padded, sampling)[own]
+    padded, interior = wrapped(observed, wraps, reach)
+    return scipy.ndimage.distance_transform_edt(~padded, sampling)[interior]
 
 
 def interpolate_linearly(table: Array, positions: Sequence[Array]) -> Array:
-    """`table` on the tensor grid of these fractional indices, which must lie within it."""
+    """Interpolate `table` on the tensor grid of fractional indices, which must lie within it."""
     for axis, position in enumerate(positions):
         low, high = np.floor(position).astype(int), np.ceil(position).astype(int)
         share = (position - low).reshape(-1, *[1] * (table.ndim - axis - 1))
@@ -67,14 +74,17 @@ def interpolate_linearly(table: Array, positions: Sequence[Array]) -> Array:
 
 
 def steps_to_data(observed: Array, wraps: Sequence[bool], reach: float) -> Array:
-    """As `distance_to_data`, in whole steps of a king. That is four times as fast."""
-    padded, own = wrapped(observed, wraps, reach)
-    return np.asarray(scipy.ndimage.distance_transform_cdt(~padded)[own])
+    """Return each cell's distance to the nearest observed one, in whole steps of a chess king.
+
+    This is four times as fast as `distance_to_data`, and `reach` means the same.
+    """
+    padded, interior = wrapped(observed, wraps, reach)
+    return np.asarray(scipy.ndimage.distance_transform_cdt(~padded)[interior])
 
 
 @functools.lru_cache(maxsize=128)
 def nearest_offsets(bounds: tuple[tuple[int, int], ...], count: int) -> Array:
-    """The `count` shortest non-zero offsets within the (lowest, highest) bounds of each dim."""
+    """Return the `count` shortest non-zero offsets within each dim's (lowest, highest) bounds."""
     radius = 1
     while True:
         ranges = [np.arange(max(low, -radius), min(high, radius) + 1) for low, high in bounds]
@@ -87,7 +97,7 @@ def nearest_offsets(bounds: tuple[tuple[int, int], ...], count: int) -> Array:
 
 
 def offset_bounds(shape: Sequence[int], wraps: Sequence[bool]) -> tuple[tuple[int, int], ...]:
-    """The offsets that reach each cell of a grid exactly once."""
+    """Return for each dim the (lowest, highest) offsets that reach every cell exactly once."""
     return tuple(
         (-((n - 1) // 2), n // 2) if wrap else (1 - n, n - 1)
         for n, wrap in zip(shape, wraps, strict=True)

@@ -14,7 +14,7 @@ from xrlattice.core.types import Array
 
 
 def scaled_inverse(matrix: Array) -> Array:
-    """The pseudo-inverse."""
+    """Return the pseudo-inverse of a Gram matrix, taken after scaling its diagonal to one."""
     scale = np.sqrt(np.maximum(np.diag(matrix), 1e-300))
     outer = np.outer(scale, scale)
     if len(matrix) < 2:
@@ -23,20 +23,20 @@ def scaled_inverse(matrix: Array) -> Array:
 
 
 def scaled_eigh(matrix: Array, ridge: float = 1e-300) -> tuple[Array, Array, Array]:
-    """The sizes of the columns, and the eigenvalues and vectors once those are divided out."""
+    """Return the sizes of the columns, and the eigenvalues and vectors with those divided out."""
     scale = np.sqrt(np.maximum(np.diag(matrix), 0) + ridge)
     eigenvalues, vectors = np.linalg.eigh(matrix / scale / scale[:, None])
     return scale, np.maximum(eigenvalues, 0), vectors
 
 
 def square_root(matrix: Array) -> Array:
-    """A square S, with SᵀS equal to `matrix`, that changes smoothly with it."""
+    """Return a square S such that SᵀS equals `matrix`, and S changes smoothly with it."""
     scale, eigenvalues, vectors = scaled_eigh(matrix)
     return (vectors * np.sqrt(eigenvalues)) @ vectors.T * scale
 
 
 def fewest_rows(matrix: Array) -> Array:
-    """As few rows as can have `matrix` for their cross-products."""
+    """Return as few rows as can have `matrix` for their cross-products."""
     scale = np.sqrt(matrix.diagonal() + 1e-300)
     factor, order, rank, _ = scipy.linalg.lapack.dpstrf(matrix / scale / scale[:, None], tol=1e-15)
     out = np.empty((rank, len(matrix)))
@@ -45,7 +45,10 @@ def fewest_rows(matrix: Array) -> Array:
 
 
 def factorise(matrix: Any, *, symmetric: bool = True) -> tuple[Any, Any]:
-    """The factors and log |det|. A `symmetric` matrix is refused unless it is positive definite."""
+    """Return the sparse LU factors of a matrix, and log |det|.
+
+    A `symmetric` matrix is refused unless it is positive definite.
+    """
     options = {"diag_pivot_thresh": 0, "options": {"SymmetricMode": True}} if symmetric else {}
     try:
         factors = scipy.sparse.linalg.splu(
@@ -84,6 +87,9 @@ def conjugate_gradients(
 
 
 def zone_sums(cover: Any, fields: Array, ndim: int) -> Array:
-    """From (..., *lattice) to (..., zone), by the sparse (zone, cell) `cover`."""
+    """Sum fields over zones, from (..., *lattice) to (..., zone).
+
+    `cover` is the sparse (zone, cell) matrix of weights.
+    """
     sums = cover @ fields.reshape(math.prod(fields.shape[:-ndim]), cover.shape[1]).T
     return np.asarray(sums.T).reshape(*fields.shape[:-ndim], cover.shape[0])

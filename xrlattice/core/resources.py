@@ -18,18 +18,21 @@ _NEGLIGIBLE_BYTES = 1e8
 
 
 def _cgroup_folders(controller: str) -> Iterator[Path]:
-    """This process's cgroup and all above it, in version 1 or 2. Each may set a limit."""
+    """Yield the folders of this process's cgroup and of all above it, in version 1 or 2.
+
+    Each of them may set a limit.
+    """
     with contextlib.suppress(OSError, ValueError):
         for line in _MEMBERSHIP.read_text().splitlines():
             _, controllers, path = line.split(":", 2)
             if not controllers or controller in controllers.split(","):
-                own = Path(path.lstrip("/"))
+                cgroup = Path(path.lstrip("/"))
                 for mount in {controllers, controllers and controller}:
-                    yield from (_CGROUPS / mount / folder for folder in (own, *own.parents))
+                    yield from (_CGROUPS / mount / folder for folder in (cgroup, *cgroup.parents))
 
 
 def _numbers(*paths: Path) -> list[int]:
-    """The positive numbers in these files; none if one is absent, or says "max" or −1."""
+    """Return the positive numbers in these files, or none if one is absent or says "max" or −1."""
     try:
         numbers = [int(word) for path in paths for word in path.read_text().split()]
     except (OSError, ValueError):
@@ -48,13 +51,16 @@ def _cpu_quota() -> float:
 
 
 def cores() -> int:
-    """The least of the cores that the process may run on and its container's quota."""
+    """Return how many cores the process may run on, or its container's quota if that is less."""
     count = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
     return math.ceil(min(count or 1, _cpu_quota()))
 
 
 def memory_limit() -> int:
-    """The bytes this process may use: the least of the machine's, the container's and its own."""
+    """Return the bytes that this process may use.
+
+    That is the least of the machine's memory, the container's limit and the process's own limits.
+    """
     if sys.platform == "win32":
         return _UNKNOWN_MEMORY
     import resource

@@ -21,7 +21,7 @@ _LARGEST = 1e30
 
 
 def halved(fields: Array, ndim: int) -> Array:
-    """The sums of pairs of cells along each of the trailing dims."""
+    """Return the sums of pairs of cells along each of the `ndim` trailing dims."""
     for axis in range(-ndim, 0):
         rows = np.moveaxis(fields, axis, 0)
         sums = rows[::2].copy(order="K")
@@ -31,7 +31,7 @@ def halved(fields: Array, ndim: int) -> Array:
 
 
 def doubled(fields: Array, shape: Sequence[int], wraps: Sequence[bool]) -> Array:
-    """On the grid of this `shape`: linear between the centres of the pairs."""
+    """Interpolate halved fields to a grid of this `shape`, linearly between the pairs' centres."""
     for axis in reversed(range(-len(shape), 0)):
         cells = np.arange(shape[axis])
         mode: Literal["wrap", "clip"] = "wrap" if wraps[axis] else "clip"
@@ -47,9 +47,10 @@ def local_mean(
     wraps: Sequence[bool],
     prior: Array | float = 0.0,
 ) -> Array:
-    """Under Gaussian kernels from broad to fine. Where weights lack, the broader mean counts.
+    """Return weighted local means of the values, under Gaussian kernels from broad to fine.
 
-    The `values` must be finite. The `prior` is one number for each field.
+    Where a kernel finds little weight, the broader mean takes over. The broadest falls back on the
+    `prior`, which is one number for each field. The `values` must be finite.
     """
     if (largest := max(float(values.max()), -float(values.min()))) > _LARGEST:
         unit = np.float64(2 * largest / _LARGEST)
@@ -60,12 +61,12 @@ def local_mean(
     while len(sums) <= levels[0]:
         sums.append(halved(sums[-1], ndim))
     estimate = np.broadcast_to(np.asarray(prior, np.float32), sums[-1].shape[1:])
-    for level, own in reversed(list(enumerate(sums))):
+    for level, level_sums in reversed(list(enumerate(sums))):
         if level < levels[0]:
-            estimate = doubled(estimate, own.shape[-ndim:], wraps)
+            estimate = doubled(estimate, level_sums.shape[-ndim:], wraps)
         for scale in (s / 2**level for s, k in zip(scales, levels, strict=True) if k == level):
             total, mass = scipy.ndimage.gaussian_filter(
-                own, scale, mode=filter_modes(wraps), truncate=3, axes=axes
+                level_sums, scale, mode=filter_modes(wraps), truncate=3, axes=axes
             )
             broader = _BROADER_WEIGHT * mass.max() + 1e-12
             estimate = (total + broader * estimate) / (mass + broader)

@@ -22,7 +22,7 @@ _local = threading.local()
 
 
 def workers() -> int:
-    """The number of threads that the current call may use."""
+    """Return the number of threads that the current call may use."""
     if getattr(_local, "serial", False):
         return 1
     return min(cores(), _MAX_WORKERS)
@@ -30,7 +30,7 @@ def workers() -> int:
 
 @functools.cache
 def _pool(process: int) -> ThreadPoolExecutor:
-    """One pool per process id, because threads do not survive a fork."""
+    """Return the pool of this process id. Each has its own, as threads do not survive a fork."""
     return ThreadPoolExecutor(workers(), thread_name_prefix="xrlattice")
 
 
@@ -47,7 +47,7 @@ def serial() -> Iterator[None]:
 
 
 def thread_map(function: Callable[[T], R], items: Iterable[T]) -> list[R]:
-    """``[function(item) for item in items]``, on several threads where that is allowed."""
+    """Return ``[function(item) for item in items]``, using several threads if that is allowed."""
     items = list(items)
     if len(items) < 2 or workers() == 1:
         return [function(item) for item in items]
@@ -60,13 +60,16 @@ def thread_map(function: Callable[[T], R], items: Iterable[T]) -> list[R]:
 
 
 def spans(count: int, size: int) -> list[tuple[int, int]]:
-    """Even ranges of about `size` items. They ignore the thread count, so sums do too."""
+    """Split `count` items into even (start, stop) ranges of about `size`.
+
+    The ranges do not depend on the number of threads, so sums over them do not either.
+    """
     pieces = max(-(-count // size), 1)
     return [(count * i // pieces, count * (i + 1) // pieces) for i in range(pieces)]
 
 
 def thread_sum(function: Callable[[T], Any], items: Iterable[T]) -> Any:
-    """The sum of the results, in the order of the items. Tuples are summed entry by entry."""
+    """Return the sum of the results, in the order of the items. Tuples add entry by entry."""
     results = thread_map(function, items)
     return (
         tuple(map(sum, zip(*results, strict=True)))

@@ -36,25 +36,29 @@ def _sum_runs(
     matrix: Array,
     size: int,
     rows: Array,
-    own: Array,
+    target_gammas: Array,
     places: Array,
     first: int,
     runs: RunSums,
 ) -> None:
-    """For the runs of one block, whose targets begin at `first` and have the whitened `rows`."""
+    """Add up the covariances and the kriging weights of the runs in one block.
+
+    The block's targets begin at `first`, and have the whitened `rows`. `target_gammas` has γ
+    between each target and the block's first neighbour.
+    """
     numbers, mix, slots, covariances, weights, sums = runs
     begin = 0
     for t in range(len(places)):
-        run, ours = numbers[first + t], mix[first + t]
+        run, target_mix = numbers[first + t], mix[first + t]
         for s in range(begin, t + 1):
-            pair = (ours[0] * mix[first + s, 1] + mix[first + s, 0] * ours[1]) / (
+            pair = (target_mix[0] * mix[first + s, 1] + mix[first + s, 0] * target_mix[1]) / (
                 2 if s == t else 1
             )
             between = gamma[len(gamma) // 2 + places[t] - places[s]]
-            covariances[run] += pair * (own[t] + own[s] - between)
+            covariances[run] += pair * (target_gammas[t] + target_gammas[s] - between)
         for i in range(np.uint64(size)):
-            sums[0, i] += ours[0] * rows[t, i]
-            sums[1, i] += ours[1] * rows[t, i]
+            sums[0, i] += target_mix[0] * rows[t, i]
+            sums[1, i] += target_mix[1] * rows[t, i]
         if t + 1 < len(places) and numbers[first + t + 1] == run:
             continue
         covariances[run] -= dot(sums[0], sums[1], size)
@@ -69,7 +73,7 @@ def _sum_runs(
 
 
 def workspace(width: int, extra_rows: int) -> tuple[Array, Array]:
-    """Room for the matrix of `width` cells with rows below it, and for a number per row."""
+    """Allocate a matrix for `width` cells with extra rows below it, and a number for each row."""
     rows = width + extra_rows + 3
     return np.zeros((rows, width)), np.zeros(rows)
 
@@ -90,7 +94,10 @@ def errors(
     leverages: Array,
     runs: RunSums | None,
 ) -> None:
-    """For the targets of each block: the kriging variance, and the regressors' kriging errors."""
+    """Write the kriging variance at the targets of each block, and the regressors' kriging errors.
+
+    They go to `variances` and to `leverages`. Any `runs` of targets are summed as well.
+    """
     (matrix, to_first), terms = room, len(design)
     for b in range(len(sizes)):
         size, place, cell, first = sizes[b], places[b], cells[b], starts[b]
@@ -100,19 +107,21 @@ def errors(
                 matrix[size + q, i] = design[q, cell[i + 1]] - design[q, cell[0]]
             matrix[size + q, size - 1] = design[q, cell[0]]
         wanted = target_places[first : starts[b + 1]]
-        rows, own = matrix[size + terms :], to_first[size:]
+        rows, target_gammas = matrix[size + terms :], to_first[size:]
         for t in range(len(wanted)):
             address = len(gamma) // 2 + wanted[t]
-            own[t] = increment_row(gamma, None, address, place, to_first, size - 1, rows[t])
-            rows[t, size - 1] = -own[t]
+            target_gammas[t] = increment_row(
+                gamma, None, address, place, to_first, size - 1, rows[t]
+            )
+            rows[t, size - 1] = -target_gammas[t]
         factor(matrix, size, size + terms + len(wanted))
         for t in range(len(wanted)):
-            variances[first + t] = 2 * own[t] - dot(rows[t], rows[t], size)
+            variances[first + t] = 2 * target_gammas[t] - dot(rows[t], rows[t], size)
             for q in range(terms):
                 increment = design[q, targets[first + t]] - design[q, cell[0]]
                 leverages[first + t, q] = increment - dot(rows[t], matrix[size + q], size)
         if runs is not None:
-            _sum_runs(gamma, matrix, size, rows, own, wanted, first, runs)
+            _sum_runs(gamma, matrix, size, rows, target_gammas, wanted, first, runs)
 
 
 @compiled_loop
@@ -126,7 +135,10 @@ def precisions(
     room: tuple[Array, Array],
     out: Array,
 ) -> None:
-    """For targets among the neighbours of their block, the diagonal of the inverse covariance."""
+    """Write to `out` the diagonal of the inverse covariance of each block's neighbours.
+
+    It is taken at the block's targets, which must be among those neighbours.
+    """
     matrix, to_first = room
     for b in range(len(sizes)):
         size, place = sizes[b], places[b]
@@ -152,7 +164,7 @@ def quadratics(
     stops: Array,
     out: Array,
 ) -> None:
-    """firstᵀ Γ second over each range of entries."""
+    """Write firstᵀ Γ second to `out`, for each range of entries from `starts` to `stops`."""
     for z in range(len(out)):
         total = 0.0
         for i in range(starts[z], stops[z]):

@@ -15,14 +15,14 @@ def relax(field: Array, rows: Array, size: int, offsets: Array, lengths: Array) 
     The int16 `field` is over (slice, flat cell). Within a border it has rows of this `size`, which
     start at `rows`. `offsets` lead to the neighbours that come later; the first is along the row.
     """
-    for own in field:
+    for slice_cells in field:
         for sign in (-1, 1):
             for start in rows if sign < 0 else rows[::-1]:
-                row = own[start : start + size]
+                row = slice_cells[start : start + size]
                 for k in range(1, len(offsets)):
-                    other, length = own[start + sign * offsets[k] :], lengths[k]
+                    neighbours, length = slice_cells[start + sign * offsets[k] :], lengths[k]
                     for j in range(np.uint64(size)):
-                        row[j] = min(row[j], np.int16(other[j] + length))
+                        row[j] = min(row[j], np.int16(neighbours[j] + length))
                 least, step = np.int64(row[0 if sign < 0 else size - 1]), np.int64(lengths[0])
                 for j in range(size):
                     cell = np.uint64(j if sign < 0 else size - 1 - j)

@@ -32,14 +32,16 @@ def increment_row(
     count: int,
     row: Array,
 ) -> float:
-    """Covariances of a cell's increment with the first `count` increments; returns its γ.
+    """Write to `row` the covariances of a cell's increment with the first `count` increments.
 
-    `address` is the centre plus the cell's place.
+    `address` is the centre plus the cell's place. Return γ between the cell and the first cell.
     """
-    own = _gamma(table, lookup, address - places[0])
+    gamma_to_first = _gamma(table, lookup, address - places[0])
     for j in range(np.uint64(count)):
-        row[j] = own + to_first[j] - _gamma(table, lookup, address - places[j + np.uint64(1)])
-    return own
+        row[j] = (
+            gamma_to_first + to_first[j] - _gamma(table, lookup, address - places[j + np.uint64(1)])
+        )
+    return gamma_to_first
 
 
 @inner
@@ -54,7 +56,11 @@ def fill_lower(
     to_first: Array,
     matrix: Array,
 ) -> None:
-    """The lower triangle for `size` cells. `rows` are their places as the cell i of a pair."""
+    """Write to `matrix` the lower triangle of the covariance of the variables of `size` cells.
+
+    `rows` are the places that the cells have as cell i of a pair, and `places` those as cell j.
+    `to_first` gets γ between each later cell and the first.
+    """
     for i in range(size - 1):
         to_first[i] = increment_row(
             table, lookup, centre + rows[i + 1], places, to_first, i, matrix[i]
@@ -65,7 +71,7 @@ def fill_lower(
 
 @compiled_loop
 def covariance(table: Array, variance: float, pairs: Array, order: Array, matrix: Array) -> None:
-    """`fill_lower` for cells in this `order`, whose γ is ``table[pairs[i, j]]``."""
+    """Run `fill_lower` on cells in this `order`, whose γ is ``table[pairs[i, j]]``."""
     size = len(order)
     fill_lower(
         table, pairs.ravel(), variance, 0, order * size, -order, size, np.empty(size), matrix

@@ -116,11 +116,11 @@ def smooth(
     dates, blocks, width = len(transitions), transitions.shape[1], _GROUPS * LANES
     backward = transitions.transpose(0, 1, 3, 2).copy()
     read, written = np.zeros((3, dates, width)), np.zeros((6, dates, width))
-    drawn, own_sizes = np.zeros((len(draws), dates, width)), np.zeros(width)
+    drawn, batch_sizes = np.zeros((len(draws), dates, width)), np.zeros(width)
     inputs = as_lanes(read.reshape(3, dates, _GROUPS, LANES))
     outputs = as_lanes(written.reshape(6, dates, _GROUPS, LANES))
     errors = as_lanes(drawn.reshape(len(draws), dates, _GROUPS, LANES))
-    size_lanes = as_lanes(own_sizes.reshape(_GROUPS, LANES))
+    size_lanes = as_lanes(batch_sizes.reshape(_GROUPS, LANES))
     squares, vectors = (
         np.zeros((blocks, blocks, 4, LANES)),
         np.zeros((len(draws) + 3, blocks, 2, LANES)),
@@ -136,7 +136,7 @@ def smooth(
         if count < width:
             read[:] = 0
         for p in range(count):
-            own_sizes[p] = sizes[np.uint64(start) + p]
+            batch_sizes[p] = sizes[np.uint64(start) + p]
         for row in range(3):
             for t in range(dates):
                 for p in range(count):
@@ -199,15 +199,15 @@ def smooth(
                     _add_square(matrix, product, 1.0 / left, blocks)
                     overlap, inverse = _dot(column, product, blocks), 1.0 / deviation
                     for draw in range(np.uint64(len(draws))):
-                        own, noise = states[draw], errors[draw, t, group]
-                        known = _dot(column, own, blocks)
+                        draw_state, noise = states[draw], errors[draw, t, group]
+                        known = _dot(column, draw_state, blocks)
                         errors[draw, t, group] = kept * known + deviation * noise
                         noise = noise * inverse
                         known = gain * (known + noise * overlap)
                         for i in range(np.uint64(blocks)):
-                            own[i, 0] += noise * product[i, 0] - known
-                            own[i, 1] += noise * product[i, 1]
-                        _advance(own, backward, t, blocks)
+                            draw_state[i, 0] += noise * product[i, 0] - known
+                            draw_state[i, 1] += noise * product[i, 1]
+                        _advance(draw_state, backward, t, blocks)
                     explained = _multiply(matrix, column, product, blocks)
                 known, weight = _dot(column, state, blocks), gain + gain * gain * explained
                 score = filtered[t, 3] - gain * known

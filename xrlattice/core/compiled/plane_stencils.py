@@ -24,21 +24,28 @@ def _sign(lags: Array, lag: int, corner: int) -> float:
 
 @inner
 def lowest_corner(stencil: Stencil) -> tuple[int, float]:
-    """Its number, whose bits say which dims are at π, and the value there."""
+    """Return the number of the corner at which the stencil is least, and the value there.
+
+    The bits of the number say which dims are at π.
+    """
     lags, group, coefficients = stencil
-    found, least = 0, np.inf
+    lowest, least = 0, np.inf
     for corner in range(4):
         value = 1.0
         for lag in range(len(lags)):
             value += 2 * coefficients[group[lag]] * _sign(lags, lag, corner)
         if value < least - 1e-14:
-            found, least = corner, value
-    return found, least
+            lowest, least = corner, value
+    return lowest, least
 
 
 @inner
 def pivot_row(stencil: Stencil) -> tuple[int, Array, float]:
-    """The one row in which the chart is not the identity, that row, and its slope at the corner."""
+    """Return the pivot, the chart's row there, and the slope of the lowest corner's value.
+
+    The pivot is the one row in which the chart is not the identity. The slope is with respect to
+    the pivot's coefficient.
+    """
     lags, group, coefficients = stencil
     corner, row = lowest_corner(stencil)[0], np.zeros(len(coefficients))
     for lag in range(len(lags)):
@@ -54,7 +61,7 @@ def pivot_row(stencil: Stencil) -> tuple[int, Array, float]:
 
 @inner
 def _waves(axis: Array, step: int, at_pi: int) -> Array:
-    """cos − 1 and sin of so many times the offset from the corner."""
+    """Return cos − 1 and sin of `step` times each frequency's offset from the corner."""
     out = np.empty((2, len(axis)))
     for i in range(len(axis)):
         half = step * (axis[i] - at_pi * math.copysign(np.pi, axis[i])) / 2
@@ -65,7 +72,10 @@ def _waves(axis: Array, step: int, at_pi: int) -> Array:
 
 @inner
 def on_grid(stencil: Stencil, rows: Array, columns: Array, changes: Array) -> Array:
-    """The values. Unless empty, `changes` gains each group's basis less that at the corner."""
+    """Return the stencil's values on the tensor grid of these frequencies.
+
+    Unless it is empty, `changes` gains each group's basis less that at the lowest corner.
+    """
     lags, group, coefficients = stencil
     corner, least = lowest_corner(stencil)
     out = np.full((len(rows), len(columns)), least)
@@ -100,7 +110,7 @@ def value_at(stencil: Stencil, y: float, x: float) -> float:
 def derivatives_at(
     stencil: Stencil, y: float, x: float
 ) -> tuple[float, float, float, float, float]:
-    """The slopes along y and x, and the curvatures along yy, xx and yx."""
+    """Return the slopes along y and x, and the curvatures along yy, xx and yx."""
     lags, group, coefficients = stencil
     dy = dx = yy = xx = yx = 0.0
     for lag in range(len(lags)):
@@ -113,7 +123,10 @@ def derivatives_at(
 
 @inner
 def _descend(stencil: Stencil, y: float, x: float, spacing: float) -> tuple[float, float]:
-    """Newton's method, which leaves a saddle along its falling direction."""
+    """Return the minimum that Newton's method reaches from (y, x).
+
+    It leaves a saddle along its falling direction.
+    """
     for _ in range(NEWTON_STEPS):
         dy, dx, yy, xx, yx = derivatives_at(stencil, y, x)
         angle, predicted, down, across = math.atan2(2 * yx, yy - xx) / 2, 0.0, 0.0, 0.0
@@ -139,7 +152,7 @@ def _descend(stencil: Stencil, y: float, x: float, spacing: float) -> tuple[floa
 
 @inner
 def _insert(minima: Array, y: float, x: float, value: float) -> None:
-    """Keep the rows in order of their values, and drop the last."""
+    """Insert a point among the `minima`, in order of their values, and drop the highest."""
     place = len(minima)
     while place and value < minima[place - 1, 2]:
         place -= 1
@@ -159,7 +172,10 @@ def _uniform(count: int) -> Array:
 
 @inner
 def find_minima(stencil: Stencil, height: int, width: int, out: Array) -> None:
-    """From a grid of this shape. Rows of `out` are y, x and the value, which is ∞ in spare ones."""
+    """Write the lowest local minima to `out`, searching from a grid of `height` × `width`.
+
+    A row of `out` holds y, x and the value, which is ∞ in spare rows.
+    """
     lags, group, coefficients = stencil
     rows, columns, cells = _uniform(height), _uniform(width), np.full(out.shape, np.inf)
     grid, weight = on_grid(stencil, rows, columns, np.empty((0, 0, 0))), 0.0
@@ -174,7 +190,7 @@ def find_minima(stencil: Stencil, height: int, width: int, out: Array) -> None:
     for k in range(len(cells)):
         y, x, value = cells[k, 0], cells[k, 1], cells[k, 2]
         if value < np.inf:
-            # Between grid points it can fall by 2% of its weights per dim.
+            # Between grid points the stencil can fall by 2% of its weights per dim.
             if value < 0.2 * weight:
                 y, x = _descend(stencil, y, x, 2 * np.pi / max(height, width))
             y, x = np.pi - (np.pi - y) % (2 * np.pi), np.pi - (np.pi - x) % (2 * np.pi)
@@ -185,7 +201,11 @@ def find_minima(stencil: Stencil, height: int, width: int, out: Array) -> None:
 def move(
     stencil: Stencil, step: Array, floor: float, origin_floor: float, shape: Array, minima: Array
 ) -> None:
-    """Change the coefficients and the `minima` in place. `shape` is that of the search."""
+    """Take a step in local coordinates, changing the coefficients and the `minima` in place.
+
+    The coefficients then shrink if the stencil falls under a floor. `shape` is that of the grid on
+    which minima are sought.
+    """
     lags, group, coefficients = stencil
     if not len(lags):
         return
@@ -211,9 +231,10 @@ def move(
 def bound(
     stencil: Stencil, floor: float, origin_floor: float, shape: Array, minima: Array, out: Array
 ) -> int:
-    """Write rows of zeroed `out`, and return how many. `shape` is that of the grid of guards.
+    """Write the linear bounds on a step as rows of the zeroed `out`, and return how many.
 
-    A row starts with the normal. It ends with the slack, and with 1 if the limit is reached.
+    `shape` is that of the grid of guards. A row starts with the normal. It ends with the slack, and
+    with 1 if the limit is reached.
     """
     lags, group, coefficients = stencil
     if not len(lags):
@@ -221,20 +242,20 @@ def bound(
     pivot, row, _ = pivot_row(stencil)
     guards, count = (shape[0] // 2 + 1) * shape[1], 0
     while count < guards + len(minima) and (count < guards or minima[count - guards, 2] < np.inf):
-        own, value = out[count], 1.0
+        constraint, value = out[count], 1.0
         if count < guards:
             y, x = 2 * np.pi * (count // shape[1]) / shape[0], 2 * np.pi * count / shape[1]
         else:
             y, x = minima[count - guards, 0], minima[count - guards, 1]
         for lag in range(len(lags)):
             wave = 2 * math.cos(y * lags[lag, 0] + x * lags[lag, 1])
-            own[group[lag]] += wave
+            constraint[group[lag]] += wave
             value += wave * coefficients[group[lag]]
         for k in range(len(row)):
-            own[k] += 0.0 if k == pivot else row[k] * own[pivot]
+            constraint[k] += 0.0 if k == pivot else row[k] * constraint[pivot]
         least = floor if count else max(floor, origin_floor)
-        own[-2] = min(max(value - least, 0.0), (1 - SHRINK) * abs(value))
-        own[-1] = value < 1.01 * least
+        constraint[-2] = min(max(value - least, 0.0), (1 - SHRINK) * abs(value))
+        constraint[-1] = value < 1.01 * least
         count += 1
     for k in range(2 * len(row)):
         out[count + k, k % len(row)], out[count + k, -2] = 1 - 2 * (k // len(row)), MAX_CHANGE

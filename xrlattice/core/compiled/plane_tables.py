@@ -1,4 +1,4 @@
-"""From a sum of `rational_sums` to its table of γ, as in `covariance.quadrature` and `lag_table`.
+"""Turn a sum of `rational_sums` into its table of γ, as `quadrature` and `lag_table` do.
 
 The `panels` of a dim are rows of a depth and an index. The `rule` has the Gauss nodes, their
 weights, and the matrix from values to Legendre coefficients. The `waves` of a dim are its lags,
@@ -23,7 +23,7 @@ Waves = tuple[Array, Array]
 
 @inner
 def _near_peak(form: Form, state: State, axis: int, depth: int, index: int) -> bool:
-    """Whether a panel, or its mirror image, lies at a peak that is narrower than itself."""
+    """Return whether a panel, or its mirror image, lies at a peak that is narrower than itself."""
     for number in range(0, len(form[2]), 2):
         stencil = rational_sums.stencil_of(form, state, number)
         for point in state[1][number]:
@@ -55,7 +55,7 @@ def _split(panels: Array, chosen: Array, deepest: int) -> Array:
 
 @inner
 def _graded(form: Form, state: State, axis: int, deepest: int) -> Array:
-    """The first dim covers [0, π] only."""
+    """Return the panels of one dim, halved toward the peaks. The first dim covers [0, π] only."""
     panels, depth = np.ones((2 + 2 * axis, 2), np.int64), 1
     for k in range(len(panels)):
         panels[k, 1] = k - 2 * axis
@@ -81,7 +81,7 @@ def _nodes(panels: Array, rule: Rule) -> Array:
 
 @inner
 def _too_coarse(values: Array, rule: Rule, tolerance: float) -> Array:
-    """Along the first dim, the panels on which the last Legendre terms are too large."""
+    """Return which panels along the first dim have last Legendre terms that are too large."""
     order, legendre = len(rule[0]), rule[2]
     out = np.zeros(len(values) // order, np.bool_)
     for panel in range(len(out)):
@@ -100,7 +100,7 @@ def _too_coarse(values: Array, rule: Rule, tolerance: float) -> Array:
 
 @inner
 def _weights(panels: Array, rule: Rule, waves: Waves, length: float) -> Array:
-    """For each node: the real and the imaginary weights of exp(iuλ) − 1, and the plain weight."""
+    """Return for each node the real and imaginary weights of exp(iuλ) − 1, and its plain weight."""
     order, (lags, means) = len(rule[0]), waves
     out = np.empty((len(panels) * order, 2 * len(lags) + 1))
     for p in range(len(panels)):
@@ -109,9 +109,9 @@ def _weights(panels: Array, rule: Rule, waves: Waves, length: float) -> Array:
             half = (2 * panels[p, 1] + 1) * radius * lags[u] / 2
             shift = complex(-2 * math.sin(half) ** 2, math.sin(2 * half))
             for k in range(order):
-                own, weight = out[p * order + k], radius / length * rule[1][k]
+                row, weight = out[p * order + k], radius / length * rule[1][k]
                 wave = weight * (means[u, panels[p, 0], k] * (1 + shift) + shift)
-                own[u], own[len(lags) + u], own[-1] = wave.real, wave.imag, weight
+                row[u], row[len(lags) + u], row[-1] = wave.real, wave.imag, weight
     return out
 
 
@@ -119,7 +119,11 @@ def _weights(panels: Array, rule: Rule, waves: Waves, length: float) -> Array:
 def sample(
     form: Form, state: State, rule: Rule, tolerance: float, most: int, down: Waves, across: Waves
 ) -> tuple[Array, Array, Array, Array, Array]:
-    """The values, the nodes of each dim, and the weights of each. Over `most` nodes, no values."""
+    """Sample the spectrum on panels that are halved until they meet the `tolerance`.
+
+    Return the values, the nodes of each dim, and the weights of each. The values and the weights
+    are empty if that would take over `most` nodes.
+    """
     deepest = down[1].shape[1] - 1
     first, second = _graded(form, state, 0, deepest), _graded(form, state, 1, deepest)
     while True:
@@ -138,7 +142,10 @@ def sample(
 
 @compiled_loop
 def tables(values: Array, down: Array, across: Array) -> Array:
-    """For some sampled spectra, the flat γ and then R(0). `down` and `across` are weights."""
+    """Return for each sampled spectrum a row with the flat γ and then R(0).
+
+    `down` and `across` are the weights of the two dims.
+    """
     count, nodes = len(values), len(down)
     height, width = down.shape[1] // 2, across.shape[1] // 2
     sums = np.dot(values.reshape(count * nodes, len(across)), across).reshape(count, nodes, -1)
@@ -168,7 +175,7 @@ def tables(values: Array, down: Array, across: Array) -> Array:
 def slopes(
     form: Form, state: State, rows: Array, columns: Array, down: Array, across: Array
 ) -> Array:
-    """The derivatives of the table, over (local coordinate, entry)."""
+    """Return the derivatives of the table, over (local coordinate, entry)."""
     count = rational_sums.first_coordinate(form, len(state[2]))
     values = np.zeros((count, len(rows), len(columns)))
     rational_sums.evaluate(form, state, rows, columns, values)

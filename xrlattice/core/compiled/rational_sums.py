@@ -48,7 +48,7 @@ def find_minima(form: Form, state: State) -> None:
 
 @inner
 def _to_local(stencil: Stencil, changes: Array, factors: Array) -> None:
-    """From the `changes` of `on_grid` to the derivatives in local coordinates, times `factors`."""
+    """Turn the `changes` of `on_grid` into derivatives in local coordinates, times `factors`."""
     pivot, row, slope = plane_stencils.pivot_row(stencil)
     flat = changes.reshape(len(changes), factors.size)
     for k in range(len(row)):
@@ -61,7 +61,10 @@ def _to_local(stencil: Stencil, changes: Array, factors: Array) -> None:
 
 @inner
 def _logs_and_powers(values: Array, exponent: float) -> tuple[Array, Array]:
-    """To about 1e-14. The C library's take five times as long, as they do not vectorise."""
+    """Return the logs of the values, and their powers, to about 1e-14.
+
+    The C library's functions take five times as long, as they do not vectorise.
+    """
     count, root = np.uint64(len(values)), np.float64(0.5**0.5).view(np.int64)
     logs, powers, scales = np.empty(count), np.empty(count), np.empty(count)
     given, fractions, twos = values.view(np.int64), powers.view(np.int64), scales.view(np.int64)
@@ -84,7 +87,7 @@ def _logs_and_powers(values: Array, exponent: float) -> tuple[Array, Array]:
 
 @short_loop
 def evaluate(form: Form, state: State, rows: Array, columns: Array, slopes: Array) -> Array:
-    """f on a tensor grid. Unless they are empty, the zeroed `slopes` get its derivatives."""
+    """Return f on a tensor grid. Unless they are empty, the zeroed `slopes` get its derivatives."""
     total, cells = np.zeros(len(rows) * len(columns)), np.uint64(len(rows) * len(columns))
     for term in range(len(state[2])):
         a, b = stencil_of(form, state, 2 * term), stencil_of(form, state, 2 * term + 1)
@@ -112,7 +115,7 @@ def evaluate(form: Form, state: State, rows: Array, columns: Array, slopes: Arra
 
 @short_loop
 def chart(form: Form, state: State) -> Array:
-    """As `Density.chart`."""
+    """Return the derivatives of the parameters in the local coordinates, as in `Density.chart`."""
     count = first_coordinate(form, len(state[2]))
     out = np.zeros((count, count))
     for number in range(len(form[2])):
@@ -148,15 +151,17 @@ def bound(form: Form, state: State, floors: Array, boxes: Array, out: Array) -> 
     count = 0
     for k in range(len(form[2])):
         first = first_coordinate(form, k // 2) + k % 2 * form[2][k - k % 2, 1]
-        own = np.zeros((len(out) - count, form[2][k, 1] + 2))
+        stencil_bounds = np.zeros((len(out) - count, form[2][k, 1] + 2))
         stencil, shape = stencil_of(form, state, k), form[2][k, 4:6]
         for r in range(
-            plane_stencils.bound(stencil, floors[k, 0], floors[k, 1], shape, state[1][k], own)
+            plane_stencils.bound(
+                stencil, floors[k, 0], floors[k, 1], shape, state[1][k], stencil_bounds
+            )
         ):
             for j in range(form[2][k, 1]):
-                out[count, first + j] = own[r, j]
-            out[count, -2], out[count, -1] = own[r, -2], own[r, -1]
-            if form[2][k, 6] and own[r, -2] < 10 * floors[k, 0]:
+                out[count, first + j] = stencil_bounds[r, j]
+            out[count, -2], out[count, -1] = stencil_bounds[r, -2], stencil_bounds[r, -1]
+            if form[2][k, 6] and stencil_bounds[r, -2] < 10 * floors[k, 0]:
                 out[count, first_coordinate(form, k // 2 + 1) - 2] = -floors[k, 2]
             count += 1
     for k in range(len(boxes)):

@@ -6,7 +6,7 @@ import numpy as np
 SHRINK = 0.1
 # Coefficients are of order one, so a longer step would leave any quadratic model.
 MAX_CHANGE = 0.5
-# Multiples of a Newton step that are tried at once, down to where it no longer matters.
+# These multiples of a Newton step are tried at once, down to where it no longer matters.
 LINE_STEPS = np.append(0.0, 2.0 ** np.arange(1, -12, -1))
 # A minimum is sought with at most so many Newton steps. Three are usual.
 NEWTON_STEPS = 30

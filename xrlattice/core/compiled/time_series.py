@@ -7,15 +7,16 @@ import numpy as np
 from xrlattice.core.compiled.jit import compiled_loop
 from xrlattice.core.types import Array
 
-# Pixels that are taken at a time, which then stay in the processor's cache.
+# So many pixels are taken at a time, which then stay in the processor's cache.
 _BLOCK = 1024
 
 
 @compiled_loop
 def changes(values: Array, levels: Array, inner: Array, out: Array) -> None:
-    """`out` gets the lesser and the greater of a cell's two changes, each less that of the level.
+    """Write to `out` the lesser and the greater of each cell's two changes in time.
 
-    They are from the nearest inner cells before and after it. With only one, both are that.
+    The changes are from the nearest inner cells before and after it, each less the change in
+    `levels`. If there is only one such cell, both outputs are the change from it.
     """
     dates, known = len(values), np.empty(_BLOCK, np.float32)
     for start in range(0, values.shape[1], _BLOCK):
@@ -24,14 +25,14 @@ def changes(values: Array, levels: Array, inner: Array, out: Array) -> None:
             known[:] = np.nan
             for count in range(dates):
                 date = dates - 1 - count if backward else count
-                own, usable, level = values[date, start:], inner[date, start:], levels[date]
+                row, usable, level = values[date, start:], inner[date, start:], levels[date]
                 low, high = out[0, date, start:], out[1, date, start:]
                 for p in range(width):
-                    anomaly = own[p] - level
+                    anomaly = row[p] - level
                     change = anomaly - known[p]
-                    other = low[p] if backward and not np.isnan(low[p]) else change
-                    low[p] = change if change < other else other
-                    high[p] = change if change > other else other
+                    compared = low[p] if backward and not np.isnan(low[p]) else change
+                    low[p] = change if change < compared else compared
+                    high[p] = change if change > compared else compared
                     known[p] = anomaly if usable[p] and not np.isnan(anomaly) else known[p]
 
 
@@ -39,9 +40,10 @@ def changes(values: Array, levels: Array, inner: Array, out: Array) -> None:
 def score(
     residuals: Array, errors: Array, inner: Array, bounds: Array, rules: Array, out: Array
 ) -> None:
-    """`out` gets the residuals over their errors, and over the noise of the pixel's other dates.
+    """Write to `out` the residuals over their errors and the noise of the pixel's other dates.
 
-    `bounds` are the outputs of `changes`. The `rules` are those that `screening.reference` names.
+    `bounds` are the outputs of `changes`. The `rules` are those that `joint.screen.reference`
+    names.
     """
     usual, prior, share, confirmed = rules[0], rules[1], rules[2], rules[3]
     sums, counts = np.empty((2, _BLOCK), np.float32)
@@ -50,20 +52,20 @@ def score(
         width = np.uint64(min(_BLOCK, residuals.shape[1] - start))
         sums[:], counts[:] = prior * usual, prior
         for date in range(len(residuals)):
-            own, usable, scores = residuals[date, start:], inner[date, start:], out[date, start:]
+            misses, usable, scores = residuals[date, start:], inner[date, start:], out[date, start:]
             error = errors[date, start:]
             for p in range(width):
-                scores[p] = own[p] / error[p]
+                scores[p] = misses[p] / error[p]
                 counted = usable[p] and not np.isnan(scores[p])
                 sums[p] += np.sqrt(abs(scores[p])) if counted else zero
                 counts[p] += one if counted else zero
         for date in range(len(residuals)):
-            own, usable, scores = residuals[date, start:], inner[date, start:], out[date, start:]
+            misses, usable, scores = residuals[date, start:], inner[date, start:], out[date, start:]
             low, high = bounds[0, date, start:], bounds[1, date, start:]
             for p in range(width):
                 total = sums[p] - (np.sqrt(abs(scores[p])) if usable[p] else zero)
                 ratio = usual * (counts[p] - (one if usable[p] else zero)) / total
                 value = scores[p] * ratio * ratio
-                kept = (low[p] if own[p] > zero else -high[p]) < share * abs(own[p])
+                kept = (low[p] if misses[p] > zero else -high[p]) < share * abs(misses[p])
                 value = confirmed if kept and value > confirmed else value
                 scores[p] = -confirmed if kept and value < -confirmed else value

@@ -11,7 +11,7 @@ from xrlattice.core.types import Array
 
 @compiled_loop
 def filters(table: Array, centres: Array, places: Array, sizes: Array, out: Array) -> None:
-    """Each pattern's whitening weights on its neighbours, then on the cell itself."""
+    """Write to `out` each pattern's whitening weights on its neighbours, then on its cell."""
     matrices, weights, variances = workspace(places.shape[1])
     first = np.int64(0)
     while first < len(sizes):

@@ -16,9 +16,10 @@ from xrlattice.core.compiled.jit import compiled_loop
 from xrlattice.core.compiled.simd import LANES, as_lanes
 from xrlattice.core.types import Array
 
-# Four vector registers. In 2-D, cells of one colour are then four strides apart.
+# The probes fill four vector registers. In 2-D, cells of one colour are then four strides apart.
 PROBES = 4 * LANES
-# A share of a zone's variance. Thousands of such terms together change its root by under 1%.
+# A term under this share of a zone's variance is not passed on. Thousands of such terms together
+# change its root by under 1%.
 _NEGLIGIBLE = 1e-8
 
 
@@ -26,29 +27,34 @@ _NEGLIGIBLE = 1e-8
 def search(
     rank: Array, cells: Array, steps: Array, codes: Array, lists: Array, keys: Array, out: Array
 ) -> None:
-    """The first few `steps` of each list that lead to an earlier cell, and the sum of their codes.
+    """Find the first few `steps` of each list that lead from each cell to an earlier one.
+
+    Their indices go to `out`, and the sum of their `codes` to `keys`.
 
     A row of `lists` is a start, a stop and how many to take. `out` has a row for each cell, or one
     for all if only the `keys` are wanted.
     """
     for c in range(len(cells)):
         cell, row = cells[c], out[min(c, len(out) - 1)]
-        own, found, total = rank[cell], 0, np.uint64(0)
-        for each in range(len(lists)):
-            most = found + lists[each, 2]
-            for k in range(np.uint64(lists[each, 0]), np.uint64(lists[each, 1])):
-                if rank[np.uint64(cell + steps[k])] < own:
+        cell_rank, n_found, total = rank[cell], 0, np.uint64(0)
+        for list_index in range(len(lists)):
+            most = n_found + lists[list_index, 2]
+            for k in range(np.uint64(lists[list_index, 0]), np.uint64(lists[list_index, 1])):
+                if rank[np.uint64(cell + steps[k])] < cell_rank:
                     total += codes[k]
-                    row[np.uint64(found)] = k
-                    found += 1
-                    if found == most:
+                    row[np.uint64(n_found)] = k
+                    n_found += 1
+                    if n_found == most:
                         break
         keys[c] = total
 
 
 @compiled_loop
 def link(rank: Array, cells: Array, labels: Array, steps: Array, out: Array) -> None:
-    """The ranks of each cell's neighbours. A step of 0 pads a row, and has no weight."""
+    """Write to `out` the ranks of each cell's neighbours.
+
+    A step of 0 pads a row, and has no weight.
+    """
     for c in range(len(cells)):
         step = steps[labels[c]]
         for k in range(len(step)):
@@ -59,7 +65,7 @@ def link(rank: Array, cells: Array, labels: Array, steps: Array, out: Array) -> 
 def from_data(
     neighbours: Array, labels: Array, weights: Array, first: int, vector: Array, field: Array
 ) -> None:
-    """Each cell's regression on its observed neighbours."""
+    """Write to `vector` each cell's regression on its observed neighbours."""
     for c in range(len(labels)):
         weight, total = weights[labels[c]], 0.0
         for k in range(neighbours.shape[1]):
@@ -80,12 +86,12 @@ def forward(neighbours: Array, labels: Array, weights: Array, first: int, vector
 
 @compiled_loop
 def backward(neighbours: Array, labels: Array, weights: Array, first: int, vector: Array) -> None:
-    """The transpose of `forward`."""
+    """Apply the transpose of `forward` to `vector`, in place."""
     for c in range(len(labels) - 1, -1, -1):
-        weight, own = weights[labels[c]], vector[first + c]
+        weight, value = weights[labels[c]], vector[first + c]
         for k in range(neighbours.shape[1]):
             if neighbours[c, k] > 0:
-                vector[np.uint32(neighbours[c, k])] += weight[k] * own
+                vector[np.uint32(neighbours[c, k])] += weight[k] * value
 
 
 @compiled_loop
@@ -99,25 +105,25 @@ def probe(
     vectors: Array,
     squares: Array,
 ) -> None:
-    """`forward` on `PROBES` vectors at once, adding up their squares at each cell.
+    """Run `forward` on `PROBES` vectors at once, adding up their squares at each cell.
 
     Each cell's `noise`, if there is any, enters the vector of its colour.
     """
     grouped = as_lanes(vectors.reshape(len(vectors), 4, LANES))
     for c in range(len(labels)):
-        weight, own = weights[labels[c]], first + c
+        weight, rank = weights[labels[c]], first + c
         p = q = r = s = grouped[0, 0]
         for k in range(neighbours.shape[1]):
-            other, factor = np.uint32(max(neighbours[c, k], 0)), weight[k]
-            p, q = p + factor * grouped[other, 0], q + factor * grouped[other, 1]
-            r, s = r + factor * grouped[other, 2], s + factor * grouped[other, 3]
-        grouped[own, 0], grouped[own, 1], grouped[own, 2], grouped[own, 3] = p, q, r, s
+            neighbour, factor = np.uint32(max(neighbours[c, k], 0)), weight[k]
+            p, q = p + factor * grouped[neighbour, 0], q + factor * grouped[neighbour, 1]
+            r, s = r + factor * grouped[neighbour, 2], s + factor * grouped[neighbour, 3]
+        grouped[rank, 0], grouped[rank, 1], grouped[rank, 2], grouped[rank, 3] = p, q, r, s
         if len(noise):
-            vectors[own, colours[c]] += noise[c]
+            vectors[rank, colours[c]] += noise[c]
         total = 0.0
         for lane in range(PROBES):
-            total += vectors[own, lane] ** 2
-        squares[own] += total
+            total += vectors[rank, lane] ** 2
+        squares[rank] += total
 
 
 @compiled_loop
@@ -132,7 +138,7 @@ def backward_sparse(
     totals: Array,
     work: Array,
 ) -> tuple[Array, Array, Array]:
-    """`backward` for a pair of sparse vectors of each zone, adding up the products of their noises.
+    """Run `backward` on each zone's pair of sparse vectors, and sum the products of their noises.
 
     `entries` are each zone's start, then the ranks and the pairs of values. What passes on to
     earlier subgrids is returned in the same form. A value too small to matter, by its cell's
@@ -152,23 +158,23 @@ def backward_sparse(
         heapq.heapify(heap)
         while heap:
             rank = -heapq.heappop(heap)
-            ours, theirs = work[rank, 0], work[rank, 1]
+            left, right = work[rank, 0], work[rank, 1]
             work[rank, :] = 0
-            totals[zone] += ours * theirs * deviations[rank] ** 2
-            if (ours**2 + theirs**2) * errors[rank] ** 2 < _NEGLIGIBLE * abs(totals[zone]):
+            totals[zone] += left * right * deviations[rank] ** 2
+            if (left**2 + right**2) * errors[rank] ** 2 < _NEGLIGIBLE * abs(totals[zone]):
                 continue
             weight, row = weights[labels[rank - first]], neighbours[rank - first]
             for k in range(len(row)):
-                other = int(row[k])
-                if 0 < other < rank:
-                    work[other, 0] += weight[k] * ours
-                    work[other, 1] += weight[k] * theirs
-                    if not work[other, 2]:
-                        work[other, 2] = 1
-                        if other < first:
-                            passed.append(other)
+                neighbour = int(row[k])
+                if 0 < neighbour < rank:
+                    work[neighbour, 0] += weight[k] * left
+                    work[neighbour, 1] += weight[k] * right
+                    if not work[neighbour, 2]:
+                        work[neighbour, 2] = 1
+                        if neighbour < first:
+                            passed.append(neighbour)
                         else:
-                            heapq.heappush(heap, -other)
+                            heapq.heappush(heap, -neighbour)
         for k in range(earlier, len(passed)):
             passed_values.append(work[passed[k], 0])
             passed_values.append(work[passed[k], 1])

@@ -7,7 +7,7 @@ import numpy as np
 from xrlattice.core.compiled.jit import compiled_loop, inner
 from xrlattice.core.types import Array
 
-# Rows that are gathered at a time, which then stay in the cache.
+# So many rows are gathered at a time, which then stay in the cache.
 _BLOCK = 256
 
 
@@ -18,13 +18,13 @@ def fingerprints(
     """Sum the `codes` of the first `most` offsets that lead from each cell to a lower rank."""
     for c in range(len(cells)):
         cell = cells[c]
-        own = rank[cell]
-        found, total = 0, np.uint64(0)
+        cell_rank = rank[cell]
+        n_found, total = 0, np.uint64(0)
         for k in range(len(offsets)):
-            if rank[np.uint64(cell + offsets[k])] < own:
+            if rank[np.uint64(cell + offsets[k])] < cell_rank:
                 total += codes[k]
-                found += 1
-                if found == most:
+                n_found += 1
+                if n_found == most:
                     break
         out[c] = total
 
@@ -50,19 +50,22 @@ def number_distinct(keys: Array, slots: Array, labels: Array, first: Array) -> i
 def list_neighbours(rank: Array, cells: Array, offsets: Array, out: Array, sizes: Array) -> None:
     """Write which of the offsets `fingerprints` took for each cell, and how many."""
     for c in range(len(cells)):
-        found = 0
+        n_found = 0
         for k in range(len(offsets)):
             if rank[cells[c] + offsets[k]] < rank[cells[c]]:
-                out[c, found] = k
-                found += 1
-                if found == out.shape[1] - 1:
+                out[c, n_found] = k
+                n_found += 1
+                if n_found == out.shape[1] - 1:
                     break
-        sizes[c] = found
+        sizes[c] = n_found
 
 
 @compiled_loop
 def by_pattern(cells: Array, labels: Array, kept: Array, starts: Array) -> Array:
-    """The cells of the `kept` patterns, in their order. Those of the k-th begin at `starts[k]`."""
+    """Return the cells of the `kept` patterns, sorted in the order of those patterns.
+
+    The cells of the k-th begin at `starts[k]`.
+    """
     out, ends = np.empty(starts[-1], np.int64), np.full(labels.max() + 1, -1)
     for k in range(len(kept)):
         ends[kept[k]] = starts[k]
@@ -75,7 +78,7 @@ def by_pattern(cells: Array, labels: Array, kept: Array, starts: Array) -> Array
 
 @inner
 def _read(fields: Array, cells: Array, steps: Array, size: int, out: Array) -> None:
-    """A row for each cell: the variables of `vecchia_terms` for each field, and then a one."""
+    """Write a row for each cell: the variables of `vecchia_terms` for each field, then a one."""
     for c in range(len(cells)):
         out[c, -1] = 1
         for k in range(len(fields)):
@@ -90,7 +93,7 @@ def _read(fields: Array, cells: Array, steps: Array, size: int, out: Array) -> N
 
 @compiled_loop
 def gather(fields: Array, cells: Array, starts: Array, steps: Array, sizes: Array) -> Array:
-    """The rows of the cells of some patterns, which begin at the `starts`."""
+    """Return the rows that `_read` gives for some patterns, whose cells begin at the `starts`."""
     out = np.zeros((starts[-1] - starts[0], len(fields) * steps.shape[1] + 1))
     for p in range(len(sizes)):
         _read(
@@ -105,13 +108,13 @@ def gather(fields: Array, cells: Array, starts: Array, steps: Array, sizes: Arra
 
 @compiled_loop
 def moments(fields: Array, cells: Array, steps: Array, size: int) -> Array:
-    """The cross-products of the rows of one pattern's cells."""
+    """Return the cross-products of the rows of one pattern's cells."""
     width = len(fields) * len(steps) + 1
     rows, out = np.zeros((_BLOCK, width)), np.zeros((width, width))
     for start in range(0, len(cells), _BLOCK):
-        own = cells[start : start + _BLOCK]
-        _read(fields, own, steps, size, rows)
-        products = np.dot(rows[: len(own)].T, rows[: len(own)])
+        block = cells[start : start + _BLOCK]
+        _read(fields, block, steps, size, rows)
+        products = np.dot(rows[: len(block)].T, rows[: len(block)])
         for i in range(width):
             for j in range(np.uint64(width)):
                 out[i, j] += products[i, j]
@@ -120,12 +123,15 @@ def moments(fields: Array, cells: Array, steps: Array, size: int) -> Array:
 
 @compiled_loop
 def into_columns(flat: Array, sizes: Array, constant: bool, out: Array) -> None:
-    """From such rows to zeroed (row, column, variable), where a `constant` is the second column."""
+    """Unpack the `flat` rows of `gather` into the zeroed `out`, over (row, column, variable).
+
+    If there is a `constant`, it becomes the second column.
+    """
     width = out.shape[2]
     for r in range(len(flat)):
         for k in range(out.shape[1] - constant):
-            into, own = out[r, k + (constant and k > 0)], flat[r, k * width :]
+            into, source = out[r, k + (constant and k > 0)], flat[r, k * width :]
             for i in range(np.uint64(width)):
-                into[i] = own[i]
+                into[i] = source[i]
         if constant:
             out[r, 1, max(sizes[r] - 1, 0)] = flat[r, -1]

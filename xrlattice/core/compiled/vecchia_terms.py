@@ -21,7 +21,7 @@ from xrlattice.core.types import Array
 
 @inner
 def workspace(width: int) -> tuple[Array, Array, Array]:
-    """The `matrices`, `weights` and `variances` that `factor_batch` writes."""
+    """Allocate the `matrices`, `weights` and `variances` that `factor_batch` writes."""
     return np.zeros((width + 3, width, LANES)), np.zeros((LANES, width)), np.zeros(LANES)
 
 
@@ -46,11 +46,16 @@ def factor_batch(
         count += 1
     for lane in range(LANES):
         p = first + min(lane, count - 1)
-        centre, place, own, to_first = centres[p], places[p], matrices[:, :, lane], weights[lane]
-        fill_lower(table, None, table[-1], centre, place, place, size, to_first, own)
+        centre, place, lane_matrix, to_first = (
+            centres[p],
+            places[p],
+            matrices[:, :, lane],
+            weights[lane],
+        )
+        fill_lower(table, None, table[-1], centre, place, place, size, to_first, lane_matrix)
         if size:
-            gamma = increment_row(table, None, centre, place, to_first, size - 1, own[size])
-            own[size, size - 1], own[size, size] = -gamma, 2 * gamma
+            gamma = increment_row(table, None, centre, place, to_first, size - 1, lane_matrix[size])
+            lane_matrix[size, size - 1], lane_matrix[size, size] = -gamma, 2 * gamma
     matrix = as_lanes(matrices)
     factor(matrix, size + 1, size + 1)
     solve_upper(matrix, size, matrix[size])
@@ -107,7 +112,7 @@ def cross_products(
 
 @compiled_loop
 def combined(rows: Array, weights: Array) -> Array:
-    """The weighted sum of the columns of each row."""
+    """Return the weighted sum of the columns of each row."""
     out = np.zeros((len(rows), rows.shape[2]))
     for r in range(len(rows)):
         for column in range(len(weights)):
@@ -156,11 +161,9 @@ def table_gradient(
             # The deviance changes by leftᵀ dΣ right.
             gradient[-1] += onto_cells(weight, size, left) * onto_cells(pull, size, right)
             for i in range(1, size + 1):
-                base, own_left, own_right = centres[p] + place[i], left[i], right[i]
+                base, left_i, right_i = centres[p] + place[i], left[i], right[i]
                 for j in range(np.uint64(i)):
-                    gradient[np.uint64(base - place[j])] -= (
-                        own_left * right[j] + left[j] * own_right
-                    )
+                    gradient[np.uint64(base - place[j])] -= left_i * right[j] + left[j] * right_i
         first += count
 
 
@@ -168,19 +171,22 @@ def table_gradient(
 def _moved(
     slopes: Array, centre: int, places: Array, size: int, on_cells: Array, out: Array
 ) -> None:
-    """−dΓ times a filter on the cells, where `slopes` is the derivative of the table."""
+    """Write to `out` −dΓ times a filter on the cells. `slopes` is the derivative of the table."""
     for i in range(size + 1):
-        own, base, weight = 0.0 * slopes[0], centre + places[i], on_cells[i]
+        total, base, weight = 0.0 * slopes[0], centre + places[i], on_cells[i]
         for j in range(np.uint64(i)):
             change = slopes[np.uint64(base - places[j])]
-            own -= change * on_cells[j]
+            total -= change * on_cells[j]
             out[j] -= change * weight
-        out[i] = own
+        out[i] = total
 
 
 @compiled_loop
 def in_lanes(slopes: Array, entries: Array) -> Array:
-    """From (parameter, entry) to (group, one of the `entries`, lane). Spare lanes are 0."""
+    """Rearrange `slopes` from (parameter, entry) to (group, entry, lane), a parameter to a lane.
+
+    Only the given `entries` are kept. Spare lanes are 0.
+    """
     out = np.zeros((-(-len(slopes) // LANES), len(entries), LANES))
     for k in range(len(slopes)):
         for place in range(len(entries)):
@@ -212,8 +218,8 @@ def score_factors(
         for lane in range(count):
             p, total = first + lane, onto_cells(weights[lane], size, on_cells)
             for k in range(len(out)):
-                group, own = divmod(k, LANES)
-                if own == 0:  # here the lanes hold parameters
+                group, slope_lane = divmod(k, LANES)
+                if slope_lane == 0:  # here the lanes hold parameters
                     _moved(
                         as_lanes(slopes[group]),
                         centres[p],
@@ -222,14 +228,14 @@ def score_factors(
                         on_cells,
                         as_lanes(moved),
                     )
-                of_constant = total * slopes[group, -1, own]
+                of_constant = total * slopes[group, -1, slope_lane]
                 of_variance = total * of_constant
                 for i in range(size + 1):
-                    of_variance += on_cells[i] * moved[i, own]
+                    of_variance += on_cells[i] * moved[i, slope_lane]
                 out[k, p, size] = np.sqrt(counts[p]) * of_variance / variances[lane]
                 for i in range(1, size):
-                    sides[k, i - 1, lane] = moved[i, own] - moved[0, own]
-                sides[k, max(size - 1, 0), lane] = moved[0, own] + of_constant
+                    sides[k, i - 1, lane] = moved[i, slope_lane] - moved[0, slope_lane]
+                sides[k, max(size - 1, 0), lane] = moved[0, slope_lane] + of_constant
         for k in range(len(out)):
             solve_lower(as_lanes(matrices), size, as_lanes(sides[k]))
             for lane in range(count):
