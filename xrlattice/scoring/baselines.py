@@ -8,7 +8,10 @@ from xrlattice.core.types import Array
 
 
 def gdal_fill(values: Array) -> Array:
-    """`fillnodata` with its defaults, on each plane of the last two dims. Far cells stay NaN."""
+    """Fill each plane of the last two dims by GDAL's `fillnodata`, with its defaults.
+
+    Cells that are far from any data stay NaN.
+    """
     import rasterio.fill
 
     out = np.array(values, np.float32, order="C")
@@ -18,7 +21,10 @@ def gdal_fill(values: Array) -> Array:
 
 
 def linear_in_time(values: Array, times: Array, axis: int = 0) -> Array:
-    """At each pixel between its observed dates, and constant beyond the first and the last."""
+    """Fill each pixel linearly between its observed dates.
+
+    The fill is constant beyond the first and the last of them.
+    """
     order = np.argsort(times, kind="stable")
     series, times = np.moveaxis(values, axis, -1)[..., order].astype(float), times[order]
     seen, places = ~np.isnan(series), np.arange(len(times))

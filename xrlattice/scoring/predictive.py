@@ -16,7 +16,7 @@ from xrlattice.models.observations.transform import Transform
 DEFAULT_LEVEL = 0.95
 # So many Gauss nodes, out to so many deviations, give a log-normal's moments to about 1e-4.
 _NODES, _REACH = 24, 5.0
-# Their nodes then stay in the processor's cache.
+# With so many cells to a task, their nodes stay in the processor's cache.
 _CELLS_PER_TASK = 2_000
 # A total whose lower quantile is under this share of its mean is most likely on its bound.
 _ON_BOUND = 0.05
@@ -25,12 +25,15 @@ _SQUARED_SHARE = 0.4
 
 
 def normal_point(level: float) -> float:
-    """Half the width of a central interval, in standard deviations."""
+    """Return half the width of a central normal interval, in standard deviations."""
     return float(scipy.special.ndtri((1 + level) / 2))
 
 
 class Moments(NamedTuple):
-    """`linear` is the part of the deviation that is linear in the normal variable."""
+    """The mean and the standard deviation of predictive distributions, in the data's units.
+
+    `linear` is the part of the deviation that is linear in the normal variable.
+    """
 
     mean: Array
     deviation: Array
@@ -49,7 +52,7 @@ def _moments(transform: Transform, centre: Array, scale: Array) -> Array:
     weights *= np.maximum(1 - tails.sum(axis=0), 0) / weights.sum(axis=0)
     ends = np.array([start, stop])
     median = transform.backward(centre)
-    inner, outer = (transform.backward(centre + scale * each) - median for each in (z, ends))
+    inner, outer = (transform.backward(centre + scale * points) - median for points in (z, ends))
     weights *= inner
     mean = weights.sum(axis=0) + (tails * outer).sum(axis=0)
     square = (weights * inner).sum(axis=0) + (tails * outer**2).sum(axis=0)
@@ -62,23 +65,28 @@ def _moments(transform: Transform, centre: Array, scale: Array) -> Array:
 
 
 def moments(transform: Transform, centre: Array, scale: Array) -> Moments:
-    """For normal distributions on the model's scale, given as vectors."""
+    """Return the moments, in the data's units, of normal distributions on the model's scale.
+
+    `centre` and `scale` are vectors of their means and standard deviations.
+    """
     out = np.array([transform.backward(centre), 0 * scale, 0 * scale])
     uncertain = np.flatnonzero(scale > 0)
 
     def fill(span: tuple[int, int]) -> None:
-        own = uncertain[slice(*span)]
-        out[:, own] = _moments(transform, centre[own], scale[own])
+        cells = uncertain[slice(*span)]
+        out[:, cells] = _moments(transform, centre[cells], scale[cells])
 
     thread_map(fill, spans(len(uncertain), _CELLS_PER_TASK))
     return Moments(*out)
 
 
 def variance_of_total(of_linear: Array, sums: Array, squares: Array) -> Array:
-    """From that of the cells' linear parts, and over the cells the sums of two deviations.
+    """Return the variance of a total over cells, given the variance `of_linear` parts alone.
 
-    Those are of the linear part and of the rest. The rest is mostly quadratic, so it is correlated
-    as the square of the correlation, whose mean is inferred from that of the linear parts.
+    Each cell has two deviations: that of its linear part, and that of the rest. `sums` has the sum
+    of each over the cells, and `squares` the sum of its squares. The rest is mostly quadratic, so
+    it is correlated as the square of the correlation, whose mean is inferred from that of the
+    linear parts.
     """
     pairs = np.maximum(sums**2 - squares, 0)
     correlation = np.clip((of_linear - squares[0]) / np.where(pairs[0] > 0, pairs[0], np.inf), 0, 1)
@@ -87,7 +95,10 @@ def variance_of_total(of_linear: Array, sums: Array, squares: Array) -> Array:
 
 
 def interval_of_mean(transform: Transform, mean: Array, deviation: Array, level: float) -> Array:
-    """For a mean of cells: that of a distribution on their support, with the same two moments."""
+    """Return the lower and the upper end of a central interval for a mean of cells.
+
+    It is the interval of a distribution on the cells' support with this `mean` and `deviation`.
+    """
     (low, high), special = transform.support, scipy.special
     points = np.array([1 - level, 1 + level]).reshape(2, *[1] * mean.ndim) / 2
     if math.isinf(low) and math.isinf(high):

@@ -18,7 +18,7 @@ _QUANTILES = 100
 
 
 def crps(truth: Array, centre: Array, scale: Array, transform: Transform = IDENTITY) -> Array:
-    """At each cell, for normal distributions on the model's scale."""
+    """Return the CRPS at each cell, for normal distributions on the model's scale."""
     if transform.is_identity:
         error = np.abs(truth - centre)
         z = np.minimum(error / np.maximum(scale, 1e-150), 1e3)
@@ -32,7 +32,10 @@ def crps(truth: Array, centre: Array, scale: Array, transform: Transform = IDENT
 
 
 def of_values(truth: Array, prediction: Array) -> dict[str, Array]:
-    """Each cell's part in the scores of a fill without errors, whose CRPS is its absolute error."""
+    """Return each cell's part in the scores of a fill that has no standard errors.
+
+    The CRPS of such a fill is its absolute error, and the scores of intervals are NaN.
+    """
     error, lacking = np.abs(prediction - truth), np.full(len(truth), np.nan)
     return {
         "error": prediction - truth,
@@ -49,7 +52,10 @@ def of_distributions(
     transform: Transform = IDENTITY,
     level: float = DEFAULT_LEVEL,
 ) -> dict[str, Array]:
-    """The same for normal distributions on the model's scale, with central intervals."""
+    """Return each cell's part in the scores of normal distributions on the model's scale.
+
+    The intervals that are scored are the central ones at this `level`.
+    """
     mean = centre if transform.is_identity else moments(transform, centre, scale).mean
     lower, upper = (transform.backward(centre + k * normal_point(level) * scale) for k in (-1, 1))
     beyond = np.maximum(lower - truth, 0) + np.maximum(truth - upper, 0)
@@ -62,14 +68,14 @@ def of_distributions(
 
 
 def summed(cells: Mapping[str, Array], chosen: Array | bool = True) -> dict[str, float]:
-    """The `COLUMNS`, over those of the chosen cells that have a prediction."""
-    own = np.isfinite(cells["error"]) & chosen
-    if not own.any():
+    """Return the scores in `COLUMNS`, over the chosen cells that have a prediction."""
+    scored = np.isfinite(cells["error"]) & chosen
+    if not scored.any():
         return dict.fromkeys(COLUMNS, math.nan) | {"n": 0}
-    error = cells["error"][own]
+    error = cells["error"][scored]
     return {
         "rmse": math.sqrt(np.mean(error**2)),
         "mae": float(np.abs(error).mean()),
-        **{name: float(cells[name][own].mean()) for name in COLUMNS[2:-1]},
+        **{name: float(cells[name][scored].mean()) for name in COLUMNS[2:-1]},
         "n": len(error),
     }
