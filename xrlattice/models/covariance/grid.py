@@ -16,13 +16,13 @@ from xrlattice.models.covariance import quadrature
 from xrlattice.models.covariance.lag_table import UNBOUNDED, LagTable, mean_value
 from xrlattice.models.families.density import Spectrum
 
-# Bounds the (node × lag) matrix of a long series to some tens of megabytes.
+# This bounds the (node × lag) matrix of a long series to some tens of megabytes.
 _LAGS_PER_TASK = 1024
 _ROUND_REACH = 16
 
 
 class GridCovariance:
-    """Σ = R(0) − γ on a grid of `shape`."""
+    """The covariance Σ = R(0) − γ between all cells of a grid of this `shape`."""
 
     def __init__(self, spectrum: Spectrum, shape: Sequence[int], periods: Periods) -> None:
         self.spectrum, self.shape, self.periods = spectrum, tuple(shape), periods
@@ -31,7 +31,7 @@ class GridCovariance:
 
     @cached_property
     def gamma(self) -> Array:
-        """γ at lags from 1 − n to n − 1 along each dim."""
+        """The table of γ at lags from 1 − n to n − 1 along each dim."""
         return self._table(self.shape)
 
     def _table(self, shape: Sequence[int]) -> Array:
@@ -39,10 +39,10 @@ class GridCovariance:
         out = np.empty([len(axis) for axis in lags])
         long = int(np.argmax(shape))
         size = shape[long]
-        others = LagTable(lags).axes
+        transforms = LagTable(lags).axes
 
         def fill(span: tuple[int, int]) -> None:
-            table = LagTable([*others[:long], np.arange(*span), *others[long + 1 :]])
+            table = LagTable([*transforms[:long], np.arange(*span), *transforms[long + 1 :]])
             np.moveaxis(out, long, 0)[size - 1 + span[0] : size - 1 + span[1]] = np.moveaxis(
                 table(*self.sampled)[0], long, 0
             )
@@ -52,24 +52,30 @@ class GridCovariance:
         return out
 
     def near(self, reach: Sequence[int]) -> Array:
-        """γ at lags up to at least ±`reach` along each dim. Round sizes recur between windows."""
+        """Return γ at lags up to at least ±`reach` along each dim.
+
+        The reach is rounded up, so that the same sizes recur between windows.
+        """
         return self._table([int(r) + -int(r) % _ROUND_REACH + 1 for r in reach])
 
     @cached_property
     def variance(self) -> float:
-        """R(0), or a stand-in that dwarfs γ for an intrinsic field."""
+        """The variance R(0), or for an intrinsic field a stand-in that dwarfs γ."""
         variance = mean_value(self.sampled)
         return UNBOUNDED * variance if self.spectrum.intrinsic else variance
 
     def gamma_at(self, lags: Sequence[Array]) -> Array:
-        """γ on a tensor grid of lags. One that joins no two cells gets the longest that does."""
+        """Return γ on a tensor grid of lags.
+
+        A lag that is too long to join two cells is cut to the longest that does.
+        """
         lags = [np.clip(u, 1 - n, n - 1).astype(int) for u, n in zip(lags, self.shape, strict=True)]
         if "gamma" not in vars(self):  # the whole table is worth making only for other uses
             return LagTable(lags)(*self.sampled)[0]
         return self.gamma[np.ix_(*(u + n - 1 for u, n in zip(lags, self.shape, strict=True)))]
 
     def places(self, cells: Array) -> Array:
-        """Flat cell indices as positions whose differences are offsets in the flat `gamma`."""
+        """Turn flat cell indices into positions whose differences are offsets in flat `gamma`."""
         return np.stack(np.unravel_index(cells, self.shape), -1) @ element_strides(self.gamma.shape)
 
     @cached_property
@@ -81,24 +87,24 @@ class GridCovariance:
         return sizes, circulant_spectrum(self.gamma, self.shape, sizes)
 
     def gamma_times(self, field: Array) -> Array:
-        """Σ_j γ(i − j) · field[j] at every cell i."""
+        """Return Σ_j γ(i − j) · field[j] at every cell i."""
         sizes, eigenvalues = self._circulant
         return _convolve(field, sizes, eigenvalues)
 
     def quadratic(self, first: Array, second: Array) -> float:
-        """firstᵀ Γ second, for fields on any box within the grid."""
+        """Return firstᵀ Γ second, for fields on any box within the grid."""
         sizes = [scipy.fft.next_fast_len(2 * n - 1, real=True) for n in first.shape]
         eigenvalues = circulant_spectrum(self.gamma, first.shape, sizes)
         return float(np.vdot(first, _convolve(second, sizes, eigenvalues)))
 
     @staticmethod
     def bytes_per_cell(ndim: int) -> int:
-        """Roughly, the peak memory of kriging a grid."""
+        """Estimate the peak memory of kriging a grid, in bytes for each cell."""
         return 180 + 36 * 2**ndim
 
 
 def circulant_spectrum(gamma: Array, shape: Sequence[int], sizes: Sequence[int]) -> Array:
-    """The eigenvalues of γ at the lags of `shape`, wrapped on a torus of `sizes`."""
+    """Return the eigenvalues of γ at the lags of `shape`, wrapped on a torus of `sizes`."""
     embedded = np.zeros(sizes)
     halves = [
         [(slice(n), slice(c, c + n)), (slice(size - n + 1, size), slice(c - n + 1, c))]
@@ -111,7 +117,7 @@ def circulant_spectrum(gamma: Array, shape: Sequence[int], sizes: Sequence[int])
 
 
 def _convolve(field: Array, sizes: Sequence[int], eigenvalues: Array) -> Array:
-    # One dim at a time, so that the zero padding is not transformed.
+    # The dims go one at a time, so that the zero padding is not transformed.
     threads = workers()
     waves = scipy.fft.rfft(field, sizes[-1], workers=threads)
     for axis in reversed(range(field.ndim - 1)):

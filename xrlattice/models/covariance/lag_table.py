@@ -1,4 +1,4 @@
-"""From a spectrum to its semivariogram γ(u) = R(0) − R(u) and its variance R(0).
+"""Integrate a spectrum to its semivariogram γ(u) = R(0) − R(u) and its variance R(0).
 
 The two are kept apart everywhere: near the stationarity limit R(0) swamps γ in float64.
 """
@@ -16,7 +16,7 @@ from xrlattice.models.covariance import quadrature
 from xrlattice.models.covariance.quadrature import AxisRule, QuadratureValues
 from xrlattice.models.families.density import Spectrum
 
-# Stands in for the variance of an intrinsic field in the compiled loops.
+# This stands in for the variance of an intrinsic field in the compiled loops.
 UNBOUNDED = 1e100
 
 # So many Gauss nodes integrate a panel's polynomial times a slow wave to rounding.
@@ -30,7 +30,7 @@ _REMEMBERED_LAGS, _REMEMBERED_PANELS = 260, 100
 
 
 def _expm1_i(angle: Array) -> Array:
-    """exp(i · angle) − 1, without cancellation."""
+    """Return exp(i · angle) − 1, without cancellation."""
     out = np.empty(angle.shape, complex)
     out.real, out.imag = -2 * np.sin(angle / 2) ** 2, np.sin(angle)
     return out
@@ -38,7 +38,7 @@ def _expm1_i(angle: Array) -> Array:
 
 @functools.cache
 def _oversampled(order: int) -> tuple[Array, Array]:
-    """Fine nodes, and the weights that integrate against each Lagrange polynomial of a panel."""
+    """Return fine nodes, and weights that integrate against each Lagrange polynomial of a panel."""
     _, weights, to_legendre = quadrature.gauss(order)
     fine, fine_weights, _ = quadrature.gauss(_OVERSAMPLING)
     lagrange = np.polynomial.legendre.legvander(fine, order - 1) @ to_legendre
@@ -46,7 +46,7 @@ def _oversampled(order: int) -> tuple[Array, Array]:
 
 
 def _wave_means(omega: Array, order: int) -> Array:
-    """The mean of exp(iωx) − 1 on [−1, 1] under each Lagrange polynomial, for each ω ≥ 0."""
+    """Return the mean of exp(iωx) − 1 on [−1, 1] under each Lagrange polynomial, for each ω ≥ 0."""
     means = np.empty((len(omega), order), complex)
     slow = omega < _BESSEL_FROM
     fine, against = _oversampled(order)
@@ -54,7 +54,8 @@ def _wave_means(omega: Array, order: int) -> Array:
     if not slow.all():
         _, weights, to_legendre = quadrature.gauss(order)
         fast = omega[~slow]
-        # Spherical Bessel functions by their recurrence, which is stable while ω > degree.
+        # The spherical Bessel functions come from their recurrence, which is stable while ω >
+        # degree.
         bessel = [np.cos(fast) / fast, np.sin(fast) / fast]
         for degree in range(order - 1):
             bessel.append((2 * degree + 1) / fast * bessel[-1] - bessel[-2])
@@ -80,7 +81,10 @@ class AxisTransform:
         self.weights = functools.lru_cache(maxsize=4)(self._weights)
 
     def means_at_all_depths(self, order: int) -> Array:
-        """Over (lag, depth, node), for a panel around 0. Fits have few lags, and the same ones."""
+        """Return the means of exp(iuλ) − 1 on a panel around 0, over (lag, depth, node).
+
+        They are cached, because fits have few lags, and the same ones.
+        """
         if order not in self._stacked:
             self._stacked[order] = np.array(
                 [_means_at_all_depths(u, order) for u in self.lags.tolist()]
@@ -105,15 +109,15 @@ class AxisTransform:
         return waves
 
     def _weights(self, rule: AxisRule) -> tuple[Array, Array]:
-        """The plain weights, and a (node × lag) matrix of those for exp(iuλ) − 1."""
+        """Return the plain weights, and a (node × lag) matrix of those for exp(iuλ) − 1."""
         nodes, weights = quadrature.nodes_and_weights(rule)
         if rule.period:
             waves = _expm1_i(np.outer(nodes, self.lags))
         else:
             known, keys = self._panels, [(panel, rule.order) for panel in rule.panels]
             if new := [key for key in keys if key not in known]:
-                found = self._panel_waves([panel for panel, _ in new], rule.order)
-                known = known | dict(zip(new, found, strict=True))  # other threads may be reading
+                added = self._panel_waves([panel for panel, _ in new], rule.order)
+                known = known | dict(zip(new, added, strict=True))  # other threads may be reading
                 self._panels = (
                     known if len(known) <= _REMEMBERED_PANELS else {k: known[k] for k in keys}
                 )
@@ -125,12 +129,12 @@ class AxisTransform:
         return bool(rule.period) and len(self.lags) > _FFT_FROM_LAGS
 
     def _fft(self, rule: AxisRule, values: Array) -> Array:
-        """Σ values · exp(iuλ) along axis 1, for weighted values on a torus."""
+        """Return Σ values · exp(iuλ) along axis 1, for weighted values on a torus."""
         waves = scipy.fft.ifft(values, rule.period, axis=1, norm="forward")
         return waves[:, self.lags.astype(int) % rule.period]
 
     def integrate(self, rule: AxisRule, values: Array) -> Array:
-        """Real (row, node) values against exp(iuλ) − 1."""
+        """Integrate real (row, node) values against exp(iuλ) − 1."""
         if not self._by_fft(rule):
             return (values @ self.weights(rule)[1].view(float)).view(complex)
         values = values * quadrature.nodes_and_weights(rule)[1]
@@ -138,7 +142,10 @@ class AxisTransform:
         return self._fft(rule, values) - values.sum(axis=1, keepdims=True)
 
     def carry(self, rule: AxisRule, values: Array, *, real: bool) -> Array:
-        """Complex (row, node, column) values against exp(iuλ); only the real part if `real`."""
+        """Integrate complex (row, node, column) values against exp(iuλ).
+
+        If `real`, return only the real part.
+        """
         if self._by_fft(rule):
             waves = self._fft(rule, values * quadrature.nodes_and_weights(rule)[1][:, None])
             return waves.real if real else waves
@@ -156,7 +163,10 @@ def _remembered(lags: bytes) -> AxisTransform:
 
 
 def transform_for(lags: Array) -> AxisTransform:
-    """The tiles of a raster ask for the same few lags again and again, and so share the weights."""
+    """Return the transform for these lags, from a cache if they are few.
+
+    The tiles of a raster ask for the same few lags again and again, and so share the weights.
+    """
     lags = np.asarray(lags, float)
     return _remembered(lags.tobytes()) if len(lags) <= _REMEMBERED_LAGS else AxisTransform(lags)
 
@@ -172,26 +182,26 @@ class LagTable:
         return [axis.weights(rule) for axis, rule in zip(self.axes, rules, strict=True)]
 
     def __call__(self, rules: Sequence[AxisRule], values: Array) -> tuple[Array, Array]:
-        """γ and R(0), for values that may be stacked along leading axes."""
+        """Return γ and R(0), for sampled values that may be stacked along leading axes."""
         lead = values.shape[: -len(rules)]
         total, change = values, None
         # Π exp(iuλ) − 1 telescopes, so that no term cancels against R(0).
         for k in reversed(range(len(rules))):
             weights = quadrature.nodes_and_weights(rules[k])[1]
             total = total.reshape(-1, len(weights))
-            own = self.axes[k].integrate(rules[k], total)[:, :, None]
+            axis_change = self.axes[k].integrate(rules[k], total)[:, :, None]
             if change is None:
-                change = own
+                change = axis_change
             else:
                 change = change.reshape(len(total), len(weights), -1)
                 change = self.axes[k].carry(rules[k], change, real=k == 0)
-                change += own if k else own.real
+                change += axis_change if k else axis_change.real
             total = total @ weights
         assert change is not None
         return -change.real.reshape(*lead, *self.shape), total.reshape(lead)
 
     def adjoint(self, rules: Sequence[AxisRule], on_gamma: Array, on_variance: float) -> Array:
-        """The derivative in the sampled values of Σ on_gamma · γ + on_variance · R(0)."""
+        """Return the derivative in the sampled values of Σ on_gamma · γ + on_variance · R(0)."""
         *earlier, (last_weights, last_waves) = self._weights(rules)
         change, total = -on_gamma.astype(complex), np.array([on_variance])
         for weights, waves in earlier:
@@ -206,14 +216,14 @@ class LagTable:
 def inverse_correlations(
     spectrum: Spectrum, lags: Sequence[Array]
 ) -> tuple[Array, float, QuadratureValues]:
-    """The correlations of 1 / f at the `lags`, its mean, and its samples."""
+    """Return the correlations of the spectrum 1 / f at the `lags`, its mean, and its samples."""
     sampled = on_plane(Reciprocal(spectrum))
     gamma, precision = semivariogram(sampled, lags)
     return 1 - gamma / precision, precision, sampled
 
 
 def semivariogram(sampled: QuadratureValues, lags: Sequence[Array]) -> tuple[Array, float]:
-    """γ on the tensor grid of `lags`, and the integral of the spectrum."""
+    """Return γ on the tensor grid of `lags`, and the integral of the spectrum."""
     gamma, variance = LagTable(lags)(*sampled)
     return gamma, float(variance)
 
@@ -230,7 +240,7 @@ def mean_value(sampled: QuadratureValues) -> float:
 
 
 class Reciprocal(Spectrum):
-    """1 / f, whose covariances are the inverse covariances."""
+    """The spectrum 1 / f, whose covariances are the inverse covariances of f."""
 
     def __init__(self, spectrum: Spectrum) -> None:
         self._spectrum, self.ndim = spectrum, spectrum.ndim

@@ -28,7 +28,10 @@ Arrays = tuple[Array, Array, Array]
 
 
 class _Form:
-    """What the `layouts` of each term's A and B decide, with whether its power is `free`."""
+    """The part of a packed density that stays fixed while it is fitted.
+
+    It follows from the `layouts` of each term's A and B, and from whether its power is `free`.
+    """
 
     def __init__(self, layouts: tuple[Layout, ...], free: tuple[bool, ...]) -> None:
         self.layouts, self.free = layouts, free
@@ -45,7 +48,8 @@ class _Form:
         lengths = sizes[::2, 1] + sizes[1::2, 1] + free + 1
         self.stops: list[int] = list(itertools.accumulate(lengths.tolist()))
         self.most_bounds = sum(
-            len(own.guard_points) + MAX_MINIMA + 2 * len(own.groups) + 2 for own in layouts
+            len(stencil_layout.guard_points) + MAX_MINIMA + 2 * len(stencil_layout.groups) + 2
+            for stencil_layout in layouts
         )
 
 
@@ -62,10 +66,10 @@ class PackedDensity(Density):
 
     @classmethod
     def of(cls, density: Density) -> Density:
-        """The packed density, or the same one if it is of another kind."""
-        every = density.parts if type(density) is SumDensity else [density]
-        terms = [term for term in every if type(term) is RationalDensity]
-        if density.ndim != 2 or len(terms) < len(every):
+        """Return the density in packed form, or unchanged if it is of another kind."""
+        parts = density.parts if type(density) is SumDensity else [density]
+        terms = [term for term in parts if type(term) is RationalDensity]
+        if density.ndim != 2 or len(terms) < len(parts):
             return density
         stencils = [stencil for term in terms for stencil in (term.a, term.b)]
         form = _form_of(tuple(s.layout for s in stencils), tuple(t.free_power for t in terms))
@@ -83,8 +87,8 @@ class PackedDensity(Density):
         for layout, coefficients, minima in zip(self.form.layouts, *self.state[:2], strict=True):
             stencils.append(Stencil(layout, coefficients[: len(layout.groups)]))
             if layout.groups:
-                found = minima[minima[:, 2] < np.inf]
-                stencils[-1].minima = Minima(found[:, :2], found[:, 2])
+                finite = minima[minima[:, 2] < np.inf]
+                stencils[-1].minima = Minima(finite[:, :2], finite[:, 2])
         powers, scales = self.state[2].T.tolist()
         terms = list(
             map(RationalDensity, stencils[::2], stencils[1::2], powers, scales, self.form.free)
@@ -114,10 +118,14 @@ class PackedDensity(Density):
 
     @staticmethod
     def _floors(powers: Sequence[float], limits: Limits) -> Array:
-        """Of each stencil: everywhere, at the origin, and the slope of the first in the power."""
+        """Return a row of floors for each stencil.
+
+        A row has the floor everywhere, the floor at the origin, and the slope of the first of these
+        in the power.
+        """
         of_b = limits.numerator_floor, limits.numerator_floor_at_origin, 0
-        each = map(limits.denominator_floor, powers)
-        return np.array([row for floor, slope in each for row in ((floor, 0, slope), of_b)])
+        of_a = map(limits.denominator_floor, powers)
+        return np.array([row for floor, slope in of_a for row in ((floor, 0, slope), of_b)])
 
     def constraints(self, limits: Limits) -> Constraints:
         form, powers, (low, high), boxes = self.form, self.state[2][:, 0].tolist(), POWER_RANGE, []
@@ -131,10 +139,12 @@ class PackedDensity(Density):
     def moved(self, step: Array, limits: Limits) -> PackedDensity:
         rest = self.state[2].copy()
         state = self.state[0].copy(), self.state[1].copy(), rest
-        for own, stop, free in zip(rest, self.form.stops, self.form.free, strict=True):
+        for power_and_scale, stop, free in zip(rest, self.form.stops, self.form.free, strict=True):
             if free:
-                own[0] = min(max(own[0] + step[stop - 2], POWER_RANGE[0]), POWER_RANGE[1])
-            own[1] *= math.exp(step[stop - 1])
+                power_and_scale[0] = min(
+                    max(power_and_scale[0] + step[stop - 2], POWER_RANGE[0]), POWER_RANGE[1]
+                )
+            power_and_scale[1] *= math.exp(step[stop - 1])
         floors = self._floors(rest[:, 0].tolist(), limits)
         compiled.rational_sums.move(self.form.arrays, state, step, floors)
         return PackedDensity(self.form, state)
@@ -142,7 +152,7 @@ class PackedDensity(Density):
     def tabulated(
         self, lags: LagTable, accuracy: quadrature.Accuracy
     ) -> tuple[Array, Callable[[], Array]]:
-        """The flat γ and then R(0); and the way to their derivatives."""
+        """Return a table of the flat γ and then R(0), and a function that gives its derivatives."""
         loops, (order, tolerance, most) = compiled.plane_tables, accuracy
         waves = [(axis.lags, axis.means_at_all_depths(order)) for axis in lags.axes]
         arrays = self.form.arrays, self.state

@@ -20,14 +20,18 @@ from xrlattice.core.types import Array, Axes
 from xrlattice.models.families.density import Density, Peak, Spectrum
 
 Panel = tuple[int, int]
-"""(depth, index): the interval from index · w to (index + 1) · w, with w = π / 2**depth."""
+"""A (depth, index) pair: the interval from index · w to (index + 1) · w, with w = π / 2**depth."""
 
 # Panels of π / 2³⁰ resolve a range longer than any raster.
 MAX_DEPTH = 30
 
 
 class Accuracy(NamedTuple):
-    """Nodes per panel, the relative size of the last Legendre terms, and a cap on all nodes."""
+    """The settings of a quadrature.
+
+    `order` is the number of nodes per panel, `tolerance` bounds the relative size of the last
+    Legendre terms, and `max_nodes` caps the nodes of the whole grid.
+    """
 
     order: int
     tolerance: float
@@ -35,23 +39,26 @@ class Accuracy(NamedTuple):
 
 
 def rough(ndim: int) -> Accuracy:
-    """Enough to find starting values."""
+    """Return an accuracy that is enough to find starting values."""
     return Accuracy(6, 3e-2, 150_000) if ndim < 3 else Accuracy(4, 0.3, 600_000)
 
 
 def working(ndim: int) -> Accuracy:
-    """Enough for a likelihood."""
+    """Return an accuracy that is enough for a likelihood."""
     return Accuracy(8, 3e-3, 600_000) if ndim < 3 else Accuracy(6, 4e-2, 3_000_000)
 
 
 def precise(ndim: int) -> Accuracy:
-    """For reported covariances and for kriging."""
+    """Return the accuracy for reported covariances and for kriging."""
     return Accuracy(14, 1e-6, 24_000_000) if ndim < 3 else Accuracy(8, 2e-3, 40_000_000)
 
 
 @functools.cache
 def gauss(order: int) -> tuple[Array, Array, Array]:
-    """Nodes and weights on [−1, 1], and the matrix from values there to Legendre coefficients."""
+    """Return Gauss nodes and weights on [−1, 1], and a matrix for Legendre coefficients.
+
+    The matrix takes values at the nodes to the coefficients of the polynomial through them.
+    """
     nodes, weights = np.polynomial.legendre.leggauss(order)
     polynomials = np.polynomial.legendre.legvander(nodes, order - 1).T
     return nodes, weights, (np.arange(order) + 0.5)[:, None] * polynomials * weights
@@ -70,7 +77,7 @@ class AxisRule(NamedTuple):
 
 
 def panel_bounds(panels: Sequence[Panel]) -> tuple[Array, Array]:
-    """The centre and the half-width of each panel."""
+    """Return the centre and the half-width of each panel."""
     depth, index = np.array(panels).T
     radius = np.pi / 2.0 ** (depth + 1)
     return (2 * index + 1) * radius, radius
@@ -78,7 +85,7 @@ def panel_bounds(panels: Sequence[Panel]) -> tuple[Array, Array]:
 
 @functools.lru_cache(maxsize=512)
 def nodes_and_weights(rule: AxisRule) -> tuple[Array, Array]:
-    """Frequencies, and weights that sum to one."""
+    """Return the frequencies of a rule, and their weights, which sum to one."""
     if rule.period is not None:
         return fourier_nodes(rule.period, half=rule.half)
     nodes, weights, _ = gauss(rule.order)
@@ -89,7 +96,10 @@ def nodes_and_weights(rule: AxisRule) -> tuple[Array, Array]:
 
 
 def fourier_nodes(size: int, *, half: bool) -> tuple[Array, Array]:
-    """The frequencies of `numpy.fft.fft`, or of `rfft`, with weights that sum to one."""
+    """Return the frequencies of `numpy.fft.fft`, or if `half` of `rfft`, and their weights.
+
+    The weights sum to one.
+    """
     nodes = 2 * np.pi * (np.fft.rfftfreq(size) if half else np.fft.fftfreq(size))
     weights = np.full(len(nodes), 1 / size)
     if half:
@@ -104,7 +114,7 @@ def _halves(panel: Panel) -> list[Panel]:
 
 @functools.lru_cache(maxsize=2048)
 def _graded(spots: frozenset[Panel], half: bool) -> tuple[Panel, ...]:
-    """Panels that halve down to each spot, and to its mirror image."""
+    """Return panels that halve down to each spot, and to its mirror image."""
     split: set[Panel] = set()
     for depth, index in spots:
         for above in range(1, depth):
@@ -133,7 +143,7 @@ def _spots(peaks: list[Peak], axis: int, max_depth: int) -> frozenset[Panel]:
 
 
 def _panel_errors(values: Array, axis: int, order: int) -> Array:
-    """The worst relative size of the last Legendre terms on each panel of one axis."""
+    """Return the worst relative size of the last Legendre terms on each panel of one axis."""
     rows = gauss(order)[2][[0, -2, -1]]
     before, after = math.prod(values.shape[:axis]), math.prod(values.shape[axis + 1 :])
     if after == 1:
@@ -156,7 +166,7 @@ class QuadratureValues(NamedTuple):
         return [nodes_and_weights(rule)[0] for rule in self.rules]
 
     def jacobian(self, density: Density) -> Array:
-        """The derivatives of the values in the local coordinates of the density they came from."""
+        """Return the derivatives of the values in the local coordinates of their density."""
         jacobian = evaluate(density, self.axes, density.log_jacobian)
         jacobian *= self.values
         return jacobian
@@ -165,7 +175,10 @@ class QuadratureValues(NamedTuple):
 def evaluate(
     spectrum: Spectrum, axes: Axes, function: Callable[[Axes], Array] | None = None
 ) -> Array:
-    """The spectrum, or a function of it, with zero at a pole: contrasts have no weight there."""
+    """Evaluate the spectrum, or a `function` of it, on the tensor grid of `axes`.
+
+    The result is zero at a pole, because contrasts have no weight there.
+    """
     function = function or spectrum
     if not spectrum.intrinsic or not all((axis == 0).any() for axis in axes):
         return function(axes)

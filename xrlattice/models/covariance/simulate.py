@@ -22,13 +22,13 @@ from xrlattice.models.families.density import Spectrum
 
 # With less, even short correlations would wrap round a small grid.
 _MIN_PADDING = 32
-# In units of 1 / padding: narrower panels would wrap round the padding, so they are peaks.
+# Narrower panels would wrap round the padding, so they are peaks. The unit is 1 / padding.
 _PEAK_WIDTH = 9.0
 # The window falls over this width, so that its own transform dies out within the padding.
 _BLUR = 4.0
-# Radians that a wave may turn across a piece with 8 Gauss nodes, and with 4.
+# A wave may turn by so many radians across a piece with 8 Gauss nodes, and with 4.
 _PHASE_8, _PHASE_4 = 13.0, 3.0
-# Values per thread's span, which then stays in the processor's cache.
+# A thread's span has so many values, which then stay in the processor's cache.
 _BLOCK = 60_000
 
 
@@ -42,7 +42,7 @@ class Waves(NamedTuple):
 
 
 def _gauss_nodes(lows: Array, highs: Array, longest_lag: float) -> tuple[Array, Array]:
-    """Nodes and weights on the intervals, dense enough to follow a wave at the longest lag."""
+    """Return nodes and weights on the intervals, dense enough to follow the longest lag's wave."""
     nodes, weights = [np.zeros(0)], [np.zeros(0)]
     for low, high in zip(lows, highs, strict=True):
         phase = (high - low) * longest_lag
@@ -55,7 +55,7 @@ def _gauss_nodes(lows: Array, highs: Array, longest_lag: float) -> tuple[Array, 
 
 
 def _waves(rule: AxisRule, size: int, half: bool) -> Waves:
-    """The waves of one dim of `size` cells; if `half`, only those of non-negative frequency."""
+    """Return the waves of a dim of `size` cells; if `half`, only those of frequency 0 or more."""
     if rule.period:
         nodes, weights = quadrature.fourier_nodes(size, half=half)
         return Waves(nodes, weights, size, len(nodes))
@@ -67,7 +67,7 @@ def _waves(rule: AxisRule, size: int, half: bool) -> Waves:
     blur = _BLUR / padding
 
     def window(nodes: Array) -> Array:
-        """1 on the peaks, falling smoothly to 0 away from them."""
+        """Return a weight that is 1 on the peaks, and falls smoothly to 0 away from them."""
         rest = np.ones(len(nodes))
         for sign in (1, -1):
             for low, high in _merged(lows[narrow], highs[narrow]):
@@ -103,7 +103,7 @@ def _waves(rule: AxisRule, size: int, half: bool) -> Waves:
 
 
 def _merged(lows: Array, highs: Array) -> list[tuple[float, float]]:
-    """Sorted intervals, joined where they touch."""
+    """Join sorted intervals where they touch or overlap."""
     merged: list[tuple[float, float]] = []
     for low, high in zip(lows, highs, strict=True):
         if merged and low <= merged[-1][1] + 1e-12:
@@ -113,7 +113,10 @@ def _merged(lows: Array, highs: Array) -> list[tuple[float, float]]:
 
 
 class Simulator:
-    """Draws on a grid of `shape`. An intrinsic field is drawn with a mean of zero."""
+    """A source of Gaussian draws with this spectrum, on a grid of this `shape`.
+
+    An intrinsic field is drawn with a mean of zero.
+    """
 
     def __init__(self, spectrum: Spectrum, shape: Sequence[int], periods: Periods) -> None:
         self.shape, self._intrinsic = tuple(shape), spectrum.intrinsic
@@ -125,9 +128,10 @@ class Simulator:
             )
             # A long torus dim need not be resolved to find where the others' peaks lie.
             brief = tuple(period and min(period, 256) for period in periods)
-            found = quadrature.sample(spectrum, brief, accuracy).rules
+            refined = quadrature.sample(spectrum, brief, accuracy).rules
             rules = [
-                ours if ours.period else theirs for ours, theirs in zip(rules, found, strict=True)
+                plain if plain.period else graded
+                for plain, graded in zip(rules, refined, strict=True)
             ]
         self.waves = [
             _waves(rule, n, k == ndim - 1)
@@ -194,7 +198,7 @@ class Simulator:
 
 
 def child_seeds(seed: np.random.SeedSequence, count: int) -> list[np.random.SeedSequence]:
-    """Like `seed.spawn`, but the same every time."""
+    """Return child seeds as `seed.spawn` does, but the same ones at every call."""
     return [
         np.random.SeedSequence(seed.entropy, spawn_key=(*seed.spawn_key, i)) for i in range(count)
     ]

@@ -24,13 +24,16 @@ def _axes(ndim: int) -> list[Array]:
 
 
 def log_steepness(spectrum: Spectrum) -> float:
-    """log(mean f · mean 1/f) over wavelengths up to 32 cells: 0 for noise, about 4 at power 2."""
+    """Return log(mean f · mean 1/f) over wavelengths up to 32 cells.
+
+    It is 0 for white noise, and about 4 at power 2.
+    """
     f = np.maximum(spectrum(_axes(spectrum.ndim)), 1e-300)
     return math.log(f.mean()) + math.log((1 / f).mean())
 
 
 def with_steepness(bounds: Constraints, density: Density, most: float) -> Constraints:
-    """The bounds, and one that keeps the steepness under `most` once it comes near."""
+    """Add to the bounds one that keeps the steepness under `most`, once it comes near."""
     slack = math.log(most) - log_steepness(density)
     if slack > 6:
         return bounds

@@ -16,9 +16,9 @@ from xrlattice.models.covariance.lag_table import Reciprocal, mean_value, semiva
 from xrlattice.models.covariance.quadrature import Accuracy, QuadratureValues
 from xrlattice.models.families.density import Spectrum
 
-# In cells: far enough out that the square lattice does not shape the contour.
+# At so many cells, the square lattice no longer shapes the contour.
 _CONTOUR_RADIUS = 4
-# Leaves room for a contour three times as long as its mean radius.
+# This leaves room for a contour three times as long as its mean radius.
 _CONTOUR_REACH = 12
 
 
@@ -31,7 +31,7 @@ class Summary(NamedTuple):
 
 
 def interpolation_variance(spectrum: Spectrum, accuracy: Accuracy) -> float:
-    """The variance of a cell given all others: the harmonic mean of the spectrum."""
+    """Return the variance of a cell given all others, which is the spectrum's harmonic mean."""
     if spectrum.has_zeros:
         return 0.0
     return 1 / mean_value(
@@ -40,7 +40,7 @@ def interpolation_variance(spectrum: Spectrum, accuracy: Accuracy) -> float:
 
 
 def _correlation_radius(spectrum: Spectrum, sampled: QuadratureValues) -> float:
-    """In cells, of the ball as large as the region where the correlation exceeds 1/e."""
+    """Return the radius, in cells, of a ball as large as the region of correlations over 1/e."""
     ndim = spectrum.ndim
     growth, refinement = {1: (1.02, 64), 2: (1.2, 4), 3: (1.6, 2)}[ndim]
     lags = []
@@ -73,7 +73,7 @@ def _correlation_radius(spectrum: Spectrum, sampled: QuadratureValues) -> float:
 
 
 def _anisotropy(sampled: QuadratureValues, basis: Array, intrinsic: bool) -> tuple[float, float]:
-    """The axis ratio and angle of the ellipse through a contour of γ, in the last two dims."""
+    """Return the axis ratio and angle of an ellipse through a contour of γ in the last two dims."""
     span = np.arange(-_CONTOUR_REACH - 2, _CONTOUR_REACH + 3)
     lags = [*[np.zeros(1)] * (len(sampled.rules) - 2), span, span]
     gamma, variance = semivariogram(sampled, lags)
@@ -85,8 +85,8 @@ def _anisotropy(sampled: QuadratureValues, basis: Array, intrinsic: bool) -> tup
     )
     height = min(along[:, 8 * _CONTOUR_RADIUS].mean(), 0.98 * along.max(axis=1).min())
     height = height if intrinsic else min(height, 0.9 * variance)
-    after, each = np.maximum((along >= height).argmax(axis=1), 1), np.arange(len(angles))
-    low, high = along[each, after - 1], along[each, after]
+    after, ray_indices = np.maximum((along >= height).argmax(axis=1), 1), np.arange(len(angles))
+    low, high = along[ray_indices, after - 1], along[ray_indices, after]
     u, v = rays * (radii[after - 1] + (height - low) / (high - low) / 8)
     a, b, c = np.linalg.lstsq(np.stack([u * u, 2 * u * v, v * v], 1), np.ones(len(u)))[0]
     to_cells = np.linalg.inv(basis)
@@ -96,7 +96,10 @@ def _anisotropy(sampled: QuadratureValues, basis: Array, intrinsic: bool) -> tup
 
 
 def summarise(spectrum: Spectrum, basis: Array, cell_volume: float, *, at_limit: bool) -> Summary:
-    """The columns of `basis` are the map (x, y) of one step along each of the last two dims."""
+    """Return the determinism, interpolation variance, range and anisotropy of a spectrum.
+
+    The columns of `basis` are the map (x, y) of one step along each of the last two dims.
+    """
     ndim = spectrum.ndim
     accuracy = quadrature.working(ndim)._replace(max_nodes=8_000_000)
     try:

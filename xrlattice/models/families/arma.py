@@ -23,7 +23,7 @@ _SHRINK = 0.3
 
 
 class _Polynomial:
-    """1 + Σ c_u exp(iu·λ), over lags that all lie in one half-space."""
+    """The polynomial 1 + Σ c_u exp(iu·λ), over lags that all lie in one half-space."""
 
     def __init__(self, groups: Groups, ndim: int, coefficients: Array) -> None:
         self.groups, self.ndim, self.coefficients = groups, ndim, coefficients
@@ -43,7 +43,7 @@ class _Polynomial:
 
     @cached_property
     def square(self) -> Stencil:
-        """The squared modulus, over its mean."""
+        """The stencil that is the polynomial's squared modulus, divided by its mean."""
         points = np.vstack([np.zeros((1, self.ndim), int), self.lags])
         weights = np.append(1, self.coefficients)
         sums: dict[lags.Lag, float] = {}
@@ -55,7 +55,10 @@ class _Polynomial:
         )
 
     def is_one_sided(self) -> bool:
-        """Whether, with no zero on the unit torus, it also winds round 0 along no dim."""
+        """Return whether the polynomial winds round 0 along no dim.
+
+        It must have no zero on the unit torus.
+        """
         for steps in self.lags.T:
             low = min(steps.min(initial=0), 0)
             series = np.bincount(np.append(steps, 0) - low, np.append(self.coefficients, 1))
@@ -78,7 +81,7 @@ class _Polynomial:
             )
 
     def constraints(self, floor: float) -> Constraints:
-        """On the modulus, at its minima and on a coarse grid."""
+        """Return bounds that keep the modulus clear of zero, at its minima and on a coarse grid."""
         if not self.groups:
             return Constraints(np.zeros((0, 0)), np.zeros(0), np.zeros(0, bool))
         waves = np.exp(
@@ -109,7 +112,10 @@ class _Polynomial:
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class ArmaDensity(Density):
-    """Local coordinates are the coefficients of P, those of Q, and log scale."""
+    """The density scale · |Q|² / |P|² of an ARMA model.
+
+    Its local coordinates are the coefficients of P, those of Q, and log scale.
+    """
 
     p: _Polynomial
     q: _Polynomial
@@ -248,7 +254,7 @@ class ARMA(Family):
         known = dict(zip(family._plain_names(ndim), density.values, strict=True))
         return self._density(ndim, np.array([known.get(n, 0.0) for n in self._plain_names(ndim)]))
 
-    def _contains(self, other: Family, ndim: int) -> bool:
-        theirs = set(other._plain_names(ndim))
-        comparable = isinstance(other, ARMA) or theirs == {"scale"}
-        return comparable and theirs <= set(self._plain_names(ndim))
+    def _contains(self, candidate: Family, ndim: int) -> bool:
+        names = set(candidate._plain_names(ndim))
+        comparable = isinstance(candidate, ARMA) or names == {"scale"}
+        return comparable and names <= set(self._plain_names(ndim))

@@ -27,16 +27,19 @@ class Peak(NamedTuple):
 
 @dataclasses.dataclass(frozen=True)
 class Limits:
-    """How close to zero a fitted stencil may come on a raster whose longest side is `extent`."""
+    """The limits on a fit to a raster whose longest side is `extent`.
+
+    They say how close to zero a fitted stencil may come.
+    """
 
     extent: int
     steepness: float = math.inf
-    """See `covariance.steepness`."""
+    """The greatest steepness that the spectrum may have, as `covariance.steepness` defines it."""
     factors: int = 1
-    """How many densities multiply together, and so share the dynamic range."""
+    """The number of densities that multiply together, and so share the dynamic range."""
 
     def denominator_floor(self, power: float) -> tuple[float, float]:
-        """The least value of A, and its derivative with respect to the power."""
+        """Return the least value of A, and its derivative with respect to the power."""
         # A range of a few times the raster's size cannot be told from an infinite one.
         by_size = max(1 / (8 * self.extent) ** 2, 1e-12)
         by_range = math.exp(-LOG_DYNAMIC_RANGE / (power * self.factors))
@@ -55,7 +58,10 @@ class Limits:
 
     @property
     def numerator_floor_at_origin(self) -> float:
-        """The least B(0): removing the mean empties that frequency, which rewards a dip there."""
+        """The least value of B(0).
+
+        Removing the mean empties that frequency, which would reward a dip there.
+        """
         return min(max((math.pi / self.extent) ** 2, self.numerator_floor), 0.1)
 
 
@@ -71,14 +77,17 @@ class Constraints(NamedTuple):
 
     @classmethod
     def box(cls, size: int, index: int, down: float, up: float, most: float) -> Constraints:
-        """One coordinate may fall by `down` and rise by `up`, and by at most `most` a step."""
+        """Return bounds that let one coordinate fall by `down` and rise by `up`.
+
+        It is the one at `index` among `size` coordinates, and changes by at most `most` a step.
+        """
         normals = np.zeros((2, size))
         normals[:, index] = 1, -1
         slack = np.array([down, up])
         return cls(normals, np.clip(slack, 0, most), slack < 1e-9)
 
     def placed(self, start: int, size: int) -> Constraints:
-        """The same bounds among `size` coordinates, of which ours begin at `start`."""
+        """Return the same bounds among `size` coordinates, of which ours begin at `start`."""
         normals = np.zeros((len(self.slack), size))
         normals[:, start : start + self.normals.shape[1]] = self.normals
         return self._replace(normals=normals)
@@ -95,19 +104,19 @@ class Spectrum(ABC):
 
     @abstractmethod
     def __call__(self, axes: Axes) -> Array:
-        """f on the tensor grid of `axes`."""
+        """Return f on the tensor grid of `axes`."""
 
     def peaks(self) -> list[Peak]:
-        """Where quadrature must look closely. One of each pair ±λ is enough."""
+        """Return the peaks, where quadrature must look closely. One of each pair ±λ is enough."""
         return []
 
     def denominator(self, axes: Axes) -> Array:
-        """The autoregressive part of 1 / f, which the Yule-Walker equations apply."""
+        """Return the autoregressive part of 1 / f, which the Yule-Walker equations apply."""
         return np.ones([len(axis) for axis in axes])
 
     @property
     def intrinsic(self) -> bool:
-        """Whether f has a pole at the origin, so that only increments have a variance."""
+        """True if f has a pole at the origin, so that only increments have a variance."""
         return False
 
     @property
@@ -134,23 +143,23 @@ class Density(Spectrum):
 
     @abstractmethod
     def log_jacobian(self, axes: Axes) -> Array:
-        """The derivatives of log f, stacked along a new first axis."""
+        """Return the derivatives of log f, stacked along a new first axis."""
 
     @abstractmethod
     def chart(self) -> Array:
-        """The derivatives of `values` (rows) in the local coordinates (columns)."""
+        """Return the derivatives of `values` (rows) in the local coordinates (columns)."""
 
     @abstractmethod
     def constraints(self, limits: Limits) -> Constraints:
-        """The valid region, linearised here."""
+        """Return the bounds of the valid region, linearised at this density."""
 
     @abstractmethod
     def moved(self, step: Array, limits: Limits) -> Density:
-        """The density one step away, pulled back into the valid region."""
+        """Return the density one step away, pulled back into the valid region."""
 
     @abstractmethod
     def scaled(self, factor: float) -> Density:
-        """This density times a positive number."""
+        """Return this density times a positive number."""
 
     @property
     def unpacked(self) -> Density:
@@ -158,5 +167,5 @@ class Density(Spectrum):
         return self
 
     def at_limit(self, limits: Limits) -> bool:
-        """Whether the density stands at the stationarity limit."""
+        """Return whether the density stands at the stationarity limit."""
         return False

@@ -20,18 +20,21 @@ from xrlattice.models.families.stencil import contract
 
 # The time to evaluate the spectrum grows with the weights; at the limit it is seconds.
 MAX_KERNEL_CELLS = 10_000
-# The same, for the cells of a block.
+# The time grows in the same way with the cells of a block.
 MAX_BLOCK_CELLS = 10_000
 # This many values of the parent take about two minutes.
 MAX_EVALUATIONS = 1e10
-# Values of the parent per batch: 16 MB for each temporary array.
+# A batch has so many values of the parent, which is 16 MB for each temporary array.
 _FINE_VALUES = 2_000_000
 
 Gain = Callable[[Axes], Array]
 
 
 def _kernel_gain(kernel: Array, axes: Axes) -> Array:
-    """|H|². Each wave is split as 1 + (wave − 1), so that differences stay accurate near λ = 0."""
+    """Return the gain |H|² of a kernel on the tensor grid of `axes`.
+
+    Each wave is split as 1 + (wave − 1), so that differences stay accurate near λ = 0.
+    """
     tables, tensor = [], kernel.astype(complex)
     for k, (axis, size) in enumerate(zip(axes, kernel.shape, strict=True)):
         angle = np.outer(np.arange(size) - size // 2, axis)
@@ -114,7 +117,7 @@ class DerivedDensity(Density):
         ]
 
     def _response(self, axes: Axes) -> Array:
-        """What all the operations so far make of white noise."""
+        """Return the spectrum that all the operations so far make of white noise."""
         if isinstance(self.parent, DerivedDensity):
             return self._folded(self.parent._response, axes)
         return self._folded(_white, axes)
@@ -141,7 +144,10 @@ class DerivedDensity(Density):
 
     @property
     def nugget(self) -> float:
-        """Noise stays white unless neighbouring cells share some of it."""
+        """The variance of the parent's noise after the operation, or 0 if it is no longer white.
+
+        Noise stays white unless neighbouring cells share some of it.
+        """
         if self.gain is None:
             return self.parent.nugget
         response = self._folded(_white, [np.array([0.0, 0.7, 2.3])] * self.ndim)
@@ -213,7 +219,7 @@ def _require_block(name: str, sizes: tuple[int, ...]) -> None:
 
 
 def as_kernel(kernel: Any, ndim: int) -> tuple[Any, ...]:
-    """Weights as nested tuples, which a family can hold."""
+    """Check a kernel's shape, and return its weights as nested tuples, which a family can hold."""
     weights = np.asarray(kernel, float)
     if weights.ndim != ndim or not 0 < weights.size <= MAX_KERNEL_CELLS:
         raise ValueError(

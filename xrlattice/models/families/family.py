@@ -20,7 +20,7 @@ _NEGLIGIBLE = 1e-10
 
 
 Fitted = Callable[["Family"], Density]
-"""Gives the fit of a smaller family to the data at hand."""
+"""A function that gives the fit of a smaller family to the data at hand."""
 
 
 @dataclasses.dataclass(frozen=True, repr=False)
@@ -29,50 +29,53 @@ class Family(ABC):
 
     @abstractmethod
     def _names(self, dims: Sequence[str]) -> list[str]:
-        """The names of the parameters on a lattice with these dims."""
+        """Return the names of the parameters on a lattice with these dims."""
 
     @abstractmethod
     def _density(self, ndim: int, values: Array) -> Density:
-        """The density at these values, which are refused if they are not valid."""
+        """Return the density at these parameter values, and refuse them if they are not valid."""
 
     @abstractmethod
     def _values(self, ndim: int, keywords: Mapping[str, Any]) -> Array:
-        """The parameter vector that the keywords of `Model` describe."""
+        """Return the parameter vector that the keywords of `Model` describe."""
 
     @abstractmethod
     def _seed(self, ndim: int, length: float) -> Density:
-        """A plain member whose correlation reaches about `length` cells; white noise for 0."""
+        """Return a plain member whose correlation reaches about `length` cells.
+
+        A length of 0 gives white noise.
+        """
 
     def _plain_names(self, ndim: int) -> list[str]:
-        """The names, where it does not matter what the dims are called."""
+        """Return the names of the parameters, for uses in which the dims' names do not matter."""
         return self._names("zyx"[-ndim:])
 
     def _nested(self, ndim: int) -> list[Family]:
-        """The next smaller families, whose fits this one must not lose to."""
+        """Return the next smaller families, whose fits this one must not lose to."""
         return []
 
     def _starts_from(self, ndim: int) -> list[Family]:
-        """Those of the nested families that are worth starting from."""
+        """Return those of the nested families whose fits are worth starting from."""
         return self._nested(ndim)
 
     def _embed(self, family: Family, density: Density) -> Density:
-        """A density of one of the `_nested` families as a member of this one."""
+        """Express a density of one of the `_nested` families as a member of this one."""
         raise NotImplementedError
 
     def _other_starts(self, ndim: int, fitted: Fitted, limits: Limits) -> Iterator[Density]:
-        """Starting points beyond the best nested fit, for likelihoods with several optima."""
+        """Yield starting points besides the best nested fit, for a likelihood with many optima."""
         return iter(())
 
-    def _contains(self, other: Family, ndim: int) -> bool:
-        """Whether every member of `other` is a member of this family, or a limit of members."""
-        return self == other or any(f._contains(other, ndim) for f in self._nested(ndim))
+    def _contains(self, candidate: Family, ndim: int) -> bool:
+        """Return whether each member of `candidate` is in this family, or a limit of members."""
+        return self == candidate or any(f._contains(candidate, ndim) for f in self._nested(ndim))
 
     def _reach(self, ndim: int) -> tuple[int, ...]:
-        """The longest lag along each dim."""
+        """Return the longest lag along each dim."""
         return (0,) * ndim
 
     def _is_intrinsic(self) -> bool:
-        """Whether its members have no mean, and so must be fitted on contrasts."""
+        """Return whether the family's members have no mean, and so must be fitted on contrasts."""
         return False
 
     def _require_ndim(self, ndim: int) -> None:
@@ -83,11 +86,11 @@ class Family(ABC):
             )
 
     def _has_noise(self) -> bool:
-        """Whether white noise is one of its terms."""
+        """Return whether white noise is one of the family's terms."""
         return False
 
     def _ndim(self) -> int | None:
-        """The number of dims, if the family fixes it."""
+        """Return the number of dims if the family fixes it, or else None."""
         return None
 
     @classmethod
@@ -161,7 +164,10 @@ class Sum(Family):
         return list(dict.fromkeys(self._without(i) for i in reversed(range(len(self.terms)))))
 
     def _joined(self, rest: Density, index: int, length: float, share: float) -> SumDensity:
-        """`rest` and a seed of term `index`, which is `share` of it at the seed's own scale."""
+        """Return the sum of `rest` and a seed of the term at `index`.
+
+        The seed is scaled to be this `share` of `rest`, at a frequency that suits its `length`.
+        """
         ndim = rest.ndim
         seed = self.terms[index]._seed(ndim, length)
         frequency = 1 / length if length and seed.peaks() else 0.75 * np.pi
@@ -184,16 +190,19 @@ class Sum(Family):
             yield self._joined(rest, index, max(limits.extent / 16, 2), 1.0)
         yield self._joined(rest, index, 0.5, 0.3)
 
-    def _contains(self, other: Family, ndim: int) -> bool:
-        theirs = other.terms if isinstance(other, Sum) else (other,)
+    def _contains(self, candidate: Family, ndim: int) -> bool:
+        candidate_terms = candidate.terms if isinstance(candidate, Sum) else (candidate,)
         return any(
-            all(big._contains(small, ndim) for big, small in zip(ours, theirs, strict=True))
-            for ours in itertools.permutations(self.terms, len(theirs))
+            all(
+                big._contains(small, ndim)
+                for big, small in zip(matched_terms, candidate_terms, strict=True)
+            )
+            for matched_terms in itertools.permutations(self.terms, len(candidate_terms))
         )
 
 
 def positive_number(name: str, value: Any) -> float:
-    """`value` as a float, refused unless it is finite and above zero."""
+    """Return `value` as a float, and refuse it unless it is finite and above zero."""
     if isinstance(value, bool | str) or np.ndim(value) or not np.isrealobj(value) or value is None:
         raise TypeError(f"{name}={value!r} is not a number. Pass a positive number.")
     if not 0 < float(value) < math.inf:

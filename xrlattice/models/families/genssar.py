@@ -21,7 +21,10 @@ from xrlattice.models.families.separable import Separable, along, axis_peak
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class _Density(Density):
-    """Local coordinates are artanh φ along each dim, δ and log scale."""
+    """The density of a `GENSSAR` model.
+
+    Its local coordinates are artanh φ along each dim, δ and log scale.
+    """
 
     phi: Array
     delta: float
@@ -36,7 +39,7 @@ class _Density(Density):
         return np.append(self.phi, [self.delta, self.scale])
 
     def _factors(self, axes: Axes) -> list[Array]:
-        """1 − 2φ cos λ + φ², written so that it stays accurate near its minimum."""
+        """Return 1 − 2φ cos λ + φ² for each dim, in a form that is accurate near its minimum."""
         return [
             along(
                 (1 - abs(phi)) ** 2 + 4 * abs(phi) * (np.cos if phi < 0 else np.sin)(axis / 2) ** 2,
@@ -72,7 +75,7 @@ class _Density(Density):
         return np.diag([*(1 - self.phi**2), 1.0, self.scale])
 
     def _reach(self, limits: Limits, delta: float) -> float:
-        """The largest artanh φ."""
+        """Return the largest value of artanh φ that the limits allow at this δ."""
         return math.atanh(1 - math.sqrt(limits.denominator_floor(delta * self.ndim)[0]))
 
     def constraints(self, limits: Limits) -> Constraints:
@@ -159,5 +162,7 @@ class GENSSAR(Family):
     def _embed(self, family: Family, density: Density) -> Density:
         return _Density(density.values[:-1], 1.0, density.values[-1])
 
-    def _contains(self, other: Family, ndim: int) -> bool:
-        return super()._contains(other, ndim) or Separable(*[CAR(1)] * ndim)._contains(other, ndim)
+    def _contains(self, candidate: Family, ndim: int) -> bool:
+        return super()._contains(candidate, ndim) or Separable(*[CAR(1)] * ndim)._contains(
+            candidate, ndim
+        )

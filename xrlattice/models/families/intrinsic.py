@@ -32,7 +32,7 @@ class _Pinned(Stencil):
 
     @cached_property
     def _probes(self) -> tuple[Array, Array]:
-        """The basis, and the plainest stencil, at frequencies where their ratio may be least."""
+        """The basis and the plainest stencil, evaluated wherever the ratio to that may be least."""
         layout = self.layout
         curvature = np.linalg.eigh(self._curvature(np.zeros((1, layout.ndim)))[0])[1].T
         directions = np.array(

@@ -16,19 +16,19 @@ Lag = tuple[int, ...]
 Order = int | tuple[Lag, ...]
 OrderLike = int | Sequence[Sequence[int]] | Sequence[int]
 Groups = tuple[tuple[Lag, ...], ...]
-"""Lags that share a coefficient; the first of each group names it."""
+"""Groups of lags that share a coefficient. The first lag of each group names it."""
 
 SYMMETRIES = (None, "reflection", "complete")
 # Past this, the search for a stencil's minima and the Fisher matrix grow too costly.
 MAX_ORDER = 30
-# Each is a row and a column of the Fisher matrix.
+# Each coefficient is a row and a column of the Fisher matrix.
 MAX_COEFFICIENTS = 200
 # The grid on which minima are sought grows with the product of the longest steps.
 MAX_LAG_VOLUME = 4096
 
 
 def as_lag(lag: Any) -> Lag:
-    """A lag as a tuple of ints; a bare integer is a 1-D lag."""
+    """Check a lag and return it as a tuple of ints. A bare integer is a 1-D lag."""
     steps = tuple(lag) if isinstance(lag, Iterable) and not isinstance(lag, str) else (lag,)
     if not 1 <= len(steps) <= 3 or not all(isinstance(s, Integral) for s in steps):
         raise ValueError(f"{lag!r} is not a lag. Give 1 to 3 whole numbers, such as (1, 0).")
@@ -38,7 +38,7 @@ def as_lag(lag: Any) -> Lag:
 
 
 def forward(lag: Lag) -> Lag:
-    """Of the pair ±lag, the one whose first non-zero step is positive."""
+    """Return the one of the pair ±lag whose first non-zero step is positive."""
     return max(lag, tuple(-s for s in lag))
 
 
@@ -47,7 +47,7 @@ def _nearest_first(lag: Lag) -> tuple[Any, ...]:
 
 
 def as_order(order: Any) -> Order:
-    """A checked order: a count of shells, or distinct lags in canonical order."""
+    """Check an order, and return it as a count of shells or as distinct lags in canonical order."""
     if isinstance(order, Integral) and not isinstance(order, bool):
         if not 0 <= int(order) <= MAX_ORDER:
             raise ValueError(
@@ -76,7 +76,7 @@ def check_symmetry(symmetry: Any) -> None:
 
 
 def order_ndim(*orders: Any) -> int | None:
-    """The number of dims that explicit lags fix."""
+    """Return the number of dims that explicit lags fix, or None if no order lists its lags."""
     lengths = {len(order[0]) for order in orders if isinstance(order, tuple)}
     if len(lengths) > 1:
         raise ValueError(f"The lags {orders} differ in length. Give each one step per dim.")
@@ -85,7 +85,7 @@ def order_ndim(*orders: Any) -> int | None:
 
 @functools.cache
 def lags_of(order: Order, ndim: int) -> tuple[Lag, ...]:
-    """One lag of each ± pair, nearest first."""
+    """Return the lags of an order, nearest first, with one of each ± pair."""
     if isinstance(order, tuple):
         if len(order[0]) != ndim:
             raise ValueError(
@@ -111,7 +111,7 @@ def _images(lag: Lag, symmetry: str | None) -> set[Lag]:
 
 @functools.cache
 def groups_of(order: Order, ndim: int, symmetry: str | None) -> Groups:
-    """The lags of an order, gathered by the symmetry, which also adds their images."""
+    """Return an order's lags and their images under the symmetry, in groups that it ties."""
     groups = {
         tuple(sorted(_images(lag, symmetry), key=_nearest_first)) for lag in lags_of(order, ndim)
     }
@@ -124,7 +124,7 @@ def groups_of(order: Order, ndim: int, symmetry: str | None) -> Groups:
 
 
 def smaller_order(order: Order) -> Order:
-    """The order without its farthest shell."""
+    """Return the order without its farthest shell."""
     if isinstance(order, int):
         return order - 1
     farthest = _nearest_first(order[-1])[0]
@@ -140,11 +140,14 @@ def coefficient_names(symbol: str, groups: Groups) -> list[str]:
 
 
 def coefficient_values(symbol: str, groups: Groups, given: Any, *, signed: bool = False) -> Array:
-    """One value per group from a mapping of lags. Unless `signed`, a lag stands for ±lag."""
+    """Return one value for each group, from a mapping of lags to values.
+
+    A group that is not given gets 0. Unless `signed`, a lag stands for ±lag.
+    """
     if not isinstance(given, Mapping):
         raise TypeError(f"{symbol}={given!r} must map lags to values, such as {{(1, 0): 0.2}}.")
     position = {lag: i for i, group in enumerate(groups) for lag in group}
-    found: dict[int, float] = {}
+    by_group: dict[int, float] = {}
     for key, value in given.items():
         lag = as_lag(key) if signed else forward(as_lag(key))
         if lag not in position:
@@ -154,14 +157,14 @@ def coefficient_values(symbol: str, groups: Groups, given: Any, *, signed: bool 
             )
         if not isinstance(value, Real) or not np.isfinite(float(value)):
             raise ValueError(f"{symbol} at lag {key!r} is {value!r}. Give a finite number.")
-        if found.setdefault(position[lag], float(value)) != value:
+        if by_group.setdefault(position[lag], float(value)) != value:
             raise ValueError(
                 f"{symbol} gives different values to the lags {groups[position[lag]]}, which share "
                 "one coefficient with their opposites. Give just one of them."
             )
-    return np.array([found.get(i, 0.0) for i in range(len(groups))])
+    return np.array([by_group.get(i, 0.0) for i in range(len(groups))])
 
 
 def both_signs(group: Sequence[Lag]) -> list[Array]:
-    """The offsets to all the neighbours that share a coefficient."""
+    """Return the offsets to all the neighbours that share a coefficient."""
     return [sign * np.array(lag) for lag in group for sign in (1, -1)]

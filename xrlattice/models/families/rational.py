@@ -129,18 +129,21 @@ class RationalFamily(Family):
             density.a.regrouped(a), density.b.regrouped(b), power, density.scale, fixed is None
         )
 
-    def _contains(self, other: Family, ndim: int) -> bool:
-        if not isinstance(other, RationalFamily) or other._is_intrinsic() != self._is_intrinsic():
+    def _contains(self, candidate: Family, ndim: int) -> bool:
+        if (
+            not isinstance(candidate, RationalFamily)
+            or candidate._is_intrinsic() != self._is_intrinsic()
+        ):
             return False
-        theirs = other._layouts(ndim)
-        same_power = self._form.power in (None, other._form.power) or not theirs[0].groups
-        return same_power and all(map(_spans, self._layouts(ndim), theirs))
+        layouts = candidate._layouts(ndim)
+        same_power = self._form.power in (None, candidate._form.power) or not layouts[0].groups
+        return same_power and all(map(_spans, self._layouts(ndim), layouts))
 
 
 def _spans(large: Layout, small: Layout) -> bool:
-    """Whether each group of lags of the small layout is a union of groups of the large one."""
+    """Return whether each group of lags in `small` is a union of groups in `large`."""
     return all(
-        set(group) == {lag for own in large.groups if set(own) <= set(group) for lag in own}
+        set(group) == {lag for part in large.groups if set(part) <= set(group) for lag in part}
         for group in small.groups
     )
 

@@ -12,15 +12,18 @@ from xrlattice.core.types import Array, Axes
 from xrlattice.models.families.density import Constraints, Density, Limits, Peak
 from xrlattice.models.families.stencil import Stencil
 
-# Below, the field is white noise; above, it spans more decades than float64.
+# Below this range the field is white noise, and above it f spans more decades than float64.
 POWER_RANGE = (0.05, 8.0)
-# Of the power and of the log scale. A longer step would leave any quadratic model.
+# These bound one step in the power and in log scale. A longer one would leave any quadratic model.
 MAX_STEPS = (1.0, 3.0)
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class RationalDensity(Density):
-    """Local coordinates are those of A, those of B, the power if it is free, and log scale."""
+    """The density scale · B / A^power, for stencils A and B.
+
+    Its local coordinates are those of A, those of B, the power if it is free, and log scale.
+    """
 
     a: Stencil
     b: Stencil

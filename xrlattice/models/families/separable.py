@@ -17,20 +17,23 @@ from xrlattice.models.families.family import Family, check_keywords, positive_nu
 
 
 def along(values: Array, axis: int, ndim: int) -> Array:
-    """Values whose last axis runs over one dim's frequencies, made to broadcast over all dims."""
+    """Reshape values whose last axis runs over one dim's frequencies to broadcast over all dims."""
     return values.reshape(
         *values.shape[:-1], *(values.shape[-1] if k == axis else 1 for k in range(ndim))
     )
 
 
 def axis_peak(frequency: float, width: float, axis: int, ndim: int) -> Peak:
-    """A ridge across the other dims."""
-    own = np.arange(ndim) == axis
-    return Peak(own * frequency, np.where(own, width, np.pi))
+    """Return a peak that is narrow along one axis, and a ridge across the other dims."""
+    on_axis = np.arange(ndim) == axis
+    return Peak(on_axis * frequency, np.where(on_axis, width, np.pi))
 
 
 class Product(Density):
-    """Each factor's last parameter, which is a scale, is held at 1, and one `scale` is for all."""
+    """The product of one 1-D density for each dim.
+
+    Each factor's last parameter, which is a scale, is held at 1, and one `scale` serves for all.
+    """
 
     def __init__(self, factors: Sequence[Density], scale: float) -> None:
         self.scale = scale * math.prod(factor.values[-1] for factor in factors)
@@ -43,8 +46,8 @@ class Product(Density):
         return np.concatenate([*(factor.values[:-1] for factor in self.factors), [self.scale]])
 
     def __call__(self, axes: Axes) -> Array:
-        each = [factor([axis]) for factor, axis in zip(self.factors, axes, strict=True)]
-        return self.scale * functools.reduce(np.multiply.outer, each)
+        spectra = [factor([axis]) for factor, axis in zip(self.factors, axes, strict=True)]
+        return self.scale * functools.reduce(np.multiply.outer, spectra)
 
     def denominator(self, axes: Axes) -> Array:
         return functools.reduce(
@@ -71,18 +74,18 @@ class Product(Density):
         return out
 
     def chart(self) -> Array:
-        own = [factor.chart()[:-1, :-1] for factor in self.factors]
-        return scipy.linalg.block_diag(*[*own, np.array([[self.scale]])])
+        charts = [factor.chart()[:-1, :-1] for factor in self.factors]
+        return scipy.linalg.block_diag(*[*charts, np.array([[self.scale]])])
 
     def _shared(self, limits: Limits) -> Limits:
         return dataclasses.replace(limits, factors=self.ndim)
 
     def constraints(self, limits: Limits) -> Constraints:
         size = self._bounds[-1] + 1
-        own = [factor.constraints(self._shared(limits)) for factor in self.factors]
+        factor_bounds = [factor.constraints(self._shared(limits)) for factor in self.factors]
         parts = [
             c._replace(normals=c.normals[:, :-1]).placed(start, size)
-            for c, start in zip(own, self._bounds, strict=False)
+            for c, start in zip(factor_bounds, self._bounds, strict=False)
         ]
         return Constraints.join([*parts, Constraints.box(size, -1, math.inf, math.inf, 3.0)])
 
@@ -152,9 +155,9 @@ class Separable(Family):
 
     def _names(self, dims: Sequence[str]) -> list[str]:
         self._require_ndim(len(dims))
-        each = zip(dims, self.factors, strict=True)
+        pairs = zip(dims, self.factors, strict=True)
         return [
-            *(f"{dim}.{name}" for dim, factor in each for name in factor._names([dim])[:-1]),
+            *(f"{dim}.{name}" for dim, factor in pairs for name in factor._names([dim])[:-1]),
             "scale",
         ]
 
@@ -176,8 +179,8 @@ class Separable(Family):
             values, np.cumsum([len(factor._plain_names(1)) - 1 for factor in self.factors])
         )
         factors = [
-            factor._density(1, np.append(own, 1.0))
-            for factor, own in zip(self.factors, pieces, strict=False)
+            factor._density(1, np.append(piece, 1.0))
+            for factor, piece in zip(self.factors, pieces, strict=False)
         ]
         return Product(factors, positive_number("scale", values[-1]))
 
@@ -204,18 +207,21 @@ class Separable(Family):
     def _embed(self, family: Family, density: Density) -> Product:
         assert isinstance(family, Separable)
         assert isinstance(density, Product)
-        each = zip(self.factors, family.factors, density.factors, strict=True)
+        triples = zip(self.factors, family.factors, density.factors, strict=True)
         return Product(
-            [own if ours == theirs else ours._embed(theirs, own) for ours, theirs, own in each],
+            [
+                part if factor == nested else factor._embed(nested, part)
+                for factor, nested, part in triples
+            ],
             density.scale,
         )
 
-    def _contains(self, other: Family, ndim: int) -> bool:
-        if not isinstance(other, Separable):
-            return other._plain_names(ndim) == ["scale"] and all(
-                f._contains(other, 1) for f in self.factors
+    def _contains(self, candidate: Family, ndim: int) -> bool:
+        if not isinstance(candidate, Separable):
+            return candidate._plain_names(ndim) == ["scale"] and all(
+                f._contains(candidate, 1) for f in self.factors
             )
         return all(
-            ours._contains(theirs, 1)
-            for ours, theirs in zip(self.factors, other.factors, strict=True)
+            factor._contains(candidate_factor, 1)
+            for factor, candidate_factor in zip(self.factors, candidate.factors, strict=True)
         )

@@ -49,7 +49,7 @@ _remembered_table = functools.lru_cache(maxsize=256)(_table)
 
 
 class Layout:
-    """What a stencil's lags alone decide, shared by all stencils with those lags."""
+    """The tables that depend only on a stencil's lags, shared by all stencils with those lags."""
 
     def __init__(self, groups: Groups, ndim: int) -> None:
         self.groups, self.ndim = groups, ndim
@@ -73,7 +73,10 @@ class Layout:
         self.guard_basis = self.basis(self.guard_points)
 
     def _tensors(self) -> Array:
-        """cos(u·δ) − 1 for each lag, in products of 1, cos(jδ) − 1 and sin(jδ) along each dim."""
+        """Expand cos(u·δ) − 1 for each lag in products of one wave along each dim.
+
+        The waves are 1, cos(jδ) − 1 and sin(jδ). The result has a flat row of coefficients per lag.
+        """
         tensors = np.zeros((len(self.lags), *(1 + 2 * len(steps) for steps in self.steps)))
         for tensor, lag in zip(tensors, self.lags, strict=True):
             factors = [
@@ -89,7 +92,7 @@ class Layout:
         return tuple(1 + 2 * len(steps) for steps in self.steps)
 
     def tables(self, axes: Axes, corner: Array) -> list[Array]:
-        """Along each dim, what the `tensors` multiply: waves of the offset from a corner."""
+        """Return for each dim the waves that `tensors` multiply, at offsets from a corner."""
         return [
             (_remembered_table if len(axis) <= _REMEMBERED else _table)(
                 np.asarray(axis, float).tobytes(), steps, bool(at_pi)
@@ -98,7 +101,7 @@ class Layout:
         ]
 
     def basis(self, points: Array) -> Array:
-        """2 Σ cos(u·λ) over each group, at each point."""
+        """Return 2 Σ cos(u·λ) over each group of lags, at each point."""
         return 2 * np.cos(points @ self.lags.T) @ self.members
 
 
@@ -111,14 +114,14 @@ layout_of = functools.lru_cache(maxsize=256)(Layout)
 
 
 class Minima(NamedTuple):
-    """Local minima, lowest first."""
+    """The frequencies and the values of a stencil's local minima, lowest first."""
 
     points: Array
     values: Array
 
 
 class Stencil:
-    """1 + 2 Σ c_u cos(u·λ), with one coefficient per group of lags.
+    """The cosine polynomial 1 + 2 Σ c_u cos(u·λ), with one coefficient per group of lags.
 
     It is evaluated as its value at the lowest corner of the frequency cube, summed exactly, plus
     terms that vanish there. That keeps its relative accuracy however close to zero it comes. For
@@ -165,7 +168,7 @@ class Stencil:
         return contract(tensors.reshape(self.free, *layout.tensor_shape), self._tables(axes))
 
     def at(self, points: Array) -> Array:
-        """The values at scattered frequencies, given along the last axis."""
+        """Return the values at scattered frequencies, which are given along the last axis."""
         layout = self.layout
         angle = (points - np.pi * layout.corners[self._corner]) @ layout.lags.T
         signed = self._per_lag * layout.corner_signs[self._corner]
@@ -189,7 +192,8 @@ class Stencil:
         lowest[len(grid) // 2 + 1 :] = False
         cells = np.argwhere(lowest)[np.argsort(grid[lowest], kind="stable")[:MAX_MINIMA]]
         points = cells * layout.spacing
-        # Between grid points it can fall by 2% of its weights per dim; far from 0 that is nothing.
+        # Between grid points the stencil can fall by 2% of its weights per dim, which matters only
+        # near 0.
         near = (
             1 + self._per_lag.sum() + grid[*cells.T]
             < 0.1 * layout.ndim * np.abs(self._per_lag).sum()
@@ -201,7 +205,7 @@ class Stencil:
         return Minima(np.pi - (np.pi - points[order]) % (2 * np.pi), values[order])
 
     def _descend(self, points: Array) -> Array:
-        """Newton's method from each point, leaving saddles along their falling direction."""
+        """Run Newton's method from each point, leaving saddles along their falling direction."""
         lags, spacing = self.layout.lags, self.layout.spacing.min()
         rows = np.arange(len(points))
         for _ in range(NEWTON_STEPS):
@@ -227,7 +231,7 @@ class Stencil:
         return float(self.minima.values[0]) if self.size else 1.0
 
     def dips(self) -> list[Peak]:
-        """The narrow minima, which are peaks of the reciprocal."""
+        """Return the narrow minima, as peaks of the stencil's reciprocal."""
         if not self.size:
             return []
         points, values = self.minima
@@ -247,7 +251,10 @@ class Stencil:
             )
 
     def constraints(self, floor: float, origin_floor: float = 0.0) -> Constraints:
-        """Stay above `floor` at the minima and on a coarse grid, whose first point is λ = 0."""
+        """Return bounds that keep the stencil above `floor`, at its minima and on a coarse grid.
+
+        The grid's first point is λ = 0, where `origin_floor` holds as well.
+        """
         layout = self.layout
         if not self.size:
             return Constraints(np.zeros((0, 0)), np.zeros(0), np.zeros(0, bool))
@@ -264,14 +271,14 @@ class Stencil:
         )
 
     def moved(self, step: Array, floor: float, origin_floor: float = 0.0) -> Stencil:
-        """The stencil after a step, drawn toward 1 if the step took it too low anywhere."""
+        """Return the stencil after a step, drawn toward 1 if the step took it too low anywhere."""
         if not self.size:
             return self
         moved = Stencil(self.layout, self.coefficients + self.chart @ step)
         return moved.raised(max(floor, SHRINK / 2 * self.lowest), origin_floor)
 
     def raised(self, floor: float, origin_floor: float = 0.0) -> Stencil:
-        """The stencil with its coefficients shrunk just enough to respect the floors."""
+        """Return the stencil with its coefficients shrunk just enough to respect the floors."""
         at_origin = 1 + self._per_lag.sum()
         pairs = [(self.lowest, floor), (at_origin, origin_floor)]
         factor = min([(1 - least) / (1 - value) for value, least in pairs if value < least] or [1])
@@ -282,13 +289,13 @@ class Stencil:
         return raised
 
     def regrouped(self, layout: Layout) -> Stencil:
-        """The same function on a layout that has at least our lags."""
+        """Return the same function on a layout that has at least this stencil's lags."""
         known = dict(zip(map(tuple, self.layout.lags), self._per_lag / 2, strict=True))
         return Stencil(layout, np.array([known.get(group[0], 0.0) for group in layout.groups]))
 
     @classmethod
     def smooth(cls, layout: Layout, at_origin: float) -> Stencil:
-        """Equal weights on the nearest lags, such that the value at λ = 0 is `at_origin`."""
+        """Return a stencil with equal weights on the nearest lags, and `at_origin` at λ = 0."""
         lengths = np.array([np.dot(group[0], group[0]) for group in layout.groups])
         nearest = (lengths == min(lengths, default=0)).astype(float)
         return cls(layout, nearest * (at_origin - 1) / max(layout.corner_basis[0] @ nearest, 1))

@@ -15,7 +15,10 @@ from xrlattice.models.families.density import Constraints, Density, Limits, Peak
 
 
 class SumDensity(Density):
-    """Local coordinates are those of each part in turn."""
+    """The density of a sum of independent fields.
+
+    Its local coordinates are those of each part in turn.
+    """
 
     def __init__(self, parts: Sequence[Density]) -> None:
         self.parts = tuple(parts)

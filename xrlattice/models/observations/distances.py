@@ -15,7 +15,7 @@ from xrlattice.core import compiled
 from xrlattice.core.geometry import element_strides, wrapped
 from xrlattice.core.types import Array
 
-# In cells: how far depths are exact across the ends of a dim that wraps.
+# Across the ends of a dim that wraps, depths are exact up to so many cells.
 _WRAPPED_REACH = 16
 # Distances are counted in so many parts of a cell, in which a diagonal is nearly whole.
 _PARTS = 12
@@ -26,8 +26,8 @@ FAR = np.float32(2500)
 def _relaxed(parts: Array) -> Array:
     inner = np.pad(np.ones(parts.shape[1:], bool), 1)
     field = np.full((len(parts), *inner.shape), _PARTS * FAR, np.int16)
-    own: Any = (slice(None), *[slice(1, -1)] * inner.ndim)
-    field[own] = parts
+    interior: Any = (slice(None), *[slice(1, -1)] * inner.ndim)
+    field[interior] = parts
     steps = np.array(list(itertools.product((-1, 0, 1), repeat=inner.ndim)))[
         3**inner.ndim // 2 + 1 :
     ]
@@ -38,7 +38,7 @@ def _relaxed(parts: Array) -> Array:
         steps @ element_strides(inner.shape),
         np.round(_PARTS * np.linalg.norm(steps, axis=1)).astype(np.int16),
     )
-    return field[own]
+    return field[interior]
 
 
 def distances_to(cells: Array) -> Array:
@@ -46,16 +46,19 @@ def distances_to(cells: Array) -> Array:
 
 
 def within(widths: Array) -> Array:
-    """The cells that are no further from some cell than the width there. A negative one is none."""
+    """Return which cells are no further from some cell than the width at that cell.
+
+    A cell with a negative width reaches none, not even itself.
+    """
     return _relaxed((-_PARTS * widths).astype(np.int16)) <= 0
 
 
 def depths(observed: Array, wraps: Sequence[bool]) -> tuple[Array, Array]:
-    """Those from the observed cells of some slices, and for each slice which of these it has.
+    """Return the distances to the observed cells, and for each slice the index of its distances.
 
-    Slices in a row that have the same gaps, such as bands, share theirs.
+    Slices in a row that have the same gaps, such as bands, share one array of distances.
     """
     flat = observed.reshape(len(observed), -1)
     new = np.append(True, (flat[1:] != flat[:-1]).any(axis=1))
-    padded, own = wrapped(observed[new], [False, *wraps], _WRAPPED_REACH)
-    return distances_to(padded)[own], np.cumsum(new) - 1
+    padded, interior = wrapped(observed[new], [False, *wraps], _WRAPPED_REACH)
+    return distances_to(padded)[interior], np.cumsum(new) - 1

@@ -11,14 +11,17 @@ from xrlattice.core.types import Array
 from xrlattice.models.observations.spec import ModelSpec
 from xrlattice.models.observations.windows import Windows
 
-# The names of the layers. Each covariate has that of its coefficient, such as "covariate.height".
+# These name the layers. Each covariate has the name of its coefficient, such as "covariate.height".
 VALUES, WHERE, ZONES, WEIGHTS = "values", "where", "zones", "weights"
-# The data, where the values leave out cells that are distrusted.
+# This layer holds all the data, if the values leave out cells that are distrusted.
 UNSCREENED = "unscreened"
 
 
 def fillable(layers: Mapping[str, Array], gaps: Array | None = None) -> Array:
-    """Of the `gaps`, by default those of the values, the ones that `where=` and `zones=` allow."""
+    """Return which of the `gaps` may be filled under `where=` and `zones=`.
+
+    By default the gaps are those of the values.
+    """
     gaps = np.isnan(layers[VALUES]) if gaps is None else gaps
     if WHERE in layers:
         gaps = gaps & (np.nan_to_num(layers[WHERE]) != 0)
@@ -27,7 +30,10 @@ def fillable(layers: Mapping[str, Array], gaps: Array | None = None) -> Array:
 
 @dataclasses.dataclass(frozen=True)
 class Frame:
-    """Stored cell i along a dim lies at ``starts + i * steps``; a negative step flips the dim."""
+    """The layout of a raster's stored cells, with the `spec` of its model.
+
+    Stored cell i along a dim lies at ``starts + i * steps``. A negative step flips the dim.
+    """
 
     shape: tuple[int, ...]
     starts: tuple[float, ...]
@@ -36,7 +42,7 @@ class Frame:
     spec: ModelSpec
 
     def flip(self, array: Array) -> Array:
-        """From stored to oriented order along the trailing dims, or back."""
+        """Flip an array's trailing dims from stored to oriented order, or back."""
         return np.flip(array, tuple(k for k in range(-len(self.steps), 0) if self.steps[k] < 0))
 
     def oriented(self, cells: Sequence[Array]) -> list[Array]:
@@ -51,7 +57,10 @@ class Frame:
         ]
 
     def window(self, layers: Mapping[str, Array], cells: Sequence[Array], origin: Array) -> Windows:
-        """One window, from decoded layers at the stored `cells`. The trend is zero at `origin`."""
+        """Build one oriented window from decoded layers at the stored `cells`.
+
+        The trend is zero at `origin`.
+        """
         mean = self.spec.mean
         values, *covariates = (
             np.ascontiguousarray(self.flip(layers[name])) for name in (VALUES, *mean.covariates)

@@ -17,17 +17,20 @@ _MAX_MAGNITUDE = 1e140
 
 @dataclasses.dataclass(frozen=True)
 class MeanModel:
-    """An optional constant, monomials in the coordinates, then covariates, with their names."""
+    """The terms of the mean, with their names.
+
+    They are an optional constant, then monomials in the coordinates, then covariates.
+    """
 
     constant: bool
     exponents: tuple[tuple[int, ...], ...]
     names: tuple[str, ...]
     contrasts: bool = False
-    """Whether the constant is left out: only differences between cells are modelled."""
+    """True if the constant is left out, and only differences between cells are modelled."""
 
     @property
     def shift_invariant(self) -> bool:
-        """Whether adding a number to all the data changes nothing else."""
+        """True if adding a number to all the data changes nothing else."""
         return self.constant or self.contrasts
 
     @property
@@ -39,7 +42,7 @@ class MeanModel:
         return self.regressor_names[len(self.exponents) :]
 
     def regressors(self, positions: Sequence[Array], covariates: Sequence[Array]) -> list[Array]:
-        """Each regressor but the constant, broadcastable to the grid of `positions`."""
+        """Return each regressor but the constant, broadcastable to the grid of `positions`."""
         grid = np.ix_(*positions)
         monomials = [
             math.prod(axis**power for axis, power in zip(grid, powers, strict=True) if power)
@@ -60,7 +63,7 @@ def require_moderate(largest: float) -> None:
 
 
 def thinned(array: Array, most: int = 100_000) -> Array:
-    """An even sample of the entries along the last axis."""
+    """Return an evenly spaced sample of the entries along the last axis."""
     return array[..., :: (array.shape[-1] // most) | 1]
 
 
@@ -74,7 +77,7 @@ class Scaling:
 
     @classmethod
     def of(cls, columns: Array, constant: bool, *, centred: bool = False) -> Scaling:
-        """From (column, cell) values at observed cells."""
+        """Find the scaling of (column, cell) values at observed cells."""
         require_moderate(np.abs(columns).max())
         centres = np.median(columns[:, :: (columns.shape[1] // 1000) | 1], axis=1) * (
             constant or centred
@@ -88,7 +91,7 @@ class Scaling:
         return out
 
     def restore(self, coefficients: Array, covariance: Array) -> tuple[Array, Array]:
-        """Mean coefficients and their covariance in the units of the data."""
+        """Convert the mean's coefficients and their covariance back to the units of the data."""
         slopes = self.scales[0] / self.scales[1:]
         matrix, shift = np.diag(slopes), np.zeros(len(coefficients))
         if self.constant:

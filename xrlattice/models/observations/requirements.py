@@ -85,7 +85,10 @@ def require_cells(count: int, needed: int = MIN_CELLS) -> None:
 
 
 def observed_columns(values: Array, regressors: Sequence[Array], mean: MeanModel) -> Array:
-    """A (column, cell) sample of the data and regressors at observed cells, with its extremes."""
+    """Return the data and the regressors at observed cells, over (column, cell).
+
+    A large raster without regressors gives only a sample, which includes its extremes.
+    """
     if values.size > 1e6 and not regressors:
         sample = thinned(values.reshape(-1))
         extremes = [np.fmin.reduce(values, axis=None), np.fmax.reduce(values, axis=None)]
@@ -128,7 +131,10 @@ def require_covariates(regressors: Sequence[Array], names: Sequence[str], needed
 
 
 def _unexplained_shares(columns: Array, constant: bool) -> Array:
-    """For (column, cell) values, the share of each column's norm that the earlier ones leave."""
+    """Return the share of each column's norm that the earlier columns leave unexplained.
+
+    The values are over (column, cell).
+    """
     if constant:
         columns = columns - columns.mean(axis=1, keepdims=True)
     norms = np.linalg.norm(columns, axis=1)

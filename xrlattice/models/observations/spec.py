@@ -21,11 +21,11 @@ class ModelSpec:
     basis: tuple[tuple[float, ...], ...]
     cell_volume: float
     transform: Transform = IDENTITY
-    """What has been applied to the values."""
+    """The transform that has been applied to the values."""
 
     @property
     def finite(self) -> bool:
-        """Whether the model ends at the edges of the grid."""
+        """True if the model ends at the edges of the grid."""
         return any(kind in FINITE_BOUNDARIES for kind in self.boundary)
 
     @property

@@ -23,7 +23,7 @@ _MAX_EXPONENT = 300.0
 
 
 class Faults(NamedTuple):
-    """How many values lie outside the bounds, and how many others the transform cannot take."""
+    """The counts of values outside the bounds, and of others that the transform cannot take."""
 
     outside: int
     negative: int
@@ -50,7 +50,7 @@ class Transform:
 
     @property
     def bounds(self) -> tuple[float | None, float | None] | None:
-        """As the user gives them."""
+        """The bounds as the user gives them: None for an open end, or in place of two open ends."""
         low, high = (bound if math.isfinite(bound) else None for bound in (self.low, self.high))
         return None if low is None and high is None else (low, high)
 
@@ -60,7 +60,7 @@ class Transform:
 
     @property
     def support(self) -> tuple[float, float]:
-        """The least and the greatest result."""
+        """The least and the greatest value that a result can have, in the data's units."""
         return max(self.low, self.origin) if self.name in ("sqrt", "log") else self.low, self.high
 
     @property
@@ -71,7 +71,7 @@ class Transform:
         return self.low - margin, self.high + margin
 
     def has_scale_of(self, other: Transform) -> bool:
-        """Whether a model of one's values is a model of the other's."""
+        """Return whether both transforms give the same scale, so that they can share a model."""
         return self.name == other.name and (self.name is None or self._poles == other._poles)
 
     def faults(self, values: Array) -> Faults:
@@ -79,7 +79,7 @@ class Transform:
         outside = (values < low) | (values > high)
         negative = self.name in ("sqrt", "log") and self.low == -math.inf and values < 0
         zero = self.name == "log" and not self.offset and ~outside & (values <= self.origin)
-        return Faults(*(int(np.count_nonzero(each)) for each in (outside, negative, zero)))
+        return Faults(*(int(np.count_nonzero(faulty)) for faulty in (outside, negative, zero)))
 
     def require_none(self, faults: Faults, place: str = "") -> None:
         if faults.outside:
@@ -108,7 +108,7 @@ class Transform:
         return np.log((values - below) / (above - values)) if self.name else values
 
     def forward(self, values: Array) -> Array:
-        """To the model's scale. It refuses what it cannot take."""
+        """Take values to the model's scale, and refuse any that the transform cannot take."""
         if self.is_identity:
             return values
         self.require_none(self.faults(values), " in one part of the data")
@@ -136,7 +136,10 @@ class Transform:
         )
 
     def mean_log_slope(self, scaled: Array) -> float:
-        """Of the way back, at these values. Twice that, for each cell, is a deviance's Jacobian."""
+        """Return the mean log of the slope of `backward`, at these values on the model's scale.
+
+        Twice that, for each cell, is the Jacobian term of a deviance.
+        """
         if self.name == "sqrt":
             # The slope vanishes at 0, so a zero counts as all values under the least other one.
             return float(
@@ -162,11 +165,11 @@ class Transform:
         fields: Mapping[str, Any] = json.loads(text)
         low = -math.inf if fields["low"] is None else float(fields["low"])
         high = math.inf if fields["high"] is None else float(fields["high"])
-        found = cls(fields["name"], low, high, float(fields["offset"]), bool(fields["chosen"]))
-        valid = found.name in NAMES and low < high and found.offset >= 0
-        if not valid or (found.name == "logit" and math.isinf(high - low)):
+        transform = cls(fields["name"], low, high, float(fields["offset"]), bool(fields["chosen"]))
+        valid = transform.name in NAMES and low < high and transform.offset >= 0
+        if not valid or (transform.name == "logit" and math.isinf(high - low)):
             raise ValueError(f"its transform is {text}")
-        return found
+        return transform
 
 
 IDENTITY = Transform()
