@@ -5,7 +5,7 @@ from unittest import mock
 import pytest
 from hypothesis import HealthCheck, settings
 
-from xrlattice.joint.solve import variance
+from xrlattice.joint.errors import drawn_variances
 
 settings.register_profile(
     "seeded",
@@ -29,11 +29,11 @@ def data_dir():
 @pytest.fixture(autouse=True, scope="session")
 def few_draws():
     """Joint variances from as few draws as a large stack gets. It gives the usual setting."""
-    usual = variance._DRAWN_CELLS
-    with mock.patch.object(variance, "_DRAWN_CELLS", 0):
+    usual = drawn_variances._DRAWN_CELLS
+    with mock.patch.object(drawn_variances, "_DRAWN_CELLS", 0):
         yield usual
 
 
 @pytest.fixture
 def many_draws(few_draws, monkeypatch):
-    monkeypatch.setattr(variance, "_DRAWN_CELLS", few_draws)
+    monkeypatch.setattr(drawn_variances, "_DRAWN_CELLS", few_draws)

@@ -20,7 +20,7 @@ LAYOUT = {
     "models": ["families", "observations", "covariance"],
     "scoring": [],
     "single": ["vecchia", "fitting/likelihoods", "fitting", "kriging", "spectra", "estimators"],
-    "joint": ["layers", "solve", "ground", "learn", "screen", "scene"],
+    "joint": ["layers", "solve", "errors", "ground", "learn", "screen", "scene"],
     "tiling": [],
     "labelled": ["raster", "plots", "inputs", "results"],
     "pipeline": ["fit", "fill", "checks"],

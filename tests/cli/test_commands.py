@@ -161,7 +161,13 @@ def test_real_files(name, data_dir, folder):
 
 
 def test_validate_prints_the_table(folder):
-    assert "verdict" in run("validate", "scène a.tif", "--hide", 0.2).stdout
+    printed = run("validate", "scène a.tif", "--hide", 0.2).stdout
+    expected = rioxarray.open_rasterio("scène a.tif", masked=True).lattice.validate(hide=0.2).table
+    rows = {words[0]: words[1:] for words in map(str.split, printed.splitlines()) if words}
+    for fill in ("xrlattice", "gdal"):
+        numbers = [float(word.rstrip("%")) for word in rows[fill][:2]]
+        assert numbers == pytest.approx(expected.loc[fill, ["rmse", "mae"]].tolist(), rel=0.01)
+    assert "verdict" in printed
 
 
 def _truncated(name):

@@ -27,10 +27,14 @@ def _libraries() -> list[Any]:
 
 
 def _is_alone() -> bool:
-    """Whether every other thread is a daemon, waits in a pool, or belongs to a dask compute."""
+    """Tell whether every other thread is a daemon, waits in a pool, or is in a dask compute."""
+    threads = threading.enumerate()
+    others = [t for t in threads if not t.daemon and t is not threading.current_thread()]
+    if not hasattr(sys, "_current_frames"):  # only CPython shows what threads are doing
+        return not others
     frames = sys._current_frames()
-    for thread in threading.enumerate():
-        if thread.daemon or thread is threading.current_thread() or thread.ident not in frames:
+    for thread in others:
+        if thread.ident not in frames:
             continue
         stack = traceback.walk_stack(frames[thread.ident])
         modules = [frame.f_globals.get("__name__") for frame, _ in stack]

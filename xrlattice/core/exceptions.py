@@ -5,6 +5,7 @@ from __future__ import annotations
 import contextlib
 import enum
 import functools
+import os
 import sys
 import warnings
 from pathlib import Path
@@ -59,7 +60,7 @@ class UnresolvedSpectrumError(DataError):
     """The spectrum has detail too fine to integrate within the cap on nodes."""
 
 
-_OWN_FRAMES = (str(Path(__file__).parents[1]), contextlib.__file__, functools.__file__)
+_OWN_FRAMES = (f"{Path(__file__).parents[1]}{os.sep}", contextlib.__file__, functools.__file__)
 
 
 def warn(message: str, category: type[Warning] = UserWarning) -> None:

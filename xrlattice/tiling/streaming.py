@@ -27,8 +27,6 @@ from xrlattice.tiling.spill import spilled_input
 
 SHARED = "shared-"
 """Keys with this prefix hold a small result of a whole pass. They are never copied."""
-# A shuffle between dask's workers finds this task by its key. Only from disk can it be read twice.
-_BARRIER = "shuffle-barrier-"
 
 
 class Unit(NamedTuple):
@@ -94,6 +92,19 @@ def _as_node(key: Any, graph: Mapping[Any, Any]) -> Any:
     return Task(key, functools.partial(_run_tuple, task, needed), *map(TaskRef, needed))
 
 
+def _is_barrier(key: Any, task: Any) -> bool:
+    """Tell whether a shuffle between dask's workers finds this task by its key.
+
+    Dask has no public mark for that, so either of two private ones serves.
+    """
+    return hasattr(task, "spec") or str(key).startswith("shuffle-barrier-")
+
+
+def _is_on_disk(barrier: Any) -> bool:
+    """Tell whether a shuffle can be read twice. If dask does not say, it is read only once."""
+    return bool(getattr(getattr(barrier, "spec", None), "disk", False))
+
+
 class _Copy:
     """Copies tasks of a graph under new keys, as they are first needed.
 
@@ -106,11 +117,8 @@ class _Copy:
             for key, task in graph.items()
             if isinstance(task, GraphNode) or getattr(task, "key", None) != key  # not a future
         }
-        in_memory = {
-            key
-            for key, task in self._graph.items()
-            if isinstance(key, str) and key.startswith(_BARRIER) and not task.spec.disk
-        }
+        self._barriers = {key for key, task in self._graph.items() if _is_barrier(key, task)}
+        in_memory = {key for key in self._barriers if not _is_on_disk(self._graph[key])}
         self._read_once = {k for k, task in self._graph.items() if task.dependencies & in_memory}
         self._rename = functools.cache(lambda name: clone_key(name, seed))
         self.tasks: dict[Any, Any] = {}
@@ -118,8 +126,8 @@ class _Copy:
     def _is_kept(self, key: Any) -> bool:
         """Whether it is data at hand, a future, the shared result of a pass, or a shuffle."""
         is_data = key not in self._graph or isinstance(self._graph[key], DataNode)
-        is_shared = isinstance(key, str) and key.startswith((SHARED, _BARRIER))
-        return is_data or is_shared or key in self._read_once
+        is_shared = isinstance(key, str) and key.startswith(SHARED)
+        return is_data or is_shared or key in self._barriers or key in self._read_once
 
     def key(self, key: Any) -> Any:
         if self._is_kept(key):

@@ -37,3 +37,12 @@ def test_a_cache_that_cannot_be_written(load, monkeypatch):
 
     monkeypatch.setattr("numba.core.caching.IndexDataCacheFile._open_for_write", full)
     assert load()(2) == 4
+
+
+def test_a_numba_without_the_private_names_keeps_its_own_cache(load, monkeypatch):
+    monkeypatch.delattr("numba.core.caching.Cache.flush")
+    monkeypatch.delattr("numba.core.caching._Cache.flush")
+    assert load()(2) == 4
+    double = load()
+    assert double(3) == 6
+    assert len(double.stats.cache_hits) == 1

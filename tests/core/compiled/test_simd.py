@@ -1,3 +1,6 @@
+import subprocess
+import sys
+
 import numpy as np
 import pytest
 
@@ -21,3 +24,22 @@ def test_numba_still_compiles_the_vector_type():
             "xrlattice/core/compiled/simd.py builds LLVM through numba's internals, and this numba "
             f"breaks it. Mend that module, or cap numba in pyproject.toml. {error!r}"
         )
+
+
+WITH_ONE_LANE = """
+import sys
+import numpy as np
+sys.modules["xrlattice.core.compiled.simd"] = None  # as if importing it had failed
+import numba
+from xrlattice.core.compiled.cholesky import factor
+from xrlattice.core.compiled.lanes import LANES, as_lanes
+lanes = np.zeros((5, 2, LANES))
+lanes[:2, :, 0] = [[4, 2], [2, 3]]
+numba.njit(lambda array: factor(as_lanes(array), 2, 2))(lanes)
+print(LANES, lanes[1, 0, 0])
+"""
+
+
+def test_loops_have_one_lane_if_numba_lacks_its_internals():
+    printed = subprocess.check_output([sys.executable, "-c", WITH_ONE_LANE], text=True)
+    assert printed.split() == ["1", "1.0"]

@@ -27,9 +27,9 @@ def test_the_model_that_is_calibrated_has_not_seen_the_hidden_cells(monkeypatch)
     data, found = clouded(series()), []
     calibration = estimate._calibration
 
-    def spy(values, hidden, layout, model, *rest):
+    def spy(stack, hidden, model, *rest):
         found.append((hidden, model))
-        return calibration(values, hidden, layout, model, *rest)
+        return calibration(stack, hidden, model, *rest)
 
     monkeypatch.setattr(estimate, "_calibration", spy)
     honest = data.lattice.fit(joint=True, screen=False).to_dataset()

@@ -1,7 +1,9 @@
 """Loops that numba compiles, where numpy would be too slow.
 
-`jit` is the one way to compile them, and `simd` and `cholesky` factor small matrices. `increments`
-fills those matrices. `vecchia_search` finds each cell's neighbours, from which `vecchia_terms`
+`jit` is the one way to compile them, and `cholesky` factors small matrices, in the `lanes` of
+`simd`. `increments` fills those matrices.
+
+`vecchia_search` finds each cell's neighbours, from which `vecchia_terms`
 gives the likelihood and `vecchia_filter` the preconditioner. `vecchia_gaps` has the sweeps of the
 gap factor. `block_search` finds the cells around a block, and `block_variance` its kriging
 variances. `pixel_conditional` predicts the layers of a pixel from each other, `time_series` scores

@@ -10,45 +10,55 @@ from typing import Any, TypeVar, cast
 import numba
 import numba.core.event
 import numba.extending
-from numba.core.caching import FunctionCache
 
 F = TypeVar("F", bound=Callable[..., Any])
 
 _ARITHMETIC: dict[str, Any] = {"error_model": "numpy", "fastmath": {"reassoc", "contract"}}
 
 
-class _OptionalCache(FunctionCache):
-    """numba's cache on disk, whose faults cost a compilation and not the call."""
+def _forgive_cache_faults(compiled: Any) -> None:
+    """Let a damaged or full cache cost a compilation, and not the call.
 
-    def load_overload(self, sig: Any, target_context: Any) -> Any:
+    numba has no public way to say so. Without these private names, its cache stays as it is.
+    """
+    cache: Any = getattr(compiled, "_cache", None)
+    if not all(hasattr(cache, name) for name in ("load_overload", "save_overload", "flush")):
+        return
+    load, save = cache.load_overload, cache.save_overload
+
+    def load_or_forget(*arguments: Any) -> Any:
         try:
-            return super().load_overload(sig, target_context)
+            return load(*arguments)
         except Exception:  # unpickling a damaged file can raise anything
             with contextlib.suppress(OSError):
-                self.flush()
+                cache.flush()
             return None
 
-    def save_overload(self, sig: Any, data: Any) -> None:
+    def try_to_save(*arguments: Any) -> None:
         with contextlib.suppress(Exception):
-            super().save_overload(sig, data)
+            save(*arguments)
+
+    cache.load_overload, cache.save_overload = load_or_forget, try_to_save
 
 
 def compiled_loop(function: F, *, nogil: bool = True) -> F:
     """Compile on first call and cache on disk. Loops release the GIL and start no threads."""
     options = {"nogil": nogil, "no_cfunc_wrapper": True, **_ARITHMETIC}
-    compiled: Any = numba.njit(**options)(function)
-    with contextlib.suppress(RuntimeError, OSError):  # nowhere to write a cache
-        compiled._cache = _OptionalCache(function)  # what cache=True does, with numba's class
+    try:
+        compiled = numba.njit(cache=True, **options)(function)
+    except (RuntimeError, OSError):  # there is nowhere to write a cache
+        compiled = numba.njit(**options)(function)
+    _forgive_cache_faults(compiled)
     return cast(F, compiled)
 
 
 def short_loop(function: F) -> F:
-    """One of microseconds keeps the GIL, as getting that back from another thread takes longer."""
+    """Compile a loop of microseconds. It keeps the GIL, as getting that back would take longer."""
     return compiled_loop(function, nogil=False)
 
 
 def inner(function: F) -> F:
-    """A function that only compiled loops call, and that is compiled and cached as part of them."""
+    """Mark a function that only loops call, so that it is compiled and cached as part of them."""
     return cast(F, numba.extending.register_jitable(**_ARITHMETIC)(function))
 
 
@@ -58,7 +68,7 @@ def inlined(function: F) -> F:
 
 
 def before_compiling(tell: Callable[[], None]) -> contextlib.AbstractContextManager[Any]:
-    """Within it `tell` is called once, if a loop has to be compiled because no cache has it."""
+    """Return a context that calls `tell` once, if a loop must be compiled as no cache has it."""
 
     class Once(numba.core.event.Listener):
         told = threading.Lock()

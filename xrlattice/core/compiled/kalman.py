@@ -12,7 +12,7 @@ import math
 import numpy as np
 
 from xrlattice.core.compiled.jit import compiled_loop, inlined
-from xrlattice.core.compiled.simd import LANES, as_lanes
+from xrlattice.core.compiled.lanes import LANES, as_lanes
 from xrlattice.core.types import Array
 
 # So many registers of series are read at a time, which fills a line of the processor's cache.

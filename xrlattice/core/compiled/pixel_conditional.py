@@ -10,7 +10,7 @@ from __future__ import annotations
 import numpy as np
 
 from xrlattice.core.compiled.jit import compiled_loop, inner
-from xrlattice.core.compiled.simd import LANES, as_lanes
+from xrlattice.core.compiled.lanes import LANES, as_lanes
 from xrlattice.core.types import Array
 
 # Rounding adds up, so after so many sweeps the matrix starts afresh.

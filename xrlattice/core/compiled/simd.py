@@ -4,9 +4,8 @@ A neighbourhood's matrix is too small for the compiler to vectorise well. So fou
 side, one in each lane of a vector register, by the same code that solves one.
 
 It writes LLVM through numba's internals, which is justified only while it pays. With it, a bare
-`krige()` of 256² with scattered gaps is 1.5 times as fast (under cloud, 1.0 to 1.1 times). To
-measure that, set `LANES = 1` and let `as_lanes` drop the last axis. `test_simd.py`
-fails with this module's name if a new numba breaks it.
+`krige()` of 256² with scattered gaps is 1.5 times as fast (under cloud, 1.0 to 1.1 times). Loops
+take it from `lanes`, which does without it if those internals are absent.
 """
 
 from __future__ import annotations
@@ -18,7 +17,8 @@ from typing import Any, cast
 
 from llvmlite import ir
 from numba import types
-from numba.core import cgutils
+from numba.core.base import BaseContext
+from numba.core.cpu import CPUContext
 from numba.extending import (
     intrinsic,
     lower_builtin,
@@ -30,6 +30,8 @@ from numba.extending import (
 
 from xrlattice.core.types import Array
 
+# These are the private names that `_as_lanes` uses, so that the import fails if one has gone.
+_INTERNALS = BaseContext.make_array, BaseContext.populate_array, CPUContext.nrt
 # Four float64 fill an AVX2 register, the widest that nearly every processor has.
 LANES = 4
 _VECTOR = ir.VectorType(ir.DoubleType(), LANES)
@@ -96,12 +98,13 @@ def _sqrt_typing(context: Any) -> Any:
 @lower_builtin(math.sqrt, _LanesType)
 def _sqrt(context: Any, builder: Any, signature: Any, values: Any) -> Any:
     kind, name = ir.FunctionType(_VECTOR, [_VECTOR]), f"llvm.sqrt.v{LANES}f64"
-    return builder.call(cgutils.get_or_insert_function(builder.module, kind, name), values)
+    function = builder.module.globals.get(name) or ir.Function(builder.module, kind, name)
+    return builder.call(function, values)
 
 
 @intrinsic
 def _as_lanes(typing_context: Any, array: Any) -> Any:
-    """A view of a contiguous float64 array in which its last axis, `LANES` long, is one number."""
+    """View a contiguous float64 array so that its last axis, `LANES` long, is one number."""
     if array.dtype != types.float64 or array.layout != "C":
         return None
     result = types.Array(_TYPE, array.ndim - 1, "C", aligned=False)
@@ -112,13 +115,14 @@ def _as_lanes(typing_context: Any, array: Any) -> Any:
         context.populate_array(
             view,
             data=builder.bitcast(source.data, _VECTOR.as_pointer()),
-            shape=cgutils.unpack_tuple(builder, source.shape)[:-1],
-            strides=cgutils.unpack_tuple(builder, source.strides)[:-1],
+            shape=[builder.extract_value(source.shape, k) for k in range(result.ndim)],
+            strides=[builder.extract_value(source.strides, k) for k in range(result.ndim)],
             itemsize=8 * LANES,
             meminfo=source.meminfo,
         )
-        context.nrt.incref(builder, result, view._getvalue())
-        return view._getvalue()
+        value = view._getvalue()
+        context.nrt.incref(builder, result, value)
+        return value
 
     return result(array), lowering
 

@@ -13,7 +13,7 @@ import heapq
 import numpy as np
 
 from xrlattice.core.compiled.jit import compiled_loop
-from xrlattice.core.compiled.simd import LANES, as_lanes
+from xrlattice.core.compiled.lanes import LANES, as_lanes
 from xrlattice.core.types import Array
 
 # The probes fill four vector registers. In 2-D, cells of one colour are then four strides apart.

@@ -15,7 +15,7 @@ import numpy as np
 from xrlattice.core.compiled.cholesky import dot, factor, solve_lower, solve_upper
 from xrlattice.core.compiled.increments import fill_lower, increment_row
 from xrlattice.core.compiled.jit import compiled_loop, inner
-from xrlattice.core.compiled.simd import LANES, as_lanes
+from xrlattice.core.compiled.lanes import LANES, as_lanes
 from xrlattice.core.types import Array
 
 

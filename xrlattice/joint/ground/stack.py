@@ -17,8 +17,8 @@ from xrlattice.core.types import Array
 from xrlattice.joint.ground.model import GroundModel
 from xrlattice.joint.ground.posterior import BroadScales, Estimate, Posterior, Regressors, steps_of
 from xrlattice.joint.ground.scales import Scales
-from xrlattice.joint.layers.layout import Layout
 from xrlattice.joint.layers.moments import Moments, longer_step
+from xrlattice.joint.layers.stack import Stack
 from xrlattice.models.observations.mean import require_moderate
 
 # Two variables are of one group unless, on some date, one shows this many times the other's share
@@ -30,12 +30,11 @@ _MARGIN_STEPS = 3
 _FILLED_WEIGHT = 0.3
 
 
-def _groups(values: Array, moments: Moments) -> list[Array]:
+def _groups(stack: Stack, moments: Moments) -> list[Array]:
     """Return the variables of each group that has two dates or more, in the order of regression."""
     layout, timed = moments.layout, moments.of_layers >= 0
     counts = np.zeros((layout.variables.max() + 1, len(moments.times)))
-    seen = np.array([np.count_nonzero(~np.isnan(layer)) for layer in values])
-    np.add.at(counts, (layout.variables[timed], moments.of_layers[timed]), seen[timed])
+    np.add.at(counts, (layout.variables[timed], moments.of_layers[timed]), stack.counts[timed])
     shares = np.log(np.maximum(counts / np.maximum(counts.max(axis=1)[:, None], 1), _LEAST_SHARE))
     dates, is_data = (
         np.count_nonzero(counts, axis=1),
@@ -56,16 +55,14 @@ def _groups(values: Array, moments: Moments) -> list[Array]:
 
 @dataclasses.dataclass(frozen=True)
 class StackGround:
-    """The ground under (layer, *lattice) `values`, by the `given` models or by ones it learns.
+    """The ground under a `stack`, by the `given` models or by ones it learns.
 
     If it `denoises`, a group takes only the ground from the groups before it. A window of a large
     scene has the `broad` scales of each group. An overview has the `weights` of its blocks. A
     pattern that has a `drift`, in cells for each unit of time, is followed as it moves.
     """
 
-    values: Array
-    layout: Layout
-    wraps: Sequence[bool]
+    stack: Stack
     given: Sequence[GroundModel] | None = None
     denoises: bool = False
     broad: Sequence[BroadScales] | None = None
@@ -79,23 +76,23 @@ class StackGround:
         """
         if self.broad:
             return self
-        gaps = np.isnan(self.values)
-        values = np.where(gaps & ~gaps.all(axis=0), fill, self.values)
+        gaps = ~self.stack.observed
+        values = np.where(gaps & ~gaps.all(axis=0), fill, self.stack.values)
         weights = np.where(gaps, np.float32(_FILLED_WEIGHT), np.float32(1))
-        return dataclasses.replace(self, values=values, weights=weights)
+        return dataclasses.replace(self, stack=self.stack.with_values(values), weights=weights)
 
     @cached_property
     def moments(self) -> Moments:
-        return Moments.of(self.layout)
+        return Moments.of(self.stack.layout)
 
     @cached_property
     def scales(self) -> Scales:
-        shape = self.values.shape[1:]
+        shape = self.stack.values.shape[1:]
         if self.drift is None:
-            return Scales(shape, self.wraps)
+            return Scales(shape, self.stack.wraps)
         # The frame moves round a torus. Its margin keeps what leaves apart from what enters.
         reach = _MARGIN_STEPS * np.abs(self.drift) * longer_step(self.moments.times)
-        margins = np.where(self.wraps, 0, np.minimum(np.ceil(reach), shape).astype(int))
+        margins = np.where(self.stack.wraps, 0, np.minimum(np.ceil(reach), shape).astype(int))
         return Scales(tuple((shape + margins).tolist()), [True] * len(shape))
 
     def _moved(self, fields: Array, sign: int) -> Array:
@@ -110,7 +107,7 @@ class StackGround:
 
     def _mosaic(self, variables: Array, layers: Array | None = None) -> Array:
         """Return a group's values, or other `layers`, over (moment, band, *moving frame)."""
-        values = self.moments.mosaic(self.values if layers is None else layers, variables)
+        values = self.moments.mosaic(self.stack.values if layers is None else layers, variables)
         if self.drift is None:
             return values
         margins = np.subtract(self.scales.shape, values.shape[2:])
@@ -121,8 +118,8 @@ class StackGround:
 
     def begun(self, groups: Iterable[Array]) -> list[GroundModel]:
         """Begin a model for each of these groups of variables."""
-        require_moderate(float(np.fmax.reduce(np.abs(self.values), axis=None, initial=0)))
-        times, cycles = self.moments.times, self.layout.cycles
+        require_moderate(float(np.fmax.reduce(np.abs(self.stack.values), axis=None, initial=0)))
+        times, cycles = self.moments.times, self.stack.layout.cycles
         models = [GroundModel.begin(own, self._mosaic(own), times, cycles) for own in groups]
         if self.drift is None:
             return models
@@ -132,8 +129,8 @@ class StackGround:
     @cached_property
     def _models(self) -> Sequence[GroundModel]:
         if self.given is None:
-            return self.begun(_groups(self.values, self.moments))
-        return self.given if self.broad or not np.isnan(self.values).all() else []
+            return self.begun(_groups(self.stack, self.moments))
+        return self.given if self.broad or self.stack.counts.any() else []
 
     @cached_property
     def posteriors(self) -> list[Posterior]:
@@ -141,7 +138,7 @@ class StackGround:
         for k, model in enumerate(self._models):
             weights = self.weights
             if weights is not None:
-                weights = np.where(np.isnan(self.values), np.float32(np.nan), weights)
+                weights = np.where(self.stack.observed, weights, np.float32(np.nan))
                 weights = np.nan_to_num(self._mosaic(model.variables, weights))
             found.append(
                 Posterior(
@@ -159,7 +156,7 @@ class StackGround:
     @property
     def of_data(self) -> list[Posterior]:
         """The posteriors of the groups that are not covariates."""
-        return [p for p in self.posteriors if p.variables[0] < self.layout.first_covariate]
+        return [p for p in self.posteriors if p.variables[0] < self.stack.layout.first_covariate]
 
     @property
     def models(self) -> list[GroundModel]:
@@ -170,7 +167,9 @@ class StackGround:
     def modelled(self) -> Array:
         """Whether each layer is one of the data that has a ground."""
         variables = [variable for own in self._models for variable in own.variables]
-        return np.asarray(np.isin(self.layout.variables, variables) & self.layout.is_data)
+        return np.asarray(
+            np.isin(self.stack.layout.variables, variables) & self.stack.layout.is_data
+        )
 
     def in_layers(self, fields: Callable[[Posterior], Array], lead: int = 0) -> Array:
         """Gather fields over (*lead, moment, band, ...) into the layers. Others get zeros."""
@@ -179,10 +178,10 @@ class StackGround:
         for posterior in self.of_data:
             own, (layers, places) = fields(posterior), self.moments.places(posterior.variables)
             if self.drift is not None and own.ndim > lead + 2:
-                window: Any = (..., *map(slice, self.values.shape[1:]))
+                window: Any = (..., *map(slice, self.stack.values.shape[1:]))
                 own = self._moved(own, 1)[window]
             if out is None:
-                shape = (*own.shape[:lead], len(self.values), *own.shape[lead + 2 :])
+                shape = (*own.shape[:lead], len(self.stack.values), *own.shape[lead + 2 :])
                 out = np.zeros(shape, own.dtype)
             out[*before, layers] = own[*before, *places]
         return np.asarray(out)
@@ -194,14 +193,14 @@ class StackGround:
     @cached_property
     def units(self) -> Array:
         """The centre and the deviation by which each layer is standardised."""
-        out = np.zeros((2, self.layout.variables.max() + 1, *[1] * self.scales.ndim))
+        out = np.zeros((2, self.stack.layout.variables.max() + 1, *[1] * self.scales.ndim))
         for own in self._models:
             out.reshape(2, -1)[:, own.variables] = own.centres, own.deviations
-        return out[:, self.layout.variables]
+        return out[:, self.stack.layout.variables]
 
     def less_steps(self) -> Array:
         """Return the values less the sum of their steps so far."""
-        out, times = self.values.copy(), self.moments.times
+        out, times = self.stack.values.copy(), self.moments.times
         for model in self._models:
             own = model.standardised(self._mosaic(model.variables))
             steps = steps_of(own, model, times, self.scales).at(times)[0]

@@ -3,14 +3,15 @@
 from __future__ import annotations
 
 import dataclasses
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 
 from xrlattice.core.exceptions import DataError, Status
 from xrlattice.core.types import Array
-from xrlattice.joint.layers.layout import Layout
+from xrlattice.joint.errors.model import ErrorModel
+from xrlattice.joint.layers.stack import LEAST_CELLS, Stack
 from xrlattice.joint.solve import periodogram
 from xrlattice.joint.solve.cross_spectrum import TorusSpectrum
 from xrlattice.joint.solve.first_guess import first_guess
@@ -22,8 +23,8 @@ from xrlattice.models.observations.mean import require_moderate
 from xrlattice.scoring.calibration import Calibration
 from xrlattice.scoring.holdout import like_gaps, seen_elsewhere
 
-# A layer needs so many observed cells, and this share of the pixels, to have its own covariances.
-LEAST_CELLS, _LEAST_SHARE = 30, 0.02
+# A layer needs this share of the pixels to have its own covariances.
+_LEAST_SHARE = 0.02
 # A round that changes the spectrum by less, in deviance per cell, leaves little RMSE to gain.
 _SETTLED = 0.006
 # Each draw starts from the last, so a few iterations do. Fifteen gained under 1%.
@@ -49,18 +50,11 @@ class Effort(NamedTuple):
     iterations: int = _ITERATIONS
 
 
-def constant_layers(values: Array) -> Array:
-    """The value of each layer that has only one, in enough cells to tell; NaN for the others."""
-    flat = values.reshape(len(values), -1)
-    low, high = np.fmin.reduce(flat, axis=1), np.fmax.reduce(flat, axis=1)
-    return np.where((low == high) & ((~np.isnan(flat)).sum(axis=1) >= LEAST_CELLS), low, np.nan)
-
-
-def informative_layers(values: Array, layout: Layout) -> Array:
-    """Those whose covariances with the others can be learnt."""
-    observed = ~np.isnan(values).reshape(len(values), -1)
+def informative_layers(stack: Stack) -> Array:
+    """Return a mask of the layers whose covariances with the others can be learnt."""
+    observed, layout = stack.observed.reshape(len(stack.values), -1), stack.layout
     if not layout.is_data.all():  # a covariate counts only where there is data to compare it with
-        observed &= observed[layout.is_data].any(axis=0)
+        observed = observed & observed[layout.is_data].any(axis=0)
     counts = observed.sum(axis=1)
     least = max(LEAST_CELLS, _LEAST_SHARE * observed.any(axis=0).sum())
     fullest = counts[layout.is_data].max()
@@ -70,7 +64,7 @@ def informative_layers(values: Array, layout: Layout) -> Array:
             f"and at least one needs {LEAST_CELLS}. Use a larger window, or leave joint= out.",
             Status.too_few_cells,
         )
-    informative = (counts >= min(least, fullest)) & np.isnan(constant_layers(values))
+    informative = (counts >= min(least, fullest)) & np.isnan(stack.constants)
     return informative & informative[layout.is_data].any()
 
 
@@ -80,10 +74,11 @@ class _Learner:
     Only the cells that are `kept` set the scale of the data.
     """
 
-    def __init__(self, values: Array, kept: Array, layout: Layout, wraps: Sequence[bool]) -> None:
+    def __init__(self, stack: Stack, kept: Array) -> None:
+        values, layout = stack.values, stack.layout
         require_moderate(float(np.nanmax(np.abs(values))))
-        self._values, self._layout, self._wraps = values, layout, wraps
-        self._torus = torus = Torus(values.shape[1:], wraps, ring_count(values.shape[1:]))
+        self._values, self._layout = values, layout
+        self._torus = torus = Torus(values.shape[1:], stack.wraps, ring_count(values.shape[1:]))
         self._centres = values.mean(torus.axes, where=kept)
         # The dates of a variable share a scale, so that their covariances can be compared.
         variances, members = (
@@ -143,9 +138,11 @@ class _Learner:
         )  # fmt: skip
 
 
-def _hidden(values: Array, layout: Layout) -> Array:
+def _hidden(stack: Stack) -> Array:
+    """Choose the cells on which the errors are calibrated."""
+    values, observed, layout = stack.values, stack.observed, stack.layout
     # Bands alone are one date, whose gaps must move together.
-    observed, dates = ~np.isnan(values), layout.dates * (layout.times is not None)
+    dates = layout.dates * (layout.times is not None)
     random = np.random.default_rng(1)
     hidden, own = np.zeros_like(observed), layout.is_data
     hidden[own] = like_gaps(
@@ -157,49 +154,29 @@ def _hidden(values: Array, layout: Layout) -> Array:
     return hidden
 
 
-def _calibration(
-    values: Array,
-    hidden: Array,
-    layout: Layout,
-    model: PeriodModel,
-    wraps: Sequence[bool],
-    effort: Effort,
-) -> Calibration:
+def _calibration(stack: Stack, hidden: Array, model: PeriodModel, effort: Effort) -> Calibration:
+    """Fill the hidden cells by a model that has not seen them, and calibrate on its errors."""
     if not hidden.any():
         return UNCALIBRATED
-    rest = np.where(hidden, np.nan, values)
-    system = StackKriging(
-        rest, layout.variables, model, wraps, _CALIBRATION_TOLERANCE, effort.budget
-    )
-    errors, variances = (
-        ((values - system.prediction) / system.scales)[hidden],
-        system.rough_variances,
-    )
-    features = np.array([own[hidden] for own in system.features(variances)])
-    return UNCALIBRATED.updated(errors / variances[hidden] ** 0.5, features, np.nonzero(hidden)[0])
+    system = StackKriging(stack.without(hidden), model, _CALIBRATION_TOLERANCE, effort.budget)
+    errors = ((stack.values - system.prediction) / system.scales)[hidden]
+    foretold = ErrorModel(system)
+    scores = errors / foretold.rough_variances[hidden] ** 0.5
+    features = np.array([feature[hidden] for feature in foretold.learnt_features()])
+    return UNCALIBRATED.updated(scores, features, np.nonzero(hidden)[0])
 
 
 def fit_period(
-    values: Array,
-    layout: Layout,
-    informative: Array,
-    wraps: Sequence[bool],
-    effort: Effort,
-    advance: Callable[[], object],
+    stack: Stack, effort: Effort, advance: Callable[[], object] = lambda: None
 ) -> PeriodModel:
-    """The model of the `informative` layers. Calibrating leaves the spectrum as it is."""
-    values = values if informative.all() else values[informative]
-    learnt, observed = layout.of_layers(informative), ~np.isnan(values)
-    hidden, calibration = _hidden(values, learnt), UNCALIBRATED
-    learner = _Learner(values, observed & ~hidden, learnt, wraps)
-    learner.learn(observed & ~hidden, effort.rounds[0], effort._replace(settled=0), advance)
+    """Learn the model of informative layers. Calibrating leaves the spectrum as it is."""
+    hidden, calibration = _hidden(stack), UNCALIBRATED
+    kept = stack.observed & ~hidden
+    learner = _Learner(stack, kept)
+    learner.learn(kept, effort.rounds[0], effort._replace(settled=0), advance)
     if effort.calibrates:
-        calibration = _calibration(values, hidden, learnt, learner.model, wraps, effort)
-    learner.learn(observed, effort.rounds[1], effort, advance)
-    cells = observed.reshape(len(observed), -1).astype(np.float32)
-    return dataclasses.replace(
-        learner.model,
-        layers=np.flatnonzero(informative),
-        calibration=calibration,
-        overlaps=(cells @ cells.T).astype(float),
-    )
+        calibration = _calibration(stack, hidden, learner.model, effort)
+    learner.learn(stack.observed, effort.rounds[1], effort, advance)
+    cells = stack.observed.reshape(len(stack.values), -1).astype(np.float32)
+    overlaps = (cells @ cells.T).astype(float)
+    return dataclasses.replace(learner.model, calibration=calibration, overlaps=overlaps)

@@ -10,7 +10,7 @@ import numpy as np
 
 from xrlattice.core.smoothing import halved
 from xrlattice.core.types import Array
-from xrlattice.joint.layers.layout import Layout
+from xrlattice.joint.layers.stack import Stack
 from xrlattice.joint.solve import pyramid
 
 # In standard errors. Among the hundreds of pairs and scales, chance seldom gives as much.
@@ -29,9 +29,9 @@ def _score(products: Array) -> float:
     return float((np.abs(sums.sum(axis=1)) / (np.linalg.norm(sums, axis=1) + 1e-300)).max())
 
 
-def relevant_layers(values: Array, layout: Layout, informative: Array) -> Array:
+def relevant_layers(stack: Stack, informative: Array) -> Array:
     """The `informative` ones, but for those of covariates that match nothing."""
-    layout = layout.of_layers(informative)
+    values, layout = stack.values, stack.layout.of_layers(informative)
     if layout.is_data.all():
         return informative
     own = values[informative]

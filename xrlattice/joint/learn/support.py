@@ -13,7 +13,7 @@ import numpy as np
 from xrlattice.core.robust import ramp
 from xrlattice.core.types import Array
 from xrlattice.joint.layers.moments import Moments
-from xrlattice.joint.learn.estimate import LEAST_CELLS
+from xrlattice.joint.layers.stack import LEAST_CELLS, Stack
 from xrlattice.joint.solve.model import PeriodModel
 from xrlattice.models.observations.distances import distances_to
 
@@ -27,12 +27,9 @@ _TELLING_SHARES, _TELLING_CELLS = (0.05, 0.5), 10_000
 _NEAR_DEPTHS = (2.0, 12.0)
 
 
-def support_of(model: PeriodModel, observed: Array, moments: Moments) -> Array:
-    """Return a weight from 0 to 1 for each cell of the model's layers, as a broadcastable array.
-
-    `observed` is over all the layers of the stack.
-    """
-    layout, own = moments.layout, model.layers
+def support_of(model: PeriodModel, stack: Stack) -> Array:
+    """Return a weight from 0 to 1 for each cell of the model's layers, as a broadcastable array."""
+    layout, observed, own = stack.layout, stack.observed, model.layers
     if model.overlaps is None:
         return np.ones((len(own), *[1] * (observed.ndim - 1)), np.float32)
     data, never = layout.is_data[own], ~observed[layout.is_data].any(axis=0)
@@ -43,7 +40,7 @@ def support_of(model: PeriodModel, observed: Array, moments: Moments) -> Array:
     for member in np.flatnonzero(telling < 1):
         far = ramp(distances_to(observed[own[[member]]])[0], *_NEAR_DEPTHS)
         weights[member] *= 1 - far * (1 - telling[member])
-    kinds = moments.of_layers * len(observed) + layout.variables
+    kinds = Moments.of(layout).of_layers * len(observed) + layout.variables
     for member, other in np.argwhere((kinds[own, None] == kinds) & data[:, None]):
         ours, theirs = observed[own[member]], observed[other]
         if other != own[member] and theirs.any():

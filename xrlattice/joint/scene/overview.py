@@ -11,14 +11,15 @@ import numpy as np
 from xrlattice.core.exceptions import DataError
 from xrlattice.core.geometry import interpolate_linearly
 from xrlattice.core.types import Array
-from xrlattice.joint.layers.layout import Layout
+from xrlattice.joint.errors.model import ErrorModel
 from xrlattice.joint.layers.pixel import PixelModel
+from xrlattice.joint.layers.stack import Stack
 from xrlattice.joint.learn import estimate
 from xrlattice.joint.learn.estimate import Effort
 from xrlattice.joint.solve import pyramid
 from xrlattice.joint.solve.cross_spectrum import CrossSpectrum, envelope_on
 from xrlattice.joint.solve.model import PeriodModel
-from xrlattice.joint.solve.prediction import StackKriging
+from xrlattice.joint.solve.prediction import StackKriging, Surroundings
 from xrlattice.joint.solve.torus import Torus
 from xrlattice.single.kriging.solver import DEFAULT_TOLERANCE
 
@@ -45,16 +46,19 @@ class Overview:
     fields: Array
     details: Sequence[PixelModel]
 
-    def at(self, field: int, positions: Sequence[Array]) -> Array:
-        """Over the layers and these positions along each dim, which are in fine cells."""
-        coarse = self.fields[field]
-        # The fields have a border of one cell.
-        places = [(own + 0.5) / self.stride + 0.5 for own in positions]
-        starts = [int(own.min()) for own in places]
-        stops = [int(own.max()) + 2 for own in places]
-        part = coarse[:, *map(slice, starts, stops)]
-        places = [own - start for own, start in zip(places, starts, strict=True)]
-        return interpolate_linearly(part, [np.arange(len(part)), *places]).astype(np.float32)
+    def around(self, positions: Sequence[Array], cuts: Array) -> Surroundings:
+        """Return what it knows of a region that has the oriented cells at these `positions`."""
+        size, places, box = self.stride // 2, [], []
+        for cells in positions:
+            middles = cells[np.minimum(np.arange(0, len(cells), size) + size // 2, len(cells) - 1)]
+            coarse = middles / self.stride + 0.5  # the fields have a border of one cell
+            box.append(slice(int(coarse.min()), int(coarse.max()) + 2))
+            places.append(coarse - box[-1].start)
+        fill, *variances = (
+            interpolate_linearly(field[:, *box], [np.arange(len(field)), *places]).astype("f4")
+            for field in self.fields
+        )
+        return Surroundings(fill, variances, self.details, cuts)
 
 
 def _ring_powers(spectrum: CrossSpectrum, rings: int) -> Array:
@@ -85,33 +89,33 @@ def _spliced(fine: PeriodModel, coarse: PeriodModel, steps: int) -> CrossSpectru
 
 
 def solve_overview(
-    values: Array,
-    layout: Layout,
+    blocks: Stack,
     fine: PeriodModel,
-    wraps: Sequence[bool],
     stride: int,
     region_side: int,
     effort: Effort,
 ) -> Overview:
-    """From the means of the `fine` model's layers over blocks of this `stride`."""
-    steps, ndim = stride.bit_length() - 1, len(wraps)
+    """Solve the means of the `fine` model's layers over `blocks` of this `stride`."""
+    steps, ndim = stride.bit_length() - 1, len(blocks.wraps)
     coarse = None
     with contextlib.suppress(DataError):
-        informative = estimate.informative_layers(values, layout)
-        coarse = estimate.fit_period(values, layout, informative, wraps, effort, lambda: None)
         # A layer with too few blocks is left to the ground.
-        fine, values = fine.of_members(coarse.layers), values[coarse.layers]
+        if (informative := estimate.informative_layers(blocks)).any():
+            blocks = blocks.of_layers(informative)
+            fine = fine.of_members(np.flatnonzero(informative))
+            coarse = estimate.fit_period(blocks, effort)
+    values, wraps = blocks.values, blocks.wraps
     means, scales = (each.reshape(-1, *[1] * ndim) for each in (fine.means, fine.scales))
     # Where the overview has no model, only a layer's mean is known.
     fields = np.zeros((3 if effort.calibrates else 1, *values.shape), np.float32)
     fields[0], fields[1:], model = np.nan_to_num((values - means) / scales), np.isnan(values), fine
     if coarse is not None:
-        variables = layout.variables[coarse.layers]
-        system = StackKriging(values, variables, coarse, wraps, DEFAULT_TOLERANCE, effort.budget)
+        system = StackKriging(blocks, coarse, DEFAULT_TOLERANCE, effort.budget)
         fields[0] = (system.prediction - means) / scales
         if effort.calibrates:
-            fields[1] = (system.std_errors / scales) ** 2
-            fields[2] = fields[1] * system.share_broader_than(region_side / stride)
+            errors = ErrorModel(system)
+            fields[1] = (errors.std_errors / scales) ** 2
+            fields[2] = fields[1] * errors.share_broader_than(region_side / stride)
         overlaps = coarse.overlaps
         if overlaps is not None and fine.overlaps is not None:
             overlaps = np.maximum(overlaps, fine.overlaps)

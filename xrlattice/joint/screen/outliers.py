@@ -6,15 +6,15 @@ also compared with its prediction from the other dates alone.
 
 from __future__ import annotations
 
-from collections.abc import Callable
-
 import numpy as np
 import scipy
 
 from xrlattice.core.robust import NORMAL_MEDIAN
 from xrlattice.core.types import Array
+from xrlattice.joint.errors.drawn_variances import DrawnVariances
+from xrlattice.joint.errors.model import ErrorModel
+from xrlattice.joint.learn.periods import relearnt
 from xrlattice.joint.solve.prediction import StackKriging
-from xrlattice.joint.solve.variance import Variances
 from xrlattice.single.kriging.outliers import suspect_threshold
 
 # Each costs a fill, and clears what a worse fault at the same place had hidden.
@@ -47,7 +47,7 @@ def _suspects(system: StackKriging, dates: Array, level: float) -> Array:
     def around(field: Array) -> Array:
         return scipy.ndimage.maximum_filter(field, (1, *[2 * _RIM + 1] * ndim), mode=modes)
 
-    spikes = np.abs(Variances(system).rough_scores) * observed
+    spikes = np.abs(DrawnVariances(system).rough_scores) * observed
     found = (spikes > suspect_threshold(level)) & (spikes == around(spikes).max(axis=0))
     if len(set(dates)) > 1:
         patches = _from_other_dates(system, dates)
@@ -66,25 +66,27 @@ def _suspects(system: StackKriging, dates: Array, level: float) -> Array:
 
 def suspect_p_values(
     system: StackKriging,
-    dates: Array,
     level: float,
-    without: Callable[[Array], StackKriging],
+    *,
+    relearns: bool,
 ) -> Array:
     """Two-sided p-values of the suspects, each given all the cells that are not; 1 elsewhere.
 
-    `without` gives the system for values from which suspects have been taken out.
+    If it `relearns`, the model is learnt again without the suspects, as one that has seen the
+    faults takes them for ordinary.
     """
     rest, axes = system, system.torus.axes
     for _ in range(_ROUNDS):
-        suspects = _suspects(rest, dates, level)
+        suspects = _suspects(rest, system.stack.layout.dates, level)
         left = (rest.observed & ~suspects).sum(axes)
         suspects[left < _KEPT_SHARE * system.observed.sum(axes)] = False
         if not suspects.any():
             break
-        rest = without(np.where(suspects, np.nan, rest.values))
+        stack = rest.stack.without(suspects)
+        rest = system.with_values(stack.values, relearnt(stack) if relearns else None)
     aside, p_values = system.observed & ~rest.observed, np.ones(system.values.shape)
     if aside.any():
         # Each layer's errors are held to its own roughness, as real ground is far from uniform.
-        scores = (system.values - rest.prediction)[aside] / rest.std_errors[aside]
+        scores = (system.values - rest.prediction)[aside] / ErrorModel(rest).std_errors[aside]
         p_values[aside] = 2 * scipy.special.ndtr(-np.abs(scores))
     return p_values

@@ -17,7 +17,7 @@ from xrlattice.core import compiled
 from xrlattice.core.robust import NORMAL_MEDIAN
 from xrlattice.core.types import Array
 from xrlattice.joint.layers.pixel import PixelModel, learn_pixel_model, spread_pixels
-from xrlattice.joint.learn.estimate import LEAST_CELLS
+from xrlattice.joint.layers.stack import LEAST_CELLS
 from xrlattice.joint.screen.slopes import RimSlopes
 
 # A pixel's cost grows as the square of the dates that are modelled together, and more add little.

@@ -14,12 +14,12 @@ from typing import NamedTuple
 import numpy as np
 
 from xrlattice.core.caching import cached_property
+from xrlattice.core.exceptions import warn
 from xrlattice.core.linalg import conjugate_gradients
 from xrlattice.core.types import Array
 from xrlattice.joint.solve.cross_spectrum import TorusSpectrum
 from xrlattice.joint.solve.torus import Torus
 from xrlattice.models.observations.distances import depths
-from xrlattice.single.kriging.gap_solver import Filled
 
 # Ten to twenty are usual, and sixty for rain.
 MAX_ITERATIONS = 400
@@ -143,7 +143,7 @@ class Cokriging:
         last = collections.deque(itertools.islice(steps, iterations), 1)
         return last[0][0] if last else np.zeros_like(start)
 
-    def solve(self, start: Array, tolerance: float, noise: Array | None = None) -> Filled:
+    def solve(self, start: Array, tolerance: float, noise: Array | None = None) -> Array:
         """The conditional mean given the observed cells of `start`; with white `noise`, a draw.
 
         The `tolerance` is the root mean square error, in standard errors.
@@ -153,7 +153,7 @@ class Cokriging:
         dtype = np.float32 if tolerance >= _SINGLE_TOLERANCE else np.float64
         size = float(np.abs(residual).max())
         if not size:
-            return Filled(start, True)
+            return start
         residual = (residual / size).astype(dtype)
         allowed = tolerance / size * (start.size / self.gaps.missing.size) ** 0.5
         steps = conjugate_gradients(self._times_precision, self._precondition, residual)
@@ -163,8 +163,15 @@ class Cokriging:
             weighted = change * self._weights
             converged = count >= _STEPS_JUDGED and np.linalg.norm(weighted - recent[0]) <= allowed
             if converged or np.abs(residual).max() <= 10 * np.finfo(dtype).eps ** 1.5:
-                return Filled(start + size * change, True)
+                return np.asarray(start + size * change)
             recent.append(weighted)
             if len(recent) > min(max(_STEPS_JUDGED, _SHARE_JUDGED * count), 4 * _STEPS_JUDGED):
                 recent.popleft()
-        return Filled(start + size * change, bool(converged))
+        if not converged:
+            warn(
+                "The joint fill did not converge: the stack is too smooth for the width of its "
+                "gaps. The filled values may be off by a few tenths of their standard error. Raise "
+                "tolerance=, or coarsen the stack.",
+                RuntimeWarning,
+            )
+        return np.asarray(start + size * change)

@@ -278,7 +278,8 @@ def not_a_quantity(data: xr.DataArray, declared: Declared) -> str | None:
 def holds_classes(data: xr.DataArray) -> str | None:
     """Return the name of the attribute that says the values are classes, or None if none does."""
     # Flags that mark nodata, or lie outside the valid range, are gaps and not classes.
-    low, high = (numbers_in(data.attrs.get("valid_range")) or [-math.inf, math.inf])[:2]
+    ends = numbers_in(data.attrs.get("valid_range"))
+    low, high = ends if len(ends) == 2 else (-math.inf, math.inf)
     low, high = _first(data.attrs, "valid_min", low), _first(data.attrs, "valid_max", high)
     gaps = [
         n

@@ -13,14 +13,14 @@ import xarray as xr
 from xrlattice.core.geometry import distance_to_data, wraps_of
 from xrlattice.core.types import Array
 from xrlattice.joint.layers.moments import Moments
-from xrlattice.joint.learn.stack import Stack
+from xrlattice.joint.layers.stack import Stack
 from xrlattice.joint.screen.evidence import learn_screen
 from xrlattice.joint.screen.rim_copies import RINGS, study_rims
+from xrlattice.joint.screen.trust import haze_in
 from xrlattice.labelled.inputs.joint import JointRaster
 from xrlattice.labelled.inputs.times import times_along
 from xrlattice.labelled.raster.decode import Meaning
 from xrlattice.labelled.raster.read import Layer, Raster
-from xrlattice.pipeline.fit.joint_fit import haze_in
 from xrlattice.scoring import baselines, holdout, scores
 from xrlattice.tiling import subsample
 
@@ -154,7 +154,7 @@ def screened(
         screen = learn_screen(values, order.data_layout)
         spoilt = screen.distrusted(values, wraps)
         rims = study_rims(screen, values, spoilt, made, random)
-        hazy = haze_in(Stack(np.where(spoilt, np.nan, values), order.data_layout, wraps), screen)
+        hazy = haze_in(Stack(values, order.data_layout, wraps).without(spoilt), screen)
         if hazy is not None:
             places = list(map(np.arange, values.shape[1:]))
             spoilt[hazy.layers] |= (hazy.at(places) > 0) & ~np.isnan(values[hazy.layers])

@@ -41,12 +41,12 @@ def beside_joint_fill(
     """
     means, variances = ground.estimate(lambda own: own.seen)
     moments, lags = ground.moments, np.zeros(len(ground.moments.times) + 1)
-    since = np.nan_to_num(ground.layout.times - moments.times[moments.of_layers])
+    since = np.nan_to_num(ground.stack.layout.times - moments.times[moments.of_layers])
     np.maximum.at(lags, moments.of_layers, since / MOMENT_DAYS)
     clear, (centres, deviations) = ground.estimate(lambda own: own.clear), ground.units
     for layer, (mean, variance, weight) in enumerate(zip(means, variances, weights, strict=True)):
         least = clear.variances[layer] * (_GRANULE_SHARE + lags[moments.of_layers[layer]])
-        np.maximum(variance, least * np.isnan(ground.values[layer]), out=variance)
+        np.maximum(variance, least * ~ground.stack.observed[layer], out=variance)
         if haze[layer].any():
             hazy = np.minimum(haze[layer] / np.maximum(1 - weight, 1e-9), 1)
             change = clear.means[layer] - mean

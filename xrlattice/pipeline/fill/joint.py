@@ -5,7 +5,7 @@ from __future__ import annotations
 import dataclasses
 import functools
 import math
-from collections.abc import Hashable, Iterator, Mapping, Sequence
+from collections.abc import Hashable, Iterator, Sequence
 from operator import attrgetter
 from typing import Any
 
@@ -18,28 +18,27 @@ from xrlattice.core.progress import progress_bar
 from xrlattice.core.types import Array, Index
 from xrlattice.joint.ground.stack import StackGround
 from xrlattice.joint.layers.layout import LayerOrder
-from xrlattice.joint.layers.moments import Moments
-from xrlattice.joint.learn.estimate import LEAST_CELLS, Effort
-from xrlattice.joint.learn.stack import Stack
+from xrlattice.joint.layers.stack import LEAST_CELLS, Stack
+from xrlattice.joint.learn.estimate import Effort
+from xrlattice.joint.learn.periods import Periods
 from xrlattice.joint.learn.support import support_of
-from xrlattice.joint.scene.refinement import SCENE_TOLERANCE, Refinement
 from xrlattice.joint.scene.regions import overview_stride, window_bytes
 from xrlattice.joint.screen.screen import REACH
 from xrlattice.joint.solve.model import PeriodModel
-from xrlattice.joint.solve.prediction import StackKriging
+from xrlattice.joint.solve.prediction import SCENE_TOLERANCE, Budget, StackKriging
 from xrlattice.labelled.inputs.joint import JointRaster
 from xrlattice.pipeline.fill.ground_predictor import GroundPredictor, beside_joint_fill
 from xrlattice.pipeline.fill.job import FillJob
 from xrlattice.pipeline.fill.joint_predictor import JointPredictor
 from xrlattice.pipeline.fill.layer_outputs import LayerOutputs
 from xrlattice.pipeline.fill.overview import from_cuts
-from xrlattice.pipeline.fill.scene import BlockMeans, Scene, SceneLearner, scene_of_one_window
+from xrlattice.pipeline.fill.scene import Scene, SceneLearner
 from xrlattice.pipeline.fill.tasks import Arrays, Cells
 from xrlattice.pipeline.fit import misfit
 from xrlattice.pipeline.fit.joint_fit import Learnt, Sample
 from xrlattice.single.kriging.solver import DEFAULT_TOLERANCE
-from xrlattice.tiling import dask_graphs, spans
-from xrlattice.tiling.run import Layers, run_job
+from xrlattice.tiling import spans
+from xrlattice.tiling.run import Layers
 from xrlattice.tiling.tiles import Tile
 
 # By number of dims: regions fade into each other over ± so many cells, and see as many beyond.
@@ -91,49 +90,11 @@ class JointFill(FillJob):
         self, stack: JointRaster, fitted: Sequence[Learnt] | None, progress: bool | None
     ) -> list[Any]:
         """For each separate stack its `Scene`, as a task if the raster is lazy."""
-        raster, tuning, denoises = stack.raster, self.settings.tuning, self.settings.denoise
-        indices, call = list(np.ndindex(*stack.separate_shape)), dask_graphs.caller(raster.lazy)
-        given = [Learnt()] * len(indices) if fitted is None else fitted
-        sample = Sample.of(stack, tuning.region_cells)
-
-        def patches(index: Index) -> Any:
-            return call(sample.stack, *sample.stored(stack, index))
-
-        if sample.cells is None:  # each is a whole stack, so none is kept
-            return [
-                call(scene_of_one_window, patches(i), own, denoises)
-                if self.screens
-                else call(Scene, None, own)
-                for i, own in zip(indices, given, strict=True)
-            ]
+        sample = Sample.of(stack, self.settings.tuning.region_cells)
         learner = SceneLearner(
-            sample, self._stride, max(self.regions.sides), self.settings.adaptive,
-            self._tolerance >= 1, self.screens, self.task.fills, denoises,
-        )  # fmt: skip
-        samples = list(map(patches, indices))
-        scenes = list(map(functools.partial(call, learner.from_sample), samples, given))
-        means: Mapping[str, Any] = {}
-        shape = (*stack.separate_shape, len(self.order.stored), *self.frame.shape)
-        distrusted = np.zeros(shape, bool) if self.screens and not raster.lazy else None
-        if self.task.fills or self.screens:
-            means = run_job(
-                BlockMeans(sample, self.regions, self._stride, self.screens, distrusted),
-                stack.layers,
-                lazy=raster.lazy,
-                contexts=scenes,
-                progress=progress,
-                lead=tuning.lead,
-                spill_bytes=tuning.spill_bytes,
-            )
-        scenes = [
-            call(learner.completed, scene, own, *(a[:, *i] for a in means.values()))
-            for i, scene, own in zip(indices, scenes, samples, strict=True)
-        ]
-        if distrusted is None:
-            return scenes
-        return [
-            own._replace(distrusted=distrusted[i]) for i, own in zip(indices, scenes, strict=True)
-        ]
+            sample, self.regions, self._stride, self.settings, self.screens, self.task.fills
+        )
+        return learner.scenes(stack, fitted, progress)
 
     @property
     def _tolerance(self) -> float:
@@ -187,42 +148,33 @@ class JointFill(FillJob):
     def _ground(
         self, tile: Tile, values: Array, scene: Scene, drift: Array | None = None
     ) -> StackGround:
+        stack = Stack(values, self.order.layout, self.torus)
         if drift is not None:  # the scene's models are of ground that stays in its place
-            return StackGround(values, self.order.layout, self.torus, drift=drift)
+            return StackGround(stack, drift=drift)
         blocks = [own[:: self._stride] // self._stride for own in self._positions(tile)]
         broad = scene.broad and [own.at(blocks) for own in scene.broad]
-        layout, grounds = self.order.layout, scene.models.grounds
-        return StackGround(values, layout, self.torus, grounds, self.settings.denoise, broad)
+        return StackGround(stack, scene.models.grounds, self.settings.denoise, broad)
 
     def _systems(
         self, tile: Tile, stack: Stack, wanted: Array, scene: Scene
     ) -> Iterator[StackKriging]:
         """Those of the periods that own a `wanted` layer."""
-        variables, effort = stack.layout.variables, Effort(self.settings.adaptive)
-        if not scene.overviews:
-            with progress_bar(self.progress, stack.steps(effort), self.title) as advance:
-                for model in stack.models(wanted, effort, advance):
-                    if not np.isnan(values := stack.values[model.layers]).all():
-                        yield StackKriging(
-                            values, variables[model.layers], model, stack.wraps, self._tolerance
-                        )
-            return
-        frame, cells = self.frame, self.frame.oriented(spans.cells_of(tile.window))
-        cuts = (
-            functools.reduce(np.minimum.outer, map(from_cuts, cells, frame.shape, self.wraps)) == 0
-        )
-        for overview in scene.overviews:
-            own, model = overview.model.layers, overview.model
-            if wanted[own[model.owned]].any():
-                yield Refinement(
-                    stack.values[own],
-                    variables[own],
-                    stack.wraps,
-                    self._tolerance,
-                    overview,
-                    self._positions(tile),
-                    cuts,
-                )
+        periods = Periods(stack, Effort(self.settings.adaptive), scene.models.periods)
+        overviews = {tuple(overview.model.layers): overview for overview in scene.overviews}
+        with progress_bar(self.progress, periods.steps, self.title) as advance:
+            for model in periods.models(wanted, advance):
+                members, budget, surroundings = stack.of_layers(model.layers), None, None
+                if overview := overviews.get(tuple(model.layers)):
+                    budget = Budget.for_region(self._tolerance)
+                    surroundings = overview.around(self._positions(tile), self._cuts(tile))
+                if surroundings or members.counts.any():
+                    yield StackKriging(members, model, self._tolerance, budget, surroundings)
+
+    def _cuts(self, tile: Tile) -> Array:
+        """Return the oriented cells along which the window was cut from the rest of the grid."""
+        cells = self.frame.oriented(spans.cells_of(tile.window))
+        depths = map(from_cuts, cells, self.frame.shape, self.wraps)
+        return np.asarray(functools.reduce(np.minimum.outer, depths) == 0)
 
     def _solve_periods(
         self,
@@ -238,18 +190,18 @@ class JointFill(FillJob):
         values = cells.values
         if scene.haze is not None:
             values = scene.haze.taken_out(values, self._positions(tile))
-        stack = Stack(values, layout, self.torus, scene.models.periods)
+        stack = Stack(values, layout, self.torus)
         for system in self._systems(tile, stack, wanted, scene):
             model = system.model
             if self.settings.has_fit:
                 self._warn_of_misfit(system.values, model)
             if outputs.weights is not None and layout.times is not None:
-                support = support_of(model, ~np.isnan(values), Moments.of(layout))
+                support = support_of(model, stack)
                 outputs.weights[model.layers[model.owned]] *= support[model.owned]
                 drifts.append(model.drift(layout.times))
             predictor = JointPredictor(
-                system, stack, key, self.settings.adaptive, drawn, cells.distrusted[model.layers],
-                self._totals[model.layers],
+                system, scene.models.periods is None, key, self.settings.adaptive, drawn,
+                cells.distrusted[model.layers], self._totals[model.layers],
             )  # fmt: skip
             outputs.solve(predictor, model.layers, model.owned)
         constants = stack.constants if scene.constants is None else scene.constants

@@ -3,8 +3,9 @@
 from __future__ import annotations
 
 import dataclasses
+import functools
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -16,18 +17,21 @@ from xrlattice.core.types import Array, Index
 from xrlattice.joint.ground.haze import Haze, haze_of
 from xrlattice.joint.ground.posterior import BroadScales
 from xrlattice.joint.ground.stack import StackGround
-from xrlattice.joint.learn import estimate
+from xrlattice.joint.layers.stack import Stack
 from xrlattice.joint.learn.estimate import Effort
-from xrlattice.joint.learn.stack import Stack
+from xrlattice.joint.learn.periods import Periods
 from xrlattice.joint.scene.overview import Overview, solve_overview
 from xrlattice.joint.screen.screen import REACH, Screen
+from xrlattice.joint.screen.trust import haze_in, screen_of, screened
 from xrlattice.joint.solve import pyramid
 from xrlattice.joint.solve.model import PeriodModel
 from xrlattice.joint.solve.prediction import Budget
+from xrlattice.labelled.inputs.joint import JointRaster
 from xrlattice.models.observations.frame import VALUES
-from xrlattice.pipeline.fit.joint_fit import Learnt, Sample, haze_in, screen_of, screened
-from xrlattice.tiling import spans
-from xrlattice.tiling.run import Layers, WindowJob
+from xrlattice.pipeline.fill.job import Settings
+from xrlattice.pipeline.fit.joint_fit import Learnt, Sample
+from xrlattice.tiling import dask_graphs, spans
+from xrlattice.tiling.run import Layers, WindowJob, run_job
 from xrlattice.tiling.tiles import Extent, Tile, Tiling
 
 # The rounds of EM and the iterations on the overview, which is small and decides much. Under wide
@@ -56,12 +60,6 @@ class Scene(NamedTuple):
     error: DataError | None = None
     distrusted: Array | None = None
     spreads: Array | None = None
-
-
-def scene_of_one_window(stack: Stack, given: Learnt, denoises: bool) -> Scene:
-    """Learn the screen of a whole stack, and find its haze unless the ground replaces all."""
-    screen = screen_of(stack)
-    return Scene(screen, given, None if denoises else haze_in(screened(stack, screen), screen))
 
 
 @dataclasses.dataclass(frozen=True)
@@ -112,7 +110,7 @@ class BlockMeans(WindowJob):
         each = [order.beside(values, (frame.flip(layers[name]) for name in order.covariates))]
         if scene.models.grounds:
             each.append(
-                StackGround(each[0], order.layout, torus, scene.models.grounds).less_steps()
+                StackGround(Stack(each[0], order.layout, torus), scene.models.grounds).less_steps()
             )
         sums = [pyramid.block_sums(frame.flip(frame.flip(own)[core]), self.stride) for own in each]
         means, start = frame.flip(np.array([*sums[0], sums[-1][0]])), len(order.stored)
@@ -133,26 +131,68 @@ class BlockMeans(WindowJob):
 
 @dataclasses.dataclass(frozen=True)
 class SceneLearner:
-    """For a stack of several regions, of about this `side`."""
+    """The one route by which a stack is learnt: screen, ground, block means, periods, overviews.
+
+    A stack of one region is its own sample, and stops after the screen and the haze. Its window
+    learns the rest, as only that knows which periods have something to fill. An overview would add
+    16% to its RMSE.
+    """
 
     sample: Sample
+    regions: Tiling
     stride: int
-    side: int
-    calibrates: bool
-    hasty: bool
+    settings: Settings
     screens: bool
     fills: bool
-    denoises: bool
 
-    def from_sample(self, patches: Stack, given: Learnt) -> Scene:
-        """Learn what the pass for the overviews needs: the screen, and the ground's models."""
+    def scenes(
+        self, stack: JointRaster, fitted: Sequence[Learnt] | None, progress: bool | None
+    ) -> list[Any]:
+        """Return the `Scene` of each separate stack, as a task if the raster is lazy."""
+        sample, lazy, tuning = self.sample, stack.raster.lazy, self.settings.tuning
+        indices, call = list(np.ndindex(*stack.separate_shape)), dask_graphs.caller(lazy)
+        given = [Learnt()] * len(indices) if fitted is None else fitted
+        if sample.cells is None and not self.screens:
+            return [call(Scene, None, models) for models in given]
+        samples: Iterable[Any] = (call(sample.stack, *sample.stored(stack, i)) for i in indices)
+        if sample.cells is None:  # each is a whole stack, so none is kept
+            return list(map(functools.partial(call, self._from_sample), samples, given))
+        samples = list(samples)
+        scenes = list(map(functools.partial(call, self._from_sample), samples, given))
+        means: Mapping[str, Any] = {}
+        shape = (*stack.separate_shape, len(sample.order.stored), *sample.frame.shape)
+        distrusted = np.zeros(shape, bool) if self.screens and not lazy else None
+        if self.fills or self.screens:
+            means = run_job(
+                BlockMeans(sample, self.regions, self.stride, self.screens, distrusted),
+                stack.layers,
+                lazy=lazy,
+                contexts=scenes,
+                progress=progress,
+                lead=tuning.lead,
+                spill_bytes=tuning.spill_bytes,
+            )
+        scenes = [
+            call(self._completed, scene, patches, *(field[:, *index] for field in means.values()))
+            for index, scene, patches in zip(indices, scenes, samples, strict=True)
+        ]
+        if distrusted is None:
+            return scenes
+        return [s._replace(distrusted=distrusted[i]) for i, s in zip(indices, scenes, strict=True)]
+
+    def _from_sample(self, patches: Stack, given: Learnt) -> Scene:
+        """Learn the screen, and then the haze of a whole stack or the ground of a sample."""
         screen = screen_of(patches) if self.screens else None
+        if self.sample.cells is None:
+            if screen is None or self.settings.denoise:  # the ground then replaces every cell
+                return Scene(screen, given)
+            return Scene(screen, given, haze_in(screened(patches, screen), screen))
         if given.grounds is None and (self.fills or self.screens):
             with one_blas_thread():
                 given = given._replace(grounds=self.sample.grounds(screened(patches, screen)))
         return Scene(screen, given)
 
-    def completed(self, scene: Scene, patches: Stack, *means: Array) -> Scene:
+    def _completed(self, scene: Scene, patches: Stack, *means: Array) -> Scene:
         """Learn the rest, from the sample and from the outputs of `BlockMeans` if there are any."""
         frame, order, coarse = self.sample.frame, self.sample.order, None
         try:
@@ -166,7 +206,9 @@ class SceneLearner:
                     scene = self._with_ground(
                         scene, pyramid.block_means(less_steps, shares)[0], shares
                     )
-                return scene if self.denoises else self._with_periods(scene, patches, coarse)
+                return (
+                    scene if self.settings.denoise else self._with_periods(scene, patches, coarse)
+                )
         except DataError as error:
             return scene._replace(error=error)
 
@@ -174,25 +216,33 @@ class SceneLearner:
         if not scene.models.grounds:
             return scene
         layout, wraps = self.sample.order.layout, self.sample.frame.spec.torus
-        overview = StackGround(means, layout, wraps, None, self.denoises, weights=shares)
+        overview = StackGround(
+            Stack(means, layout, wraps), None, self.settings.denoise, weights=shares
+        )
         begun = overview.begun(own.variables for own in scene.models.grounds)
         overview = dataclasses.replace(overview, given=begun)
         scale, broad = self.stride.bit_length() - 1, []
         for own in overview.posteriors:
             values = overview.moments.mosaic(means, own.variables)
-            broad.append(own.broad_scales(values, scale, (self.side // self.stride).bit_length()))
-        if scene.screen is None or self.denoises:
+            broad.append(
+                own.broad_scales(
+                    values, scale, (max(self.regions.sides) // self.stride).bit_length()
+                )
+            )
+        if scene.screen is None or self.settings.denoise:
             return scene._replace(broad=broad)
         return scene._replace(broad=broad, haze=haze_of(overview, self.stride, scene.screen.doubt))
 
     @property
     def _efforts(self) -> tuple[Effort, Effort]:
         """On the sample, and on the overview."""
-        if self.hasty:
-            return Effort(self.calibrates, *_HASTY_SAMPLE), Effort(
-                self.calibrates, *_HASTY_OVERVIEW
+        if (self.settings.tolerance or 0) >= 1:
+            return Effort(self.settings.adaptive, *_HASTY_SAMPLE), Effort(
+                self.settings.adaptive, *_HASTY_OVERVIEW
             )
-        return self.sample.effort(self.calibrates), Effort(self.calibrates, *_OVERVIEW_EFFORT)
+        return self.sample.effort(self.settings.adaptive), Effort(
+            self.settings.adaptive, *_OVERVIEW_EFFORT
+        )
 
     def _with_periods(self, scene: Scene, patches: Stack, coarse: Array | None) -> Scene:
         frame, order, given = self.sample.frame, self.sample.order, scene.models.periods
@@ -201,28 +251,27 @@ class SceneLearner:
             coarse = dataclasses.replace(scene.haze, stride=1).taken_out(coarse)
         if coarse is not None:
             patches = _without_false_constants(patches, coarse)
-        constants = patches.constants
-        every, patches = np.ones(len(constants), bool), dataclasses.replace(patches, given=given)
-        periods = list(patches.models(every, self._efforts[0], lambda: None))
+        periods = list(Periods(patches, self._efforts[0], given).models())
 
         def overview(model: PeriodModel) -> Overview:
             assert coarse is not None
-            values, layout = coarse[model.layers], order.layout.of_layers(model.layers)
+            blocks = Stack(coarse, order.layout, frame.spec.torus).of_layers(model.layers)
             return solve_overview(
-                values, layout, model, frame.spec.torus, self.stride, self.side, self._efforts[1]
+                blocks, model, self.stride, max(self.regions.sides), self._efforts[1]
             )
 
+        overviews = thread_map(overview, periods) if self.fills else ()
         return scene._replace(
-            models=scene.models._replace(periods=periods),
-            constants=constants,
-            overviews=thread_map(overview, periods) if self.fills else (),
+            models=scene.models._replace(periods=[o.model for o in overviews] or periods),
+            constants=patches.constants,
+            overviews=overviews,
             spreads=patches.spreads,
         )
 
 
 def _without_false_constants(patches: Stack, coarse: Array) -> Stack:
     """A layer that varies only between the patches is left to the ground, as if it were empty."""
-    constants = estimate.constant_layers(patches.values)[:, None]
+    constants = patches.constants[:, None]
     off = np.abs(coarse.reshape(len(coarse), -1) - constants)
     varies = (off > 1e-9 * np.abs(constants)).any(axis=1).reshape(-1, *[1] * (coarse.ndim - 1))
-    return dataclasses.replace(patches, values=np.where(varies, np.nan, patches.values))
+    return patches.without(varies)

@@ -16,18 +16,16 @@ from xrlattice.core.failures import Failures
 from xrlattice.core.progress import progress_bar
 from xrlattice.core.resources import require_memory
 from xrlattice.core.types import Array, Index
-from xrlattice.joint.ground.haze import Haze, haze_of
 from xrlattice.joint.ground.model import GroundModel
 from xrlattice.joint.ground.stack import StackGround
 from xrlattice.joint.layers.layout import LayerOrder
+from xrlattice.joint.layers.stack import Stack
 from xrlattice.joint.learn.estimate import Effort
-from xrlattice.joint.learn.stack import Stack
+from xrlattice.joint.learn.periods import Periods
 from xrlattice.joint.scene import regions, sample
-from xrlattice.joint.scene.refinement import SCENE_TOLERANCE, budget_for
-from xrlattice.joint.screen.evidence import learn_screen
-from xrlattice.joint.screen.screen import Screen
-from xrlattice.joint.solve import pyramid
+from xrlattice.joint.screen.trust import haze_in, screen_of, screened
 from xrlattice.joint.solve.model import PeriodModel
+from xrlattice.joint.solve.prediction import SCENE_TOLERANCE, Budget
 from xrlattice.labelled.inputs.joint import JointRaster
 from xrlattice.labelled.results.joint_fit import JointFit
 from xrlattice.labelled.results.joint_table import table_of
@@ -39,8 +37,6 @@ from xrlattice.tiling import dask_graphs
 SAMPLE_ROUNDS = (2, 1)
 # By number of dims: a patch of the sample holds so many scales of the ground.
 _SAMPLE_SCALES = {1: 8, 2: 4, 3: 3}
-# Haze is broad, so it is looked for in the means of blocks of this side.
-_HAZE_STRIDE = 4
 
 
 class Learnt(NamedTuple):
@@ -91,7 +87,7 @@ class Sample:
         """Learn the ground's models, if the stack is over time."""
         if trusted.layout.times is None:
             return []
-        models = StackGround(trusted.values, trusted.layout, trusted.wraps).models
+        models = StackGround(trusted).models
         scales = slice(None if self.cells is None else _SAMPLE_SCALES[len(self.cells)])
         return [dataclasses.replace(own, details=own.details[scales]) for own in models]
 
@@ -99,31 +95,8 @@ class Sample:
         return (
             Effort(calibrates)
             if self.cells is None
-            else Effort(calibrates, SAMPLE_ROUNDS, budget_for(SCENE_TOLERANCE), iterations=3)
+            else Effort(calibrates, SAMPLE_ROUNDS, Budget.for_region(SCENE_TOLERANCE), iterations=3)
         )
-
-
-def screen_of(stack: Stack) -> Screen:
-    own = slice(stack.layout.is_data.sum())
-    with one_blas_thread():
-        return learn_screen(stack.values[own], stack.layout.of_layers(own))
-
-
-def screened(stack: Stack, screen: Screen | None) -> Stack:
-    if screen is None:
-        return stack
-    spoilt, own = np.zeros(stack.values.shape, bool), slice(stack.layout.is_data.sum())
-    spoilt[own] = screen.distrusted(stack.values[own], stack.wraps)
-    return dataclasses.replace(stack, values=np.where(spoilt, np.nan, stack.values))
-
-
-def haze_in(trusted: Stack, screen: Screen) -> Haze | None:
-    """Find the haze of a stack that is one window, from the cells that the screen has left."""
-    sums, shares = pyramid.block_sums(trusted.values, _HAZE_STRIDE)
-    means = pyramid.block_means(sums, shares)[0]
-    with one_blas_thread():
-        overview = StackGround(means, trusted.layout, trusted.wraps, weights=shares)
-        return haze_of(overview, _HAZE_STRIDE, screen.doubt)
 
 
 def fit_jointly(stack: JointRaster, screens: bool, progress: bool | None) -> JointFit:
@@ -136,16 +109,15 @@ def fit_jointly(stack: JointRaster, screens: bool, progress: bool | None) -> Joi
     require_memory(size, f"A joint fit of {len(layout.dates):,} layers", "Fit fewer at a time.")
 
     def fit(number: int) -> Learnt:
-        own = patches.stack(*map(np.asanyarray, patches.stored(stack, indices[number])))
+        given = patches.stack(*map(np.asanyarray, patches.stored(stack, indices[number])))
         with one_blas_thread():
-            screen = screen_of(own) if screens else None
-            own = trusted = screened(own, screen)
-            if screen and patches.cells is None and (haze := haze_in(own, screen)):
-                own = dataclasses.replace(own, values=haze.taken_out(own.values))
-            observed = ~np.isnan(own.values[: n_used.shape[1]])
-            n_used[number] = observed.reshape(len(observed), -1).sum(axis=1)
-            with progress_bar(progress, own.steps(effort), "fit") as advance:
-                models = list(own.models(np.ones(len(own.values), bool), effort, advance))
+            screen = screen_of(given) if screens else None
+            clear = trusted = screened(given, screen)
+            if screen and patches.cells is None and (haze := haze_in(trusted, screen)):
+                clear = trusted.with_values(haze.taken_out(trusted.values))
+            n_used[number], periods = clear.counts[: n_used.shape[1]], Periods(clear, effort)
+            with progress_bar(progress, periods.steps, "fit") as advance:
+                models = list(periods.models(advance=advance))
             grounds = patches.grounds(trusted)
         if not models:
             raise ConstantError(

@@ -15,6 +15,7 @@ from xrlattice.core.caching import cached_property
 from xrlattice.core.smoothing import local_mean
 from xrlattice.core.threads import thread_map, thread_sum
 from xrlattice.core.types import Array
+from xrlattice.joint.errors.draws import ErrorDraws
 from xrlattice.joint.layers.pixel import PixelModel
 from xrlattice.joint.solve.prediction import StackKriging
 from xrlattice.models.covariance.simulate import child_seeds
@@ -41,20 +42,20 @@ def draw_seeds(system: StackKriging, least: int) -> list[np.random.SeedSequence]
     )
 
 
-class Variances:
+class DrawnVariances:
     """Of a period's standardised layers, from at least so many draws."""
 
     def __init__(self, system: StackKriging, least: int = LEAST_DRAWS) -> None:
         self._system, self._solver, self._torus = system, system.solver, system.torus
-        self._seeds = draw_seeds(system, least)
+        self._draws, self._seeds = ErrorDraws(system), draw_seeds(system, least)
         diagonal = np.diag(self._solver.spectrum.cell_precision)
         self._diagonal = self._torus.spread(diagonal.astype(np.float32))
 
     def _mean_square(self, function: Callable[[Array], Array]) -> Array:
         def squares(part: slice) -> Array:
-            return (function(self._system.seen_errors(self._seeds[part])) ** 2).sum(axis=0)
+            return (function(self._draws.of_seen(self._seeds[part])) ** 2).sum(axis=0)
 
-        groups = self._system.batches(len(self._seeds))
+        groups = self._draws.batches(len(self._seeds))
         parts = (part for group in groups for part in thread_map(squares, group))
         return functools.reduce(np.add, parts) / len(self._seeds)
 
@@ -94,7 +95,7 @@ class Variances:
             return out
 
         drawn = self._mean_square(explained)
-        known = torus.spread(system.innovation_variances + system.mean_variances).astype("f4")
+        known = torus.spread(self._draws.innovation_variances + system.mean_variances).astype("f4")
         known[seen] = 1 / diagonal
         rough = np.ones(drawn.shape, np.float32)
         rough[seen] = torus.cropped(solver.rough_variances) * self._by_pixel
@@ -135,32 +136,16 @@ class Variances:
         # Q times a whole field is the sum of two independent parts, from its data and its errors.
         def squares(part: slice) -> Array:
             seeds = self._seeds[part]
-            of_errors = spectrum.times_precision(system.seen_errors(seeds))
-            whole = spectrum.with_precision_as_covariance(system.noise(seeds))
+            of_errors = spectrum.times_precision(self._draws.of_seen(seeds))
+            whole = spectrum.with_precision_as_covariance(self._draws.noise(seeds))
             return (torus.cropped(np.array([whole - of_errors, of_errors])) ** 2).sum(axis=1)
 
-        kept, lost = sum(thread_sum(squares, group) for group in system.batches(len(self._seeds)))
+        kept, lost = sum(
+            thread_sum(squares, group) for group in self._draws.batches(len(self._seeds))
+        )
         share, rough = kept / (kept + lost + 1e-30), self._rough_precisions
         noise = 2 * (1 - np.minimum(rough / self._diagonal, share)) / len(self._seeds) ** 0.5
         ratios = self._denoised(
             np.where(observed, self._diagonal * share / rough, 1), observed, noise
         )
         return np.minimum(np.maximum(ratios, 1e-6) * rough, self._diagonal)
-
-    def factors_of_format_2(self) -> Array:
-        """Of the drawn errors, for a saved fit that was calibrated on those and on η."""
-        system, torus, seen = self._system, self._torus, self._system.seen
-        observed = system.observed[seen]
-        squares = (self.rough_scores**2).astype(np.float32) * observed
-        levels = squares.mean(torus.axes, keepdims=True, where=observed)
-        alike = (system.model.spectrum.correlations[:3] ** 2).mean(axis=0) + 0.01
-        np.fill_diagonal(alike, 0)
-        alike = alike[:, seen] / (alike[:, seen].sum(axis=1, keepdims=True) + 1e-9)
-        total, mass = (np.tensordot(alike, a, 1) for a in (squares / (levels + 1e-20), observed))
-        features = np.ones((3, *system.values.shape), np.float32)
-        features[0] = local_mean(total / (mass + 1e-9), mass, (4.0, 0.8), torus.wraps, 1.0)
-        features[1, seen] = local_mean(squares, observed, (24.0, 6.0), torus.wraps, levels)
-        features[2, seen] = self.of_gaps[seen] * self._diagonal
-        factors = system.model.calibration.factors(np.log(features + 0.01))
-        factors[~seen] = np.sqrt((1.01 + features[0, ~seen]) / 2)
-        return factors
