@@ -1,5 +1,3 @@
-import dataclasses
-
 import numpy as np
 import pytest
 from hypothesis import given
@@ -8,9 +6,6 @@ from hypothesis import strategies as st
 from tests.helpers import gaps
 from tests.joint.stacks import clouded, series
 from xrlattice.joint.learn import estimate
-from xrlattice.joint.solve import periodogram
-from xrlattice.joint.solve.cross_spectrum import TorusSpectrum
-from xrlattice.joint.solve.torus import Torus
 from xrlattice.scoring.calibration import Calibration
 from xrlattice.scoring.holdout import like_gaps
 
@@ -59,18 +54,3 @@ def test_errors_hold_at_a_few_pixels_that_vary_far_more_than_the_rest():
     covered = (abs(result.prediction - truth) <= 1.96 * result.std_error).values
     assert covered[result.filled.values & flares].mean() > 0.8  # 0.3 by their own residuals
     assert 0.92 < covered[result.filled.values & ~flares].mean() < 0.98
-
-
-@pytest.mark.parametrize("sign", [1, -1])
-def test_a_region_adapts_the_correlations_but_not_the_size(sign):
-    """The scene's two layers are unrelated, while the region's have a correlation of ±0.8."""
-    torus = Torus((96, 96), [True] * 2, 3)
-    scene = periodogram.flat_spectrum(2, 3, 2)
-    pair = dataclasses.replace(
-        scene, covariances=np.tile([[9, 7.2 * sign], [7.2 * sign, 9]], (3, 1, 1))
-    )
-    own, noise = TorusSpectrum(pair, torus), np.random.default_rng(0).normal(size=(2, 96, 96))
-    fields = own.filtered(noise, np.linalg.cholesky(own.covariances), own.envelope**0.5)
-    found = periodogram.adapted(scene, fields, np.ones((96, 96)), torus).covariances
-    mixed = 0.6 * 0.8 * sign
-    np.testing.assert_allclose(found[:2], [[[1, mixed], [mixed, 1]]] * 2, atol=0.04)

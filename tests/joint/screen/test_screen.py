@@ -65,6 +65,12 @@ def test_a_date_with_clean_rims_keeps_them_in_a_hazy_scene():
     assert found[4].mean() > 0.05
 
 
+def test_haze_on_only_a_third_of_the_dates_is_found():
+    data = CLEAN.copy()
+    data[::3] = HAZY[::3]
+    assert distrusted(data)[::3][depths(CLEAN)[::3] == 1].mean() > 0.95
+
+
 def test_a_date_with_a_thin_faint_rim_is_not_excused_by_hazier_ones():
     data = HAZY.copy()
     data[5] = (CLEAN + 0.012 * (depths(CLEAN) == 1))[5]

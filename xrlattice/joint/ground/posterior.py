@@ -26,8 +26,6 @@ from xrlattice.scoring.predictive import DEFAULT_LEVEL, normal_point
 
 # The errors of whole dates are calibrated as if so many further dates had fitted the model.
 _CALIBRATION_PRIOR = 30.0
-# A larger factor comes from haze that the mask missed, which a clear date does not have.
-_MOST_CALIBRATION = 3.0
 # They are calibrated on the dates that show this share of the clearest, but on at least so many.
 _CLEAR_SHARE, _LEAST_CLEAR_DATES = 0.95, 10
 # A date that is left out has still taught the model how fast the ground moved around it. One that
@@ -284,7 +282,6 @@ class Posterior:
             return self.scales.along(np.ones(errors.shape[1]))
         scores = np.moveaxis(errors**2 / variances, 1, 0)[:, seen]
         factors = np.quantile(scores, DEFAULT_LEVEL, axis=1) / normal_point(DEFAULT_LEVEL) ** 2
-        factors = np.minimum(factors, _MOST_CALIBRATION)
         return self.scales.along(
             (clearer.sum() * factors + _CALIBRATION_PRIOR) / (clearer.sum() + _CALIBRATION_PRIOR)
         )

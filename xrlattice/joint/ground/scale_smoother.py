@@ -20,8 +20,6 @@ from xrlattice.joint.ground.terms import Series, StateSpace
 # The weights of the scale's own model, in degrees of freedom, against a neighbourhood's evidence on
 # the size of its changes, on one date's effect, and on its speed into one date.
 _SIZE_PRIOR, _EFFECT_PRIOR, _SPEED_PRIOR = 10.0, 4.0, 0.2
-# One date's squared score counts for at most this toward the size.
-_MOST_SQUARE = 25.0
 # A quiet interval may hide a change and its undoing, so it gains this share of the mean speed.
 _MEAN_SPEED_SHARE = 0.25
 # The variances of a single series are too small by this share, as its model was fitted to it.
@@ -106,7 +104,7 @@ class ScaleSmoother:
             of_speeds[0] += walk * found.step_scores**2
             of_speeds[1] += walk * found.step_information
             scores = found.step_scores**2 / (found.step_information + np.float32(1e-20))
-            squares += (weights * np.minimum(scores, _MOST_SQUARE)).sum(axis=0)
+            squares += (weights * scores).sum(axis=0)
             information, variances = found.spike_information[clearer], found.variances[clearer]
             left_out[0, :, band] = found.spike_scores[clearer] / (information + np.float32(1e-20))
             rest = 1 - variances * series.given[1, clearer]

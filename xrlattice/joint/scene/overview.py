@@ -26,8 +26,6 @@ from xrlattice.single.kriging.solver import DEFAULT_TOLERANCE
 # A patch of the sample holds the waves of so many rings. But the overview has seen all the ground,
 # so the correlations of its finest ring have these shares in them.
 _SCENE_SHARES = (0.3, 0.6)
-# Means over blocks keep about these shares of the power of the overview's finest rings.
-_KEPT_POWER = (0.5, 0.85)
 # By number of dims: a torus of this side resolves the rings that a window has.
 _TORUS_SIDES = {1: 4096, 2: 256, 3: 48}
 
@@ -77,7 +75,6 @@ def _spliced(fine: PeriodModel, coarse: PeriodModel, steps: int) -> CrossSpectru
     count, ratios = steps + len(broad), coarse.scales / fine.scales
     ours, theirs = _ring_powers(fine.spectrum, count), _ring_powers(coarse.spectrum, len(broad))
     sizes = 2.0 ** (steps * ndim) * theirs / ours[steps:]
-    sizes[: len(_KEPT_POWER)] /= _KEPT_POWER[: len(sizes)]
     broad = broad * np.outer(ratios, ratios) * sizes[:, None, None]
     own = fine.spectrum.covariances[: min(len(_SCENE_SHARES), steps + 1)]
     deviations = np.sqrt(np.einsum("rkk->rk", own))

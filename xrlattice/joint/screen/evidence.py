@@ -6,8 +6,6 @@ typical date has spoilt rims. Elsewhere it must stand far out from all that the 
 
 from __future__ import annotations
 
-import math
-
 import numpy as np
 import scipy
 
@@ -54,8 +52,6 @@ _PATCH_LIMITS, _PATCH_MULTIPLES = (8.0, PATCH_SCORE), (3.5, 1.5)
 # Patches keep 0.6 to 0.8 of the cells' scores on land. In weather they keep 0.9 or more, and fronts
 # reach scores of 13, so the limits rise by this factor.
 _SMOOTHNESS, _SMOOTH_FACTOR = (0.82, 0.9), 2.2
-# That 99% point is about this on Gaussian data. Heavier tails, as of rain, raise the limits.
-_GAUSSIAN_POINT = 2.5
 # A date is mostly cloud if under this share is observed. It is then judged as in a spoilt scene if
 # what is left is so many times as rough as the dates around it.
 _CLOUDY_SHARE, _CLOUDY_ROUGHNESS = 0.5, 4.0
@@ -115,8 +111,9 @@ def _learn_sensor(values: Array, variables: Array) -> SensorScreen | None:
     )
     patches = np.array([patch_scores(own) for own in scores.swapaxes(0, 1)])
     point, middle = quantile(quantiles(patches, inner, 0.99)[scored]), quantile(squares[inner])
-    plain = _RIM_LIMITS[0] + 2 * math.log(max(point / _GAUSSIAN_POINT, 1))
-    plainly = np.array(list(map(rim_misfits, squares, rims, of_rims)))[rims] > usual + plain
+    plainly = (
+        np.array(list(map(rim_misfits, squares, rims, of_rims)))[rims] > usual + _RIM_LIMITS[0]
+    )
     share, depth = plainly.sum() / max(len(plainly), 1), distances_to(distances > 0)
     wide = [distances_to(depth > radius) <= radius + RIM + 1 for radius in _CLOUD_RADII]
     excess = max(_excess(squares, rims & own, middle) for own in [rims, *wide])
@@ -144,7 +141,7 @@ def _learn_sensor(values: Array, variables: Array) -> SensorScreen | None:
         depths=depths,
         usual=usual,
         of_rims=of_rims,
-        rim_limits=usual + between((plain, _RIM_LIMITS[1])) + 2 * np.log(weather),
+        rim_limits=usual + between(_RIM_LIMITS) + 2 * np.log(weather),
         patch_limits=weather
         * np.maximum(between(_PATCH_LIMITS), between(_PATCH_MULTIPLES) * point),
         cloudless=shares > HARDLY_ANY_CLOUD,

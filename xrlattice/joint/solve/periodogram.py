@@ -30,9 +30,6 @@ _COVARIATE_FALL = 2.0
 _KNOT_WEIGHT = 4
 # The envelope stays within this factor of its median over the power law, as the solver must cope.
 _ENVELOPE_RANGE = math.log(300)
-# A region's own matrix has up to this share in a ring, and half of that with so many frequencies
-# for each layer. Its gaps hold a fill with no noise, so it could not stand alone.
-_REGION_SHARE, _SCENE_WEIGHT = 0.6, 10
 # In 1 / cells²: shifts that the data hardly determine stay near 0.
 _SHIFT_PRECISION = 10.0
 # In cells. Finer detail of what drifts seldom lasts from one date to the next.
@@ -180,14 +177,3 @@ def updated(
     change = _shift_change(waves, in_shells, torus, layout.dates)
     waves *= phases_on(torus, -change)
     return CrossSpectrum(table, rings(waves), spectrum.shifts + change)
-
-
-def adapted(spectrum: CrossSpectrum, fields: Array, weights: Array, torus: Torus) -> CrossSpectrum:
-    """The matrices of a scene, averaged with those of one of its regions at the same size."""
-    sums, counts = _ring_sums(_prewhitened(spectrum, fields, weights, torus), torus)
-    own, given = sums / np.maximum(counts, 1)[:, None, None], spectrum.covariances
-    size = np.trace(own[0]) / np.trace(given[0])
-    if not size > 0:
-        return spectrum
-    shares = (_REGION_SHARE * counts / (counts + _SCENE_WEIGHT * len(fields)))[:, None, None]
-    return dataclasses.replace(spectrum, covariances=given + shares * (own / size - given))

@@ -17,7 +17,7 @@ from xrlattice.core.caching import cached_property
 from xrlattice.core.types import Array
 from xrlattice.joint.layers.pixel import PixelModel
 from xrlattice.joint.layers.stack import Stack
-from xrlattice.joint.solve import periodogram, pyramid
+from xrlattice.joint.solve import pyramid
 from xrlattice.joint.solve.cross_spectrum import TorusSpectrum
 from xrlattice.joint.solve.first_guess import first_guess
 from xrlattice.joint.solve.model import PeriodModel
@@ -172,14 +172,9 @@ class StackKriging:
         if not budget.iterations or not self.seen.any():
             return fill
         start = torus.continued(fill[self.seen])
-        if self.surroundings is None:
-            spectrum = self.spectrum
-        else:  # fields, forests and towns each change in their own way
-            weights = torus.placed(held.mean(axis=0, dtype=np.float32))
-            of_scene = self.model.spectrum.of_layers(self.seen)
-            spectrum = TorusSpectrum(periodogram.adapted(of_scene, start, weights, torus), torus)
+        if self.surroundings is not None:
             held = held | self.surroundings.cuts
-        solver = Cokriging(spectrum, Gaps(torus.placed(held), torus), budget.scales)
+        solver = Cokriging(self.spectrum, Gaps(torus.placed(held), torus), budget.scales)
         return fill + self.in_window(solver.step(start, budget.iterations))
 
     @cached_property
