@@ -1,5 +1,6 @@
 """Which observed cells of a time series not to trust: hazy rims and missed clouds.
 
+`trust` is the way in.
 `reference` predicts each cell from the other dates of its pixel, and scores the rest. `evidence`
 learns from a sample what such scores are like in this scene, beside gaps and away from them.
 `slopes` tells it how they rise toward each date's gaps. `screen` then marks the cells of any
