@@ -15,25 +15,25 @@ from xrlattice.core.types import Array
 
 # Rounding adds up, so after so many sweeps the matrix starts afresh.
 _MOST_SWEEPS = 4096
-# Pixels that are taken at a time, which then stay in the cache. A power of 2 would collide there.
+# So many pixels are taken at a time, to stay in the cache. A power of 2 would collide there.
 _BLOCK = 112
 
 
 @inner
 def _sweep(
-    matrix: Array, rows: Array, row: Array, own: Array, count: int, layer: int, sign: float
+    matrix: Array, rows: Array, row: Array, row_lanes: Array, count: int, layer: int, sign: float
 ) -> None:
-    """Into the observed layers if the `sign` is 1, and out of them if it is −1.
+    """Sweep `layer` into the observed layers if the `sign` is 1, and out of them if it is −1.
 
-    `rows` and `own` are the `matrix` and the spare `row`, in lanes.
+    `rows` and `row_lanes` are the `matrix` and the spare `row`, in lanes.
     """
     reciprocal, used = 1 / matrix[layer, layer], np.uint64(-(-count // LANES))
     for j in range(used):
-        own[j] = rows[layer, j]
+        row_lanes[j] = rows[layer, j]
     for i in range(np.uint64(count)):
         factor = row[i] * reciprocal
         for j in range(used):
-            rows[i, j] -= factor * own[j]
+            rows[i, j] -= factor * row_lanes[j]
     for j in range(np.uint64(count)):
         matrix[layer, j] = matrix[j, layer] = sign * reciprocal * row[j]
     matrix[layer, layer] = -reciprocal
@@ -43,11 +43,12 @@ def _sweep(
 def condition(
     centres: Array, covariance: Array, values: Array, base: Array, out: Array, of_gaps: Array
 ) -> None:
-    """For `values` over (layer, pixel) with NaN in gaps, `out` gets the means and the variances.
+    """Write to `out` each cell's mean and variance, given the other observed layers of its pixel.
 
-    With a `base` that is not empty, the model is of the values less that. `out` then gets the
-    completed values, the variances of the gaps, and the squared scores of the other cells.
-    Unless it is empty, `of_gaps` gains the covariance of each pixel's gaps.
+    `values` is over (layer, pixel), with NaN in gaps. With a `base` that is not empty, the model is
+    of the values less that. `out` then gets the completed values, the variances of the gaps, and
+    the squared scores of the other cells. Unless it is empty, `of_gaps` gains the covariance of
+    each pixel's gaps.
     """
     count, size = len(centres), np.uint64(len(centres))
     # Rows are padded, so that four sums of lanes run side by side.
@@ -63,15 +64,15 @@ def condition(
             matrix[:, :count], swept[:], sweeps = covariance, False, 0
         changes[:] = False
         for k in range(count):
-            own, centre, into = values[k, start:], np.float32(centres[k]), block[k]
+            source, centre, into = values[k, start:], np.float32(centres[k]), block[k]
             for p in range(width):
-                into[p] = own[p] - centre
+                into[p] = source[p] - centre
             if len(base):
                 offsets = base[k, start:]
                 for p in range(width):
                     into[p] -= offsets[p]
             for p in range(np.uint64(1), width):
-                changes[p] |= np.isnan(own[p]) != np.isnan(own[p - np.uint64(1)])
+                changes[p] |= np.isnan(source[p]) != np.isnan(source[p - np.uint64(1)])
         first = 0
         while first < width:
             stop = first + 1
@@ -104,17 +105,17 @@ def condition(
                     totals[k, p], spreads[k, p] = row[k], diagonal[k]
             first = stop
         for k in range(count):
-            own, total, spread, centre = block[k], totals[k], spreads[k], np.float32(centres[k])
+            centred, total, spread, centre = block[k], totals[k], spreads[k], np.float32(centres[k])
             given, means, variances = values[k, start:], out[0, k, start:], out[1, k, start:]
             if len(base):
                 offsets, squares = base[k, start:], out[2, k, start:]
                 for p in range(width):
-                    gap, zero = np.isnan(own[p]), np.float32(0)
+                    gap, zero = np.isnan(centred[p]), np.float32(0)
                     means[p] = offsets[p] + centre + total[p] if gap else given[p]
                     variances[p] = spread[p] if gap else zero
                     squares[p] = zero if gap else total[p] * total[p] * spread[p]
             else:
                 for p in range(width):
-                    gap = np.isnan(own[p])
+                    gap = np.isnan(centred[p])
                     means[p] = centre + total[p] if gap else given[p] + spread[p] * total[p]
                     variances[p] = spread[p]
