@@ -58,7 +58,7 @@ def aggregate(
     boundary: Boundary = None,
     progress: bool | None = None,
 ) -> xr.Dataset:
-    """The best estimate of each block's, zone's or period's mean, given every observed cell.
+    """Estimate the mean of each block, zone or period, given every observed cell.
 
     Parameters
     ----------
@@ -135,13 +135,13 @@ def _aggregate(call: Call) -> xr.Dataset:
         numbers = wanted.numbers(plan.raster.source.sizes[wanted.dim])
         plan = plan.with_settings(periods=tuple(numbers.tolist()))
     placement: Placement
-    own: tuple[Hashable, ...]
+    zone_dims: tuple[Hashable, ...]
     if block is None:
         coords, boxes, cover, layers, lengths = read_zones(raster, call.zones)
-        sides, own, placement = None, ("zone",), OnZones(cover)
+        sides, zone_dims, placement = None, ("zone",), OnZones(cover)
     else:
         sides, layers, lengths = options.per_dim("block", block, grid.dims), {}, False
-        own, coords = grid.dims, coarse.coarse_coords(raster, sides)
+        zone_dims, coords = grid.dims, coarse.coarse_coords(raster, sides)
         placement = OnBlocks(sides, grid.shape)
     weights, unit = read_weights(raster, call.weights), label.units_of(call.data)
     if weights is None and call.how == "mean":
@@ -154,9 +154,9 @@ def _aggregate(call: Call) -> xr.Dataset:
     plan, raster = plan.with_settings(repair=True, areas=areas), plan.raster
     sums = plan.run(Totals(raster.transform, sides), "aggregate", "Aggregating", placement)
     if wanted is not None:
-        axis = raster.stack_dims.index(wanted.dim) - len(raster.stack_dims) - len(own)
+        axis = raster.stack_dims.index(wanted.dim) - len(raster.stack_dims) - len(zone_dims)
         sums = {name: over_dates(array, axis, wanted.members) for name, array in sums.items()}
-    return _label(raster, sums, call.how, unit, level, own, coords, wanted)
+    return _label(raster, sums, call.how, unit, level, zone_dims, coords, wanted)
 
 
 def _label(
@@ -165,11 +165,11 @@ def _label(
     how: str,
     unit: str,
     level: float | None,
-    own: tuple[Hashable, ...],
+    zone_dims: tuple[Hashable, ...],
     coords: dict[Hashable, Any],
     wanted: Dates | None,
 ) -> xr.Dataset:
-    """From the sums of the outputs of `Totals`."""
+    """Turn the summed outputs of `Totals` into the labelled Dataset that `aggregate` returns."""
     source = raster.source
     about = source.attrs.get("long_name", source.name)
     name = f"{how} of {about}" if isinstance(about, str) else how
@@ -178,8 +178,8 @@ def _label(
         "std_error": label.described(f"standard error of the {name}", unit),
         **label.interval_attrs(level or DEFAULT_LEVEL, unit),
     }
-    found = units.of_totals(sums, raster.transform, level, how, raster.dtype)
-    fields = {key: (values, attrs[key]) for key, values in found.items()}
+    totals = units.of_totals(sums, raster.transform, level, how, raster.dtype)
+    fields = {key: (values, attrs[key]) for key, values in totals.items()}
     most = raster.n_cells * (max(map(len, wanted.members)) if wanted else 1)
     n_obs = sums["n_obs"].astype(np.int32 if most < 2**31 else np.int64)
     fields["n_obs"] = n_obs, label.described("number of observed cells")
@@ -187,7 +187,7 @@ def _label(
     if wanted is not None:
         replaced, coords = (*replaced, wanted.dim), coords | wanted.coords
     result = xr.Dataset(
-        {key: ((*raster.stack_dims, *own), *field) for key, field in fields.items()},
+        {key: ((*raster.stack_dims, *zone_dims), *field) for key, field in fields.items()},
         label.coords_without(source, replaced, mapped=False) | coords,
         label.transform_attrs(raster),
     )

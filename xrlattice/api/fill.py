@@ -27,8 +27,8 @@ from xrlattice.scoring.predictive import DEFAULT_LEVEL
 def _filled(plan: Plan, values: Any, lead: Sequence[str] = ()) -> xr.DataArray:
     raster, data = plan.raster, plan.call.data
     attrs, values = label.inherited_attrs(raster.source), values.astype(raster.dtype, copy=False)
-    found = label.on_grid(raster, values, data.name, attrs, lead)
-    return plan.on_dates(found if plan.call.denoise else label.with_observed(raster, found))
+    result = label.on_grid(raster, values, data.name, attrs, lead)
+    return plan.on_dates(result if plan.call.denoise else label.with_observed(raster, result))
 
 
 @also_on_datasets()
@@ -192,20 +192,20 @@ def _krige(call: Call) -> xr.Dataset:
     level, plan = level_of(call.level), plan_for(call)
     raster, data = plan.raster, call.data
     outputs = plan.run(Denoise() if call.denoise else Krige(), "krige", "Kriging")
-    found = units.of_cells(outputs, raster.transform, level, raster.dtype)
+    fields = units.of_cells(outputs, raster.transform, level, raster.dtype)
     unit, variables = label.units_of(data), {}
     about = {
         "prediction": label.inherited_attrs(data),
         "std_error": label.described("standard error of the prediction", unit),
         **label.interval_attrs(level or DEFAULT_LEVEL, unit),
     }
-    for name, values in found.items():
+    for name, values in fields.items():
         variables[name] = label.on_grid(raster, values, name, about[name])
         if name != "std_error" and not call.denoise:
             variables[name] = label.with_observed(raster, variables[name])
     flags = label.described("whether the cell was filled")
     variables["filled"] = label.on_grid(raster, outputs["filled"], "filled", flags)
-    variables = {name: plan.on_dates(own) for name, own in variables.items()}
+    variables = {name: plan.on_dates(variable) for name, variable in variables.items()}
     return xr.Dataset(variables, attrs=label.transform_attrs(raster))
 
 

@@ -47,7 +47,11 @@ _OPTIONS_OF_FIT = (
 
 
 def _refitted(call: Call) -> Call:
-    """A fit has seen the hidden cells, so only its choices carry over."""
+    """Replace a given fit in the call by one that is made again on the call's data.
+
+    The given fit has seen the hidden cells, so only its choices carry over. A `JointFit` is just
+    dropped, as the fill learns its own.
+    """
     model = call.model
     if not isinstance(model, Fit | JointFit):
         return call

@@ -12,7 +12,7 @@ from collections.abc import Iterator
 from typing import Any
 
 _M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD = -1, -3
-# Where glibc's threshold starts, and the highest to which it adapts.
+# glibc's threshold starts at the first of these, and adapts up to the second.
 _FIRST_BYTES, _ADAPTED_BYTES = 2**17, 2**25
 _lock, _users = threading.Lock(), set[int]()
 
@@ -23,7 +23,10 @@ def _glibc() -> Any:
 
 
 def release_freed_memory() -> None:
-    """It keeps what each thread has freed, though arrays over 32 MB never reuse that."""
+    """Make glibc give freed memory back to the system.
+
+    It keeps what each thread has freed, though arrays over 32 MB never reuse that.
+    """
     if (glibc := _glibc()) is not None:
         glibc.malloc_trim(0)
 

@@ -44,8 +44,14 @@ def _is_alone() -> bool:
 
 
 def _set_for_process(settings: Sequence[tuple[Any, int]]) -> None:
-    """From a thread that ends, as threadpoolctl obeys only the last setter while that one lives."""
-    thread = threading.Thread(target=lambda: [each.set_num_threads(n) for each, n in settings])
+    """Set each library's number of threads for the whole process.
+
+    This is done from a thread that ends, as threadpoolctl obeys only the last setter while that one
+    lives.
+    """
+    thread = threading.Thread(
+        target=lambda: [library.set_num_threads(n) for library, n in settings]
+    )
     with contextlib.suppress(RuntimeError):  # no thread can start while Python shuts down
         thread.start()
         thread.join()
@@ -62,15 +68,17 @@ class _SharedLimit:
         self._originals: list[tuple[Any, int]] = []
 
     def __enter__(self) -> list[Any]:
-        """The libraries that are being limited."""
+        """Take a share in the limit, and return the libraries that are being limited."""
         with self._lock:
             if not self._users:
-                threaded = [(each, n) for each in _libraries() if (n := each.num_threads) != 1]
+                threaded = [
+                    (library, n) for library in _libraries() if (n := library.num_threads) != 1
+                ]
                 self._originals = threaded if threaded and _is_alone() else []
                 if self._originals:
-                    _set_for_process([(each, 1) for each, _ in threaded])
+                    _set_for_process([(library, 1) for library, _ in threaded])
             self._users += 1
-            return [each for each, _ in self._originals]
+            return [library for library, _ in self._originals]
 
     def __exit__(self, *_: object) -> None:
         with self._lock:

@@ -7,9 +7,9 @@ import scipy
 
 from xrlattice.core.types import Array
 
-# In cells: the blur of the noise whose highs are taken for clouds.
+# Clouds are the highs of noise that is blurred over so many cells.
 _CLOUD_BLUR = 6.0
-# The share of the cells under such clouds, before they are thinned.
+# This share of the cells lies under such clouds, before they are thinned.
 _CLOUD_COVER = 0.2
 # A layer keeps at least this share of its observed cells, unless more are to be hidden in all.
 _KEPT_SHARE = 0.7
@@ -26,14 +26,14 @@ _SCATTERED_CORRELATION = 0.2
 
 
 def clouds(shape: tuple[int, ...], share: float, random: np.random.Generator) -> Array:
-    """Smooth patches over this share of the cells. They are smaller on a small raster."""
+    """Draw smooth patches over this share of the cells. They are smaller on a small raster."""
     blur = np.minimum(_CLOUD_BLUR, np.divide(shape, 12))
     noise = scipy.ndimage.gaussian_filter(random.standard_normal(shape), blur, mode="wrap")
     return noise > np.quantile(noise, 1 - share)
 
 
 def _moved(shapes: Array, avoided: Array, random: np.random.Generator) -> Array:
-    """Over (layer, *lattice), rolled so as to keep clear of the `avoided` cells."""
+    """Roll (layer, *lattice) `shapes` at random, so as to keep clear of the `avoided` cells."""
     axes, flat = range(1, shapes.ndim), shapes.any(axis=0, keepdims=True)
     steps = random.integers(shapes.shape[1:], size=(_MOVES, len(axes)))
     near = scipy.ndimage.maximum_filter(avoided.any(axis=0, keepdims=True), 3)
@@ -42,7 +42,7 @@ def _moved(shapes: Array, avoided: Array, random: np.random.Generator) -> Array:
 
 
 def _are_scattered(gaps: Array) -> bool:
-    """Whether neighbouring cells are missing about independently."""
+    """Tell whether neighbouring cells are missing about independently."""
     share = gaps.mean()
     axes = [axis for axis in range(1, gaps.ndim) if gaps.shape[axis] > 1]
     both = max(((gaps & np.roll(gaps, 1, axis)).mean() for axis in axes), default=0)
@@ -50,7 +50,7 @@ def _are_scattered(gaps: Array) -> bool:
 
 
 def _thinned(hidden: Array, share: float, scattered: bool, random: np.random.Generator) -> Array:
-    """Whole shapes, picked at random, with about this share of the cells."""
+    """Keep whole shapes, picked at random, that hold about this share of the `hidden` cells."""
     if share >= 1 or not hidden.any():
         return hidden
     # Chance clusters, on top of the real ones, would make scattered gaps look a fifth harder.
@@ -72,30 +72,30 @@ def _thinned(hidden: Array, share: float, scattered: bool, random: np.random.Gen
 def like_gaps(
     observed: Array, gaps: Array, dates: Array, share: float, random: np.random.Generator
 ) -> Array:
-    """About this `share` of the observed cells of a (layer, *lattice) stack.
+    """Choose about this `share` of the observed cells of a (layer, *lattice) stack to hide.
 
     They lie under moved copies of their layer's `gaps`, or of clouds if the stack has none. The
     layers of a date move together, so bands that share their gaps are hidden together too.
     """
     layers = [np.flatnonzero(dates == date) for date in np.unique(dates)]
     shapes, hidden, axes = gaps.copy(), np.zeros_like(observed), tuple(range(1, observed.ndim))
-    for own in layers if not gaps.any() else ():
-        shapes[own] = clouds(observed.shape[1:], max(_CLOUD_COVER, share), random)
+    for bands in layers if not gaps.any() else ():
+        shapes[bands] = clouds(observed.shape[1:], max(_CLOUD_COVER, share), random)
     # Layers that are whole, or empty, have no shapes of their own to hide.
     able = observed.any(axis=axes) & shapes.any(axis=axes)
     quota = share * np.count_nonzero(observed[able])
     for _ in range(_DOUBLINGS):
-        for own in layers:
-            moved = _moved(shapes[own] | hidden[own], gaps[own] | hidden[own], random)
-            hidden[own] |= moved & observed[own]
+        for bands in layers:
+            moved = _moved(shapes[bands] | hidden[bands], gaps[bands] | hidden[bands], random)
+            hidden[bands] |= moved & observed[bands]
         if hidden.sum() >= 0.8 * quota:
             break
     thinning = quota / max(int(hidden.sum()), 1)
-    for own in layers:
-        lost = (hidden[own].sum(axis=axes) / np.maximum(observed[own].sum(axis=axes), 1)).max()
+    for bands in layers:
+        lost = (hidden[bands].sum(axis=axes) / np.maximum(observed[bands].sum(axis=axes), 1)).max()
         most = max(1 - _KEPT_SHARE, share) / max(lost, 1e-9)
-        hidden[own] = _thinned(
-            hidden[own], min(thinning, most), _are_scattered(shapes[own]), random
+        hidden[bands] = _thinned(
+            hidden[bands], min(thinning, most), _are_scattered(shapes[bands]), random
         )
     return hidden
 
@@ -103,10 +103,13 @@ def like_gaps(
 def lent_to_clear_dates(
     gaps: Array, observed: Array, dates: Array, random: np.random.Generator
 ) -> Array:
-    """The gaps, with those of a cloudy date on each clear one, where the truth is least hazy."""
+    """Return the gaps, with those of a cloudy date put on each clear one.
+
+    The truth is least hazy on the clear dates.
+    """
     layers = [np.flatnonzero(dates == date) for date in np.unique(dates)]
     shares = np.array(
-        [gaps[own].sum() / max((gaps[own] | observed[own]).sum(), 1) for own in layers]
+        [gaps[bands].sum() / max((gaps[bands] | observed[bands]).sum(), 1) for bands in layers]
     )
     donors = np.flatnonzero((shares > _CLEAR_SHARE) & (shares < 1 - _CLEAR_SHARE))
     shapes = gaps.copy()
@@ -116,6 +119,9 @@ def lent_to_clear_dates(
 
 
 def seen_elsewhere(observed: Array) -> Array:
-    """The gaps of a stack but for pixels that no layer saw, such as land, unless that is all."""
+    """Return the gaps of a stack without the pixels that no layer saw, such as land.
+
+    If that would leave none, return all the gaps.
+    """
     gaps = ~observed & observed.any(axis=0)
     return gaps if gaps.any() else ~observed

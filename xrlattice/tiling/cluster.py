@@ -1,4 +1,4 @@
-"""What there is to know of a dask cluster. Nothing here loads `distributed`."""
+"""Ask a dask cluster for its threads and its machines. Nothing here loads `distributed`."""
 
 from __future__ import annotations
 
@@ -26,17 +26,17 @@ def _is_local(address: str) -> bool:
 
 
 def threads() -> int:
-    """Those that will run a graph that is built now."""
+    """Count the threads that will run a graph that is built now."""
     import dask
 
     if (client := _current("default_client")) is None:
         return int(dask.config.get("num_workers", None) or cores())
-    each = client.nthreads()
-    return max(sum(each.values()) if isinstance(each, dict) else 0, _LEAST_THREADS)
+    by_worker = client.nthreads()
+    return max(sum(by_worker.values()) if isinstance(by_worker, dict) else 0, _LEAST_THREADS)
 
 
 def is_on_one_machine() -> bool:
-    """Whether all the tasks run on one machine. It can be asked in a task, or before any."""
+    """Tell whether all the tasks run on one machine. It can be asked in a task, or before any."""
     if (worker := _current("get_worker")) is not None:
         return _is_local(worker.address)
     client = _current("default_client")

@@ -18,7 +18,7 @@ from xrlattice.core.types import Array
 from xrlattice.tiling.spans import Span, spans_of
 from xrlattice.tiling.spill import empty_gdal_cache
 
-# A task with those that read its input and label its output, once dask has ordered them.
+# This covers a task with those that read its input and label its output, once dask orders them.
 _BYTES_PER_TASK = 20_000
 
 
@@ -44,9 +44,10 @@ def _reusing_memory(function: Callable[..., Any], *arguments: Any) -> Any:
 
 
 def delayed(function: Callable[..., Any], *arguments: Any) -> Any:
-    """One task that gets dask arrays whole, with a name that depends only on its inputs.
+    """Return one task that calls a function on whole dask arrays.
 
-    Unlike `dask.delayed` it leaves their graphs as they are, and so shares them.
+    Its name depends only on its inputs. Unlike `dask.delayed` it leaves their graphs as they are,
+    and so shares them.
     """
     from dask.base import tokenize
     from dask.core import flatten
@@ -63,7 +64,7 @@ def delayed(function: Callable[..., Any], *arguments: Any) -> Any:
 
 
 def caller(lazy: bool) -> Callable[..., Any]:
-    """What calls a function on some arguments: at once, or as a task."""
+    """Return what calls a function on some arguments: at once, or as a task if `lazy`."""
     return delayed if lazy else operator.call
 
 
@@ -72,14 +73,14 @@ def _same(value: Any) -> Any:
 
 
 def as_task(value: Any) -> Any:
-    """The value if it is a delayed task, and otherwise one that gives it."""
+    """Return the value if it is a delayed task, and otherwise a task that gives it."""
     return value if is_lazy(value) else delayed(_same, value)
 
 
 def over_chunks(
     array: Any, summarise: Callable[[Array], Any], combine: Callable[[list[Any]], Any]
 ) -> Any:
-    """A dask Delayed of ``combine([summarise(chunk) for each chunk])``, which must be small."""
+    """Return a Delayed of ``combine([summarise(chunk) for each chunk])``, which must be small."""
     from dask.base import tokenize
     from dask.core import flatten
     from dask.delayed import Delayed
@@ -96,7 +97,10 @@ def over_chunks(
 
 
 def map_chunks(function: Callable[..., Array], array: Any, *others: Any, dtype: Any) -> Any:
-    """``function(array, *others)``, chunk by chunk if it is lazy. Other arrays broadcast to it."""
+    """Return ``function(array, *others)``, chunk by chunk if the array is lazy.
+
+    Any arrays among the `others` must broadcast to it.
+    """
     if not is_lazy(array):
         return function(array, *others)
     import dask.array
@@ -112,41 +116,49 @@ def map_chunks(function: Callable[..., Array], array: Any, *others: Any, dtype: 
 def map_with_halo(
     function: Callable[[Array], Array], array: Any, halo: int, wraps: Sequence[bool]
 ) -> Any:
-    """A function that looks so many cells along the trailing dims, and no further than the ends."""
+    """Apply a function that looks up to `halo` cells away along the trailing dims.
+
+    It sees past the ends only of the dims that wrap.
+    """
     axes = dict(enumerate(wraps, array.ndim - len(wraps)))
     if not is_lazy(array):
-        padded, own = wrapped(array, [axes.get(k, False) for k in range(array.ndim)], halo)
-        return function(padded)[own]
+        padded, interior = wrapped(array, [axes.get(k, False) for k in range(array.ndim)], halo)
+        return function(padded)[interior]
     depth = {k: min(halo, array.shape[k]) for k in axes}
     boundary = {k: "periodic" if axes.get(k) else "none" for k in range(array.ndim)}
     return array.map_overlap(function, depth, boundary, meta=array._meta)
 
 
 def taken(array: Any, cells: Sequence[Array]) -> Any:
-    """The cells at these sorted indices along each of the trailing dims. Each chunk is cut once."""
+    """Take the cells at these sorted indices along each trailing dim. Each chunk is cut once."""
     first = array.ndim - len(cells)
     if not is_lazy(array):
         return array[..., *np.ix_(*cells)]
-    each = zip(cells, chunk_spans(array.chunks[first:]), strict=True)
-    parts = [[own[(own >= a) & (own < b)] - a for a, b in spans] for own, spans in each]
+    axes = zip(cells, chunk_spans(array.chunks[first:]), strict=True)
+    parts = [
+        [indices[(indices >= a) & (indices < b)] - a for a, b in spans] for indices, spans in axes
+    ]
     chunks = (*array.chunks[:first], *(tuple(map(len, axis)) for axis in parts))
     cut = array.map_blocks(functools.partial(_cut, parts), chunks=chunks, meta=array._meta)
-    for axis, own in enumerate(parts, first):  # chunks with none of the cells are never read
-        cut = cut.blocks[*[slice(None)] * axis, np.flatnonzero(list(map(len, own))).tolist()]
+    for axis, axis_parts in enumerate(parts, first):  # chunks with none of the cells are never read
+        cut = cut.blocks[*[slice(None)] * axis, np.flatnonzero(list(map(len, axis_parts))).tolist()]
     return cut
 
 
 def _cut(parts: Sequence[Sequence[Array]], block: Array, block_id: Any = None) -> Array:
-    own = [axis[k] for axis, k in zip(parts, block_id[-len(parts) :], strict=True)]
+    indices = [axis[k] for axis, k in zip(parts, block_id[-len(parts) :], strict=True)]
     empty_gdal_cache()  # the next pass comes too late to gain from it
-    return block[..., *np.ix_(*own)]
+    return block[..., *np.ix_(*indices)]
 
 
 def compute_with_bar(tasks: Sequence[Any], title: str) -> Sequence[Any]:
-    """All together, so that they share their work. Those that are done already stay as they are."""
+    """Compute the tasks under a progress bar, all together so that they share their work.
+
+    Those that are done already stay as they are.
+    """
     import dask
     from tqdm.dask import TqdmCallback
 
-    # Its own pool, so that after an interrupt no task goes on writing while the caller cleans up.
+    # With a pool of its own, no task goes on writing after an interrupt while the caller cleans up.
     with ThreadPoolExecutor(cores()) as pool, TqdmCallback(desc=title, mininterval=1):
         return dask.compute(*tasks, scheduler=pool, traverse=False)

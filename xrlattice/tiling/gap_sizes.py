@@ -1,4 +1,4 @@
-"""Which gaps are small, in numpy and dask arrays alike. Cells connect across their edges.
+"""Tell which gaps are small, in numpy and dask arrays alike. Cells connect across their edges.
 
 Each chunk is labelled by itself. Only the labels on its faces go on to be joined across chunks.
 """
@@ -17,7 +17,10 @@ from xrlattice.tiling import dask_graphs
 
 
 class _Faces(NamedTuple):
-    """The labels on a chunk's first and last face along each dim; those `names`; their `sizes`."""
+    """The labels of the gaps on a chunk's first and last face along each dim.
+
+    `names` has the distinct labels, and `sizes` the number of cells of each within the chunk.
+    """
 
     faces: list[tuple[Array, Array]]
     names: Array
@@ -41,16 +44,16 @@ def _faces(ndim: int, gaps: Array) -> _Faces:
 def _too_large(
     grid: tuple[int, ...], wraps: Sequence[bool], most: int, chunks: Sequence[_Faces]
 ) -> Array:
-    """For each chunk of the `grid`, the labels on its faces whose gap has over `most` cells."""
+    """Return for each chunk of the `grid` the labels on its faces of gaps over `most` cells."""
     starts = np.cumsum([0, *(len(chunk.names) for chunk in chunks)])
     numbers, pairs = np.arange(len(chunks)).reshape(grid), [np.zeros((2, 0), int)]
     for axis, wrap in zip(range(-len(wraps), 0), wraps, strict=True):
         links = np.moveaxis(np.array([numbers, np.roll(numbers, -1, axis)]), axis, 1)
-        for ours, theirs in links[:, : None if wrap else -1].reshape(2, -1).T:
-            last, first = chunks[ours].faces[axis][1], chunks[theirs].faces[axis][0]
+        for before, after in links[:, : None if wrap else -1].reshape(2, -1).T:
+            last, first = chunks[before].faces[axis][1], chunks[after].faces[axis][0]
             nodes = [
                 starts[k] + np.searchsorted(chunks[k].names, face[(last > 0) & (first > 0)])
-                for k, face in ((ours, last), (theirs, first))
+                for k, face in ((before, last), (after, first))
             ]
             pairs.append(np.unique(nodes, axis=1))
     first, second = np.hstack(pairs)
@@ -72,7 +75,10 @@ def _small(ndim: int, most: int, gaps: Array, large: Array, block_id: Any = None
 
 
 def outside_large_gaps(gaps: Any, wraps: Sequence[bool], most: int) -> Any:
-    """False in each gap of more than `most` cells, within one slice of the trailing dims."""
+    """Return a mask that is false in each gap of more than `most` cells.
+
+    A gap lies within one slice of the trailing dims.
+    """
     ndim = len(wraps)
     if not dask_graphs.is_lazy(gaps):
         large = _too_large((1,) * gaps.ndim, wraps, most, [_faces(ndim, gaps)])

@@ -41,13 +41,13 @@ class Input(Protocol):
 
     @property
     def stored(self) -> Any:
-        """All of them: `dims`, a `shape`, and `data` as a numpy or dask array."""
+        """All the stored values, with `dims`, a `shape`, and `data` as a numpy or dask array."""
 
     @property
     def decode(self) -> Callable[[Array], Array]: ...
 
     def slice_at(self, index: Index) -> Any:
-        """One slice, like `stored`."""
+        """Return one slice, in the same form as `stored`."""
 
     def stored_window(self, index: Index, window: Sequence[slice]) -> Array: ...
 
@@ -66,12 +66,12 @@ class WindowJob(ABC):
 
     @property
     def unit(self) -> str:
-        """What the user knows a tile as."""
+        """The word for a tile in messages to the user."""
         return "tile"
 
     @property
     def window_bytes(self) -> float:
-        """Roughly, the peak memory of solving one tile."""
+        """A rough estimate of the peak memory of solving one tile."""
         return kriging_bytes(self.tiling.sides)
 
     @property
@@ -86,14 +86,14 @@ class WindowJob(ABC):
 
     @abstractmethod
     def solve(self, index: Index, tile: Tile, layers: Layers, context: Any) -> Layers:
-        """The outputs over the tile's support, weighted so that those which overlap add up."""
+        """Return the outputs over the tile's support, weighted so that overlaps add up."""
 
     def unsolved(self, tile: Tile, layers: Layers, context: Any, error: DataError) -> Layers:
-        """The outputs of a tile that cannot be solved."""
+        """Return the outputs of a tile that cannot be solved. By default, raise its error."""
         raise error
 
     def finalise(self, blended: Mapping[str, Any]) -> Mapping[str, Any]:
-        """The last step, which need not be linear. It gets numpy or dask arrays."""
+        """Turn the blended numpy or dask arrays into results. This step need not be linear."""
         return blended
 
 
@@ -105,7 +105,7 @@ def map_units(
     progress: bool | None,
     unit_bytes: float | None = None,
 ) -> list[R]:
-    """The result for each slice or window of about this `shape`, now.
+    """Apply a function now to each of the `units`: slices or windows of about this `shape`.
 
     They run side by side if memory allows, unless they are few and large. Then they run in turn,
     each on all cores.
@@ -125,7 +125,7 @@ def map_units(
 
 
 def _unpacked(packed: Any, outputs: Mapping[str, tuple[int, ...]]) -> dict[str, Any]:
-    """Views of the rows that hold each output."""
+    """Return views of the rows of `packed` that hold each output."""
     stops = itertools.accumulate(map(math.prod, outputs.values()))
     return {
         name: packed[stop - math.prod(shape) : stop].reshape((*shape, *packed.shape[1:]))
@@ -153,8 +153,8 @@ class _GroupSolver:
     def blend(self, total: Array, part: Array, rows: slice = slice(None)) -> None:
         """Add some rows of one group to those of others, in place."""
         names = [name for name, shape in self.job.outputs.items() for _ in range(math.prod(shape))]
-        for name, into, own in zip(names[rows], total, part, strict=True):
-            self._add(name, into, own)
+        for name, into, row in zip(names[rows], total, part, strict=True):
+            self._add(name, into, row)
 
     def __call__(
         self, index: Index, group: Index, stored: Sequence[Array], context: Any = None
@@ -200,7 +200,7 @@ def _eager(
 
     def solve(unit: tuple[tuple[int, Index], Index]) -> Array:
         (number, index), group = unit
-        stored = [_read(each, index, tiling.group(group).window, tiling) for each in inputs]
+        stored = [_read(source, index, tiling.group(group).window, tiling) for source in inputs]
         return solver(index, group, stored, contexts and contexts[number])
 
     parts = map_units(
@@ -230,7 +230,7 @@ def run_job(
     lead: int | None = None,
     spill_bytes: int | None = None,
 ) -> Mapping[str, Any]:
-    """The job's results, each over (*its own dims, *stack, *output grid).
+    """Run a job, and return its results, each over (*its own dims, *stack, *output grid).
 
     The first input has the whole stack, and `contexts` has an object for each of its slices. The
     results of a `lazy` run are dask arrays, in `chunks`. Its contexts are delayed tasks, and it
@@ -241,9 +241,9 @@ def run_job(
     count = math.prod(sources[0].stored.shape[:-ndim]) * job.tiling.count
     placed = dims if job.tiling.count > 1 else dims[:-ndim]
     failures = Failures(job.title, job.outcome, placed, count, job.unit, lazy)
-    solver = _GroupSolver(job, {k: each.decode for k, each in inputs.items()}, failures, dtype)
+    solver = _GroupSolver(job, {k: source.decode for k, source in inputs.items()}, failures, dtype)
     if lazy:
-        arrays = [each.stored.data for each in sources]
+        arrays = [source.stored.data for source in sources]
         blocks = map_windows(
             job.title, solver, arrays, job.tiling, contexts or [], chunks, lead, spill_bytes
         )

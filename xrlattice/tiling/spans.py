@@ -15,18 +15,21 @@ Span = tuple[int, int]
 
 
 def edges(size: int, step: int) -> tuple[int, ...]:
-    """The edges of tiles of `step` cells from the first on; the last may be partial."""
+    """Return the edges of tiles of `step` cells from the first on. The last tile may be partial."""
     return (*range(0, size, step), size)
 
 
 def widened(span: Span, margin: int, size: int, wrap: bool) -> Span:
-    """The span with a margin, which runs past the ends of a dim only if that wraps."""
+    """Add a margin to a span. It runs past the ends of a dim only if that wraps."""
     start, stop = span[0] - margin, span[1] + margin
     return (start, stop) if wrap else (max(start, 0), min(stop, size))
 
 
 def ramp(cells: Array, span: Span, blend: int, size: int, wrap: bool) -> Array:
-    """A tile's share of each cell. It rises smoothly across ±`blend` cells; shares sum to one."""
+    """Return a tile's share of each cell.
+
+    The share rises smoothly across ±`blend` cells, and those of all the tiles sum to one.
+    """
 
     def risen(edge: int) -> Array:
         if not blend or (not wrap and edge in (0, size)):
@@ -47,18 +50,20 @@ class Overlap(NamedTuple):
 def overlaps(
     sources: Sequence[Span], targets: Sequence[Span], period: int | None
 ) -> list[list[Overlap]]:
-    """For each target interval, the parts of sources that cover it."""
+    """Return for each target interval the parts of the sources that cover it."""
     starts, stops = np.array(sources).T
-    found: list[list[Overlap]] = []
+    by_target: list[list[Overlap]] = []
     for low, high in targets:
-        found.append([])
+        by_target.append([])
         earliest, latest = low - stops.max(), high - starts.min()
         for shift in range(earliest // period * period, latest + 1, period) if period else [0]:
             first, last = np.maximum(starts + shift, low), np.minimum(stops + shift, high)
             for k in np.flatnonzero(first < last).tolist():
                 a, b, origin = int(first[k]), int(last[k]), int(starts[k] + shift)
-                found[-1].append(Overlap(k, slice(a - origin, b - origin), slice(a - low, b - low)))
-    return found
+                by_target[-1].append(
+                    Overlap(k, slice(a - origin, b - origin), slice(a - low, b - low))
+                )
+    return by_target
 
 
 def spans_of(edges: Iterable[int]) -> list[Span]:
@@ -74,7 +79,7 @@ def cells_of(spans: Sequence[Span]) -> list[Array]:
 
 
 def box(spans: Sequence[Span], within: Sequence[Span]) -> tuple[slice, ...]:
-    """The slices that take `spans` from an array that covers `within`."""
+    """Return the slices that take `spans` from an array that covers `within`."""
     return tuple(
         slice(a - first, b - first) for (a, b), (first, _) in zip(spans, within, strict=True)
     )
@@ -83,23 +88,26 @@ def box(spans: Sequence[Span], within: Sequence[Span]) -> tuple[slice, ...]:
 def pieces_of(
     window: Sequence[Span], shape: Sequence[int], periods: Periods
 ) -> list[tuple[tuple[slice, ...], tuple[slice, ...]]]:
-    """A window that may run round the ends, as pairs of slices of the grid and of the window."""
-    each = zip(window, shape, periods, strict=True)
+    """Split a window that may run round the ends into pieces that do not.
+
+    Each piece is a pair: its slices of the grid, and its slices of the window.
+    """
+    axes = zip(window, shape, periods, strict=True)
     return [
         (tuple(o.within_source for o in part), tuple(o.within_target for o in part))
-        for part in itertools.product(*(overlaps([(0, n)], [s], p)[0] for s, n, p in each))
+        for part in itertools.product(*(overlaps([(0, n)], [s], p)[0] for s, n, p in axes))
     ]
 
 
 def middle(span: Span, length: int) -> Span:
-    """The central part of a span, of at most this length."""
+    """Return the central part of a span, of at most this length."""
     start = span[0] + max(span[1] - span[0] - length, 0) // 2
     return start, min(start + length, span[1])
 
 
 def holding_middle(window: Sequence[Span], edges: Sequence[Sequence[int]]) -> tuple[int, ...]:
-    """The place of the tile that holds the middle of a window."""
+    """Return the place of the tile that holds the middle of a window."""
     return tuple(
-        int(np.searchsorted(own, (start + stop) // 2, "right")) - 1
-        for own, (start, stop) in zip(edges, window, strict=True)
+        int(np.searchsorted(axis_edges, (start + stop) // 2, "right")) - 1
+        for axis_edges, (start, stop) in zip(edges, window, strict=True)
     )

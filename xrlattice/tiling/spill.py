@@ -28,7 +28,10 @@ _GDAL_LOCK = threading.Lock()
 
 
 def _lock(folder: Path) -> int:
-    """The handle of a lock that ends with this process. It fails if another has one."""
+    """Lock a folder until this process ends, and return the handle of the lock.
+
+    It raises `OSError` if another process has the lock.
+    """
     if sys.platform == "win32":
         raise OSError("Windows cannot lock a folder.")
     import fcntl
@@ -44,7 +47,10 @@ def _lock(folder: Path) -> int:
 
 @functools.cache
 def _own_folder(parent: str, process: int) -> Path:
-    """Each process locks its own. So one with no lock was left by a killed process, and goes."""
+    """Make and lock this process's folder for spills.
+
+    A folder with no lock was left by a killed process, and is removed.
+    """
     prefix = f"xrlattice-spill-{platform.node()}-"  # some shared disks lock on one machine only
     name = uuid.uuid4().hex
     for other in Path(parent).glob(prefix + "?" * len(name)):
@@ -72,14 +78,17 @@ def _new_path() -> Path:
 
 
 class Spilled:
-    """It can be sliced as the array could. The file goes when the object does.
+    """An array that is kept in a temporary file, and can be sliced as the array could.
 
-    It is `local` if only processes of this machine will get it.
+    The file is removed when the object is. It is `local` if only processes of this machine will get
+    it.
     """
 
     def __init__(self, array: Array, local: bool) -> None:
         try:
-            self._own(array.shape, array.dtype, local).write_bytes(np.ascontiguousarray(array).data)
+            self._claim_file(array.shape, array.dtype, local).write_bytes(
+                np.ascontiguousarray(array).data
+            )
         except OSError as error:
             raise OSError(
                 f"Cannot keep a chunk in {tempfile.gettempdir()}: {error}. Set TMPDIR to a "
@@ -87,7 +96,7 @@ class Spilled:
                 "area."
             ) from None
 
-    def _own(self, shape: tuple[int, ...], dtype: Any, local: bool) -> Path:
+    def _claim_file(self, shape: tuple[int, ...], dtype: Any, local: bool) -> Path:
         self.shape, self.dtype, self._local, self._path = shape, dtype, local, _new_path()
         weakref.finalize(self, self._path.unlink, missing_ok=True)
         return self._path
@@ -96,9 +105,10 @@ class Spilled:
         return np.array(np.memmap(self._path, self.dtype, "r", shape=self.shape)[index])
 
     def __reduce__(self) -> tuple[Any, ...]:
-        """A local one gives a hard link for the other process to keep, so its pickle loads once.
+        """Pickle the values, or for a local array only a hard link to its file.
 
-        Dask takes the object to be small, and sends many at a time. Their values might not fit.
+        The other process keeps the link, so such a pickle loads only once. Dask takes the object to
+        be small, and sends many at a time. Their values might not fit in memory.
         """
         if self._local:
             with contextlib.suppress(OSError):  # some disks have no links
@@ -108,9 +118,9 @@ class Spilled:
 
 
 def _from_link(link: Path, shape: tuple[int, ...], dtype: Any) -> Spilled:
-    own = Spilled.__new__(Spilled)
-    shutil.move(link, own._own(shape, dtype, True))
-    return own
+    array = Spilled.__new__(Spilled)
+    shutil.move(link, array._claim_file(shape, dtype, True))
+    return array
 
 
 def spilled(array: Any) -> Any:
@@ -120,7 +130,10 @@ def spilled(array: Any) -> Any:
 
 
 def empty_gdal_cache() -> None:
-    """GDAL keeps what it has read, up to 5% of the machine's memory. That limit stays as it is."""
+    """Drop what GDAL has kept of its reads, which is up to 5% of the machine's memory.
+
+    That limit stays as it is.
+    """
     if (env := sys.modules.get("rasterio.env")) is not None:
         with _GDAL_LOCK:
             limit = env.get_gdal_config("GDAL_CACHEMAX")
@@ -131,6 +144,6 @@ def empty_gdal_cache() -> None:
 
 
 def spilled_input(chunk: Any) -> Any:
-    """No copy of it stays in memory, not even that of its reader."""
+    """Spill a chunk of input, so that no copy stays in memory, not even that of its reader."""
     empty_gdal_cache()
     return spilled(chunk)

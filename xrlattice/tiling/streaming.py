@@ -50,7 +50,7 @@ def _call(function: Callable[..., Any], *arguments: Any) -> Any:
 
 
 class Step(Protocol):
-    """Tasks that each call the step, as ``step(number, *blocks[, context])``."""
+    """A set of tasks that each call the step, as ``step(number, *blocks[, context])``."""
 
     @property
     def name(self) -> str: ...
@@ -58,7 +58,7 @@ class Step(Protocol):
     def __call__(self, number: int, *arguments: Any) -> Any: ...
 
     def units(self) -> dict[Any, Unit]:
-        """By key, in the order in which they should run."""
+        """Return the step's tasks by key, in the order in which they should run."""
 
 
 def _tasks_of(
@@ -67,7 +67,7 @@ def _tasks_of(
     plan = f"plan-{step.name}"  # the step is stored once
     tasks: dict[Any, Any] = {plan: DataNode(plan, step)}
     for key, (number, blocks, context) in units.items():
-        arguments = [List(*(TaskRef(rename(each)) for each in keys)) for keys in blocks]
+        arguments = [List(*(TaskRef(rename(block)) for block in keys)) for keys in blocks]
         last = [] if context is None else [TaskRef(context)]
         tasks[key] = Task(key, _call, TaskRef(plan), number, *arguments, *last)
     return tasks
@@ -83,7 +83,10 @@ def _run_tuple(task: Any, keys: Sequence[Any], *values: Any) -> Any:
 
 
 def _as_node(key: Any, graph: Mapping[Any, Any]) -> Any:
-    """Many of dask's layers still give their tasks as tuples, and their data as it is."""
+    """Return the task at a key as a `GraphNode`.
+
+    Many of dask's layers still give their tasks as tuples, and their data as it is.
+    """
     if isinstance(task := graph[key], GraphNode):
         return task
     needed = list(dask.core.get_dependencies(graph, key))
@@ -124,7 +127,10 @@ class _Copy:
         self.tasks: dict[Any, Any] = {}
 
     def _is_kept(self, key: Any) -> bool:
-        """Whether it is data at hand, a future, the shared result of a pass, or a shuffle."""
+        """Tell whether a task keeps its key instead of being copied.
+
+        That holds for data at hand, a future, the shared result of a pass, and a shuffle.
+        """
         is_data = key not in self._graph or isinstance(self._graph[key], DataNode)
         is_shared = isinstance(key, str) and key.startswith(SHARED)
         return is_data or is_shared or key in self._barriers or key in self._read_once
@@ -135,7 +141,10 @@ class _Copy:
         return (self._rename(key[0]), *key[1:]) if isinstance(key, tuple) else self._rename(key)
 
     def add(self, keys: Collection[Any], gate: Any) -> None:
-        """All that the keys need. What is new waits for the `gate`, itself or through an input."""
+        """Copy all the tasks that the keys need.
+
+        Each new task waits for the `gate`, itself or through an input.
+        """
         pending, new = [(key, False) for key in keys], {}
         while pending:
             key, kept = pending.pop()
@@ -144,18 +153,18 @@ class _Copy:
             if copy in self.tasks or copy in new or key not in self._graph:
                 continue
             task = self._graph[key]
-            pending += [(each, kept) for each in task.dependencies]
+            pending += [(dependency, kept) for dependency in task.dependencies]
             if kept:
                 self.tasks[key] = task
             else:
                 new[copy] = task.substitute({k: self.key(k) for k in task.dependencies}, key=copy)
         for copy, task in new.items():
-            waits = any(each in new for each in task.dependencies)
+            waits = any(dependency in new for dependency in task.dependencies)
             self.tasks[copy] = task if waits else Task(copy, _after, TaskRef(gate), task)
 
 
 class Streamed(Layer):
-    """The step `solve` on blocks of the `source`, and then any step `blend` on its results.
+    """A layer that runs `solve` on blocks of the `source`, then any `blend` on the results.
 
     A unit's reads wait for its context, and for all the units that are `lead` or more before it,
     with the blends that need no later ones. Blocks of the arrays named in `spills` wait on disk.
@@ -187,12 +196,16 @@ class Streamed(Layer):
         places = {key: place for place, key in enumerate(solves)}
         due = {place + self._lead: [key] for key, place in places.items()}
         for key, unit in blends.items():
-            due[max(places[each] for each in _inputs([unit])) + self._lead].append(key)
+            due[max(places[solved] for solved in _inputs([unit])) + self._lead].append(key)
         name = self._solve.name
         copy = _Copy(dict(self._source.cull(_inputs(solves.values()))), name)
         gates, gate = {}, None
         for place, unit in enumerate(solves.values()):
-            waits = [each for each in (gate, unit.context, *due.get(place, ())) if each is not None]
+            waits = [
+                earlier
+                for earlier in (gate, unit.context, *due.get(place, ()))
+                if earlier is not None
+            ]
             gate = (f"turn-{name}", unit.number)
             gates[gate] = Task(gate, _done, *map(TaskRef, waits))
             copy.add(_inputs([unit]), gate)
@@ -208,7 +221,8 @@ class Streamed(Layer):
         }
         tasks = copy.tasks | gates
         tasks |= {
-            own: Task(own, spilled_input, TaskRef(copy.key(key))) for key, own in on_disk.items()
+            spill_key: Task(spill_key, spilled_input, TaskRef(copy.key(key)))
+            for key, spill_key in on_disk.items()
         }
         tasks |= _tasks_of(self._solve, solves, lambda key: on_disk.get(key) or copy.key(key))
         return cull(

@@ -22,19 +22,19 @@ from xrlattice.tiling.tiles import Tile, Tiling
 
 Window = tuple[slice, ...]
 
-# The largest slice that is fitted whole: beyond it, more cells add time but no precision.
+# Slices up to this size are fitted whole. Beyond it, more cells add time but no precision.
 MAX_FIT_CELLS = 2**22
 # An FFT needs an eighth of the memory per cell that a fit does.
 MAX_TRANSFORM_CELLS = 2**25
-# The cells of each tile, and the number of tiles, that spectral methods average on larger rasters.
+# On larger rasters, spectral methods average tiles of so many cells, and so many of them.
 TRANSFORM_TILES = (2**18, 64)
-# Fewer and smaller where each tile must be kriged.
+# Tiles are fewer and smaller where each must be kriged.
 KRIGED_TILES = (2**16, 16)
 # The sample has about a million cells at each stride, which pins a model down in a few seconds.
 _OVERVIEW_CELLS = 2**18
-# Wide enough that few of its cells lose neighbours to its edges.
+# A window is wide enough that few of its cells lose neighbours to its edges.
 _WINDOW_CELLS = 2**16
-# Enough to spread over the different kinds of ground in a scene.
+# So many windows spread over the different kinds of ground in a scene.
 _WINDOWS = 16
 # A window serves strides up to this, beyond which it has too few cells.
 _TIER_RATIO = 8
@@ -43,7 +43,7 @@ _AMPLE_GAPS = 0.15
 
 
 class Tier(NamedTuple):
-    """Windows of equal shape. See `Windows` for `stride` and `below`."""
+    """A set of sampled windows of equal shape. See `Windows` for `stride` and `below`."""
 
     windows: list[Window]
     stride: int
@@ -51,7 +51,7 @@ class Tier(NamedTuple):
 
 
 def window_shape(shape: Sequence[int], cells: int = _WINDOW_CELLS) -> tuple[int, ...]:
-    """A window of about `cells` cells, as near a cube as the grid allows."""
+    """Return the shape of a window of about `cells` cells, as near a cube as the grid allows."""
     sides = [1] * len(shape)
     while math.prod(sides) < cells and sides != list(shape):
         k = min((k for k in range(len(shape)) if sides[k] < shape[k]), key=sides.__getitem__)
@@ -62,7 +62,10 @@ def window_shape(shape: Sequence[int], cells: int = _WINDOW_CELLS) -> tuple[int,
 def spread_windows(
     shape: Sequence[int], sides: Sequence[int], counts: Array, most: int, stride: int = 1
 ) -> list[Window]:
-    """Up to `most` well-observed windows, spread evenly. `counts` is per block of `sides`."""
+    """Choose up to `most` well-observed windows, spread evenly.
+
+    `counts` has the number of observed cells in each block of these `sides`.
+    """
     for axis in range(counts.ndim):
         counts = np.add.reduceat(counts, np.arange(0, counts.shape[axis], stride), axis)
     spans = [min(side * stride, n) for side, n in zip(sides, shape, strict=True)]
@@ -81,7 +84,7 @@ def spread_windows(
 
 
 def candidate_windows(shape: Sequence[int], cells: int) -> list[tuple[Span, ...]]:
-    """Windows of about so many cells, at up to three places along each dim."""
+    """Return windows of about so many cells, at up to three places along each dim."""
     places = []
     for size, side in zip(shape, window_shape(shape, cells), strict=True):
         count = min(-(-size // side), 3)
@@ -93,13 +96,19 @@ def candidate_windows(shape: Sequence[int], cells: int) -> list[tuple[Span, ...]
 
 
 def most_telling(patches: Sequence[Array]) -> list[int]:
-    """Their order, from that with most observed cells to hide under the shapes of its own gaps."""
+    """Return the indices of the patches, from the best for a trial on hidden cells to the worst.
+
+    The best has most observed cells to hide under the shapes of its own gaps.
+    """
     gaps = np.array([np.isnan(patch).mean() for patch in patches])
     return np.argsort(-(1 - gaps) * (np.minimum(gaps, _AMPLE_GAPS) + 1e-3), kind="stable").tolist()
 
 
 def overview_stride(shape: Sequence[int], cells: int, growth: float) -> int:
-    """The first stride that leaves at most so many cells, of those that grow by `growth`."""
+    """Return the first stride that leaves at most so many cells.
+
+    Each stride that is tried is larger than the last by about the share `growth`.
+    """
     stride = 1
     while math.prod(-(-n // stride) for n in shape) > cells:
         stride += int(growth * stride) + (growth < 1)
@@ -107,7 +116,10 @@ def overview_stride(shape: Sequence[int], cells: int, growth: float) -> int:
 
 
 def tiers(shape: Sequence[int], counts: Array) -> Iterator[Tier]:
-    """The sample, given the number of observed cells in each block of `window_shape`."""
+    """Yield the tiers of the sample, from the finest to the overview.
+
+    `counts` has the number of observed cells in each block of `window_shape`.
+    """
     top, stride = max(overview_stride(shape, _OVERVIEW_CELLS, growth=1), 2), 1
     while stride < top:
         windows = spread_windows(shape, window_shape(shape), counts, _WINDOWS, stride)
@@ -118,7 +130,7 @@ def tiers(shape: Sequence[int], counts: Array) -> Iterator[Tier]:
 
 @dataclasses.dataclass(frozen=True)
 class CountCells(WindowJob):
-    """The number of `observed` and of `fillable` cells in each tile."""
+    """A job that counts the `observed` and the `fillable` cells in each tile."""
 
     tiling: Tiling
     title = "count"

@@ -20,7 +20,7 @@ _MIN_TASKS = 16
 
 
 class Extent(NamedTuple):
-    """Along one dim: the `window` of cells that is read, and the `support` that is written.
+    """A tile along one dim: the `window` that is read, and the `support` that is written.
 
     The `core`s of the tiles divide the output among them. Their supports may overlap.
     """
@@ -50,7 +50,7 @@ def _tile(extents: Sequence[Sequence[Extent]], index: Index) -> Tile:
 
 
 def _group_sizes(counts: Sequence[int], sides: Sequence[int], most: int) -> list[int]:
-    """How many tiles along each dim make one task."""
+    """Return how many tiles along each dim make one task."""
     sizes = [1] * len(counts)
     while True:
         k = min(
@@ -86,7 +86,7 @@ class Tiling:
     def of_windows(
         cls, windows: Sequence[Sequence[Span]], sides: Sequence[int], sizes: Sequence[Sequence[int]]
     ) -> Tiling:
-        """Tiles whose outputs lie side by side, with these `sizes` along each dim."""
+        """Make tiles whose outputs lie side by side, with these `sizes` along each dim."""
         cores = [spans_of(itertools.accumulate(axis, initial=0)) for axis in sizes]
         extents = [list(map(Extent, w, c, c)) for w, c in zip(windows, cores, strict=True)]
         return cls(extents, sides, (None,) * len(sides), (None,) * len(sides))
@@ -95,7 +95,7 @@ class Tiling:
     def of_blocks(
         cls, shape: Sequence[int], sides: Sequence[int], overlap: Sequence[int] = ()
     ) -> Tiling:
-        """Tiles from the first cell on, each of which gives one cell of the output."""
+        """Make tiles from the first cell on, each of which gives one cell of the output."""
         windows = [
             [widened(span, margin, n, False) for span in spans_of(edges(n, side))]
             for n, side, margin in itertools.zip_longest(shape, sides, overlap, fillvalue=0)
@@ -103,11 +103,17 @@ class Tiling:
         return cls.of_windows(windows, sides, [[1] * len(axis) for axis in windows])
 
     def across(self, *layers: int) -> Tiling:
-        """With whole dims of so many `layers` in front, so that a tile holds them all at once."""
+        """Put uncut dims of so many `layers` in front, so that a tile holds them all at once."""
         whole = [[Extent(*[(0, n)] * 3)] for n in layers]
-        ours, theirs = ((None,) * len(layers) + own for own in (self.periods, self.output_periods))
+        periods, output_periods = (
+            (None,) * len(layers) + lattice for lattice in (self.periods, self.output_periods)
+        )
         return Tiling(
-            [*whole, *self.extents], [*layers, *self.sides], ours, theirs, self.task_cells
+            [*whole, *self.extents],
+            [*layers, *self.sides],
+            periods,
+            output_periods,
+            self.task_cells,
         )
 
     @property
@@ -132,7 +138,7 @@ class Tiling:
     def groups(self) -> list[list[Extent]]:
         """Along each dim, the extent of each task."""
         return [
-            [_hull(extents[each.start : each.stop]) for each in members]
+            [_hull(extents[run.start : run.stop]) for run in members]
             for extents, members in zip(self.extents, self.members, strict=True)
         ]
 

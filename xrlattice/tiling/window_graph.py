@@ -28,7 +28,10 @@ _SPILL_BYTES, _SPILL_RATIO = 2**28, 4
 
 
 def _as_dask(array: Any, ndim: int, sides: Sequence[int]) -> Any:
-    """An array over (*stack, *lattice) as a dask array; one in memory is cut into `sides`."""
+    """Return an array over (*stack, *lattice) as a dask array.
+
+    One that is in memory is cut into chunks of these `sides`.
+    """
     import dask.array
 
     if is_lazy(array):
@@ -63,12 +66,15 @@ class _Reader:
         return cls(name, pieces, stack, blend)
 
     def should_spill(self, sources: Spans, cell_bytes: int, most: int) -> bool:
-        """Whether a window needs many blocks, of over `most` bytes in all, and little of each."""
+        """Tell whether a window needs many blocks but little of each, and they take much memory.
+
+        That means over `most` bytes in all.
+        """
         blocks = held = read = 1
         for windows, spans in zip(self.pieces, sources, strict=True):
             blocks *= max(map(len, windows))
-            held *= max(sum(lengths([spans[o.source] for o in own])) for own in windows)
-            read *= max(own[-1].within_target.stop for own in windows if own)
+            held *= max(sum(lengths([spans[o.source] for o in parts])) for parts in windows)
+            read *= max(parts[-1].within_target.stop for parts in windows if parts)
         return blocks > 1 and held > _SPILL_RATIO * read and held * cell_bytes > most
 
     def block_of(self, index: Index) -> list[int]:
@@ -103,7 +109,10 @@ class _Reader:
 
 @dataclasses.dataclass(frozen=True)
 class _Runner:
-    """Calls a function on one window of one slice: a `streaming.Step`. `contexts` are keys."""
+    """A `streaming.Step` that calls a function on one window of one slice.
+
+    Its `contexts` are dask keys.
+    """
 
     name: str
     function: Callable[..., Array]
@@ -120,15 +129,15 @@ class _Runner:
         index, window = position[: len(self.stack_shape)], position[len(self.stack_shape) :]
         if self.frees:
             release_freed_memory()
-        each = zip(self.readers, arguments, strict=False)
-        windows = [reader.read(blocks, index, window) for reader, blocks in each]
+        sources = zip(self.readers, arguments, strict=False)
+        windows = [reader.read(blocks, index, window) for reader, blocks in sources]
         with serial(), reused_memory():
             result = self.function(index, window, windows, *arguments[len(windows) :])
         result = result[*[None] * len(index), ...]
         return spilled(result) if self.spills else result
 
     def units(self) -> dict[Any, Any]:
-        """One unit for each slice and window. Those that read the same chunk follow each other."""
+        """Return a unit for each slice and window, with those that read one chunk together."""
         from xrlattice.tiling.streaming import Unit
 
         windows = list(np.ndindex(*self.grid))
@@ -146,12 +155,15 @@ class _Runner:
 
 
 def _chunks_for(windows: Spans, chunks: Iterable[Sequence[int]], cell_bytes: int) -> Any:
-    """Chunks of dask's usual size. Where the windows are longer than `chunks`, so are they."""
+    """Return chunks of dask's usual size.
+
+    Along a dim where the windows are longer than `chunks`, they are as long as the longest window.
+    """
     from dask.array.core import normalize_chunks
 
-    each = [(max(lengths(own)), sizes) for own, sizes in zip(windows, chunks, strict=True)]
-    sides = tuple(side if side > max(sizes) else "auto" for side, sizes in each)
-    shape = tuple(sum(sizes) for _, sizes in each)
+    axes = [(max(lengths(spans)), sizes) for spans, sizes in zip(windows, chunks, strict=True)]
+    sides = tuple(side if side > max(sizes) else "auto" for side, sizes in axes)
+    shape = tuple(sum(sizes) for _, sizes in axes)
     return normalize_chunks(sides, shape, dtype=np.dtype(f"V{cell_bytes}"))
 
 
@@ -168,7 +180,11 @@ def _first(index: Index, window: Index, arrays: Sequence[Array]) -> Array:
 def _blending(
     solve: _Runner, supports: Spans, wanted: Spans, tiling: Tiling, most: int, shuffles: bool
 ) -> tuple[_Runner, _Runner | None, Spans, Spans]:
-    """Both steps, then the blocks that they give and those of the result, over (row, *lattice)."""
+    """Add a step that blends the outputs of `solve` into the `wanted` chunks, if one is needed.
+
+    Return both steps, then the blocks that they give and those of the result, as spans over (row,
+    *lattice).
+    """
     function: Any = solve.function
     rows, itemsize = [(0, function.rows)], np.dtype(function.dtype).itemsize
     parts, blocks = [rows, *supports], [rows, *wanted]

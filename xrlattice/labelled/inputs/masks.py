@@ -1,4 +1,4 @@
-"""What says where to work: `where=`, `max_gap=`, and the mask of an area."""
+"""Read the options that say where to work: `where=`, `max_gap=`, and the mask of an area."""
 
 from __future__ import annotations
 
@@ -38,7 +38,10 @@ def read_masks(raster: Raster, where: Any, max_gap: Any = None) -> dict[str, Lay
 
 
 def read_area(mask: ArrayLike, dims: Sequence[str]) -> tuple[Array, tuple[Hashable, ...]]:
-    """Oriented weights that sum to one, cut to their box, and their dims. `dims` are a model's."""
+    """Read the mask of an area as oriented weights that sum to one, and return them and their dims.
+
+    The weights are cut to their bounding box. `dims` are those of the model.
+    """
     labelled = mask if isinstance(mask, xr.DataArray) else xr.DataArray(np.asarray(mask))
     by_name = isinstance(mask, xr.DataArray) and len(dims) == 2
     raster = read_raster(labelled, None if by_name else labelled.dims, "plane", Meaning.mask)

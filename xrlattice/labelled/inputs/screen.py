@@ -1,4 +1,4 @@
-"""`screen=` and `repair=`: which observed cells not to trust, and what to return for them."""
+"""Read `screen=` and `repair=`: which observed cells not to trust, and what to return for them."""
 
 from __future__ import annotations
 
@@ -29,7 +29,7 @@ def _brief(value: Any) -> str:
 
 
 def read_screen(screen: Any) -> float | None:
-    """None to learn it from the data, or else a width in cells."""
+    """Return the width in cells to distrust around gaps, or None to learn it from the data."""
     if screen is None:
         return None
     if screen is False or screen is np.False_:
@@ -72,7 +72,7 @@ def _leaves_too_little(data: xr.Variable, trusted: xr.Variable) -> bool:
 
 
 def with_wider_gaps(raster: Raster, width: float | None) -> Raster:
-    """Without the cells that lie within this distance of a gap in their slice."""
+    """Return the raster without the cells that lie within `width` of a gap in their slice."""
     if not width:
         return raster
     layer, wraps = (

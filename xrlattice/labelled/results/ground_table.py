@@ -19,7 +19,7 @@ from xrlattice.joint.ground.scale_model import ScaleModel
 from xrlattice.joint.ground.steps import StepModel
 from xrlattice.joint.ground.terms import Terms
 
-# The dims of each array. Those of a `StepModel` or a `ScaleModel` are in the order of its fields.
+# These are the dims of each array. A `StepModel` or a `ScaleModel` takes its arrays in this order.
 _OF_GROUP = {
     "stack": (),
     "variables": ("band",),
@@ -54,33 +54,33 @@ _SIGNED = {"times", "centres", "rotation", "levels", "slopes"}
 
 def _arrays(stack: int, model: GroundModel) -> list[Array]:
     dates = model.dates
-    found = [
+    fields = [
         stack, model.variables, dates.times, dates.shares, dates.terms.step, dates.terms.periods,
         model.centres, model.deviations, model.rotation,
         *(getattr(model.steps, name) for name in _OF_STEPS),
-        *([getattr(own, name) for own in model.details] for name in _OF_SCALES),
+        *([getattr(scale, name) for scale in model.details] for name in _OF_SCALES),
     ]  # fmt: skip
     return [
-        np.array(own, float, ndmin=len(dims))
-        for own, dims in zip(found, _DIMS.values(), strict=True)
+        np.array(field, float, ndmin=len(dims))
+        for field, dims in zip(fields, _DIMS.values(), strict=True)
     ]
 
 
 def ground_variables(models: Sequence[Sequence[GroundModel]]) -> dict[str, Any]:
     """Return the variables that hold the models of each separate stack."""
-    rows = [_arrays(stack, model) for stack, each in enumerate(models) for model in each]
+    rows = [_arrays(stack, model) for stack, groups in enumerate(models) for model in groups]
     sizes: dict[str, int] = {}
     for row in rows:
         for dims, array in zip(_DIMS.values(), row, strict=True):
             for dim, size in zip(dims, array.shape, strict=True):
                 sizes[dim] = max(sizes.get(dim, 1), size)  # a file cannot hold an empty dim
-    found = {}
+    variables = {}
     for (name, dims), column in zip(_DIMS.items(), zip(*rows, strict=True), strict=False):
         out = np.full((len(rows), *(sizes[dim] for dim in dims)), np.nan)
         for k, array in enumerate(column):
             out[k : k + 1][:, *map(slice, array.shape)] = array
-        found[f"ground_{name}"] = ("group", *(f"ground_{dim}" for dim in dims)), out
-    return found
+        variables[f"ground_{name}"] = ("group", *(f"ground_{dim}" for dim in dims)), out
+    return variables
 
 
 def _model(padded: dict[str, Array], regressors: int) -> GroundModel:
@@ -97,36 +97,39 @@ def _model(padded: dict[str, Array], regressors: int) -> GroundModel:
         "term": terms.count,
         "regressor": regressors,
     }
-    own = {}
+    arrays = {}
     for name, dims in _DIMS.items():
         shape = tuple(sizes[dim] for dim in dims)
-        own[name] = array = padded[name][*map(slice, shape)]
+        arrays[name] = array = padded[name][*map(slice, shape)]
         if array.shape != shape or not np.isfinite(array).all():
             raise ValueError(f"its ground_{name} has missing values")
         if name not in _SIGNED and (array < 0).any():
             raise ValueError(f"its ground_{name} has negative values")
     return GroundModel(
-        own["variables"].astype(int),
-        Dates(own["times"], own["shares"], terms),
-        own["centres"],
-        own["deviations"],
-        StepModel(*(own[name] for name in _OF_STEPS)),
-        own["rotation"],
-        [ScaleModel(*each) for each in zip(*(own[name] for name in _OF_SCALES), strict=True)],
+        arrays["variables"].astype(int),
+        Dates(arrays["times"], arrays["shares"], terms),
+        arrays["centres"],
+        arrays["deviations"],
+        StepModel(*(arrays[name] for name in _OF_STEPS)),
+        arrays["rotation"],
+        [
+            ScaleModel(*fields)
+            for fields in zip(*(arrays[name] for name in _OF_SCALES), strict=True)
+        ],
     )
 
 
 def grounds_of(table: xr.Dataset) -> dict[int, list[GroundModel]]:
     """Return the models of each stack that has any. It raises if the table is not whole."""
-    found: dict[int, list[GroundModel]] = {}
+    by_stack: dict[int, list[GroundModel]] = {}
     if not any(str(name).startswith("ground_") for name in table):
-        return found
+        return by_stack
     columns = {
         name: table[f"ground_{name}"].transpose("group", *(f"ground_{dim}" for dim in dims)).values
         for name, dims in _DIMS.items()
     }
     for group, stack in enumerate(columns["stack"]):
-        earlier = found.setdefault(int(stack), [])
+        earlier = by_stack.setdefault(int(stack), [])
         padded = {name: column[group] for name, column in columns.items()}
-        earlier.append(_model(padded, sum(len(own.variables) for own in earlier)))
-    return found
+        earlier.append(_model(padded, sum(len(model.variables) for model in earlier)))
+    return by_stack

@@ -117,12 +117,12 @@ class JointFit:
             facts.append(("periods", f"{len(models):,}{apart}"))
         best, explained = [], []
         for model in models:
-            correlations, own = model.spectrum.correlations, np.eye(len(model.layers))
-            best.append(np.abs(correlations - own).max(axis=1)[:, model.owned])
+            correlations, identity = model.spectrum.correlations, np.eye(len(model.layers))
+            best.append(np.abs(correlations - identity).max(axis=1)[:, model.owned])
             explained.append(
                 1 - 1 / np.einsum("rkk->rk", np.linalg.inv(correlations))[:, model.owned]
             )
-        columns = [np.median(np.hstack(each), axis=1) for each in (best, explained)]
+        columns = [np.median(np.hstack(by_period), axis=1) for by_period in (best, explained)]
         rows = [
             [f"{length:.0f}", f"{coherence:.3f}", f"{share:.1%}"]
             for length, coherence, share in zip(wavelengths(len(columns[0])), *columns, strict=True)
@@ -132,7 +132,7 @@ class JointFit:
         return Report(f"xrlattice.JointFit: {dims}", facts, [heading, *rows])
 
     def summary(self) -> str:
-        """The layers and cells used, and how well the layers explain each other, as text.
+        """Describe as text the layers and cells used, and how well layers explain each other.
 
         Examples
         --------
@@ -171,7 +171,7 @@ class JointFit:
         return labelled.coherence_panels(ax, self.coherence)
 
     def to_dataset(self) -> xr.Dataset:
-        """The saved form, which NetCDF and Zarr can hold and every later release can read.
+        """Return the saved form, which NetCDF and Zarr can hold and every later release reads.
 
         Examples
         --------

@@ -58,7 +58,7 @@ def _padded(arrays: Sequence[Any]) -> Array:
 
 
 def labels_of(data: xr.DataArray, dim: Hashable) -> Array:
-    """Labels that a file can hold: those of a MultiIndex become text."""
+    """Return the labels of a dim in a form that a file can hold. A MultiIndex becomes text."""
     labels = np.atleast_1d(data[dim].values)
     if labels.dtype.kind == "U" or isinstance(data.indexes.get(dim), pd.MultiIndex):
         return saved.name_coord([str(name) for name in labels])
@@ -71,14 +71,19 @@ def table_of(
     grounds: Sequence[Sequence[GroundModel]],
     n_used: Array,
 ) -> xr.Dataset:
-    """For each separate stack its models, and the cells of each layer, in the layout's order."""
+    """Build the Dataset of a `JointFit` from the models of each separate stack.
+
+    `n_used` has the number of cells used in each layer of each stack, in the layout's order.
+    """
     source, grid, stored = stack.raster.source, stack.raster.grid, stack.order.stored
     numbers = np.append(stored, np.arange(len(stored), stack.order.count))
     dims = [*stack.separate_dims, *stack.dims]
-    columns = zip(*(_arrays(m.renumbered(numbers)) for each in periods for m in each), strict=True)
+    columns = zip(
+        *(_arrays(m.renumbered(numbers)) for models in periods for m in models), strict=True
+    )
     variables: dict[str, Any] = {
-        name: (("period", *own), _padded(column))
-        for (name, own), column in zip(_DIMS.items(), columns, strict=True)
+        name: (("period", *axes), _padded(column))
+        for (name, axes), column in zip(_DIMS.items(), columns, strict=True)
     }
     variables["stack"] = ("period", np.repeat(np.arange(len(periods)), list(map(len, periods))))
     variables |= ground_variables(grounds)
@@ -98,20 +103,20 @@ def table_of(
 
 
 def covariates_of(table: xr.Dataset) -> dict[str, list[int]]:
-    """The sizes of each along the joint dims. Format 2 had none."""
+    """Return the sizes of each covariate along the joint dims. Format 2 had no covariates."""
     return dict(json.loads(table.attrs.get("covariates", "{}")))
 
 
 def periods_of(table: xr.Dataset) -> list[tuple[int, PeriodModel]]:
-    """Each period with the number of its stack. It raises if the table is not whole."""
+    """Return each period's model with the number of its stack. Raise if the table is not whole."""
     ndim = len(json.loads(table.attrs["lattice_dims"]))
     joint = len(json.loads(table.attrs["joint_dims"]))
     count = np.prod(table["n_used"].shape[table["n_used"].ndim - joint :])
     count += sum(map(np.prod, covariates_of(table).values()))
     has_overlaps = table.attrs["xrlattice_format"] > 3
-    dims = {name: own for name, own in _DIMS.items() if has_overlaps or name != "overlaps"}
-    columns = [table[name].transpose("period", *own).values for name, own in dims.items()]
-    found = []
+    dims = {name: axes for name, axes in _DIMS.items() if has_overlaps or name != "overlaps"}
+    columns = [table[name].transpose("period", *axes).values for name, axes in dims.items()]
+    periods = []
     for stack, *row in zip(table["stack"].values, *columns, strict=True):
         layers, owned, means, scales, of_means, envelope, covariances, shifts, *calibration = row
         n = np.count_nonzero(layers >= 0)
@@ -129,5 +134,5 @@ def periods_of(table: xr.Dataset) -> list[tuple[int, PeriodModel]]:
             layers[:n].astype(int), owned[:n] > 0, means[:n], scales[:n], of_means[:n, :n],
             spectrum, Calibration(*calibration), overlaps,
         )  # fmt: skip
-        found.append((int(stack), model))
-    return found
+        periods.append((int(stack), model))
+    return periods

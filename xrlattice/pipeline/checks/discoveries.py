@@ -53,6 +53,6 @@ def _discoveries(p_values: Any, level: float) -> Any:
 
 
 def discoveries(p_values: Any, ndim: int, level: float) -> Any:
-    """Which cells pass Benjamini and Hochberg's cut-off for their slice."""
+    """Return a mask of the cells that pass Benjamini and Hochberg's cut-off for their slice."""
     flags = [_discoveries(p_values[index], level) for index in np.ndindex(*p_values.shape[:-ndim])]
     return np.stack(flags).reshape(p_values.shape)

@@ -33,7 +33,7 @@ _CLEAR_SHARE, _DATE_STEP = 0.8, 5
 
 
 class Cells(NamedTuple):
-    """At each hidden cell: its distance from its layer's data, and each method's scores."""
+    """The distance of each hidden cell from its layer's data, and each method's scores there."""
 
     distances: Array
     methods: Mapping[str, Mapping[str, Array]]
@@ -51,7 +51,10 @@ def read_hide(raster: Raster, hide: Any) -> float | Layer:
 
 
 def sample_window(raster: Raster, hide: float | Layer, pixels: int | None) -> dict[Hashable, slice]:
-    """Of a huge raster the window with most to tell, in stored cells; else nothing."""
+    """Choose the window of a huge raster that has most to tell, as slices of stored cells.
+
+    The result is empty if the raster is small enough to be validated whole.
+    """
     pixels = pixels or max(_MOST_CELLS // raster.n_slices, _LEAST_PIXELS)
     if raster.n_cells <= pixels:
         return {}
@@ -62,18 +65,20 @@ def sample_window(raster: Raster, hide: float | Layer, pixels: int | None) -> di
     patches = [read(raster.values, window) for window in windows]
     if isinstance(hide, float):
         return windows[subsample.most_telling(patches)[0]]
-    each = zip(windows, patches, strict=True)
-    counts = [np.count_nonzero(is_set(read(hide, window)) & ~np.isnan(own)) for window, own in each]
+    pairs = zip(windows, patches, strict=True)
+    counts = [
+        np.count_nonzero(is_set(read(hide, window)) & ~np.isnan(patch)) for window, patch in pairs
+    ]
     return windows[int(np.argmax(counts))]
 
 
 def read(layer: Layer, window: Mapping[Hashable, slice]) -> Array:
-    """In the data's own units."""
+    """Read a window of a layer into memory, in the data's own units."""
     return layer.decoder(np.asanyarray(layer.stored.isel(window).compute().data))
 
 
 def boundary_in(raster: Raster, window: Mapping[Hashable, slice]) -> dict[Hashable, str]:
-    """A dim that the window cuts wraps no longer."""
+    """Return the boundary of each dim within a window. A dim that it cuts wraps no longer."""
     sizes = {dim: part.stop - part.start for dim, part in window.items()}
     return {
         axis.dim: axis.boundary if sizes.get(axis.dim, axis.size) == axis.size else "plane"
@@ -86,17 +91,20 @@ def is_set(mask: Array) -> Array:
 
 
 def _time(raster: Raster) -> tuple[int, Array] | None:
-    """The axis of the stack that is time, and its times."""
+    """Return the axis of the stack that is time with its times, or None if there is none."""
     for axis, dim in enumerate(raster.stack_dims):
-        if raster.stack_shape[axis] > 1 and (found := times_along(raster.source, dim)):
-            return axis, found[0]
+        if raster.stack_shape[axis] > 1 and (timing := times_along(raster.source, dim)):
+            return axis, timing[0]
     return None
 
 
 def hidden_like_gaps(
     raster: Raster, truth: Array, fillable: Array | bool, share: float, seed: np.random.SeedSequence
 ) -> Array:
-    """Gaps that would not be filled, such as land, lend no shapes."""
+    """Choose about this `share` of the observed cells to hide, in the shapes of the gaps.
+
+    Gaps that would not be filled, such as land, lend no shapes.
+    """
     shape = (-1, *truth.shape[len(raster.stack_dims) :])
     observed, time = ~np.isnan(truth).reshape(shape), _time(raster)
     fillable = np.broadcast_to(fillable, truth.shape).reshape(shape)
@@ -132,7 +140,7 @@ def hidden_dates(stack: JointRaster | None, usable: Array, seed: Any) -> Array |
 
 
 class Screened(NamedTuple):
-    """Which cells a learnt screen distrusts, the haze for the hidden gaps, and what to report."""
+    """The cells that a learnt screen distrusts, the haze for the hidden gaps, and a report."""
 
     distrusted: Array
     haze: Array
@@ -142,15 +150,18 @@ class Screened(NamedTuple):
 def screened(
     stack: JointRaster | None, truth: Array, hidden: Array, wraps: Sequence[bool], seed: Any
 ) -> Screened:
-    """Only a joint stack over time can tell."""
+    """Learn which cells are spoilt, and copy the haze around real gaps to the `hidden` ones.
+
+    Only a joint stack over time can tell. In any other raster nothing is distrusted or hazy.
+    """
     distrusted, haze = np.zeros(truth.shape, bool), np.zeros(truth.shape)
     if stack is None or not stack.over_time:
         return Screened(distrusted, haze, xr.Dataset())
     flips: Any = (..., *stack.raster.grid.flips)
-    order, found = stack.order, []
+    order, tallies = stack.order, []
     random = np.random.default_rng([*seed.generate_state(4), 1])
     for index in np.ndindex(*stack.separate_shape):
-        values, made = (order.to_layers(each[index][flips]) for each in (truth, hidden))
+        values, made = (order.to_layers(array[index][flips]) for array in (truth, hidden))
         screen = learn_screen(values, order.data_layout)
         spoilt = screen.distrusted(values, wraps)
         rims = study_rims(screen, values, spoilt, made, random)
@@ -158,10 +169,10 @@ def screened(
         if hazy is not None:
             places = list(map(np.arange, values.shape[1:]))
             spoilt[hazy.layers] |= (hazy.at(places) > 0) & ~np.isnan(values[hazy.layers])
-        for out, own in ((distrusted, spoilt), (haze, rims.copies)):
-            out[index] = order.to_stored(own, len(wraps))[flips]
-        found.append(rims[:-1])
-    sums, counts, cells, on_rims = map(sum, zip(*found, strict=True))
+        for out, layers in ((distrusted, spoilt), (haze, rims.copies)):
+            out[index] = order.to_stored(layers, len(wraps))[flips]
+        tallies.append(rims[:-1])
+    sums, counts, cells, on_rims = map(sum, zip(*tallies, strict=True))
     about = {"long_name": "distance from the gaps", "units": "cells"}
     report = xr.Dataset(
         {"rim_bias": ("rim_distance", sums / np.where(counts > 0, counts, np.nan))},
@@ -179,7 +190,10 @@ def scored(
     outputs: Mapping[str, Array],
     level: float,
 ) -> Cells:
-    """From the `outputs` of `Krige` on the raster, whose values are the `rest`."""
+    """Score the `outputs` of `Krige`, and the usual fills, against the `truth` at hidden cells.
+
+    The raster's values are the `rest`, from which all the fills are made.
+    """
     ndim, transform = len(raster.grid.dims), raster.transform
     centre, scale = (outputs[name][hidden].astype(float) for name in ("prediction", "std_error"))
     methods = {"xrlattice": scores.of_distributions(truth[hidden], centre, scale, transform, level)}
@@ -210,21 +224,25 @@ def date_tables(cells: Cells) -> dict[str, Any]:
 
 
 def tables(cells: Cells) -> xr.Dataset:
-    """The scores of each method: in all, and by octaves of the distance into the gap."""
+    """Tabulate the scores of each method: in all, and by octaves of the distance into the gap."""
     # A layer that was hidden whole has no distances.
     octaves = np.ceil(np.log2(cells.distances))
     ends = np.unique(octaves)
     variables: dict[str, Any] = {}
-    overall = [scores.summed(own) for own in cells.methods.values()]
-    apart = [[scores.summed(own, octaves == end) for end in ends] for own in cells.methods.values()]
+    overall = [scores.summed(method) for method in cells.methods.values()]
+    apart = [
+        [scores.summed(method, octaves == end) for end in ends] for method in cells.methods.values()
+    ]
     for name in scores.COLUMNS:
         variables[name] = "fill", [row[name] for row in overall]
-        values = [[each[name] for each in row] for row in apart]
+        values = [[octave[name] for octave in row] for row in apart]
         variables[f"{name}_by_distance"] = ("fill", "distance"), values
-    ours = cells.methods["xrlattice"]
-    errors = [ours["error"][(octaves == end) & np.isfinite(ours["error"])] for end in ends]
+    kriged = cells.methods["xrlattice"]
+    errors = [kriged["error"][(octaves == end) & np.isfinite(kriged["error"])] for end in ends]
     variables["bias_by_distance"] = "distance", [e.mean() if len(e) else np.nan for e in errors]
-    shared = [scores.summed(ours, np.isfinite(own["error"])) for own in cells.methods.values()]
+    shared = [
+        scores.summed(kriged, np.isfinite(method["error"])) for method in cells.methods.values()
+    ]
     variables["xrlattice_rmse"] = "fill", [row["rmse"] for row in shared]
     about = {"long_name": "greatest distance from the data", "units": "cells"}
     methods = np.array(list(cells.methods), object)

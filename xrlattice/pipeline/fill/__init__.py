@@ -1,4 +1,4 @@
-"""The way of a fill, from a user's call to the arrays of its result.
+"""Carry a fill from a user's call to the arrays of its result.
 
 `call` holds the arguments. `plan` checks them, finds the `models`, and runs a `job` over the
 raster's windows. That is a `single` fill, of each slice with its own model, or a `joint` one, of

@@ -32,7 +32,7 @@ _CELLS_PER_PATCH, _MOST_PATCHES = 2**20, 3
 
 @dataclasses.dataclass(frozen=True)
 class Calibrator:
-    """For a fill whose tiles have these `edges`.
+    """Calibrates the errors of a fill whose tiles have these `edges`.
 
     Trials need the fill's own `accuracy`: the two solvers measure roughness differently.
     """
@@ -46,7 +46,10 @@ class Calibrator:
 
     @property
     def _windows(self) -> list[list[Span]]:
-        """In stored cells, placed by the oriented grid so that a flip changes nothing."""
+        """The windows of the candidate patches, in stored cells.
+
+        They are placed on the oriented grid, so that a flip changes nothing.
+        """
         return [
             [
                 (n - stop, n - start) if step < 0 else (start, stop)
@@ -58,7 +61,10 @@ class Calibrator:
         ]
 
     def stored(self, inputs: Mapping[str, Input], index: Index, *, lazy: bool) -> list[Any]:
-        """Every layer of the first patch, then of the next. They are dask arrays if `lazy`."""
+        """Return the stored values of every layer of the first patch, then of the next.
+
+        They are dask arrays if `lazy`.
+        """
         boxes = [[slice(*span) for span in window] for window in self._windows]
         return [
             source.slice_at(index).data[*box] if lazy else source.stored_window(index, box)
@@ -97,12 +103,18 @@ class Calibrator:
         return adaptive.calibrated(trials, self.frame.spec.transform)
 
     def on_demand(self, context: OverviewSolution, *stored: Array) -> OverviewSolution:
-        """The first window that has gaps finds it, beside its own solve."""
+        """Return the `context` with a calibration that is computed on first use.
+
+        The first window that has gaps computes it, beside its own solve.
+        """
         find = functools.partial(self._calibration, context.models, stored)
         return dataclasses.replace(context, calibration=functools.cache(find))
 
     def at_once(self, context: OverviewSolution, *stored: Array) -> OverviewSolution:
-        """As a dask task, whose result goes to other processes."""
+        """Return the `context` with a calibration that is computed now.
+
+        This runs as a dask task, whose result goes to other processes.
+        """
         with serial():
-            found = self._calibration(context.models, stored)
-        return dataclasses.replace(context, calibration=functools.partial(copy.copy, found))
+            calibration = self._calibration(context.models, stored)
+        return dataclasses.replace(context, calibration=functools.partial(copy.copy, calibration))

@@ -24,7 +24,9 @@ AnyModel = Family | Model | Fit | JointFit | None
 
 @dataclasses.dataclass(frozen=True)
 class Tuning:
-    """What is chosen for the user. Tests pass their own, so that small rasters go as large ones do.
+    """The sizes and solvers that are normally chosen for the user.
+
+    Tests pass their own, so that small rasters take the route of large ones.
 
     With `region_cells`, any raster is cut into regions of that size, which see a `halo` beyond.
     `lead` is how many windows dask may read ahead, and `spill_bytes` when chunks wait on disk.

@@ -27,7 +27,7 @@ _BATCH_CELLS = 4_000_000
 _SHARED_DRAWS = 512
 # Granules of one overpass differ by this share of a date's variance, and after an hour by all.
 _GRANULE_SHARE = 0.01
-# In cells from hazy data that stays: the fill passes from that to the ground, as haze fades.
+# Haze fades, so between these depths in cells the fill passes from kept hazy data to the ground.
 _JOINING_DEPTHS = (2.5, 10.0)
 
 
@@ -39,11 +39,11 @@ def beside_joint_fill(
     As far as a date is `haze`, its own cells count for nothing, but the fill still joins on to
     those that are `kept` in the result. Where the parts disagree, that goes into the variance.
     """
-    means, variances = ground.estimate(lambda own: own.seen)
+    means, variances = ground.estimate(lambda posterior: posterior.seen)
     moments, lags = ground.moments, np.zeros(len(ground.moments.times) + 1)
     since = np.nan_to_num(ground.stack.layout.times - moments.times[moments.of_layers])
     np.maximum.at(lags, moments.of_layers, since / MOMENT_DAYS)
-    clear, (centres, deviations) = ground.estimate(lambda own: own.clear), ground.units
+    clear, (centres, deviations) = ground.estimate(lambda posterior: posterior.clear), ground.units
     for layer, (mean, variance, weight) in enumerate(zip(means, variances, weights, strict=True)):
         least = clear.variances[layer] * (_GRANULE_SHARE + lags[moments.of_layers[layer]])
         np.maximum(variance, least * ~ground.stack.observed[layer], out=variance)
@@ -62,10 +62,10 @@ def beside_joint_fill(
 
 @dataclasses.dataclass(frozen=True)
 class GroundPredictor(Predictor):
-    """A standardised `estimate` of all layers, whose errors go together as the `ground`'s do.
+    """A predictor of all the layers of a window, from a standardised `estimate` of them.
 
-    It has these `weights` in a mixture with the joint fill. The zones of layers with the same
-    number among the `totals` will be added up.
+    Its errors are correlated as those of the `ground` are. It has these `weights` in a mixture with
+    the joint fill. The zones of layers with the same number among the `totals` will be added up.
     """
 
     ground: StackGround
@@ -88,19 +88,28 @@ class GroundPredictor(Predictor):
 
     @cached_property
     def _errors(self) -> dict[Posterior, Errors]:
-        return {own: Errors(own, not self.ground.denoises) for own in self.ground.of_data}
+        return {
+            posterior: Errors(posterior, not self.ground.denoises)
+            for posterior in self.ground.of_data
+        }
 
     @cached_property
     def _shared_shares(self) -> Array:
-        return self.ground.in_layers(lambda own: self._errors[own].shared_deviations)
+        return self.ground.in_layers(lambda posterior: self._errors[posterior].shared_deviations)
 
     @property
     def _shared_deviations(self) -> Array:
-        """They are to be multiplied by the whole share, of which the weights must count once."""
+        """The standard deviations of the errors that all windows share, over √`weights`.
+
+        They are to be multiplied by a share that includes the weights, and those must count only
+        once in the variance.
+        """
         return np.asarray(self._deviations * self._shared_shares / np.sqrt(self.weights + 1e-30))
 
     def _shared(self, count: int, random: np.random.Generator) -> Array:
-        return self.ground.in_layers(lambda own: self._errors[own].shared(count, random), 1)
+        return self.ground.in_layers(
+            lambda posterior: self._errors[posterior].shared(count, random), 1
+        )
 
     def _local(self, count: int, random: np.random.Generator) -> Iterator[Array]:
         def drawn(size: int, posterior: Posterior) -> Array:
@@ -112,14 +121,14 @@ class GroundPredictor(Predictor):
 
     def errors(self, count: int, entropy: Sequence[int], share: Array) -> Array:
         separate = self.key[: -self.ground.scales.ndim]
-        own, common = (
+        local_random, shared_random = (
             np.random.default_rng(np.random.SeedSequence([*entropy, k], spawn_key=key))
             for k, key in enumerate((self.key, separate), 1)
         )
-        errors = self.ground.scales.along(self._shared(count, common)) * (
+        errors = self.ground.scales.along(self._shared(count, shared_random)) * (
             share * self._shared_deviations
         )
-        for out, draw in zip(errors, self._local(count, own), strict=True):
+        for out, draw in zip(errors, self._local(count, local_random), strict=True):
             out += np.sqrt(share) * draw
         return np.asarray(errors)
 

@@ -46,12 +46,12 @@ class Settings:
     as_observed: bool = False
     """Whether denoised cells are to be compared with observed ones, which have their own noise."""
     has_fit: bool = False
-    """Whether the user passed one, which may have been made for other data."""
+    """Whether the user passed a fit, which may have been made for other data."""
 
 
 @dataclasses.dataclass(frozen=True)
 class FillJob(WindowJob):
-    """A task on tiles with these `edges` along each dim."""
+    """A job that runs a task on tiles with these `edges` along each dim."""
 
     title: str
     frame: Frame
@@ -63,39 +63,42 @@ class FillJob(WindowJob):
 
     @property
     def layer_sizes(self) -> tuple[int, ...]:
-        """The stack dims that each window holds whole."""
+        """The sizes of the stack dims that each window holds whole."""
         return ()
 
     @property
     @abstractmethod
     def blend(self) -> int:
-        """Tiles fade into each other over ± so many cells."""
+        """The number of cells on each side of an edge over which tiles fade into each other."""
 
     @property
     @abstractmethod
     def halo(self) -> int:
-        """The model sees so many cells beyond those."""
+        """The number of cells that the model sees beyond a tile and its blend."""
 
     @property
     def reach(self) -> int:
-        """So many are read, to tell which cells to trust and to fill."""
+        """The number of cells read beyond the blend, to tell which to trust and to fill."""
         return self.halo
 
     @abstractmethod
     def solve_cells(
         self, index: Index, tile: Tile, cells: Cells, layers: Layers, context: Any
     ) -> Arrays:
-        """The task's outputs on the window."""
+        """Return the task's outputs on the window."""
 
     def trusted(self, tile: Tile, values: Array, context: Any) -> Array:
         return values
 
     def hazy(self, tile: Tile, context: Any) -> Array:
-        """The cells that keep their values, but count only in part."""
+        """Return a mask of the cells that keep their values, but count only in part."""
         return np.zeros([1] * len(self.edges), bool)
 
     def distances(self, tile: Tile, observed: Array, context: Any) -> Array:
-        """To the nearest observed cell of each layer, as far as `max_distance` needs them."""
+        """Return each cell's distance to the nearest observed cell of its layer.
+
+        Distances need only be right as far as `max_distance`.
+        """
         planes = observed.reshape(-1, *observed.shape[len(self.layer_sizes) :])
         reach = self.settings.max_distance or 0
         return np.reshape([distance_to_data(a, self.torus, reach) for a in planes], observed.shape)
@@ -106,7 +109,9 @@ class FillJob(WindowJob):
 
     @property
     def outputs(self) -> Mapping[str, tuple[int, ...]]:
-        return {name: (*own, *self.placement.own_dims) for name, own in self.task.outputs.items()}
+        return {
+            name: (*shape, *self.placement.added_shape) for name, shape in self.task.outputs.items()
+        }
 
     @property
     def in_quadrature(self) -> Collection[str]:
@@ -114,12 +119,12 @@ class FillJob(WindowJob):
 
     @cached_property
     def wraps(self) -> list[bool]:
-        """Along which dims windows reach round the ends."""
+        """For each dim, whether windows reach round its ends."""
         return [t and len(e) > 2 for t, e in zip(self.frame.spec.torus, self.edges, strict=True)]
 
     @property
     def torus(self) -> list[bool]:
-        """Along which dims a window is a torus by itself."""
+        """For each dim, whether a window spans all of it and so wraps by itself."""
         return [t and len(e) <= 2 for t, e in zip(self.frame.spec.torus, self.edges, strict=True)]
 
     @cached_property
@@ -146,11 +151,11 @@ class FillJob(WindowJob):
         return self.placement.tiling(self.regions).across(*self.layer_sizes)
 
     def stored_cells(self, tile: Tile) -> list[Array]:
-        """Those of the window along each dim."""
+        """Return the stored indices of the window's cells along each dim."""
         return [a % n for a, n in zip(spans.cells_of(tile.window), self.frame.shape, strict=True)]
 
     def _shares(self, tile: Tile, blends: Sequence[int]) -> Array:
-        """The tile's share of each oriented cell of its window."""
+        """Return the tile's share of each oriented cell of its window."""
         if self.regions.count == 1:
             return np.ones([1] * len(self.edges))
         cells = self.frame.oriented(spans.cells_of(tile.window))
@@ -158,7 +163,7 @@ class FillJob(WindowJob):
         return functools.reduce(np.multiply.outer, ramps)
 
     def _weights(self, tile: Tile, layers: Layers) -> Array:
-        """Of the oriented cells of the window. A missing weight is none."""
+        """Return the weights of the window's oriented cells. A missing weight counts as 0."""
         if self.settings.areas is not None:
             return self.settings.areas.at(self.frame.oriented(self.stored_cells(tile)))
         if WEIGHTS not in layers:
@@ -172,7 +177,10 @@ class FillJob(WindowJob):
         return np.nan_to_num(weights)
 
     def _sorted_cells(self, tile: Tile, layers: Layers, context: Any) -> list[Array]:
-        """In stored order: the data, the trusted values, the cells to fill, and the distrusted."""
+        """Return the data, its trusted values, the cells to fill, and the distrusted cells.
+
+        All four arrays are in stored order.
+        """
         flip, settings = self.frame.flip, self.settings
         data = layers.get(UNSCREENED, layers[VALUES])
         values = flip(
@@ -192,14 +200,17 @@ class FillJob(WindowJob):
         ]
 
     def _outputs(self, index: Index | None, place: Index, layers: Layers, context: Any) -> Layers:
-        """With no `index`, those of a window that has no model."""
+        """Run the task on the tile at this `place`, and put its outputs on their support.
+
+        With no `index`, the outputs are those of a window that has no model.
+        """
         read = self.regions.tile(place[len(self.layer_sizes) :])
         window = tuple(self.window(k, span, self.halo) for k, span in enumerate(read.support))
         tile = read._replace(window=window)
         part: Any = (..., *spans.box(window, read.window))
         data, values, gaps, distrusted = (
-            np.ascontiguousarray(self.frame.flip(each[part]))
-            for each in self._sorted_cells(read, layers, context)
+            np.ascontiguousarray(self.frame.flip(array[part]))
+            for array in self._sorted_cells(read, layers, context)
         )
         layers = {name: layer[part] for name, layer in layers.items()}
         cover, put = self.placement.place(self.frame, tile, layers, len(self.layer_sizes))
@@ -207,15 +218,15 @@ class FillJob(WindowJob):
             gaps = gaps & (
                 np.bincount(cover.indices, None, cover.shape[1]).reshape(spans.lengths(window)) > 0
             )
-        own, share = (self._shares(tile, b) for b in ([0] * len(window), self._blends))
+        in_core, share = (self._shares(tile, b) for b in ([0] * len(window), self._blends))
         cells = Cells(
-            data, values, gaps, distrusted, own > 0, share, self._weights(tile, layers), cover
+            data, values, gaps, distrusted, in_core > 0, share, self._weights(tile, layers), cover
         )
         if index is None or not self.task.wanted(cells).any():
-            found = self.task.solve(Constant(np.nan, values.shape), cells)
+            arrays = self.task.solve(Constant(np.nan, values.shape), cells)
         else:
-            found = self.solve_cells(index, tile, cells, layers, context)
-        return {name: put(found[name]) for name in self.task.outputs}
+            arrays = self.solve_cells(index, tile, cells, layers, context)
+        return {name: put(arrays[name]) for name in self.task.outputs}
 
     def solve(self, index: Index, tile: Tile, layers: Layers, context: Any) -> Layers:
         return self._outputs(index, tile.place, layers, context)
@@ -224,7 +235,10 @@ class FillJob(WindowJob):
         return self._outputs(None, tile.place, layers, context)
 
     def finalise(self, blended: Mapping[str, Any]) -> Mapping[str, Any]:
-        own, ndim = self.task.outputs, len(self.edges)
+        shapes, ndim = self.task.outputs, len(self.edges)
         return self.task.finalise(
-            {k: self.placement.finalise(array, len(own[k]), ndim) for k, array in blended.items()}
+            {
+                k: self.placement.finalise(array, len(shapes[k]), ndim)
+                for k, array in blended.items()
+            }
         )

@@ -41,12 +41,12 @@ from xrlattice.tiling import spans
 from xrlattice.tiling.run import Layers
 from xrlattice.tiling.tiles import Tile
 
-# By number of dims: regions fade into each other over ± so many cells, and see as many beyond.
-# Draws differ by chance, and need twice the blend.
+# Regions fade into each other over ± so many cells, and see as many beyond. The keys are numbers of
+# dims. Draws differ by chance, and need twice the blend.
 _BLENDS = {1: 128, 2: 8, 3: 4}
 # A warning names so many dates.
 _NAMED_DATES = 5
-# In cells. Clouds seldom hide so wide an area on every date.
+# Clouds seldom hide an area so many cells deep on every date.
 _UNSEEN_DEPTH = 12
 
 
@@ -72,7 +72,7 @@ class JointFill(FillJob):
 
     @property
     def halo(self) -> int:
-        """Windows start where cells of the overview do."""
+        """The cells seen beyond the blend, rounded so that windows start on overview cells."""
         least = max(self.blend, _BLENDS[len(self.edges)]) + _BLENDS[len(self.edges)]
         return -(-least // self._stride) * self._stride - self.blend
 
@@ -89,7 +89,7 @@ class JointFill(FillJob):
     def contexts(
         self, stack: JointRaster, fitted: Sequence[Learnt] | None, progress: bool | None
     ) -> list[Any]:
-        """For each separate stack its `Scene`, as a task if the raster is lazy."""
+        """Return the `Scene` of each separate stack, as a task if the raster is lazy."""
         sample = Sample.of(stack, self.settings.tuning.region_cells)
         learner = SceneLearner(
             sample, self.regions, self._stride, self.settings, self.screens, self.task.fills
@@ -128,8 +128,8 @@ class JointFill(FillJob):
     def _positions(self, tile: Tile) -> list[Array]:
         """Return where the oriented cells of the window lie in the oriented grid."""
         frame = self.frame
-        each = zip(frame.oriented(self.stored_cells(tile)), frame.shape, frame.steps, strict=True)
-        return [size - 1 - own if step < 0 else own for own, size, step in each]
+        axes = zip(frame.oriented(self.stored_cells(tile)), frame.shape, frame.steps, strict=True)
+        return [size - 1 - cells if step < 0 else cells for cells, size, step in axes]
 
     def _haze(self, tile: Tile, scene: Scene) -> Array:
         """Return the weight of the ground in each layer, however much of that was observed."""
@@ -151,14 +151,14 @@ class JointFill(FillJob):
         stack = Stack(values, self.order.layout, self.torus)
         if drift is not None:  # the scene's models are of ground that stays in its place
             return StackGround(stack, drift=drift)
-        blocks = [own[:: self._stride] // self._stride for own in self._positions(tile)]
-        broad = scene.broad and [own.at(blocks) for own in scene.broad]
+        blocks = [positions[:: self._stride] // self._stride for positions in self._positions(tile)]
+        broad = scene.broad and [scales.at(blocks) for scales in scene.broad]
         return StackGround(stack, scene.models.grounds, self.settings.denoise, broad)
 
     def _systems(
         self, tile: Tile, stack: Stack, wanted: Array, scene: Scene
     ) -> Iterator[StackKriging]:
-        """Those of the periods that own a `wanted` layer."""
+        """Yield the kriging system of each period that owns a `wanted` layer."""
         periods = Periods(stack, Effort(self.settings.adaptive), scene.models.periods)
         overviews = {tuple(overview.model.layers): overview for overview in scene.overviews}
         with progress_bar(self.progress, periods.steps, self.title) as advance:
@@ -208,7 +208,7 @@ class JointFill(FillJob):
         if (rest := ~outputs.done & ~np.isnan(constants)).any():
             spreads = stack.spreads if scene.spreads is None else scene.spreads
             outputs.solve_constant(rest, constants[rest], spreads[rest])
-        moving = [own for own in drifts if own is not None]
+        moving = [drift for drift in drifts if drift is not None]
         return np.mean(moving, axis=0) if moving else None
 
     def solve_cells(
@@ -231,11 +231,11 @@ class JointFill(FillJob):
                 "vary, or else a time coordinate and two dates on which its variable was seen.",
                 IncompleteWarning,
             )
-        found = {}
+        stored = {}
         for name, dims in task.outputs.items():
-            own = outputs[name][*[slice(None)] * len(dims), : len(order.stored)]
-            found[name] = order.to_stored(own, own.ndim - len(dims) - 1)
-        return found
+            output = outputs[name][*[slice(None)] * len(dims), : len(order.stored)]
+            stored[name] = order.to_stored(output, output.ndim - len(dims) - 1)
+        return stored
 
     def _denoised(
         self, key: Index, tile: Tile, cells: Cells, wanted: Array, scene: Scene
@@ -252,7 +252,7 @@ class JointFill(FillJob):
             predictor = GroundPredictor(ground, estimate, np.ones(()), key, self._totals)
             outputs.solve(predictor, np.arange(len(wanted)), ground.modelled)
         outputs.solve_constant(~ground.modelled, np.nan)
-        return outputs.found, ~ground.modelled
+        return outputs.arrays, ~ground.modelled
 
     def _filled(
         self, key: Index, tile: Tile, cells: Cells, wanted: Array, scene: Scene
@@ -266,7 +266,7 @@ class JointFill(FillJob):
             if self.order.layout.times is not None and (left & wanted).any():
                 # Dates with only a few trusted cells are ordinary, and have nothing to be tested.
                 left &= ~self._ground(tile, cells.values, scene).modelled
-            return outputs.found, left
+            return outputs.arrays, left
         haze = self._haze(tile, scene)
         weights = 1 - haze
         outputs = LayerOutputs(self.task, cells, weights)
@@ -286,7 +286,7 @@ class JointFill(FillJob):
             )
         if scene.haze is not None and len(scene.haze.clear) and self.settings.repair:
             self._warn_of_clear_dates(scene.haze.clear)
-        return outputs.found, left & ~modelled
+        return outputs.arrays, left & ~modelled
 
     def _warn_of_misfit(self, values: Array, model: PeriodModel) -> None:
         layout = self.order.layout.of_layers(model.layers)
@@ -306,7 +306,7 @@ class JointFill(FillJob):
 
     def _warn_of_clear_dates(self, layers: Array) -> None:
         positions = np.unique(self.order.stored[layers] // math.prod(self.order.sizes[1:]))
-        names = ", ".join(self.dates[own] for own in positions[:_NAMED_DATES])
+        names = ", ".join(self.dates[position] for position in positions[:_NAMED_DATES])
         more = ", …" * (len(positions) > _NAMED_DATES)
         warn(
             f"{self.title} took {len(positions)} of the dates for haze although they have hardly "

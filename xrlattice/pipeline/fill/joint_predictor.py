@@ -23,9 +23,10 @@ from xrlattice.pipeline.fill.zone_draws import ZONE_DRAWS, in_total, zone_varian
 
 @dataclasses.dataclass(frozen=True)
 class JointPredictor(Predictor):
-    """Of one period. `drawn` has the errors of each layer that an earlier period has drawn.
+    """A predictor of the layers of one period.
 
-    The zones of layers with the same number among the `totals` will be added up.
+    `drawn` has the errors of each layer that an earlier period has drawn. The zones of layers with
+    the same number among the `totals` will be added up.
     """
 
     system: StackKriging
@@ -42,7 +43,10 @@ class JointPredictor(Predictor):
 
     @cached_property
     def _drawable(self) -> StackKriging:
-        """The window by itself. One with no data at all is tied down at a corner of its halo."""
+        """The system of the window taken by itself, from which errors are drawn.
+
+        A window with no data at all is tied down at a corner of its halo.
+        """
         values = self.system.values
         if not self.system.seen.any():
             values = values.copy()
@@ -109,7 +113,7 @@ class JointPredictor(Predictor):
         return ZoneErrors(variances, self._adding_up(shared * wanted)[None])
 
     def _adding_up(self, errors: Array) -> Array:
-        """Shared errors, scaled so that their plain sum over layers has the right size."""
+        """Scale shared errors so that their plain sum over layers has the right size."""
         together, model = np.equal.outer(self.totals, self.totals), self.system.model
         if together.sum() == len(together) or not errors.any():
             return errors

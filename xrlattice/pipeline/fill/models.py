@@ -53,7 +53,10 @@ class ResolvedModel:
         return is_tiled(self.source)
 
     def _column(self, name: str, index: Index) -> Any:
-        """A field of the Fit for one slice, over (*tiles, *its own dims)."""
+        """Return a field of the Fit for one slice, over (*tiles, *the field's dims).
+
+        The result is None if the Fit has no such field.
+        """
         fit = self.source
         assert isinstance(fit, Fit)
         if name not in fit._table:
@@ -84,7 +87,10 @@ class ResolvedModel:
         return tuple(edges for _, edges in self._tile_layout)
 
     def models(self, index: Index, *, compute: bool = False) -> Any:
-        """A slice's `TileModels`, or its `Status`: a task if the Fit is lazy, unless `compute`."""
+        """Return a slice's `TileModels`, or its `Status` if it has none.
+
+        If the Fit is lazy the result is a task, unless `compute` is set.
+        """
         source, spec = self.source, self.stack.spec
         if source is None:
             return Status.constant
@@ -114,7 +120,7 @@ class ResolvedModel:
             )
 
     def at(self, index: Index) -> tuple[FieldModel, Array]:
-        """The one model of a slice, and the origin of its trend."""
+        """Return the one model of a slice, and the origin of its trend."""
         models = self.models(index, compute=True)
         if isinstance(models, Status):
             raise NoModelError(
@@ -124,7 +130,7 @@ class ResolvedModel:
 
 
 def _along_stack(fit: Fit, raster: Raster) -> Fit:
-    """The fits in the order of the raster's slices."""
+    """Select and order the fits so that they match the raster's slices."""
     data = raster.source
     for dim, size in fit._sizes.items():
         if dim in fit._map_dims:
@@ -132,8 +138,8 @@ def _along_stack(fit: Fit, raster: Raster) -> Fit:
         if dim in data.coords and dim in fit._table.indexes and dim not in raster.grid.dims:
             if data[dim].ndim and fit._table.indexes[dim].equals(data.indexes[dim]):
                 continue
-            if (found := positions(fit._table.indexes[dim], data[dim].values, dim)) is not None:
-                fit = fit.isel({dim: found if data[dim].ndim else found[0]})
+            if (places := positions(fit._table.indexes[dim], data[dim].values, dim)) is not None:
+                fit = fit.isel({dim: places if data[dim].ndim else places[0]})
                 continue
         elif dim in raster.stack_dims and data.sizes[dim] == size:
             continue
@@ -147,7 +153,7 @@ def _along_stack(fit: Fit, raster: Raster) -> Fit:
 
 
 def _stack_for(fit: Fit, raster: Raster, trend: str | None, covariates: Covariates) -> RasterStack:
-    """The raster under the Fit's own mean model."""
+    """Return the raster as a stack with the Fit's mean, and refuse options that differ from it."""
     mean = fit._info.mean_model
     needed = [
         name.removeprefix("covariate.") for name in mean.names if name.startswith("covariate.")

@@ -36,14 +36,14 @@ from xrlattice.tiling.spans import cells_of, holding_middle, lengths
 from xrlattice.tiling.subsample import overview_stride
 from xrlattice.tiling.tiles import Tile, Tiling
 
-# It costs as much as one region.
+# An overview of this size costs as much as one region.
 OVERVIEW_CELLS = 2**20
 # In coarse cells: how far the first pass kriges into a gap, how deep in it anchors lie, and how
 # near to the rim of their window. Two or three cells carry both a value and a slope.
 _EDGE, _DEPTH, _RIM = 1.5, 2.0, 3
 # The edges only anchor a coarse solution, so they need not be exact.
 _EDGE_ACCURACY = Accuracy(misfit=1e-2)
-# For a tiled fit, the least stride and the accuracy. A whole fill would gain 0.1% of the RMSE.
+# A tiled fit has this least stride and this accuracy. A whole fill would gain 0.1% of the RMSE.
 _TILED_STRIDE, _TILED_ACCURACY = 4, Accuracy(0.1, leeway=4)
 _WITH_EDGES = "with_edges"
 
@@ -61,31 +61,39 @@ class OverviewSolution:
     distance: Array | None = None
     solved: Layers | None = None
     calibration: Callable[[], Calibration] | None = None
-    """The way to that, if the errors are to be adaptive."""
+    """A function that returns the slice's calibration, if the errors are to be adaptive."""
 
     def _interpolated(self, coarse: Array, cells: Sequence[Array]) -> Array:
-        each = enumerate(zip(cells, self.strides, strict=True))
-        positions = [np.minimum(own / step, coarse.shape[axis] - 1) for axis, (own, step) in each]
+        axes = enumerate(zip(cells, self.strides, strict=True))
+        positions = [
+            np.minimum(indices / step, coarse.shape[axis] - 1) for axis, (indices, step) in axes
+        ]
         return interpolate_linearly(coarse, positions)
 
     def distances(self, cells: Sequence[Array]) -> Array | float:
-        """In cells, to the nearest observed coarse cell."""
+        """Return the distance in cells from these cells to the nearest observed coarse cell."""
         return math.inf if self.distance is None else self._interpolated(self.distance, cells)
 
     def anchors(
         self, cells: Sequence[Array], rims: Sequence[Array], observed: Array
     ) -> Anchors | None:
-        """Anchors for a window, if wide gaps cross its rim. `rims` are the distances from that."""
+        """Return the anchors of a window, or None unless wide gaps cross its rim.
+
+        `rims` has the distance of each cell from the rim, along each dim.
+        """
         if self.solved is None:
             return None
         on_node = [
             np.flatnonzero(axis % s == 0) for axis, s in zip(cells, self.strides, strict=True)
         ]
         nodes = np.ix_(
-            *(axis[own] // s for axis, own, s in zip(cells, on_node, self.strides, strict=True))
+            *(
+                axis[picked] // s
+                for axis, picked, s in zip(cells, on_node, self.strides, strict=True)
+            )
         )
         depths = np.ix_(
-            *(rim[own] / s for rim, own, s in zip(rims, on_node, self.strides, strict=True))
+            *(rim[picked] / s for rim, picked, s in zip(rims, on_node, self.strides, strict=True))
         )
         chosen = functools.reduce(np.minimum, depths) < _RIM
         chosen = (
@@ -107,7 +115,7 @@ class OverviewSolution:
 
 @dataclasses.dataclass(frozen=True)
 class Overview(WindowJob):
-    """Up to so many coarse `cells` of the `regions`, and the solution that follows from it.
+    """A job that reads up to so many coarse `cells` of the `regions`, and solves them.
 
     A gap is wide if a cell of it is more than `reach` cells from the data. If the fit is `tiled`,
     no one model holds, so a rough overview serves.
@@ -124,7 +132,10 @@ class Overview(WindowJob):
 
     @cached_property
     def strides(self) -> tuple[int, ...]:
-        """Strides that keep it small. They divide a dim that wraps, where a divisor is near."""
+        """The step between coarse cells along each dim, which keeps the overview small.
+
+        It divides a dim that wraps, if a divisor is near.
+        """
         shape = self.frame.shape
         least = max(overview_stride(shape, self.cells, growth=1 / 16), _TILED_STRIDE * self.tiled)
         divisors = [next((s for s in range(least, 2 * least) if n % s == 0), least) for n in shape]
@@ -154,7 +165,7 @@ class Overview(WindowJob):
     def solve(
         self, index: Index, tile: Tile, layers: Layers, models: TileModels | Status
     ) -> Layers:
-        """The layers at the coarse cells of a region, and the data with its edges kriged."""
+        """Return the layers at a region's coarse cells, and the data with its edges kriged."""
         nodes = tuple(
             slice(-start % s, None, s)
             for (start, _), s in zip(tile.window, self.strides, strict=True)
@@ -189,7 +200,7 @@ class Overview(WindowJob):
     def context(
         self, index: Index, models: TileModels | Status, *coarse: Array
     ) -> OverviewSolution:
-        """From the slice's coarse cells, in the order of `outputs`."""
+        """Solve a slice's overview from its `coarse` arrays, given in the order of `outputs`."""
         layers = dict(zip(self.outputs, coarse, strict=True))
         values = layers[VALUES][~np.isnan(layers[VALUES])]
         if isinstance(models, TileModels) and len(values) >= MIN_CELLS:
@@ -244,7 +255,10 @@ class Overview(WindowJob):
 
 
 def from_cuts(cells: Array, size: int, wrap: bool) -> Array:
-    """How far each cell of a window is from an end of it that is not an end of the raster."""
+    """Return each cell's distance from the nearest end of its window that cuts the raster.
+
+    An end of the raster is no cut, unless the dim wraps. With no cut, the distance is infinite.
+    """
     low, high = cells.min(), cells.max()
     before = cells - low if wrap or low > 0 else np.full(len(cells), np.inf)
     return np.minimum(before, high - cells if wrap or high < size - 1 else np.inf)

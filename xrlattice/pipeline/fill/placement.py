@@ -21,29 +21,33 @@ from xrlattice.tiling.tiles import Extent, Tile, Tiling
 
 
 class Place(NamedTuple):
-    """The `cover` of a window's oriented cells, and what `put`s each output on its support."""
+    """How the outputs of one window reach their place in the result.
+
+    `cover` is the sparse (zone, cell) matrix of the window's oriented cells, or None on the
+    raster's grid. `put` moves an output on to the tile's support.
+    """
 
     cover: Any
     put: Callable[[Array], Array]
 
 
 class Placement(ABC):
-    own_dims: tuple[int, ...] = ()
-    """What it adds to the shape of each output at one cell."""
+    added_shape: tuple[int, ...] = ()
+    """The sizes of the dims that the placement adds to each output at one cell."""
 
     @abstractmethod
     def tiling(self, regions: Tiling) -> Tiling:
-        """With the same windows, and supports on the grid of the outputs."""
+        """Return a tiling with the same windows, and supports on the grid of the outputs."""
 
     @abstractmethod
     def place(self, frame: Frame, tile: Tile, layers: Layers, layer_dims: int) -> Place: ...
 
     def chunks(self, tiling: Tiling, of_data: Any) -> Any:
-        """Those of a lazy result along the dims of the job's tiling: one for each task."""
+        """Return the chunks of a lazy result along the tiling's dims: one for each task."""
         stops = [[0, *(extent.core[1] for extent in axis)] for axis in tiling.groups]
-        return tuple(tuple(np.diff(np.unique(own)).tolist()) for own in stops)
+        return tuple(tuple(np.diff(np.unique(axis_stops)).tolist()) for axis_stops in stops)
 
-    def finalise(self, blended: Any, own_dims: int, ndim: int) -> Any:
+    def finalise(self, blended: Any, task_ndim: int, ndim: int) -> Any:
         return blended
 
 
@@ -68,13 +72,19 @@ def _cover(frame: Frame, tile: Tile, count: int, zones: Array, cells: Any, fract
 
 @dataclasses.dataclass(frozen=True)
 class OnBlocks(Placement):
-    """Of these `sides`, from the first stored cell of a grid of this `shape`."""
+    """Places outputs on blocks of these `sides`.
+
+    The blocks start at the first stored cell of a grid of this `shape`.
+    """
 
     sides: tuple[int, ...]
     shape: tuple[int, ...]
 
     def _blocks(self, axis: int, cells: Any) -> Any:
-        """Past the ends of a dim that wraps, the numbers run on as those of the cells do."""
+        """Return the number of the block that holds each of these cells along an axis.
+
+        Past the ends of a dim that wraps, the numbers run on as those of the cells do.
+        """
         turns, cells = divmod(cells, self.shape[axis])
         return cells // self.sides[axis] + turns * -(-self.shape[axis] // self.sides[axis])
 
@@ -86,16 +96,16 @@ class OnBlocks(Placement):
 
     def tiling(self, regions: Tiling) -> Tiling:
         extents = [
-            [Extent(e.window, self._span(axis, e.support), self._span(axis, e.core)) for e in own]
-            for axis, own in enumerate(regions.extents)
+            [Extent(e.window, self._span(axis, e.support), self._span(axis, e.core)) for e in tiles]
+            for axis, tiles in enumerate(regions.extents)
         ]
         periods = tuple(n and self._blocks(axis, n) for axis, n in enumerate(regions.periods))
         return dataclasses.replace(regions, extents=extents, output_periods=periods)
 
     def place(self, frame: Frame, tile: Tile, layers: Layers, layer_dims: int) -> Place:
         window = self._spans(tile.window)
-        each = enumerate(zip(spans.cells_of(tile.window), window, strict=True))
-        numbers = [self._blocks(axis, cells) - first for axis, (cells, (first, _)) in each]
+        axes = enumerate(zip(spans.cells_of(tile.window), window, strict=True))
+        numbers = [self._blocks(axis, cells) - first for axis, (cells, (first, _)) in axes]
         shape = spans.lengths(window)
         blocks = np.ravel_multi_index(np.ix_(*numbers), shape).ravel()
         cover = _cover(frame, tile, math.prod(shape), blocks, ..., np.ones(len(blocks)))
@@ -105,19 +115,22 @@ class OnBlocks(Placement):
 
 @dataclasses.dataclass(frozen=True)
 class OnZones(Placement):
-    """Each group of tiles gives its part of every zone as one cell, and those are then summed."""
+    """Places outputs along a dim of zones.
+
+    Each group of tiles gives its part of every zone as one cell, and those are then summed.
+    """
 
     zones: Zones
 
     @property
-    def own_dims(self) -> tuple[int, ...]:  # type: ignore[override]
+    def added_shape(self) -> tuple[int, ...]:  # type: ignore[override]
         return (self.zones.count,)
 
     def tiling(self, regions: Tiling) -> Tiling:
-        each = zip(regions.extents, regions.members, strict=True)
+        axes = zip(regions.extents, regions.members, strict=True)
         extents = [
-            [Extent(own[i].window, (k, k + 1), (k, k + 1)) for k, r in enumerate(runs) for i in r]
-            for own, runs in each
+            [Extent(tiles[i].window, (k, k + 1), (k, k + 1)) for k, r in enumerate(runs) for i in r]
+            for tiles, runs in axes
         ]
         return dataclasses.replace(regions, extents=extents, output_periods=(None,) * regions.ndim)
 
@@ -132,6 +145,6 @@ class OnZones(Placement):
 
         return Place(_cover(frame, tile, len(met), zones, cells, fractions), put)
 
-    def finalise(self, blended: Any, own_dims: int, ndim: int) -> Any:
-        """Over (*own dims, *stack, zone)."""
-        return np.moveaxis(blended.sum(axis=tuple(range(-ndim, 0))), own_dims, -1)
+    def finalise(self, blended: Any, task_ndim: int, ndim: int) -> Any:
+        """Sum the parts of each zone, into an array over (*the task's dims, *stack, zone)."""
+        return np.moveaxis(blended.sum(axis=tuple(range(-ndim, 0))), task_ndim, -1)

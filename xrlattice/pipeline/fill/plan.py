@@ -1,4 +1,4 @@
-"""From a user's call to a job that has run: at once in memory, or as a dask graph."""
+"""Turn a user's call into a job and run it: at once in memory, or as a dask graph."""
 
 from __future__ import annotations
 
@@ -50,7 +50,7 @@ from xrlattice.tiling.tiles import Tiling
 _EXACT_CELLS = 128**2
 # The overview of a larger slice would keep under one cell in 500 along each dim.
 _MAX_LAZY_CELLS = 2**38
-# A result in float64, with two copies of it on the way.
+# A result is in float64, and two copies of it are made on the way.
 RESULT_BYTES = 24
 _USE_CHUNKS = "Open the raster with chunks=, or call .chunk(), so that it is done in parts."
 _ON_GRID = OnGrid()
@@ -58,7 +58,7 @@ _ON_GRID = OnGrid()
 
 @dataclasses.dataclass(frozen=True)
 class Plan:
-    """A checked call. Nothing has been fitted yet. It has a `stack` if it is joint.
+    """A checked call, for which nothing has been fitted yet. It has a `stack` if it is joint.
 
     `masks` are the layers beside the data, such as that of `where=`. If it `screens`, it learns
     which cells to distrust. With `times=`, the raster and the stack have the `added` dates too.
@@ -74,16 +74,18 @@ class Plan:
 
     @property
     def given(self) -> Raster:
-        """The user's own, on which other arguments lie."""
+        """The user's raster, without added dates. Other arguments are aligned with it."""
         return self.raster if self.added is None else self.added.given.raster
 
     def with_masks(self, layers: Mapping[str, Layer]) -> Plan:
-        """Of the `given` raster."""
-        own = {k: self.added.carried(layer) if self.added else layer for k, layer in layers.items()}
-        return dataclasses.replace(self, masks=self.masks | own)
+        """Return the plan with these further masks, which lie on the `given` raster."""
+        masks = {
+            k: self.added.carried(layer) if self.added else layer for k, layer in layers.items()
+        }
+        return dataclasses.replace(self, masks=self.masks | masks)
 
     def on_dates(self, result: xr.DataArray) -> xr.DataArray:
-        """Those of `times=`, if it was given."""
+        """Select the dates of `times=` from a result, if that option was given."""
         return result if self.added is None else self.added.dates.picked(result)
 
     @property
@@ -96,7 +98,10 @@ class Plan:
     def run(
         self, task: Task, title: str, what: str, placement: Placement = _ON_GRID
     ) -> Mapping[str, Any]:
-        """The results, each over (*its own dims, *stack, *lattice). `what` begins a refusal."""
+        """Run a task, and return its results, each over (*its own dims, *stack, *lattice).
+
+        `what` begins the message of a refusal, as in "Kriging".
+        """
         raster, prepare = self.raster, self._single if self.stack is None else self._joint
         job, layers, contexts, progress = prepare(task, title, what, placement)
         chunks = raster.values.stored.chunks
@@ -179,7 +184,7 @@ class Plan:
             raster.grid.shape, [s < 0 for s in values.frame.steps], count, call.tuning.region_cells
         )
         # With one window to solve, the bar counts its steps.
-        windows = math.prod([*stack.separate_shape, *(len(own) - 1 for own in edges)])
+        windows = math.prod([*stack.separate_shape, *(len(axis_edges) - 1 for axis_edges in edges)])
         alone = not raster.lazy and windows == 1
         job = JointFill(
             title=title,
@@ -221,7 +226,7 @@ def _transformed(raster: Raster, call: Call, *, stay_lazy: bool) -> Raster:
 
 
 def raster_for(call: Call) -> tuple[Raster, JointRaster | None]:
-    """The raster, and its joint dims if it has any."""
+    """Read the call's raster, and return it with its joint stack, or None if it is not joint."""
     if isinstance(call.model, JointFit):
         stack = read_for(call.model, call.data, call.joint, call.dims, call.boundary)
     elif not is_joint(call.joint):

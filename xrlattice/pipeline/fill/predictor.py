@@ -14,7 +14,7 @@ R = TypeVar("R")
 
 
 class CellResiduals(NamedTuple):
-    """η, η over its standard deviation, and the whitened residuals."""
+    """The residuals of cells: η, η over its standard deviation, and the whitened residuals."""
 
     eta: Array
     standardized: Array
@@ -22,10 +22,11 @@ class CellResiduals(NamedTuple):
 
 
 class ZoneErrors(NamedTuple):
-    """The (..., zone) `variances` of sums, were the means known.
+    """The errors of sums over zones, in two parts.
 
-    The error of the means is `shared` by all windows. It is given as independent (term, *cells)
-    fields, which are summed before they are squared.
+    `variances` is over (..., zone), and is what the sums would have if the means were known. The
+    error of the means is `shared` by all windows. It is given as independent (term, *cells) fields,
+    which are summed before they are squared.
     """
 
     variances: Array
@@ -33,7 +34,10 @@ class ZoneErrors(NamedTuple):
 
 
 class Predictor(ABC):
-    """Arrays are over the window's cells, and are valid where they are `wanted`."""
+    """A model conditioned on the data of one window.
+
+    Its arrays are over the window's cells, and are valid where they are `wanted`.
+    """
 
     @property
     @abstractmethod
@@ -41,42 +45,48 @@ class Predictor(ABC):
 
     @abstractmethod
     def std_errors(self, wanted: Array) -> Array:
-        """In the gaps."""
+        """Return the standard errors of the prediction in the `wanted` gaps."""
 
     @property
     def factors(self) -> Array:
-        """Of the model's own errors, for `adaptive=True`."""
+        """The factors by which `adaptive=True` scales the model's own errors."""
         return np.ones(())
 
     def beside_factors(self, work: Callable[[], R]) -> R:
-        """The result of some work, during which the `factors` may be found too."""
+        """Return the result of `work`, and maybe compute the `factors` while it runs."""
         return work()
 
     @abstractmethod
     def errors(self, count: int, entropy: Sequence[int], share: Array) -> Array:
-        """This window's part of so many draws of the errors, before the `factors`."""
+        """Return this window's part of `count` draws of the errors, before the `factors`."""
 
     @abstractmethod
     def zone_errors(
         self, cover: Any, wanted: Array, weights: Array, share: Array, block: Sequence[int] | None
     ) -> ZoneErrors:
-        """This window's `share` of those of weighted sums. Zones may be blocks of these sides."""
+        """Return this window's `share` of the errors of weighted sums over zones.
+
+        If the zones are regular blocks, `block` has their sides.
+        """
 
     def residuals(self, wanted: Array) -> CellResiduals:
-        """The ground has none, as it is never asked about observed cells."""
+        """Return the residuals of the `wanted` observed cells.
+
+        The ground has none, as it is never asked about observed cells.
+        """
         raise NotImplementedError
 
     def p_values(self, level: float) -> Array:
-        """Of the cells that may be outliers; 1 at the others."""
+        """Return the p-values of the cells that may be outliers, and 1 at the others."""
         raise NotImplementedError
 
     def denoised(self, wanted: Array) -> tuple[Array, Array]:
-        """The prediction and its errors without the model's noise, at observed cells too."""
+        """Return the prediction and its errors without the noise, at observed cells too."""
         return self.prediction, self.std_errors(wanted)
 
 
 class Constant(Predictor):
-    """For layers that have one value, which is NaN for those with no model.
+    """A predictor of layers that each have one value, which is NaN for those with no model.
 
     All the gaps of a layer err together, by its `spread`.
     """

@@ -37,13 +37,15 @@ from xrlattice.tiling.tiles import Extent, Tile, Tiling
 # The rounds of EM and the iterations on the overview, which is small and decides much. Under wide
 # clouds EM gains long after its steps have become small.
 _OVERVIEW_EFFORT = (3, 10), Budget(12, 4), 0.0, 3
-# The same on the sample and on the overview, for a fill that stops at the pyramid.
+# A fill that stops at the pyramid spends only this on the sample and on the overview.
 _HASTY_SAMPLE = (0, 0), Budget(0, 0)
 _HASTY_OVERVIEW = (1, 4), Budget(8, 4), 0.0, 3
 
 
 class Scene(NamedTuple):
-    """What is not among the `models`, the one window learns for itself.
+    """What all the windows of one separate stack share.
+
+    A stack of one window learns there whatever is not among the `models`.
 
     A stack of several windows has its `constants` with their `spreads`. If its gaps are to be
     filled, it has an overview for each period, and the `broad` scales of each ground. It has an
@@ -64,9 +66,10 @@ class Scene(NamedTuple):
 
 @dataclasses.dataclass(frozen=True)
 class BlockMeans(WindowJob):
-    """Means over blocks of the oriented grid, for the data and for each covariate.
+    """A job that averages the data and each covariate over blocks of the oriented grid.
 
-    They are those of the trusted values, of their weights, and of those values less their steps.
+    Each output has three rows: the means of the trusted values, of their weights, and of those
+    values less their steps.
     """
 
     sample: Sample
@@ -74,7 +77,10 @@ class BlockMeans(WindowJob):
     stride: int
     screens: bool
     distrusted: Array | None
-    """If it is given, it gets those cells, over (*separate stack, layer, *stored lattice)."""
+    """An array that receives the distrusted cells, if it is given.
+
+    It is over (*separate stack, layer, *stored lattice).
+    """
     title = "overview"
 
     @property
@@ -84,11 +90,13 @@ class BlockMeans(WindowJob):
     @property
     def tiling(self) -> Tiling:  # type: ignore[override]
         extents = []
-        each = zip(self.regions.extents, self.sample.frame.shape, self.regions.periods, strict=True)
-        for own, size, period in each:
+        axes = zip(self.regions.extents, self.sample.frame.shape, self.regions.periods, strict=True)
+        for tiles, size, period in axes:
             reach = REACH * self.screens + 1  # steps are found from the cells beside them
-            windows = [spans.widened(e.core, reach, size, bool(period)) for e in own]
-            counts = [-(-length // self.stride) for length in spans.lengths([e.core for e in own])]
+            windows = [spans.widened(e.core, reach, size, bool(period)) for e in tiles]
+            counts = [
+                -(-length // self.stride) for length in spans.lengths([e.core for e in tiles])
+            ]
             blocks = spans.spans_of(np.cumsum([0, *counts]))
             extents.append(list(map(Extent, windows, blocks, blocks)))
         plane = (None,) * len(extents)
@@ -107,21 +115,25 @@ class BlockMeans(WindowJob):
             if self.distrusted is not None:
                 place = (slice(*span) for span in spans_of_core)
                 self.distrusted[index][:, *place] = frame.flip(spoilt)[core]
-        each = [order.beside(values, (frame.flip(layers[name]) for name in order.covariates))]
+        fields = [order.beside(values, (frame.flip(layers[name]) for name in order.covariates))]
         if scene.models.grounds:
-            each.append(
-                StackGround(Stack(each[0], order.layout, torus), scene.models.grounds).less_steps()
+            fields.append(
+                StackGround(
+                    Stack(fields[0], order.layout, torus), scene.models.grounds
+                ).less_steps()
             )
-        sums = [pyramid.block_sums(frame.flip(frame.flip(own)[core]), self.stride) for own in each]
+        sums = [
+            pyramid.block_sums(frame.flip(frame.flip(field)[core]), self.stride) for field in fields
+        ]
         means, start = frame.flip(np.array([*sums[0], sums[-1][0]])), len(order.stored)
-        found = {VALUES: order.to_stored(means[:, :start], ndim)}
+        outputs = {VALUES: order.to_stored(means[:, :start], ndim)}
         for name, sizes in order.covariates.items():
-            own, start = means[:, start : start + math.prod(sizes)], start + math.prod(sizes)
-            found[name] = own.reshape(3, *sizes, *own.shape[2:])
-        return found
+            covariate, start = means[:, start : start + math.prod(sizes)], start + math.prod(sizes)
+            outputs[name] = covariate.reshape(3, *sizes, *covariate.shape[2:])
+        return outputs
 
     def finalise(self, blended: Mapping[str, Any]) -> Mapping[str, Any]:
-        """Each covariate with only the layers that it has."""
+        """Cut each covariate's output down to the layers that it has."""
         lattice, order = [slice(None)] * self.regions.ndim, self.sample.order
         return {VALUES: blended[VALUES]} | {
             name: blended[name][..., *map(slice, sizes), *lattice]
@@ -198,9 +210,9 @@ class SceneLearner:
         try:
             with one_blas_thread():
                 if means:
-                    each = zip(*means, strict=True)
+                    rows = zip(*means, strict=True)
                     sums, shares, less_steps = (
-                        frame.flip(order.beside(order.to_layers(a), b)) for a, *b in each
+                        frame.flip(order.beside(order.to_layers(a), b)) for a, *b in rows
                     )
                     coarse = pyramid.block_means(sums, shares)[0]
                     scene = self._with_ground(
@@ -219,13 +231,13 @@ class SceneLearner:
         overview = StackGround(
             Stack(means, layout, wraps), None, self.settings.denoise, weights=shares
         )
-        begun = overview.begun(own.variables for own in scene.models.grounds)
+        begun = overview.begun(model.variables for model in scene.models.grounds)
         overview = dataclasses.replace(overview, given=begun)
         scale, broad = self.stride.bit_length() - 1, []
-        for own in overview.posteriors:
-            values = overview.moments.mosaic(means, own.variables)
+        for posterior in overview.posteriors:
+            values = overview.moments.mosaic(means, posterior.variables)
             broad.append(
-                own.broad_scales(
+                posterior.broad_scales(
                     values, scale, (max(self.regions.sides) // self.stride).bit_length()
                 )
             )
@@ -235,7 +247,7 @@ class SceneLearner:
 
     @property
     def _efforts(self) -> tuple[Effort, Effort]:
-        """On the sample, and on the overview."""
+        """The effort spent on the sample, and that spent on the overview."""
         if (self.settings.tolerance or 0) >= 1:
             return Effort(self.settings.adaptive, *_HASTY_SAMPLE), Effort(
                 self.settings.adaptive, *_HASTY_OVERVIEW
@@ -270,7 +282,10 @@ class SceneLearner:
 
 
 def _without_false_constants(patches: Stack, coarse: Array) -> Stack:
-    """A layer that varies only between the patches is left to the ground, as if it were empty."""
+    """Empty the layers that are constant on the patches but vary between them.
+
+    Like other empty layers, they are then left to the ground.
+    """
     constants = patches.constants[:, None]
     off = np.abs(coarse.reshape(len(coarse), -1) - constants)
     varies = (off > 1e-9 * np.abs(constants)).any(axis=1).reshape(-1, *[1] * (coarse.ndim - 1))

@@ -35,7 +35,7 @@ from xrlattice.tiling.tiles import Tile
 REGION_CELLS = 2**20
 # A lazy raster up to this size is one tile: hardly more than a region with its halo.
 MAX_SOLVE_CELLS = 1_500_000
-# By number of dims: enough to keep a fill within 0.05 standard errors of that of the whole raster.
+# By number of dims, this keeps a fill within 0.05 standard errors of that of the whole raster.
 _HALO = {1: 4096, 2: 96, 3: 16}
 # A tile's window is cut from the raster anyway, so its edges are not worth a wide margin of gaps.
 _TILED_LEEWAY = 8.0
@@ -51,7 +51,7 @@ def region_edges(shape: Sequence[int], lazy: bool, tuning: Tuning) -> tuple[tupl
 
 @dataclasses.dataclass(frozen=True)
 class SingleFill(FillJob):
-    """If it is `tiled`, each tile has its own model."""
+    """A job that fills each slice by itself. If it is `tiled`, each tile has its own model."""
 
     tiled: bool
 
@@ -61,12 +61,19 @@ class SingleFill(FillJob):
 
     @property
     def halo(self) -> int:
-        """A tile's own model is a guess beyond its edge anyway, so it has a third of the halo."""
+        """The number of cells that the model sees beyond a tile and its blend.
+
+        A tile's own model is a guess beyond its edge anyway, so it has a third of the usual halo.
+        """
         return (self.settings.tuning.halo or _HALO[len(self.edges)]) // (3 if self.tiled else 1)
 
     @property
     def blend(self) -> int:
-        """Only tiles' models, and random draws, differ enough between windows to show a seam."""
+        """The number of cells on each side of an edge over which tiles fade into each other.
+
+        It is 0 except for tiles' models and random draws, as only those differ enough between
+        windows to show a seam.
+        """
         return self.halo // 3 if self.task.fills and (self.tiled or self.task.random) else 0
 
     def window(self, axis: int, support: Span, margin: int) -> Span:
@@ -83,12 +90,12 @@ class SingleFill(FillJob):
         return accuracy._replace(leeway=_TILED_LEEWAY) if self.tiled else accuracy
 
     def contexts(self, resolved: ResolvedModel) -> list[Any]:
-        """For each slice, what its windows share. They are tasks if the raster is lazy."""
+        """Return what the windows of each slice share, as tasks if the raster is lazy."""
         raster, layers, tuning = resolved.stack.raster, resolved.stack.layers, self.settings.tuning
         indices, call = list(raster.indices()), dask_graphs.caller(raster.lazy)
         models = [resolved.models(index) for index in indices]
         if self.regions.count == 1:
-            found = [call(OverviewSolution, each) for each in models]
+            solutions = [call(OverviewSolution, model) for model in models]
         else:
             models = list(map(dask_graphs.as_task, models)) if raster.lazy else models
             cells = tuning.overview_cells or OVERVIEW_CELLS
@@ -96,19 +103,19 @@ class SingleFill(FillJob):
                 self.frame, self.task, self.regions, self.edges, self.halo / 2, cells, self.tiled
             )
             coarse = run_job(overview, layers, lazy=raster.lazy, contexts=models, lead=tuning.lead)
-            found = [
-                call(overview.context, index, each, *(array[index] for array in coarse.values()))
-                for index, each in zip(indices, models, strict=True)
+            solutions = [
+                call(overview.context, index, model, *(array[index] for array in coarse.values()))
+                for index, model in zip(indices, models, strict=True)
             ]
         if not self.settings.adaptive:
-            return found
+            return solutions
         decoders = {name: layer.decode_quietly for name, layer in layers.items()}
         brief = raster.n_slices >= pooled.MIN_UNITS
         calibrator = Calibrator(self.frame, self.edges, self._accuracy, decoders, brief)
         add = functools.partial(call, calibrator.at_once if raster.lazy else calibrator.on_demand)
         return [
             add(context, *calibrator.stored(layers, index, lazy=raster.lazy))
-            for index, context in zip(indices, found, strict=True)
+            for index, context in zip(indices, solutions, strict=True)
         ]
 
     def distances(self, tile: Tile, observed: Array, context: OverviewSolution) -> Array:
@@ -143,12 +150,15 @@ class SingleFill(FillJob):
         return self.task.solve(predictor, cells)
 
     def _constant(self, cells: Cells, context: OverviewSolution) -> float:
-        """The one value of a slice that has no model because it is constant."""
+        """Return the one value of a slice that has no model because it is constant.
+
+        Raise `NoModelError` if it lacks a model for another reason, or the task does not fill.
+        """
         assert isinstance(context.models, Status)
         if context.models == Status.constant and self.task.fills:
-            found = np.append(cells.values[cells.observed], context.extremes)
-            if found.size and found.min() == found.max():
-                return float(found[0])
+            values = np.append(cells.values[cells.observed], context.extremes)
+            if values.size and values.min() == values.max():
+                return float(values[0])
         raise NoModelError(
             f"The fit has no model there: its status is {context.models.name!r}. Pass a Model, or "
             "the fit of another slice.",

@@ -34,9 +34,10 @@ class Anchors(NamedTuple):
 
 @dataclasses.dataclass(frozen=True)
 class SinglePredictor(Predictor):
-    """The `key` seeds its draws. It has the stored cells of these `positions` along each dim.
+    """A predictor that kriges one window of one slice.
 
-    Its errors are adaptive if there is a way to their `calibration`.
+    The `key` seeds its draws, and `positions` has the stored indices of its cells along each dim.
+    Its errors are adaptive if it has a function that returns their `calibration`.
     """
 
     system: Kriging
@@ -47,7 +48,10 @@ class SinglePredictor(Predictor):
 
     @cached_property
     def _anchored(self) -> Kriging:
-        """With the coarse prediction as data at the anchors, which changes no conditional mean."""
+        """The system with the coarse prediction as further data at the anchors.
+
+        Conditioning on a prediction changes no conditional mean.
+        """
         system, anchors = self.system, self.anchors
         if anchors is None:
             return system
@@ -77,7 +81,10 @@ class SinglePredictor(Predictor):
         return error_factors(self.system, self.calibration())
 
     def beside_factors(self, work: Callable[[], R]) -> R:
-        """The gap solver's sweeps leave a core free for those."""
+        """Return the result of `work`, and compute the `factors` meanwhile if that pays.
+
+        It does with the gap solver, whose sweeps leave a core free.
+        """
         if self.calibration is None or self.system.gaps is None or "factors" in vars(self):
             return work()
         steps: list[Any] = [work, lambda: self.factors]
@@ -106,9 +113,11 @@ class SinglePredictor(Predictor):
         numbers = aligned_blocks(self.positions, block) if block else None
         variances, shared = zone_variances(system, wanted, cover, share * weights, weights, numbers)
         if self.anchors is not None:  # their own error moves the whole gap together
-            own = wanted & (share > 0)
-            beyond = np.maximum(self._variance(own) - kriging_variance(system, own), 0)
-            last = np.zeros((len(system.model.mean.names) + 2 - len(shared), *own.shape))
+            in_support = wanted & (share > 0)
+            beyond = np.maximum(
+                self._variance(in_support) - kriging_variance(system, in_support), 0
+            )
+            last = np.zeros((len(system.model.mean.names) + 2 - len(shared), *in_support.shape))
             last[-1] = np.sqrt(beyond)
             shared = np.concatenate([shared, last])
         return ZoneErrors(variances, shared)

@@ -33,7 +33,7 @@ class Cells(NamedTuple):
     values: Array
     fillable: Array
     distrusted: Array
-    own: Array
+    owned: Array
     share: Array
     weights: Array
     cover: Any = None
@@ -43,22 +43,27 @@ class Cells(NamedTuple):
         return ~np.isnan(self.values)
 
     def of_layers(self, pick: Callable[[Array], Array]) -> Cells:
-        """In a joint fill only these arrays have the layers' dims."""
+        """Apply `pick` to the arrays that have the layers' dims in a joint fill."""
         names = "data", "values", "fillable", "distrusted"
         return self._replace(**{name: pick(getattr(self, name)) for name in names})
 
     def with_covariates(self, covariates: Iterable[Array]) -> Cells:
-        """As further layers, in which nothing is to be filled."""
-        own = np.concatenate([each.reshape(-1, *self.values.shape[1:]) for each in covariates])
-        none = np.zeros(own.shape, bool)
-        more = {"data": own, "values": own, "fillable": none, "distrusted": none}
+        """Append the covariates as further layers, in which nothing is to be filled."""
+        layers = np.concatenate(
+            [covariate.reshape(-1, *self.values.shape[1:]) for covariate in covariates]
+        )
+        none = np.zeros(layers.shape, bool)
+        more = {"data": layers, "values": layers, "fillable": none, "distrusted": none}
         return self._replace(**{k: np.concatenate([getattr(self, k), a]) for k, a in more.items()})
 
     def or_data(self, filled: Array | float, *, zeros: bool = False) -> Array:
-        """`filled` in the gaps to fill, NaN in others, and elsewhere its own data or `zeros`."""
+        """Return `filled` in the gaps to fill, NaN in other gaps, and the data elsewhere.
+
+        The data is replaced by 0 in cells that another window owns, and with `zeros` in all.
+        """
         out = np.empty(np.broadcast_shapes(np.shape(filled), self.data.shape))
         # Another window's zeros have the data's sign, so adding them changes no bit of it.
-        np.multiply(np.abs(self.data) if zeros else self.data, self.own & (not zeros), out=out)
+        np.multiply(np.abs(self.data) if zeros else self.data, self.owned & (not zeros), out=out)
         np.copyto(out, filled, where=self.fillable)
         return out
 
@@ -78,32 +83,32 @@ class Task(ABC):
 
     @property
     def rows(self) -> int:
-        """How many numbers the outputs hold for each cell."""
+        """The number of values that the outputs hold for each cell."""
         return sum(map(math.prod, self.outputs.values()))
 
     def wanted(self, cells: Cells) -> Array:
-        """The cells at which this window has work to do."""
+        """Return a mask of the cells at which this window has work to do."""
         return (cells.fillable if self.fills else cells.observed) & (cells.share > 0)
 
     @abstractmethod
     def solve(self, predictor: Predictor, cells: Cells) -> Arrays: ...
 
     def anchors(self, predictor: Predictor, wanted: Array) -> Arrays:
-        """What it needs of a coarse solution, for gaps that run out of a window."""
+        """Return what the task needs of a coarse solution, for gaps that run out of a window."""
         return {"prediction": predictor.prediction, "variance": predictor.std_errors(wanted) ** 2}
 
     def for_mean(self, terms: int) -> Task:
-        """Once it is known how many terms the mean has."""
+        """Return the task adapted to a mean with so many `terms`."""
         return self
 
     def finalise(self, blended: Mapping[str, Any]) -> Mapping[str, Any]:
-        """The results, from the blended outputs: numpy or dask arrays."""
+        """Turn the blended outputs, which are numpy or dask arrays, into the results."""
         return blended
 
 
 @dataclasses.dataclass(frozen=True)
 class Fill(Task):
-    """The `prediction`."""
+    """The task of `interpolate`, which gives only the `prediction`."""
 
     @property
     def outputs(self) -> Mapping[str, tuple[int, ...]]:
@@ -118,7 +123,10 @@ class Fill(Task):
 
 @dataclasses.dataclass(frozen=True)
 class Krige(Task):
-    """The `prediction`, its `std_error`, which cells were `filled`, and which were `modelled`."""
+    """The task of `krige`, which gives the `prediction` and its `std_error`.
+
+    Its results also tell which cells were `filled`, and which were `modelled`.
+    """
 
     in_quadrature = ("std_error",)
 
@@ -137,8 +145,11 @@ class Krige(Task):
 
     @staticmethod
     def _marks(cells: Cells, prediction: Array) -> Array:
-        """NaN with the prediction. So `filled` needs none, and dask need not hold it for that."""
-        return np.where(np.isnan(prediction), np.float32("nan"), cells.own & cells.fillable)
+        """Return 1 at the owned cells to fill and 0 at others, but NaN where the prediction is.
+
+        So `filled` follows from the marks alone, and dask need not hold the prediction for it.
+        """
+        return np.where(np.isnan(prediction), np.float32("nan"), cells.owned & cells.fillable)
 
     def finalise(self, blended: Mapping[str, Any]) -> Mapping[str, Any]:
         filled = blended["fillable"] > 0
@@ -147,7 +158,7 @@ class Krige(Task):
 
 @dataclasses.dataclass(frozen=True)
 class Denoise(Krige):
-    """The same without the model's noise, at observed cells too."""
+    """The task that gives the results of `Krige` without the noise, at observed cells too."""
 
     @property
     def outputs(self) -> Mapping[str, tuple[int, ...]]:
@@ -163,11 +174,11 @@ class Denoise(Krige):
             "prediction": prediction,
             "std_error": errors,
             "fillable": self._marks(cells._replace(fillable=np.isnan(cells.data)), prediction),
-            "data": cells.data * cells.own,
+            "data": cells.data * cells.owned,
         }
 
     def finalise(self, blended: Mapping[str, Any]) -> Mapping[str, Any]:
-        """What could not be denoised stays as it was observed."""
+        """Return the results, in which what could not be denoised stays as it was observed."""
         lacking = np.isnan(blended["prediction"])
         prediction = np.where(lacking, blended["data"], blended["prediction"])
         return {**super().finalise(blended), "prediction": prediction, "modelled": ~lacking}
@@ -175,7 +186,10 @@ class Denoise(Krige):
 
 @dataclasses.dataclass(frozen=True)
 class Draws(Task):
-    """`count` `draws`, each the prediction plus a draw of its error. It may mark the `fillable`."""
+    """The task of `simulate`: `count` `draws`, each the prediction plus a draw of its error.
+
+    With `marks_gaps` it also tells which cells are `fillable`.
+    """
 
     count: int
     entropy: tuple[int, ...]
@@ -189,7 +203,7 @@ class Draws(Task):
     def solve(self, predictor: Predictor, cells: Cells) -> Arrays:
         errors = predictor.factors * predictor.errors(self.count, self.entropy, cells.share)
         errors += cells.share * predictor.prediction
-        marks = {"fillable": cells.own & cells.fillable} if self.marks_gaps else {}
+        marks = {"fillable": cells.owned & cells.fillable} if self.marks_gaps else {}
         return {"draws": cells.or_data(errors), **marks}
 
     def anchors(self, predictor: Predictor, wanted: Array) -> Arrays:
@@ -199,7 +213,10 @@ class Draws(Task):
 
 @dataclasses.dataclass(frozen=True)
 class Residuals(Task):
-    """η, the value less η, η over its standard deviation, and the whitened residuals."""
+    """The task of `residuals`, which works on observed cells.
+
+    It gives η, the value less η, η over its standard deviation, and the whitened residuals.
+    """
 
     fills = False
 
@@ -208,14 +225,17 @@ class Residuals(Task):
         return dict.fromkeys(["eta", "prediction", "standardized", "whitened"], ())
 
     def solve(self, predictor: Predictor, cells: Cells) -> Arrays:
-        found = predictor.residuals(self.wanted(cells))
-        arrays = {**found._asdict(), "prediction": cells.values - found.eta}
-        return {name: np.where(cells.observed, own, np.nan) for name, own in arrays.items()}
+        residuals = predictor.residuals(self.wanted(cells))
+        arrays = {**residuals._asdict(), "prediction": cells.values - residuals.eta}
+        return {name: np.where(cells.observed, array, np.nan) for name, array in arrays.items()}
 
 
 @dataclasses.dataclass(frozen=True)
 class OutlierTests(Task):
-    """The `p_value` of possible outliers, and which cells were `distrusted` beforehand."""
+    """The task of `outliers`, which gives the `p_value` of each possible outlier.
+
+    If the data is `screened`, it also tells which cells were `distrusted` beforehand.
+    """
 
     level: float
     screened: bool = False

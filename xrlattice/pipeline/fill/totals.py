@@ -17,12 +17,16 @@ from xrlattice.pipeline.fill.tasks import Arrays, Cells, Task
 from xrlattice.scoring.predictive import moments
 
 DEVIATIONS = ("linear", "rest", "linear_squared", "rest_squared")
-"""With a transform: the part of each cell's that is linear in its normal variable, and the rest."""
+"""The further outputs under a transform: sums of two parts of each cell's deviation.
+
+One part is linear in the cell's normal variable, and the other is the rest. Their squares are
+summed too.
+"""
 
 
 @dataclasses.dataclass(frozen=True)
 class Totals(Task):
-    """For each zone the sums of the `observed` and the `filled` cells, and of their weights.
+    """The task of `aggregate`: each zone's sums of `observed` and `filled` cells, and of weights.
 
     The error is given by a `variance` and by `terms` errors that are `shared`, as in `ZoneErrors`.
     With a transform those are of the cells' linear parts. `block` has the sides of regular zones.
@@ -42,7 +46,7 @@ class Totals(Task):
         return dataclasses.replace(self, terms=terms + 2)  # a free constant, and the anchors
 
     def solve(self, predictor: Predictor, cells: Cells) -> Arrays:
-        own, ndim = self.wanted(cells), cells.own.ndim
+        wanted, ndim = self.wanted(cells), cells.owned.ndim
 
         def summed(values: Array, power: int = 1) -> Array:
             cover = cells.cover.copy()
@@ -50,10 +54,10 @@ class Totals(Task):
             return zone_sums(cover, values * cells.weights**power, ndim)
 
         # A zone's errors in this window also go with those of its gaps in the halo.
-        touched = zone_sums(cells.cover.T, zone_sums(cells.cover, own, ndim), 1) > 0
-        gaps = cells.fillable & touched.reshape(own.shape)
+        touched = zone_sums(cells.cover.T, zone_sums(cells.cover, wanted, ndim), 1) > 0
+        gaps = cells.fillable & touched.reshape(wanted.shape)
         filled = predictor.beside_factors(lambda: predictor.prediction)
-        share, slopes, found = cells.share * own, predictor.factors * gaps, {}
+        share, slopes, deviation_sums = cells.share * wanted, predictor.factors * gaps, {}
         if not self.transform.is_identity:
             scales = predictor.std_errors(gaps)[gaps]
             filled, deviation, linear = spread = np.zeros((3, *gaps.shape))
@@ -61,29 +65,29 @@ class Totals(Task):
             slopes[gaps] *= linear[gaps] / np.where(scales > 0, scales, 1)
             parts = linear, np.sqrt(np.maximum(deviation**2 - linear**2, 0))
             sums = [summed(share * part**power, power) for power in (1, 2) for part in parts]
-            found = dict(zip(DEVIATIONS, sums, strict=True))
+            deviation_sums = dict(zip(DEVIATIONS, sums, strict=True))
         weights = slopes * cells.weights
         errors = predictor.zone_errors(cells.cover, gaps, weights, cells.share, self.block)
-        seen = cells.own & cells.observed & ~cells.fillable
-        shared = np.zeros((self.terms, *own.shape[: own.ndim - ndim], cells.cover.shape[0]))
-        shared[: len(errors.shared)] = summed(np.where(own, errors.shared * share * slopes, 0))
-        return found | {
-            "n_obs": summed(cells.own & cells.observed & ~cells.distrusted, 0),
+        seen = cells.owned & cells.observed & ~cells.fillable
+        shared = np.zeros((self.terms, *wanted.shape[: wanted.ndim - ndim], cells.cover.shape[0]))
+        shared[: len(errors.shared)] = summed(np.where(wanted, errors.shared * share * slopes, 0))
+        return deviation_sums | {
+            "n_obs": summed(cells.owned & cells.observed & ~cells.distrusted, 0),
             "weight": summed(seen + share),
             "gap_weight": summed(share),
             "observed": summed(np.where(seen, cells.data, 0)),
-            "filled": summed(np.where(own, share * filled, 0)),
+            "filled": summed(np.where(wanted, share * filled, 0)),
             "variance": errors.variances + np.zeros(shared.shape[1:]),
             "shared": shared,
         }
 
 
 def _summed(sums: Array, members: Sequence[Array]) -> Array:
-    return np.stack([sums[..., own].sum(axis=-1) for own in members], axis=-1)
+    return np.stack([sums[..., group].sum(axis=-1) for group in members], axis=-1)
 
 
 def over_dates(sums: Any, axis: int, members: Sequence[Array]) -> Any:
-    """An output of `Totals`, added up over each group of positions along an axis. It may be lazy.
+    """Add up an output of `Totals` over each group of positions along an axis. It may be lazy.
 
     A date's variance is its covariance with its whole group, so those add up too.
     """

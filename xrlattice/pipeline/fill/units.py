@@ -1,4 +1,4 @@
-"""From a task's blended outputs, on the model's scale, to results in the data's units.
+"""Turn a task's blended outputs, on the model's scale, into results in the data's units.
 
 The way back is not linear, so it comes after windows are blended. Arrays are numpy's or dask's.
 """
@@ -21,7 +21,7 @@ Outputs = Mapping[str, Any]
 
 
 def _cellwise(function: Callable[..., Any], count: int, dtype: Any, *arrays: Any) -> Any:
-    """A function with so many results of this dtype, chunk by chunk if the arrays are lazy."""
+    """Apply a function that has `count` results of this dtype, chunk by chunk to lazy arrays."""
     return xr.apply_ufunc(
         function,
         *(xr.Variable([f"dim_{k}" for k in range(-a.ndim, 0)], a) for a in arrays),
@@ -32,9 +32,9 @@ def _cellwise(function: Callable[..., Any], count: int, dtype: Any, *arrays: Any
 
 
 def _rounded(values: Array, low: float, high: float, dtype: Any) -> Array:
-    """In this dtype, and still within the bounds, which it may not hold exactly."""
+    """Cast values to a dtype, and keep them within bounds that it may not hold exactly."""
     with np.errstate(over="ignore"):
-        least, most, values = (np.asarray(each).astype(dtype) for each in (low, high, values))
+        least, most, values = (np.asarray(value).astype(dtype) for value in (low, high, values))
     least = np.nextafter(least, most) if float(least) < low else least
     most = np.nextafter(most, least) if float(most) > high else most
     return values.clip(least, most)
@@ -43,7 +43,7 @@ def _rounded(values: Array, low: float, high: float, dtype: Any) -> Array:
 def _of_cells(
     transform: Transform, level: float, dtype: Any, centre: Array, scale: Array, modelled: Array
 ) -> tuple[Array, ...]:
-    out = [each.astype(dtype) for each in (np.where(modelled, 0, centre), scale, centre, centre)]
+    out = [array.astype(dtype) for array in (np.where(modelled, 0, centre), scale, centre, centre)]
     centre, scale = centre[modelled].astype(float), scale[modelled].astype(float)
     if transform.is_identity:
         out[0][modelled] = centre
@@ -62,14 +62,17 @@ def of_cells(
     level: float | None,
     dtype: Any,
 ) -> dict[str, Any]:
-    """From those of `Krige`: `prediction`, `std_error`, and if need be `lower` and `upper`."""
+    """Turn the outputs of `Krige` into a `prediction` and a `std_error` in the data's units.
+
+    With a transform or a `level`, there are `lower` and `upper` too.
+    """
     centre, scale = outputs["prediction"], outputs["std_error"]
     if transform.is_identity and level is None:
         return {"prediction": centre.astype(dtype), "std_error": scale.astype(dtype)}
     work = functools.partial(_of_cells, transform, level or predictive.DEFAULT_LEVEL, dtype)
-    found = _cellwise(work, 4, dtype, centre, scale, outputs["modelled"])
+    variables = _cellwise(work, 4, dtype, centre, scale, outputs["modelled"])
     return dict(
-        zip(("prediction", "std_error", "lower", "upper"), (v.data for v in found), strict=True)
+        zip(("prediction", "std_error", "lower", "upper"), (v.data for v in variables), strict=True)
     )
 
 
@@ -79,7 +82,10 @@ def _backward(transform: Transform, dtype: Any, values: Array, modelled: Array) 
 
 
 def of_values(values: Any, modelled: Any, transform: Transform, dtype: Any) -> Any:
-    """Draws or medians, which are on the model's scale where they are `modelled`."""
+    """Take draws or medians back to the data's units, in the cells that are `modelled`.
+
+    Only those are on the model's scale.
+    """
     return _cellwise(
         functools.partial(_backward, transform, dtype), 1, dtype, values, modelled
     ).data
@@ -96,20 +102,23 @@ def _of_totals(
     divisor = np.where(count > 0, count if mean else 1, np.nan)
     value, lower, upper = (observed + np.array([filled, *ends])) / divisor
     support = transform.support if mean else (-np.inf, np.inf)
-    value, lower, upper = (_rounded(each, *support, dtype) for each in (value, lower, upper))
+    value, lower, upper = (_rounded(array, *support, dtype) for array in (value, lower, upper))
     return value, (deviation / divisor).astype(dtype), lower, upper
 
 
 def of_totals(
     sums: Outputs, transform: Transform, level: float | None, how: str, dtype: Any
 ) -> dict[str, Any]:
-    """Each zone's `value`, `std_error`, and if need be `lower` and `upper`."""
+    """Turn the outputs of `Totals` into each zone's `value` and `std_error`.
+
+    With a transform or a `level`, there are `lower` and `upper` too.
+    """
     variance = sums["variance"] + (sums["shared"] ** 2).sum(axis=0)
     plain = transform.is_identity
     parts = [sums[name] for name in ("observed", "filled", *totals.DEVIATIONS * (not plain))]
     work = functools.partial(
         _of_totals, transform, level or predictive.DEFAULT_LEVEL, how == "mean", dtype
     )
-    found = _cellwise(work, 4, dtype, sums["weight"], sums["gap_weight"], variance, *parts)
+    variables = _cellwise(work, 4, dtype, sums["weight"], sums["gap_weight"], variance, *parts)
     names = ("value", "std_error", "lower", "upper")[: 2 if plain and level is None else 4]
-    return dict(zip(names, (each.data for each in found), strict=False))
+    return dict(zip(names, (variable.data for variable in variables), strict=False))

@@ -11,7 +11,10 @@ from xrlattice.core.linalg import zone_sums
 from xrlattice.core.types import Array
 
 ZONE_DRAWS = 32
-"""A zone's or an η's variance cannot be smoothed as a gap's can. So many leave 13% in its root."""
+"""The number of draws behind the variance of a zone or of an η.
+
+Those cannot be smoothed as a gap's can. So many draws leave an error of 13% in the root.
+"""
 
 
 def in_total(values: Array, totals: Array) -> Array:
@@ -40,11 +43,11 @@ def zone_variances(
     products, squares = np.zeros(()), np.zeros(known.shape)
     for draw in draws:
         errors = draw * weights
-        ours, whole = (zone_sums(cover, each, ndim) for each in (share * errors, errors))
-        products = products + ours * in_total(whole, totals)
+        in_window, whole = (zone_sums(cover, field, ndim) for field in (share * errors, errors))
+        products = products + in_window * in_total(whole, totals)
         squares += errors**2
     expected, drawn = (
-        in_total(zone_sums(cover.power(2), share * each, ndim), totals)
-        for each in (weights**2 * known, squares)
+        in_total(zone_sums(cover.power(2), share * field, ndim), totals)
+        for field in (weights**2 * known, squares)
     )
     return np.asarray(products * expected / np.where(drawn > 0, drawn, np.inf))

@@ -33,9 +33,9 @@ from xrlattice.models.observations.frame import Frame
 from xrlattice.pipeline.fit.stack import RasterStack
 from xrlattice.tiling import dask_graphs
 
-# The rounds of EM on a sample. It only has to tell the fine scales, which EM learns quickly.
+# A sample needs few rounds of EM: it only has to tell the fine scales, which EM learns quickly.
 SAMPLE_ROUNDS = (2, 1)
-# By number of dims: a patch of the sample holds so many scales of the ground.
+# A patch of the sample holds so many scales of the ground. The keys are numbers of dims.
 _SAMPLE_SCALES = {1: 8, 2: 4, 3: 3}
 
 
@@ -48,8 +48,9 @@ class Learnt(NamedTuple):
 
 @dataclasses.dataclass(frozen=True)
 class Sample:
-    """All of a stack that is one window, or else patches at these stored `cells` of each dim.
+    """The part of a stack from which its models are learnt.
 
+    That is all of a stack that is one window, or else patches at these stored `cells` of each dim.
     It has `decoders` for the data and for each covariate.
     """
 
@@ -64,19 +65,23 @@ class Sample:
         frame, cells = RasterStack.of(raster, "constant", None).frame, None
         if not regions.is_whole(frame.shape, layers, region_pixels):
             # They are picked on the oriented grid, so that a flip changes nothing.
-            each = zip(
+            axes = zip(
                 sample.candidate_cells(frame.shape, layers), frame.shape, frame.steps, strict=True
             )
-            cells = [size - 1 - own[::-1] if step < 0 else own for own, size, step in each]
-        return cls(cells, [own.decode_quietly for own in stack.layers.values()], stack.order, frame)
+            cells = [size - 1 - picked[::-1] if step < 0 else picked for picked, size, step in axes]
+        return cls(
+            cells, [layer.decode_quietly for layer in stack.layers.values()], stack.order, frame
+        )
 
     def stored(self, stack: JointRaster, index: Index) -> list[Any]:
-        """Numpy or dask arrays, of the data and of each covariate."""
-        each = [layer.slice_at(index).data for layer in stack.layers.values()]
-        return each if self.cells is None else [dask_graphs.taken(a, self.cells) for a in each]
+        """Return the sample's stored values, as numpy or dask arrays: data, then covariates."""
+        arrays = [layer.slice_at(index).data for layer in stack.layers.values()]
+        return arrays if self.cells is None else [dask_graphs.taken(a, self.cells) for a in arrays]
 
     def stack(self, *stored: Array) -> Stack:
-        data, *covariates = (decode(own) for decode, own in zip(self.decoders, stored, strict=True))
+        data, *covariates = (
+            decode(array) for decode, array in zip(self.decoders, stored, strict=True)
+        )
         values = self.frame.flip(self.order.beside(self.order.to_layers(data), covariates))
         layout = self.order.layout
         if self.cells is None:
@@ -89,7 +94,7 @@ class Sample:
             return []
         models = StackGround(trusted).models
         scales = slice(None if self.cells is None else _SAMPLE_SCALES[len(self.cells)])
-        return [dataclasses.replace(own, details=own.details[scales]) for own in models]
+        return [dataclasses.replace(model, details=model.details[scales]) for model in models]
 
     def effort(self, calibrates: bool) -> Effort:
         return (
@@ -103,7 +108,9 @@ def fit_jointly(stack: JointRaster, screens: bool, progress: bool | None) -> Joi
     indices, layout = list(np.ndindex(*stack.separate_shape)), stack.order.layout
     failures = Failures("fit", "which have no model", stack.separate_dims, len(indices))
     n_used, patches = np.zeros((len(indices), len(stack.order.stored)), int), Sample.of(stack)
-    patches = dataclasses.replace(patches, decoders=[own.decode for own in stack.layers.values()])
+    patches = dataclasses.replace(
+        patches, decoders=[layer.decode for layer in stack.layers.values()]
+    )
     shape = stack.raster.grid.shape if patches.cells is None else map(len, patches.cells)
     size, effort = regions.window_bytes(math.prod(shape), layout, 1), patches.effort(True)
     require_memory(size, f"A joint fit of {len(layout.dates):,} layers", "Fit fewer at a time.")
@@ -127,10 +134,12 @@ def fit_jointly(stack: JointRaster, screens: bool, progress: bool | None) -> Joi
             )
         return Learnt(models, grounds)
 
-    found = [failures.attempt(i, functools.partial(fit, k)) for k, i in enumerate(indices)]
-    if isinstance(found[0], DataError) and all(isinstance(each, DataError) for each in found):
-        raise found[0]
+    results = [failures.attempt(i, functools.partial(fit, k)) for k, i in enumerate(indices)]
+    if isinstance(results[0], DataError) and all(
+        isinstance(result, DataError) for result in results
+    ):
+        raise results[0]
     failures.report()
-    learnt = [Learnt([], []) if isinstance(each, DataError) else each for each in found]
+    learnt = [Learnt([], []) if isinstance(result, DataError) else result for result in results]
     periods, grounds = zip(*learnt, strict=True)
     return JointFit(table_of(stack, periods, grounds, n_used))

@@ -23,8 +23,11 @@ from xrlattice.pipeline.fit.matching import positions, require_same_cells
 def read_for(
     fit: JointFit, data: xr.DataArray, joint: Joint, dims: Dims, boundary: Boundary
 ) -> JointRaster:
-    """The data, joint along the fit's dims. One of those may have become a scalar coordinate."""
-    own = [dim for dim in getattr(data, "dims", ()) if str(dim) in fit._joint_dims]
+    """Read the data as a stack that is joint along the fit's dims.
+
+    One of those may have become a scalar coordinate.
+    """
+    joint_dims = [dim for dim in getattr(data, "dims", ()) if str(dim) in fit._joint_dims]
     if (
         is_joint(joint)
         and joint is not True
@@ -33,29 +36,29 @@ def read_for(
         raise ValueError(
             f"joint={joint!r} differs from the JointFit's dims, {fit._joint_dims}. Leave it out."
         )
-    if own:
-        return read_joint(data, own, dims, boundary)
+    if joint_dims:
+        return read_joint(data, joint_dims, dims, boundary)
     return JointRaster.of(read_raster(data, dims, boundary), ())
 
 
 def _places(fit: JointFit, stack: JointRaster, dim: Hashable) -> Array:
-    """Where the data's slices along one of the fit's dims stand in the fit."""
+    """Return the positions in the fit of the data's slices along one of the fit's dims."""
     data, known = stack.raster.source, fit._n_used
-    own = next((name for name in [*data.dims, *data.coords] if str(name) == dim), None)
-    size, found = data.sizes.get(own, 1), None
-    if own in data.coords and dim in known.coords and data[own].dims in [(), (own,)]:
-        found = positions(known.indexes[dim], labels_of(data, own), dim)
+    data_dim = next((name for name in [*data.dims, *data.coords] if str(name) == dim), None)
+    size, places = data.sizes.get(data_dim, 1), None
+    if data_dim in data.coords and dim in known.coords and data[data_dim].dims in [(), (data_dim,)]:
+        places = positions(known.indexes[dim], labels_of(data, data_dim), dim)
     elif size == known.sizes[dim]:
-        found = list(range(size))
+        places = list(range(size))
     if dim in fit._separate_dims and known.sizes[dim] == 1:
         return np.zeros(size, int)
-    if found is None or (dim in fit._joint_dims and len(set(found)) < len(found)):
+    if places is None or (dim in fit._joint_dims and len(set(places)) < len(places)):
         raise ValueError(
             f"The JointFit has {known.sizes[dim]} slices along {dim!r}, and the data's {size} are "
             "not all among them. It serves only the layers that it was fitted to, or some of them. "
             "Pass other dates as times=, or pass joint= and no model."
         )
-    return np.array(found)
+    return np.array(places)
 
 
 def _require_same_covariates(fit: JointFit, stack: JointRaster) -> None:
@@ -67,17 +70,20 @@ def _require_same_covariates(fit: JointFit, stack: JointRaster) -> None:
         )
 
 
-def _along(places: dict[str, Array], sizes: Sequence[int], ours: Sequence[Hashable]) -> Array:
-    """Over our dims, the flat position in an array of these sizes along the dims of the places."""
-    total = np.zeros([1] * len(ours), int)
-    for (dim, own), size in zip(places.items(), sizes, strict=True):
+def _along(places: dict[str, Array], sizes: Sequence[int], dims: Sequence[Hashable]) -> Array:
+    """Return flat positions in an array that has these `sizes` along the dims of the `places`.
+
+    The result broadcasts over the data's `dims`.
+    """
+    total = np.zeros([1] * len(dims), int)
+    for (dim, indices), size in zip(places.items(), sizes, strict=True):
         if size > 1:
-            total = total * size + own.reshape([-1 if str(name) == dim else 1 for name in ours])
+            total = total * size + indices.reshape([-1 if str(name) == dim else 1 for name in dims])
     return total
 
 
 def matched_models(fit: JointFit, stack: JointRaster, added: AddedDates | None) -> list[Learnt]:
-    """For each separate stack of the data, the fit's models with the data's layer numbers."""
+    """Return the fit's models for each separate stack, with the data's layer numbers."""
     require_same_cells("JointFit", fit._lattice_dims, fit._cell_size, stack.raster.grid)
     _require_same_covariates(fit, stack)
     order, sizes = stack.order, fit._n_used.sizes
@@ -90,24 +96,24 @@ def matched_models(fit: JointFit, stack: JointRaster, added: AddedDates | None) 
         joint[str(stack.dims[0])] = joint[str(stack.dims[0])][added.nearest]
         new[added.added] = True
 
-    # For each of our layers that of the fit, and whether it is new.
-    own = _along(joint, [sizes[dim] for dim in joint], stack.dims)
-    theirs = [np.broadcast_to(own, order.sizes).ravel()[order.stored]]
+    # Each layer of the data gets its number in the fit, and a mark if it is new.
+    in_fit = _along(joint, [sizes[dim] for dim in joint], stack.dims)
+    fit_layers = [np.broadcast_to(in_fit, order.sizes).ravel()[order.stored]]
     is_new, count, starts = [new.ravel()[order.stored]], fit._layer_count, {}
     for name, fitted in fit._covariates.items():
         starts[name], count = count, count + math.prod(fitted)
     for name, shape in order.covariates.items():
-        own = starts[name] + _along(joint, fit._covariates[name], stack.dims)
-        if own.shape != shape:
+        in_fit = starts[name] + _along(joint, fit._covariates[name], stack.dims)
+        if in_fit.shape != shape:
             raise ValueError(
                 f"The {name.replace('.', ' ', 1)} does not have the dims that it had in the "
                 "JointFit. Pass the same one again."
             )
-        theirs.append(own.ravel())
-        is_new.append(new[*map(slice, shape)].ravel() & (own.shape[:1] > (1,)))
-    numbers, new = np.concatenate(theirs), np.concatenate(is_new)
-    ours = np.full(count, -1)
-    ours[numbers[~new]] = np.flatnonzero(~new)
+        fit_layers.append(in_fit.ravel())
+        is_new.append(new[*map(slice, shape)].ravel() & (in_fit.shape[:1] > (1,)))
+    numbers, new = np.concatenate(fit_layers), np.concatenate(is_new)
+    data_layers = np.full(count, -1)
+    data_layers[numbers[~new]] = np.flatnonzero(~new)
 
     # The ground's models mix the variables, so with other ones they are learnt again.
     same_variables = list(order.covariates) == list(fit._covariates) and all(
@@ -117,7 +123,7 @@ def matched_models(fit: JointFit, stack: JointRaster, added: AddedDates | None) 
     stacks = _along(separate, [sizes[dim] for dim in separate], stack.separate_dims)
     return [
         Learnt(
-            [model.renumbered(ours) for own, model in fit._periods if own == number],
+            [model.renumbered(data_layers) for owner, model in fit._periods if owner == number],
             fit._grounds.get(number) if same_variables else None,
         )
         for number in np.broadcast_to(stacks, stack.separate_shape).ravel()

@@ -14,12 +14,15 @@ from xrlattice.single.kriging.solver import Kriging
 _MOST_RATIO = 20.0
 # A covariate is usually the very same raster again, and feet are 3.28 metres.
 _MOST_COVARIATE_RATIO = 3.0
-# Fewer may all lie on one flat patch.
+# Fewer cells may all lie on one flat patch.
 _LEAST_CELLS = 100
 
 
 def _judge(kind: str, ratio: float, *, whole: bool, covariate: bool = False) -> None:
-    """Part of a raster may well be calm water, so only the `whole` can be too smooth."""
+    """Warn if the `ratio` of the data's variation to what the fit expects is far from 1.
+
+    Part of a raster may well be calm water, so only the `whole` can be too smooth.
+    """
     name, most = ("A covariate", _MOST_COVARIATE_RATIO) if covariate else ("The data", _MOST_RATIO)
     if ratio > most or (whole and 0 < ratio < 1 / most):
         amount = "over {:g} times" if ratio > 1 else "under 1 / {:g} of"
@@ -39,11 +42,14 @@ def warn_of_single(system: Kriging, *, whole: bool) -> None:
 
 
 def warn_of_joint(values: Array, layout: Layout, model: PeriodModel, *, whole: bool) -> None:
-    """The data's layers are judged together, and each covariate by itself."""
+    """Warn if the spread of the values is far from that of a period's model.
+
+    The data's layers are judged together, and each covariate by itself.
+    """
     seen = [layer[~np.isnan(layer)] for layer in values]
     groups = np.where(layout.is_data, -1, layout.variables)
     for group in np.unique(groups):
-        own = [k for k in np.flatnonzero(groups == group) if len(seen[k]) >= _LEAST_CELLS]
-        if own:
-            ratio = np.sqrt(np.mean([seen[k].var() / model.scales[k] ** 2 for k in own]))
+        members = [k for k in np.flatnonzero(groups == group) if len(seen[k]) >= _LEAST_CELLS]
+        if members:
+            ratio = np.sqrt(np.mean([seen[k].var() / model.scales[k] ** 2 for k in members]))
             _judge("JointFit", float(ratio), whole=whole, covariate=group >= 0)
