@@ -27,14 +27,17 @@ _DRAWN_CELLS, _MOST_DRAWS = 1_000_000, 250
 _MOST_GROWTH = 16
 # With so many, standard errors are within about a fifth in root mean square.
 LEAST_DRAWS = 8
-# In cells: the smoothing of the ratio.
+# The ratio is smoothed over so many cells.
 _RATIO_SCALES = (2.0,)
 # How much the ratio truly varies within that smoothing, relative to its size.
 _RATIO_SPREAD = 0.12
 
 
 def draw_seeds(system: StackKriging, least: int) -> list[np.random.SeedSequence]:
-    """Fixed ones, so that errors are the same in every run."""
+    """Return the seeds of at least `least` draws, or more for a small stack or a low tolerance.
+
+    They are fixed, so that errors are the same in every run.
+    """
     count = _DRAWN_CELLS * least // LEAST_DRAWS // (len(system.values) * system.torus.size)
     growth = np.clip(DEFAULT_TOLERANCE / system.tolerance, 1, _MOST_GROWTH)
     return child_seeds(
@@ -43,7 +46,7 @@ def draw_seeds(system: StackKriging, least: int) -> list[np.random.SeedSequence]
 
 
 class DrawnVariances:
-    """Of a period's standardised layers, from at least so many draws."""
+    """The variances of a period's standardised layers, estimated from at least `least` draws."""
 
     def __init__(self, system: StackKriging, least: int = LEAST_DRAWS) -> None:
         self._system, self._solver, self._torus = system, system.solver, system.torus
@@ -60,7 +63,7 @@ class DrawnVariances:
         return functools.reduce(np.add, parts) / len(self._seeds)
 
     def _denoised(self, ratios: Array, cells: Array, noise: Array | float) -> Array:
-        """Ratios in the window, drawn toward their local mean as far as their `noise` warrants."""
+        """Shrink ratios in the window toward their local mean, as far as their `noise` warrants."""
         torus, axes = self._torus, self._torus.axes
         level = (ratios * cells).sum(axes, keepdims=True) / np.maximum(
             cells.sum(axes, keepdims=True), 1
@@ -70,9 +73,10 @@ class DrawnVariances:
 
     @cached_property
     def _by_pixel(self) -> Array:
-        """Were each pixel alone: the variance of a gap cell, and the precision of an observed one.
+        """The variance of each gap cell and the precision of each observed one, pixel by pixel.
 
-        Both are relative to those with all other layers observed.
+        Both treat the pixel as if it stood alone, and are relative to their values with all its
+        other layers observed.
         """
         observed, precision = (
             self._system.observed[self._system.seen],
@@ -84,12 +88,15 @@ class DrawnVariances:
 
     @cached_property
     def of_gaps(self) -> Array:
-        """Over all layers in the window; 0 at observed cells."""
+        """The error variance of every layer in the window, which is 0 at observed cells."""
         system, solver, torus = self._system, self._solver, self._torus
         seen, diagonal = system.seen, self._diagonal
 
         def explained(errors: Array) -> Array:
-            """The part of each error that its neighbours' errors predict. The rest is known."""
+            """Return the part of each error that its neighbours' errors predict.
+
+            The variance of the rest is known, and needs no draws.
+            """
             out = system.in_window(errors)
             out[:, seen] -= torus.cropped(solver.spectrum.times_precision(errors)) / diagonal
             return out
@@ -106,7 +113,7 @@ class DrawnVariances:
 
     @cached_property
     def _rough_precisions(self) -> Array:
-        """To first order in the gaps of a cell's own layer."""
+        """An approximation of `precisions`, to first order in the gaps of a cell's own layer."""
         torus, spectrum = self._torus, self._solver.spectrum
         sizes = np.einsum("bkk->bk", spectrum.precisions) / np.diag(spectrum.cell_precision)
         kernel = torus.fields(
@@ -118,18 +125,18 @@ class DrawnVariances:
 
     @cached_property
     def weights(self) -> Array:
-        """The seen layers' data times its precision: η over its variance."""
+        """The seen layers' data times its precision matrix, which is η over its variance."""
         weights = self._solver.spectrum.times_precision(self._system.completed)
         return self._torus.cropped(weights).astype(np.float32)
 
     @property
     def rough_scores(self) -> Array:
-        """In the seen layers: η over its standard deviation, to within a fifth or so."""
+        """The ratio of η to its standard deviation in the seen layers, within a fifth or so."""
         return self.weights / np.sqrt(self._rough_precisions)
 
     @cached_property
     def precisions(self) -> Array:
-        """In the seen layers: 1 / the variance of each observed cell given all the others."""
+        """The reciprocal of each observed cell's variance given all others, in the seen layers."""
         system, solver, torus = self._system, self._solver, self._torus
         spectrum, observed = solver.spectrum, system.observed[system.seen]
 

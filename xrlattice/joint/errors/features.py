@@ -9,11 +9,11 @@ from xrlattice.core.types import Array
 from xrlattice.joint.solve.prediction import StackKriging
 from xrlattice.models.observations.distances import depths
 
-# In cells: the smoothing of the other layers' roughness, and of a layer's own.
+# The other layers' roughness, and a layer's own, are smoothed over so many cells.
 _OTHER_SCALES, _OWN_SCALES = (4.0, 1.2), (24.0, 6.0)
 # Roughness is held above this share of the model's, as flat ground can still hide something.
 _LEAST_ROUGHNESS = 0.01
-# In cells. Deeper in a gap, the nearest data no longer matters.
+# Deeper in a gap than so many cells, the nearest data no longer matters.
 _MOST_DEPTH = 16
 # A pixel whose variance is up to so many times the mean is an ordinary one.
 _ORDINARY_VARIANCE = 10

@@ -17,7 +17,7 @@ from xrlattice.joint.errors import features
 from xrlattice.joint.solve import pyramid
 from xrlattice.joint.solve.prediction import StackKriging
 
-# In cells. Roughness tells of the errors up to this scale, as it does below the least overview.
+# Roughness tells of the errors up to a scale of so many cells, as it does below the least overview.
 _ROUGHNESS_SIDE = 4
 
 

@@ -5,6 +5,7 @@ scale. `stack` is the way in: it turns layers into the moments of each group of 
 each group a `posterior`. That takes out the sudden `steps`, has `completion` fill the gaps of the
 observed `dates`, and splits them into `scales`. Each scale may have a `regression` on other
 variables. It gets a `scale_model` of the `terms` in time, and a `scale_smoother` applies that.
+
 `model` holds all that was learnt. `errors` draws from the posterior, and `haze` says where a date
 is so far from the ground that it should be replaced.
 """

@@ -16,7 +16,7 @@ from xrlattice.scoring.baselines import linear_in_time
 LEAST_SHARE = 0.02
 # A pixel's cost grows as the square of the dates that are modelled together, and more add little.
 _MOST_DATES = 48
-# The pixels from which those are learnt, and the rounds of EM.
+# Their model is learnt from so many pixels, in so many rounds of EM.
 _PIXELS, _ROUNDS = 1500, 8
 
 
@@ -53,10 +53,10 @@ def completed(values: Array, times: Array, scales: Scales) -> Array:
     unrelated = np.zeros(values.shape, bool)
     dates = np.flatnonzero(counts > LEAST_SHARE * observed.any(axis=0).sum())
     for run in np.array_split(dates, -(-len(dates) // _MOST_DATES)) if len(dates) > 1 else ():
-        own = values[run] - pattern
-        sample = spread_pixels(own.reshape(len(run), -1), _PIXELS)
+        departures = values[run] - pattern
+        sample = spread_pixels(departures.reshape(len(run), -1), _PIXELS)
         model = learn_pixel_model(sample, _ROUNDS)
-        guess[run] += model.conditional(own)[0]
+        guess[run] += model.conditional(departures)[0]
         unrelated[run] = _unrelated(observed[run])
     rest = (values - guess)[gappy]
     levels = np.nansum(rest, scales.axes) / np.maximum(counts[gappy], 1)

@@ -35,8 +35,8 @@ class Dates:
 
     def places(self, times: Array) -> Array:
         """Return the place of each of these times among the dates, or −1 if it is not one."""
-        found = self.intervals(times)
-        return np.where(self.times[found] == times, found, -1)
+        following = self.intervals(times)
+        return np.where(self.times[following] == times, following, -1)
 
     def intervals(self, times: Array) -> Array:
         """Return the place of the first date from each time on, or else that of the last."""

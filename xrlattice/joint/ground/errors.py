@@ -94,11 +94,13 @@ class Errors:
             return posterior.in_bands(self._drawn(smoother, noises))
 
         factors = np.sqrt(posterior.calibration) if self.with_effects else np.float32(1)
-        parts = [factors * drawn(own, k) for k, own in enumerate(posterior.smoothers[:last])]
+        parts = [
+            factors * drawn(smoother, k) for k, smoother in enumerate(posterior.smoothers[:last])
+        ]
         parts.append(np.zeros((*lead, *scales.shapes[last]), np.float32))
         if posterior.broad is not None:
             smoothers, factors = self._broad_smoothers
-            broad = [drawn(own, k) for k, own in enumerate(smoothers, last)]
+            broad = [drawn(smoother, k) for k, smoother in enumerate(smoothers, last)]
             parts[-1] = factors * scales.joined(broad, last)
         scale = min(_FIELD_SCALE, len(scales.shapes) - 1)
         others = scales.on_finest(scales.noise(scale, (count, 1, 1), random), scale)

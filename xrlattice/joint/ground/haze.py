@@ -19,11 +19,11 @@ from xrlattice.core.types import Array
 from xrlattice.joint.ground.posterior import Posterior
 from xrlattice.joint.ground.stack import StackGround
 
-# In cells: the smoothing of a date's effect. What is narrower is left to the screen's patches.
+# A date's effect is smoothed over so many cells. What is narrower is left to the screen's patches.
 _HAZE_SCALE = 32.0
 # A place is cloudy up to the first of these observed shares, and clear from the second on.
 _CLEAR_SHARES = (0.3, 0.8)
-# In departures of a clear date: what is as likely haze as not, in a clean and in a spoilt scene.
+# So many departures of a clear date are as likely haze as not, in a clean and in a spoilt scene.
 # Weather, as in the temperature of land, sea and air, stays under 2.
 _CLOUDY_LIMITS, _CLEAR_LIMITS = (5.5, 2.0), (np.inf, 3.5)
 # The weight of the ground rises between these multiples of that limit.
@@ -54,8 +54,8 @@ class Haze:
     def at(self, positions: Sequence[Array]) -> Array:
         """Return the weights of the hazy layers at these cells along each dim."""
         places = [
-            np.clip((own + 0.5) / self.stride - 0.5, 0, size - 1)
-            for own, size in zip(positions, self.weights.shape[1:], strict=True)
+            np.clip((cells + 0.5) / self.stride - 0.5, 0, size - 1)
+            for cells, size in zip(positions, self.weights.shape[1:], strict=True)
         ]
         return interpolate_linearly(self.weights, [np.arange(len(self.layers)), *places])
 
@@ -70,13 +70,16 @@ def _clear_shares(posterior: Posterior, stride: int) -> Array:
 
 
 def _weights(posterior: Posterior, stride: int, doubt: float) -> Array:
-    """Return them over (time, band, *blocks), from the `doubt` that the scene's rims are clean."""
+    """Return the weight with which the ground replaces the data, over (time, band, *blocks).
+
+    The `doubt` rises from 0 to 1 with the evidence that the scene's rims are spoilt.
+    """
     scales, places, cells = posterior.scales, posterior.times.places, posterior.shares[0][:, None]
     errors = (posterior.values - posterior.means)[places]
     cells = cells * ~np.isnan(errors)
     counts = cells.sum(scales.axes, keepdims=True) + np.float32(1e-9)
     effects = scales.joined(
-        [posterior.in_bands(own.clear_effects, 2) for own in posterior.smoothers]
+        [posterior.in_bands(smoother.clear_effects, 2) for smoother in posterior.smoothers]
     )
     # Where the ground is uncertain, as at the ends of a series, a clear date departs further.
     effects = effects + posterior.ground.variances[places]
@@ -85,7 +88,7 @@ def _weights(posterior: Posterior, stride: int, doubt: float) -> Array:
     overall = (cells * scores).sum(scales.axes, keepdims=True) / counts
     broad = local_mean(scores, cells, (_HAZE_SCALE / stride,), scales.wraps, overall)
     cloudy, clear = (
-        np.interp(doubt, (0, 1), 1 / np.array(own)) for own in (_CLOUDY_LIMITS, _CLEAR_LIMITS)
+        np.interp(doubt, (0, 1), 1 / np.array(limits)) for limits in (_CLOUDY_LIMITS, _CLEAR_LIMITS)
     )
     reciprocals = np.interp(_clear_shares(posterior, stride), _CLEAR_SHARES, (cloudy, clear))
     out = np.zeros(posterior.values.shape, np.float32)
@@ -95,10 +98,10 @@ def _weights(posterior: Posterior, stride: int, doubt: float) -> Array:
 
 
 def haze_of(overview: StackGround, stride: int, doubt: float) -> Haze | None:
-    """Find it from the ground of block means. It is None if no date is hazy."""
+    """Find the haze from the ground of block means. Return None if no date is hazy."""
     if not overview.modelled.any():
         return None
-    weights = overview.in_layers(lambda own: _weights(own, stride, doubt))
+    weights = overview.in_layers(lambda posterior: _weights(posterior, stride, doubt))
     if not len(layers := np.flatnonzero([layer.any() for layer in weights])):
         return None
     assert overview.weights is not None

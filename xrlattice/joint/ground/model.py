@@ -20,7 +20,7 @@ from xrlattice.joint.ground.terms import Terms
 class GroundModel:
     """The model of some `variables` of a stack, learnt on these `dates`.
 
-    It is one of the values less their `centres`, over their `deviations`. The columns of the
+    It describes the values less their `centres`, over their `deviations`. The columns of the
     `rotation` mix those into bands that change independently. `details` has the models of the
     finest scales. Those of broader ones, and of the scene's mean, are learnt when they are needed.
     """
@@ -39,7 +39,7 @@ class GroundModel:
     ) -> GroundModel:
         """Learn all that comes before the scales from (date, band, *lattice) values."""
         shares = date_shares(~np.isnan(values))
-        values, times, shares = (own[shares > 0] for own in (values, times, shares))
+        values, times, shares = (of_dates[shares > 0] for of_dates in (values, times, shares))
         dates = Dates(times, shares, Terms.of(times[shares >= LEAST_SHARE * shares.max()], cycles))
         bands = [band[~np.isnan(band)] for band in values.swapaxes(0, 1)]
         centres = np.array([band.mean(dtype=float) for band in bands])

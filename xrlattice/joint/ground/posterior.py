@@ -36,15 +36,16 @@ _STRAY_CELLS = 3
 
 
 class Estimate(NamedTuple):
-    """Means and variances."""
+    """The means and the variances of some fields."""
 
     means: Array
     variances: Array
 
 
 class Regressors(NamedTuple):
-    """Other variables at all times, standardised: as they were or would be `seen`, and as they
-    enter the `result`.
+    """The other variables on which a group is regressed, standardised and at all times.
+
+    `seen` has them as they were or would have been seen, and `result` as they enter the result.
     """
 
     seen: Array
@@ -54,19 +55,19 @@ class Regressors(NamedTuple):
     def of(cls, others: Sequence[Posterior], *, denoises: bool) -> Regressors | None:
         if not others:
             return None
-        seen = [own.seen for own in others]
-        result = [own.ground for own in others] if denoises else seen
-        joined = (np.concatenate(each, 1) for each in zip(*result, strict=True))
-        return cls(np.concatenate([own.means for own in seen], 1), Estimate(*joined))
+        seen = [posterior.seen for posterior in others]
+        result = [posterior.ground for posterior in others] if denoises else seen
+        joined = (np.concatenate(fields, 1) for fields in zip(*result, strict=True))
+        return cls(np.concatenate([estimate.means for estimate in seen], 1), Estimate(*joined))
 
 
 class BroadScales(NamedTuple):
     """What the overview of a large scene found on the cells of one `scale` of a window.
 
     It had the `values` less their steps, and found the `ground`, and the variances of a `clear`
-    date. Those are in the data's units. Of both variances, the shares in `shared` are broader than
-    a window. It learnt the `models` of its scales on its `dates`. `top` is the smoother of its
-    mean, with the rotation of its bands.
+    date. Those are in the data's units. `shared` has the share of each of the two variances that is
+    broader than a window. The overview learnt the `models` of its scales on its `dates`. `top` is
+    the smoother of its mean, with the rotation of its bands.
     """
 
     scale: int
@@ -83,7 +84,7 @@ class BroadScales(NamedTuple):
         part: Any = (..., *np.ix_(*blocks))
         return self._replace(
             values=self.values[part],
-            ground=Estimate(*(own[part] for own in self.ground)),
+            ground=Estimate(*(field[part] for field in self.ground)),
             clear=self.clear[part],
             shared=self.shared[part],
         )
@@ -92,16 +93,16 @@ class BroadScales(NamedTuple):
 def mixed(matrix: Array, fields: Array, ndim: int) -> Array:
     """Multiply the vector of bands at each cell by a matrix."""
     flat = fields.reshape(*fields.shape[:-ndim], -1)
-    found = flat * np.float32(matrix[0, 0]) if matrix.size == 1 else matrix.astype("f4") @ flat
-    return np.asarray(found).reshape(*found.shape[:-1], *fields.shape[-ndim:])
+    product = flat * np.float32(matrix[0, 0]) if matrix.size == 1 else matrix.astype("f4") @ flat
+    return np.asarray(product).reshape(*product.shape[:-1], *fields.shape[-ndim:])
 
 
 def steps_of(values: Array, model: GroundModel, times: Array, scales: Scales) -> Steps:
     """Find the steps of standardised values at these times."""
     places = model.dates.places(times)
-    own, known = places[places >= 0], values[places >= 0]
-    dates = Dates(model.dates.times[own], model.dates.shares[own], model.dates.terms)
-    return Steps.find(known, model.steps.of_dates(own), dates, scales)
+    matched, known = places[places >= 0], values[places >= 0]
+    dates = Dates(model.dates.times[matched], model.dates.shares[matched], model.dates.terms)
+    return Steps.find(known, model.steps.of_dates(matched), dates, scales)
 
 
 class Posterior:
@@ -145,7 +146,7 @@ class Posterior:
         """For each scale, the share that each date saw of the ground that any date saw."""
         sums = self.scales.sums(self._cells), self.scales.sums(self._cells.max(axis=0))
         return [
-            own / np.maximum(ground, np.float32(1e-9)) for own, ground in zip(*sums, strict=True)
+            seen / np.maximum(ground, np.float32(1e-9)) for seen, ground in zip(*sums, strict=True)
         ]
 
     @cached_property
@@ -154,7 +155,7 @@ class Posterior:
         scales, places = self.scales, self.times.places
         values = self.values[places] - self._steps.means[places]
         complete = np.stack(
-            [completed(own, self.dates.times, scales) for own in values.swapaxes(0, 1)], 1
+            [completed(band, self.dates.times, scales) for band in values.swapaxes(0, 1)], 1
         )
         rotation = self._given.rotation
         if rotation is None:
@@ -167,8 +168,8 @@ class Posterior:
         """The model of each scale of the window, and its values less their regression."""
         parts, ndim = self._split[1][: self.broad and self.broad.scale], self.scales.ndim
         given = self._given.details[: len(self.scales.shapes) - 1]
-        models = [own.on_dates(self._given.dates, self.dates) for own in given[: len(parts)]]
-        others = [own[:, :0] for own in parts]
+        models = [model.on_dates(self._given.dates, self.dates) for model in given[: len(parts)]]
+        others = [of_scale[:, :0] for of_scale in parts]
         if self._regressors is not None:
             others = self.scales.split(self._regressors.seen[self.times.places])
         for scale, (part, other) in enumerate(zip(parts, others, strict=False)):
@@ -194,12 +195,12 @@ class Posterior:
     @cached_property
     def _adapted(self) -> tuple[list[ScaleSmoother], list[Array]]:
         """Each scale's smoother, and the errors of its clearer dates when they are left out."""
-        each = zip(*self._learnt, self.shares, strict=False)
-        found = [
+        of_scales = zip(*self._learnt, self.shares, strict=False)
+        pairs = [
             ScaleSmoother.of(model, self.dates, shares, self.scales).adapted(values)
-            for model, values, shares in each
+            for model, values, shares in of_scales
         ]
-        return [own[0] for own in found], [own[1] for own in found]
+        return [pair[0] for pair in pairs], [pair[1] for pair in pairs]
 
     @property
     def smoothers(self) -> list[ScaleSmoother]:
@@ -215,10 +216,14 @@ class Posterior:
         return mixed(self._split[0] ** power, fields, self.scales.ndim)
 
     def _from_overview(self, broad: BroadScales) -> Estimate:
-        """The overview's means are of the observed cells alone, and ours of the completed ones."""
+        """Return the overview's ground, standardised and shifted to the level of this window.
+
+        The overview's block means are of the observed cells alone, while the window's are of the
+        completed ones.
+        """
         model, weights = self._given, self.shares[broad.scale][:, None] ** 2
-        theirs = model.standardised(broad.values[self.times.places])
-        offsets = self.in_bands(self._split[1][broad.scale]) - theirs
+        block_means = model.standardised(broad.values[self.times.places])
+        offsets = self.in_bands(self._split[1][broad.scale]) - block_means
         weights = weights * ~np.isnan(offsets)
         offset = np.nansum(weights * offsets, axis=0) / (weights.sum(axis=0) + np.float32(1e-9))
         return Estimate(
@@ -246,26 +251,28 @@ class Posterior:
 
     @cached_property
     def other_variances(self) -> Array:
-        """Those of the steps, and of the regressors."""
+        """The variances that the steps and the regressors add to those of the scales."""
         if self._regressors is None:
             return self._steps.variances
-        squares = np.mean([(self._split[0] @ own.slopes) ** 2 for own in self.scale_models], axis=0)
+        squares = np.mean(
+            [(self._split[0] @ model.slopes) ** 2 for model in self.scale_models], axis=0
+        )
         others = mixed(squares, self._regressors.result.variances, self.scales.ndim)
         return np.asarray(self._steps.variances + others)
 
     @property
     def means(self) -> Array:
-        """Those of the ground."""
+        """The standardised means of the ground."""
         return self._smoothed[0]
 
     @property
     def variances(self) -> list[Array]:
-        """The variances of its scales."""
+        """The variances of the ground, on the cells of each scale."""
         return self._smoothed[1]
 
     @property
     def ground(self) -> Estimate:
-        """What changes steadily or lasts."""
+        """The estimate of what changes steadily or lasts."""
         return Estimate(self.means, self.scales.joined(self.variances) + self.other_variances)
 
     @cached_property
@@ -273,7 +280,7 @@ class Posterior:
         """For each band, the factor on the variances that lets intervals hold on left-out dates."""
         parts, clearer = self._adapted[1], self.dates.clearer
         errors, variances = (
-            self.in_bands(self.scales.joined([own[k] for own in parts]), k + 1) for k in range(2)
+            self.in_bands(self.scales.joined([part[k] for part in parts]), k + 1) for k in range(2)
         )
         shares = self.dates.shares[clearer]
         least = min(_CLEAR_SHARE * shares.max(), np.sort(shares)[-_LEAST_CLEAR_DATES:][0])
@@ -289,24 +296,29 @@ class Posterior:
     @cached_property
     def clear_variances(self) -> list[Array]:
         """For each scale, the variances of what a sensor would have seen on a clear date."""
-        effects = [self.in_bands(own.clear_effects, 2) for own in self.smoothers]
-        each = zip(self.variances, effects, strict=False)
-        found = [self.calibration * (_UNSEEN_FACTOR * own + effect) for own, effect in each]
-        return found + ([self._scaled(self.broad.clear)] if self.broad else [])
+        effects = [self.in_bands(smoother.clear_effects, 2) for smoother in self.smoothers]
+        pairs = zip(self.variances, effects, strict=False)
+        variances = [
+            self.calibration * (_UNSEEN_FACTOR * ground + effect) for ground, effect in pairs
+        ]
+        return variances + ([self._scaled(self.broad.clear)] if self.broad else [])
 
     @property
     def clear(self) -> Estimate:
-        """What each time would have shown had it been clear, if its own cells are not trusted."""
+        """The estimate of what each time would have shown had it been clear.
+
+        It is for a date whose own cells are not trusted.
+        """
         variances = self.scales.joined(self.clear_variances) + self.other_variances
         return Estimate(self.means, variances)
 
     @property
     def seen(self) -> Estimate:
-        """The same with each date's own effect, as far as its observed cells tell it."""
+        """The `clear` estimate plus each date's own effect, as far as its observed cells show."""
         means, places = self._smoothed[0].copy(), self.times.places
         variances = self.scales.joined(self.clear_variances)
         effects, variances[places] = self.scales.kriged(
-            (self.values - means)[places], [own[places] for own in self.clear_variances]
+            (self.values - means)[places], [variance[places] for variance in self.clear_variances]
         )
         counts = (~np.isnan(self.values[places])).sum(self.scales.axes)
         means[places] += effects * self.scales.along(counts / (counts + _STRAY_CELLS))
@@ -320,9 +332,9 @@ class Posterior:
         """
         scales, first = self.scales, min(window_scales, len(self.variances) - 1)
         shared = [
-            scales.on_finest(scales.joined(own[first:], first), first)
-            / (scales.joined(own) + 1e-30)
-            for own in (self.variances, self.clear_variances)
+            scales.on_finest(scales.joined(variances[first:], first), first)
+            / (scales.joined(variances) + 1e-30)
+            for variances in (self.variances, self.clear_variances)
         ]
         deviations, ground = self._deviations, self.ground
         means = self._given.centres.reshape(deviations.shape) + deviations * ground.means

@@ -27,14 +27,15 @@ def slopes_on(others: Array, values: Array, shares: Array) -> Array:
         return slopes
     weights = (shares[1:] * shares[:-1]).reshape(dates, 1, -1)
     x, y = (
-        np.diff(own, axis=0).reshape(dates, own.shape[1], -1) * weights for own in (others, values)
+        np.diff(fields, axis=0).reshape(dates, fields.shape[1], -1) * weights
+        for fields in (others, values)
     )
-    squares, products = ((own @ x.swapaxes(1, 2)).astype(float) for own in (x, y))
+    squares, products = ((changes @ x.swapaxes(1, 2)).astype(float) for changes in (x, y))
     total = squares.sum(axis=0)
     inverse = np.linalg.pinv(total * (1 + _RIDGE * np.eye(count)))
-    for band, own in enumerate(products.swapaxes(0, 1)):
-        found = inverse @ own.sum(axis=0)
-        scores = (own - squares @ found) @ inverse
-        wald = found @ np.linalg.pinv(scores.T @ scores) @ found * (dates - count) / dates
-        slopes[band] = found * max(1 - _CHANCE_MULTIPLE * count / max(wald, 1e-9), 0)
+    for band, band_products in enumerate(products.swapaxes(0, 1)):
+        estimate = inverse @ band_products.sum(axis=0)
+        scores = (band_products - squares @ estimate) @ inverse
+        wald = estimate @ np.linalg.pinv(scores.T @ scores) @ estimate * (dates - count) / dates
+        slopes[band] = estimate * max(1 - _CHANCE_MULTIPLE * count / max(wald, 1e-9), 0)
     return slopes

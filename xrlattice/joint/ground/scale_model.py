@@ -50,9 +50,9 @@ _LEAST_FREEDOM = 0.1
 _REVIVAL = 0.3
 # A quiet series is scaled up as if it had this share of the mean power more.
 _QUIET_POWER = 0.1
-# In the data's variance. It keeps the model of a scale with no detail finite.
+# This share of the data's variance keeps the model of a scale with no detail finite.
 _LEAST_POWER = 1e-10
-# As a share of the power. Most dates may be alike, as those without snow are.
+# Roughness is at least this share of the power, as most dates may be alike, say without snow.
 _LEAST_ROUGHNESS = 1e-3
 # At the start, each date is compared with the median of so many around it.
 _MEDIAN_DATES = 5
@@ -75,10 +75,10 @@ def _cloud_effect(date_effects: Array, shares: Array) -> Array:
 class ScaleModel:
     """The variances of one scale.
 
-    Each band has those of its `terms`, the `effects` of a usual clear date, and the `misfits` of
-    one date against all the others. Each date multiplies the effects by its one of the
-    `date_effects`, which cloud is expected to raise by up to the `cloud_effect`. The walk into it
-    has its one of the `speeds`, in misfits for a usual step. The values vary in time with this
+    Each band has the variances of its `terms`, the `effects` of a usual clear date, and the
+    `misfits` of one date against all the others. Each date multiplies the effects by its entry in
+    `date_effects`, which cloud is expected to raise by up to the `cloud_effect`. The walk into a
+    date has its entry in `speeds`, in misfits for a usual step. The values vary in time with this
     `power`, and a usual date departs from its two neighbours with this `roughness`. They were first
     regressed on other variables, with (band, variable) `slopes`.
     """
@@ -93,9 +93,12 @@ class ScaleModel:
     speeds: Array
     slopes: Array
 
-    def on_dates(self, own: Dates, other: Dates) -> ScaleModel:
-        """Return it for `other` dates. One that it lacks has the effect that its cloud suggests."""
-        places = own.places(other.times)
+    def on_dates(self, learnt_on: Dates, other: Dates) -> ScaleModel:
+        """Carry the model from the dates that it was `learnt_on` to `other` dates.
+
+        A date that it lacks gets the effect that its cloud suggests.
+        """
+        places = learnt_on.places(other.times)
         return dataclasses.replace(
             self,
             date_effects=np.where(
@@ -103,7 +106,7 @@ class ScaleModel:
                 _expected_effects(other.shares, self.cloud_effect),
                 self.date_effects[places],
             ),
-            speeds=self.speeds[own.intervals(other.times)],
+            speeds=self.speeds[learnt_on.intervals(other.times)],
         )
 
     def hidden_variances(self, shares: Array, dates: Dates) -> Array:
@@ -204,22 +207,22 @@ def _updated(
         walk = (misfits[band] * model.speeds * dates.lags)[:, None]
         given[0], given[2] = sample.values[:, band], walk
         given[1] = 1 / (own_effects + model.misfits[band] * hidden)
-        found, squares, freedom = dates.space.with_evidence(terms[band], series)
+        smoothed, squares, freedom = dates.space.with_evidence(terms[band], series)
 
         size = (squares[free].sum() + _SIZE_PRIOR) / (freedom[free].sum() + _SIZE_PRIOR)
         usual = prior.terms[band] * size * terms[band, free].sum() / prior.terms[band, free].sum()
         moved = (terms[band] * squares + _TERM_PRIOR * usual) / (freedom + _TERM_PRIOR)
         terms[band, free] = np.maximum(moved, _LEAST_POWER / 100)[free]
 
-        spikes = np.array([found.spike_scores**2, found.spike_information])
+        spikes = np.array([smoothed.spike_scores**2, smoothed.spike_information])
         sums = (weights * own_effects * spikes).sum(axis=2)
         size = (sums[0].sum() + _SIZE_PRIOR) / (sums[1].sum() + _SIZE_PRIOR)
         effects[band] = max(effects[band] * size, _LEAST_POWER / 100)
         of_effects += sums / [[size], [1]] / bands
         # A cloudy date's misfit must not count its own hidden part, or the two would run away.
-        left_out = 1 / found.spike_information - model.misfits[band] * hidden
+        left_out = 1 / smoothed.spike_information - model.misfits[band] * hidden
         misfits[band] = weights.sum() / (weights / np.maximum(left_out, own_effects)).sum()
-        steps = np.array([found.step_scores**2, found.step_information])
+        steps = np.array([smoothed.step_scores**2, smoothed.step_information])
         of_speeds += (walk * steps).sum(axis=2) / bands
 
     squares, freedom = model.date_effects * of_effects[0], of_effects[1]

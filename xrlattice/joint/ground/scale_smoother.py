@@ -60,7 +60,7 @@ class ScaleSmoother:
 
     @classmethod
     def of(cls, model: ScaleModel, dates: Dates, shares: Array, scales: Scales) -> ScaleSmoother:
-        """Return it before it is adapted."""
+        """Return the smoother of a model as it stands, before it is adapted to each place."""
         speeds = model.speeds + _MEAN_SPEED_SHARE * _mean_speed(model, dates)
         effects, speeds = scales.along(model.date_effects), scales.along(speeds)
         return cls(model, dates, shares, scales, np.ones(shares.shape[1:], "f4"), effects, speeds)
@@ -86,10 +86,10 @@ class ScaleSmoother:
         return Series(given, self.sizes)
 
     def adapted(self, values: Array) -> tuple[ScaleSmoother, Array]:
-        """Adapt it to the (date, band, *cells) values.
+        """Return the smoother adapted to the (date, band, *cells) values, and its left-out errors.
 
-        This also returns what each of the clearer dates is off from the prediction by the others,
-        and the variance of that for a usual clear date, over (2, date, band, *cells).
+        Those are over (2, date, band, *cells). They have how far each of the clearer dates is from
+        its prediction by the others, and the variance of that for a usual clear date.
         """
         nearby, bands, clearer = self.scales.nearby_sums, values.shape[1], self.dates.clearer
         of_effects, of_speeds = np.zeros((2, 2, *self.shares.shape), np.float32)
@@ -97,22 +97,27 @@ class ScaleSmoother:
         left_out = np.empty((2, clearer.sum(), *values.shape[1:]), np.float32)
         for band in range(bands):
             series = self._series(band, values[:, band])
-            found = self.dates.space.smoothed(self.model.terms[band], series)
+            smoothed = self.dates.space.smoothed(self.model.terms[band], series)
             effects, walk = weights * self._own_effects(band), series.given[2]
-            of_effects[0] += effects * found.spike_scores**2
-            of_effects[1] += effects * found.spike_information
-            of_speeds[0] += walk * found.step_scores**2
-            of_speeds[1] += walk * found.step_information
-            scores = found.step_scores**2 / (found.step_information + np.float32(1e-20))
+            of_effects[0] += effects * smoothed.spike_scores**2
+            of_effects[1] += effects * smoothed.spike_information
+            of_speeds[0] += walk * smoothed.step_scores**2
+            of_speeds[1] += walk * smoothed.step_information
+            scores = smoothed.step_scores**2 / (smoothed.step_information + np.float32(1e-20))
             squares += (weights * scores).sum(axis=0)
-            information, variances = found.spike_information[clearer], found.variances[clearer]
-            left_out[0, :, band] = found.spike_scores[clearer] / (information + np.float32(1e-20))
+            information, variances = (
+                smoothed.spike_information[clearer],
+                smoothed.variances[clearer],
+            )
+            left_out[0, :, band] = smoothed.spike_scores[clearer] / (
+                information + np.float32(1e-20)
+            )
             rest = 1 - variances * series.given[1, clearer]
             left_out[1, :, band] = variances / np.maximum(rest, np.float32(1e-6))
         sizes = (nearby(squares) / bands + _SIZE_PRIOR) / (
             nearby(weights.sum(axis=0)) + _SIZE_PRIOR
         )
-        (of_effects, of_speeds) = (nearby(own) / bands for own in (of_effects, of_speeds))
+        (of_effects, of_speeds) = (nearby(sums) / bands for sums in (of_effects, of_speeds))
         effects = (of_effects[0] / np.sqrt(sizes) + _EFFECT_PRIOR) / (of_effects[1] + _EFFECT_PRIOR)
         speeds = (of_speeds[0] / sizes + _SPEED_PRIOR) / (of_speeds[1] + _SPEED_PRIOR)
         adapted = dataclasses.replace(
@@ -141,18 +146,18 @@ class ScaleSmoother:
             if values is None
             else values
         )
-        found = [
+        of_bands = [
             times.space.posterior(terms, self._series(band, values[:, band], times))
             for band, terms in enumerate(self.model.terms)
         ]
-        out = np.stack(found, 2)
+        out = np.stack(of_bands, 2)
         out[1] *= self._widening
         return out
 
     def errors(self, noise: Array, times: Times) -> Array:
         """Turn noise over (draw, time, band, *cells) into draws of the ground's errors."""
-        found = [
+        of_bands = [
             times.space.errors(terms, self._series(band, 0.0, times), noise[:, :, band])
             for band, terms in enumerate(self.model.terms)
         ]
-        return np.asarray(np.stack(found, 2) * self._widening**0.5)
+        return np.asarray(np.stack(of_bands, 2) * self._widening**0.5)

@@ -46,10 +46,10 @@ class Scales:
 
     def sums(self, fields: Array, count: int | None = None) -> list[Array]:
         """Return the sums over the cells of the first `count` scales, or of all."""
-        found: list[Array] = [np.asarray(fields, np.float32)]
+        totals: list[Array] = [np.asarray(fields, np.float32)]
         for _ in self.shapes[1:count]:
-            found.append(halved(found[-1], self.ndim))
-        return found
+            totals.append(halved(totals[-1], self.ndim))
+        return totals
 
     def enlarged(self, fields: Array, scale: int) -> Array:
         """Interpolate fields to the cells of a `scale` from those of the next broader one."""

@@ -70,7 +70,7 @@ class StackGround:
     drift: Array | None = None
 
     def completed_by(self, fill: Array) -> StackGround:
-        """Return it with a better `fill` of some gaps than its own completion would find.
+        """Return the ground with a better `fill` of some gaps than its own completion would find.
 
         A window of a large scene stays as it is, as its steps must be those of the overview.
         """
@@ -100,7 +100,7 @@ class StackGround:
         assert self.drift is not None
         out, axes = np.empty_like(fields), self.scales.axes
         path = np.outer(self.moments.times - self.moments.times[0], sign * self.drift)
-        pairs = (np.moveaxis(own, axes[0] - 2, 0) for own in (fields, out))
+        pairs = (np.moveaxis(array, axes[0] - 2, 0) for array in (fields, out))
         for shift, source, target in zip(np.round(path).astype(int), *pairs, strict=True):
             target[...] = np.roll(source, shift, axes)
         return out
@@ -120,11 +120,11 @@ class StackGround:
         """Begin a model for each of these groups of variables."""
         require_moderate(float(np.fmax.reduce(np.abs(self.stack.values), axis=None, initial=0)))
         times, cycles = self.moments.times, self.stack.layout.cycles
-        models = [GroundModel.begin(own, self._mosaic(own), times, cycles) for own in groups]
+        models = [GroundModel.begin(group, self._mosaic(group), times, cycles) for group in groups]
         if self.drift is None:
             return models
         # What a moving pattern gains or loses is no lasting change of a place.
-        return [dataclasses.replace(own, steps=own.steps.that_finds_none()) for own in models]
+        return [dataclasses.replace(model, steps=model.steps.that_finds_none()) for model in models]
 
     @cached_property
     def _models(self) -> Sequence[GroundModel]:
@@ -134,24 +134,24 @@ class StackGround:
 
     @cached_property
     def posteriors(self) -> list[Posterior]:
-        found: list[Posterior] = []
+        posteriors: list[Posterior] = []
         for k, model in enumerate(self._models):
             weights = self.weights
             if weights is not None:
                 weights = np.where(self.stack.observed, weights, np.float32(np.nan))
                 weights = np.nan_to_num(self._mosaic(model.variables, weights))
-            found.append(
+            posteriors.append(
                 Posterior(
                     self._mosaic(model.variables),
                     self.moments.times,
                     model,
                     self.scales,
-                    Regressors.of(found, denoises=self.denoises),
+                    Regressors.of(posteriors, denoises=self.denoises),
                     self.broad[k] if self.broad else None,
                     weights,
                 )
             )
-        return found
+        return posteriors
 
     @property
     def of_data(self) -> list[Posterior]:
@@ -161,12 +161,12 @@ class StackGround:
     @property
     def models(self) -> list[GroundModel]:
         """The models with all that the window has taught."""
-        return [own.model for own in self.posteriors]
+        return [posterior.model for posterior in self.posteriors]
 
     @property
     def modelled(self) -> Array:
         """Whether each layer is one of the data that has a ground."""
-        variables = [variable for own in self._models for variable in own.variables]
+        variables = [variable for model in self._models for variable in model.variables]
         return np.asarray(
             np.isin(self.stack.layout.variables, variables) & self.stack.layout.is_data
         )
@@ -176,34 +176,34 @@ class StackGround:
         out: Any = None
         before: Any = [slice(None)] * lead
         for posterior in self.of_data:
-            own, (layers, places) = fields(posterior), self.moments.places(posterior.variables)
-            if self.drift is not None and own.ndim > lead + 2:
+            field, (layers, places) = fields(posterior), self.moments.places(posterior.variables)
+            if self.drift is not None and field.ndim > lead + 2:
                 window: Any = (..., *map(slice, self.stack.values.shape[1:]))
-                own = self._moved(own, 1)[window]
+                field = self._moved(field, 1)[window]
             if out is None:
-                shape = (*own.shape[:lead], len(self.stack.values), *own.shape[lead + 2 :])
-                out = np.zeros(shape, own.dtype)
-            out[*before, layers] = own[*before, *places]
+                shape = (*field.shape[:lead], len(self.stack.values), *field.shape[lead + 2 :])
+                out = np.zeros(shape, field.dtype)
+            out[*before, layers] = field[*before, *places]
         return np.asarray(out)
 
     def estimate(self, pick: Callable[[Posterior], Estimate]) -> Estimate:
         """Gather one of the estimates of each posterior into the layers."""
-        return Estimate(*self.in_layers(lambda own: np.stack(pick(own)), 1))
+        return Estimate(*self.in_layers(lambda posterior: np.stack(pick(posterior)), 1))
 
     @cached_property
     def units(self) -> Array:
         """The centre and the deviation by which each layer is standardised."""
         out = np.zeros((2, self.stack.layout.variables.max() + 1, *[1] * self.scales.ndim))
-        for own in self._models:
-            out.reshape(2, -1)[:, own.variables] = own.centres, own.deviations
+        for model in self._models:
+            out.reshape(2, -1)[:, model.variables] = model.centres, model.deviations
         return out[:, self.stack.layout.variables]
 
     def less_steps(self) -> Array:
         """Return the values less the sum of their steps so far."""
         out, times = self.stack.values.copy(), self.moments.times
         for model in self._models:
-            own = model.standardised(self._mosaic(model.variables))
-            steps = steps_of(own, model, times, self.scales).at(times)[0]
+            standardised = model.standardised(self._mosaic(model.variables))
+            steps = steps_of(standardised, model, times, self.scales).at(times)[0]
             layers, places = self.moments.places(model.variables)
             out[layers] -= (steps * self.scales.along(model.deviations))[places]
         return out

@@ -19,11 +19,11 @@ from xrlattice.joint.ground.dates import Dates
 from xrlattice.joint.ground.scales import Scales
 from xrlattice.joint.layers.pixel import spread_places
 
-# In the noise of a usual date: the variance that the ground gains in a usual step between dates.
+# The ground gains this variance in a usual step between dates, in units of a usual date's noise.
 _WALK = 1.5
 # No date counts as less noisy than this share of the usual one.
 _LEAST_NOISE = 0.5
-# In the data's deviations. It keeps scores finite where most cells never change.
+# This share of the data's deviation keeps scores finite where most cells never change.
 _LEAST_DEVIATION = 0.01
 # The weight of a step rises between these scores, and between these shares of it that are left
 # without one observation. The largest of successive differences is the step.
@@ -58,22 +58,22 @@ class StepModel:
         flat = flat.take(spread_places(np.asarray(~np.isnan(flat[:, 0]).all(axis=0)), _PIXELS), 2)
         least = np.full(flat.shape[:2], np.nan)
         for lag in (1, 2):  # a clear date between hazy ones is judged by its best neighbour
-            found = deviations_about_median(flat[lag:] - flat[:-lag])
-            least[lag:], least[:-lag] = np.fmin(least[lag:], found), np.fmin(least[:-lag], found)
+            spread = deviations_about_median(flat[lag:] - flat[:-lag])
+            least[lag:], least[:-lag] = np.fmin(least[lag:], spread), np.fmin(least[:-lag], spread)
         usual = np.fmax(medians(least.T), _LEAST_DEVIATION).astype(np.float32)
         noises = np.fmax(((least / usual) ** 2).mean(axis=1), _LEAST_NOISE) / shares
         flat, levels = flat / usual[:, None], np.zeros(flat.shape[:2], np.float32)
         before = _filtered(flat, noises, lags, levels).before
         after = _filtered((flat - levels[..., None])[::-1], noises[::-1], _reversed(lags)).after
         spreads = deviations_about_median(after[::-1] - before + 0 * flat)
-        each = usual, noises, levels, np.fmax(spreads, _LEAST_NOISE)
-        return cls(*(own.astype(float) for own in each))
+        fields = usual, noises, levels, np.fmax(spreads, _LEAST_NOISE)
+        return cls(*(field.astype(float) for field in fields))
 
     def that_finds_none(self) -> StepModel:
         return dataclasses.replace(self, spreads=np.full_like(self.spreads, np.inf))
 
     def of_dates(self, places: Array) -> StepModel:
-        """Return it for the dates at these places."""
+        """Return the model of the dates at these places."""
         return StepModel(self.usual, self.noises[places], self.levels[places], self.spreads[places])
 
 
@@ -93,16 +93,16 @@ def _filtered(values: Array, noises: Array, lags: Array, levels: Array | None = 
     """Follow each pixel as a random walk. Any `levels` are set to each date's median change."""
     states = np.full((len(values) + 1, *values.shape[1:]), np.nan, np.float32)
     earlier, variance = states.copy(), np.full(values.shape[2:], 1e6, np.float32)
-    for date, own in enumerate(values):
-        state, seen = states[date], ~np.isnan(own[0])
+    for date, of_date in enumerate(values):
+        state, seen = states[date], ~np.isnan(of_date[0])
         if levels is not None:
-            changes, previous = medians(own - state), levels[max(date - 1, 0)]
+            changes, previous = medians(of_date - state), levels[max(date - 1, 0)]
             levels[date] = np.where(np.isnan(changes), previous, changes)
-            own = own - levels[date, :, None]
+            of_date = of_date - levels[date, :, None]
         variance += np.float32(_WALK * lags[date])
         gain = seen * variance / (variance + np.float32(noises[date]))
         variance -= gain * variance
-        moved = np.where(np.isnan(state), own, state + gain * (own - state))
+        moved = np.where(np.isnan(state), of_date, state + gain * (of_date - state))
         states[date + 1] = np.where(seen, moved, state)
         earlier[date + 1] = np.where(seen, state, earlier[date])
     return _Filtered(states[:-1], states[1:], earlier[:-1])
@@ -135,7 +135,7 @@ class Steps:
 
     @classmethod
     def find(cls, values: Array, model: StepModel, dates: Dates, scales: Scales) -> Steps:
-        """Find them in the values of these dates."""
+        """Find the steps in the standardised values of these dates."""
         seen, times, lags = np.asarray(~np.isnan(values).any(axis=1)), dates.times, dates.lags
         levelled = values / scales.along(model.usual) - scales.along(model.levels)
         np.copyto(levelled, np.float32(np.nan), where=~seen[:, None])
@@ -155,14 +155,14 @@ class Steps:
         rivals = np.maximum(
             _previous(squares, seen, 0), _previous(squares[::-1], seen[::-1], 0)[::-1]
         )
-        found = np.nonzero(
+        peaks = np.nonzero(
             (scores > _DOUBTFUL_SCORES[0]) & (squares > _PEAK_SHARES[0] * (squares + rivals))
         )
-        places = found[0]
-        in_bands: Any = (places, slice(None), *found[1:])
-        squares, scores, means = squares[found], scores[found], means[in_bands]
-        weights = ramp(squares / (squares + rivals[found]), *_PEAK_SHARES)
-        previous = _previous(np.arange(len(times)).reshape(-1, *[1] * scales.ndim), seen, 0)[found]
+        places = peaks[0]
+        in_bands: Any = (places, slice(None), *peaks[1:])
+        squares, scores, means = squares[peaks], scores[peaks], means[in_bands]
+        weights = ramp(squares / (squares + rivals[peaks]), *_PEAK_SHARES)
+        previous = _previous(np.arange(len(times)).reshape(-1, *[1] * scales.ndim), seen, 0)[peaks]
         is_last, sizes = np.isnan(later[in_bands][:, 0]), changes[in_bands] * model.usual
         doubts = _UNCONFIRMED_VARIANCE * is_last * weights * ramp(scores, *_DOUBTFUL_SCORES)
         for rest, alone in (later - past.before, places), (after - past.earlier, previous):
@@ -173,9 +173,15 @@ class Steps:
                 ramp(confirmed, *_CONFIRMED_SHARES),
             )
         weights *= ramp(scores, *_SCORES)
-        kept, pixels = weights + doubts > 0, np.ravel_multi_index(found[1:], scales.shape)
-        each = places, pixels, times[previous], weights[:, None] * sizes, doubts[:, None] * sizes**2
-        return cls(values.shape[1:], times, *(own[kept] for own in each))
+        kept, pixels = weights + doubts > 0, np.ravel_multi_index(peaks[1:], scales.shape)
+        parts = (
+            places,
+            pixels,
+            times[previous],
+            weights[:, None] * sizes,
+            doubts[:, None] * sizes**2,
+        )
+        return cls(values.shape[1:], times, *(part[kept] for part in parts))
 
     def at(self, times: Array) -> tuple[Array, Array]:
         """Return the sum of the steps so far at these increasing times, and its variance.
@@ -186,8 +192,8 @@ class Steps:
         ends = self.times[self.dates]
         first, done = np.searchsorted(times, self.starts, "right"), np.searchsorted(times, ends)
         ended: Any = done, slice(None), self.pixels
-        for total, own in zip(out, (self.sizes, self.doubts), strict=True):
-            np.add.at(total, ended, own)
+        for total, increments in zip(out, (self.sizes, self.doubts), strict=True):
+            np.add.at(total, ended, increments)
             for date in range(1, len(times)):
                 total[date] += total[date - 1]
         counts = np.maximum(done - first, 0)

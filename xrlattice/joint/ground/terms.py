@@ -15,7 +15,7 @@ import numpy as np
 from xrlattice.core import compiled
 from xrlattice.core.types import Array
 
-# In usual steps between dates: the ranges of the rough and the smooth term. More gain nothing.
+# The rough and the smooth term have these ranges, in usual steps between dates. More gain nothing.
 _ROUGH_RANGE, _SMOOTH_RANGE = 4.0, 2.5
 # The random walk gains a variance of 1 over so many steps.
 _WALK_STEPS = 40.0
@@ -89,17 +89,17 @@ class Terms:
         innovations[WALK, :, 0, 0, 0] = lags / _WALK_STEPS
         innovations[ROUGH, :, 0] = 1 - transitions[:, 0, 1:, 1:] ** 2
         for block in range(1, len(blocks)):
-            own = transitions[:, block]
-            innovations[ROUGH + block, :, block] = np.eye(2) - own @ own.swapaxes(1, 2)
+            matrix = transitions[:, block]
+            innovations[ROUGH + block, :, block] = np.eye(2) - matrix @ matrix.swapaxes(1, 2)
         return StateSpace(transitions, innovations)
 
 
 class Series(NamedTuple):
     """Many series that share their dates.
 
-    `given` is over (3, date, *cells). It has the values, their precisions, which are 0 in gaps,
-    and the variance of a further random step into each date. The variances of a series' terms are
-    multiplied by its one of the `sizes`.
+    `given` is over (3, date, *cells). It has the values, their precisions, which are 0 in gaps, and
+    the variance of a further random step into each date. The variances of a series' terms are
+    multiplied by its entry in `sizes`.
     """
 
     given: Array
@@ -137,7 +137,7 @@ class StateSpace(NamedTuple):
         return Smoothed(*self._run(variances, series, 6))
 
     def with_evidence(self, variances: Array, series: Series) -> tuple[Smoothed, Array, Array]:
-        """Also return each term's sum of squares, and its degrees of freedom.
+        """Return the `smoothed` series, and each term's sum of squares and degrees of freedom.
 
         The likelihood is stationary in a term's variance where those two are equal.
         """

@@ -23,7 +23,7 @@ _CELLS_PER_LAYER = 8
 
 @dataclasses.dataclass(frozen=True)
 class Layout:
-    """For each layer the number of its date and of its variable. The data stand in order of date.
+    """The number of each layer's date and of its variable. The data layers are in order of date.
 
     A stack that is not over time has no `times`, and each layer is a variable of its own. `cycles`
     are the lengths of a day and a year, if the times are dates. Variables from the
@@ -54,14 +54,15 @@ class Layout:
 
     @property
     def most_in_period(self) -> int:
-        """A bound on the informative layers of one period."""
+        """An upper bound on the number of informative layers in one period."""
         of_one_date = int(np.bincount(self.dates).max())
         return min(max(MOST_LAYERS, 3 * _LEAST_OVERLAP_DATES * of_one_date), len(self.dates))
 
     def periods(self, informative: Array, cells: int) -> Iterator[tuple[Array, Array]]:
-        """Masks of the layers in each period, and of those that it fills.
+        """Yield for each period a mask of its layers, and a mask of those that it fills.
 
-        Only the `informative` layers count toward its size, as the others cost next to nothing.
+        Only the `informative` layers count toward a period's size, as the others cost next to
+        nothing. Periods are shorter if there are too few `cells` to learn a large matrix from.
         """
         dates = np.unique(self.dates[informative & self.is_data])
         size = np.count_nonzero(informative & ~self.is_static)
@@ -81,10 +82,11 @@ class Layout:
 
 @dataclasses.dataclass(frozen=True)
 class LayerOrder:
-    """The `sizes` of the joint dims, and the `stored` number of each of the data's layers.
+    """The mapping between the joint dims of the user's array and the layers of a stack.
 
-    In the `layout`, those are followed by the layers of the `covariates`. Each of these has its
-    name and its own sizes, which are 1 along the dims that it lacks.
+    `sizes` are those of the joint dims, and `stored` has the flat position of each data layer along
+    them. In the `layout`, the data layers are followed by those of the `covariates`. That maps each
+    covariate's name to its sizes, which are 1 along the dims that it lacks.
     """
 
     sizes: tuple[int, ...]
@@ -94,7 +96,7 @@ class LayerOrder:
 
     @property
     def count(self) -> int:
-        """Of all the layers."""
+        """The number of layers, including those of covariates."""
         return len(self.layout.dates)
 
     @property
@@ -108,15 +110,17 @@ class LayerOrder:
         firsts = np.argsort(self.stored)[:: math.prod(self.sizes[1:])]
         columns = [[given.dates], [given.variables], [times]]
         for sizes in covariates.values():
-            next_date, next_variable = (np.concatenate(own).max() + 1 for own in columns[:2])
+            next_date, next_variable = (np.concatenate(parts).max() + 1 for parts in columns[:2])
             layers = np.arange(math.prod(sizes))
             if given.times is not None and sizes[0] > 1:
                 places, variables = np.divmod(layers, math.prod(sizes[1:]))
-                found = given.dates[firsts[places]], variables, times[firsts[places]]
+                new_columns = given.dates[firsts[places]], variables, times[firsts[places]]
             else:
-                found = 0 * layers + next_date, layers, layers * np.nan
-            for column, own, start in zip(columns, found, (0, next_variable, 0), strict=True):
-                column.append(own + start)
+                new_columns = 0 * layers + next_date, layers, layers * np.nan
+            for column, entries, start in zip(
+                columns, new_columns, (0, next_variable, 0), strict=True
+            ):
+                column.append(entries + start)
         dates, variables, times = map(np.concatenate, columns)
         layout = Layout(
             dates,
@@ -128,20 +132,20 @@ class LayerOrder:
         return LayerOrder(self.sizes, self.stored, layout, covariates)
 
     def beside(self, layers: Array, covariates: Iterable[Array]) -> Array:
-        """The data's layers, followed by those of covariates over (*joint dims, *lattice)."""
-        own = [each.reshape(-1, *layers.shape[1:]) for each in covariates]
-        return np.concatenate([layers, *own]) if own else layers
+        """Append covariates over (*joint dims, *lattice) to the data's (layer, *lattice) array."""
+        covariate_layers = [covariate.reshape(-1, *layers.shape[1:]) for covariate in covariates]
+        return np.concatenate([layers, *covariate_layers]) if covariate_layers else layers
 
     @property
     def _in_order(self) -> bool:
         return bool((np.diff(self.stored) > 0).all())
 
     def to_layers(self, array: Array) -> Array:
-        """From (*joint dims, *lattice)."""
+        """Turn a stored (*joint dims, *lattice) array into a (layer, *lattice) one."""
         array = array.reshape(-1, *array.shape[len(self.sizes) :])
         return array if self._in_order else array[self.stored]
 
     def to_stored(self, array: Array, ndim: int) -> Array:
-        """From (..., layer, *lattice)."""
+        """Turn a (..., layer, *lattice) array into a stored (..., *joint dims, *lattice) one."""
         array = array if self._in_order else array.take(np.argsort(self.stored), -1 - ndim)
         return array.reshape(*array.shape[: -1 - ndim], *self.sizes, *array.shape[-ndim:])

@@ -11,7 +11,7 @@ from xrlattice.joint.layers.layout import Layout
 
 MOMENT_DAYS = 1 / 24
 """Dates within an hour of each other may be one moment."""
-# They are, if that is under this share of their longer steps.
+# Such dates are one moment if the time between them is under this share of the longer steps.
 _MOMENT_SHARE = 0.01
 
 
@@ -39,9 +39,9 @@ def moment_numbers(times: Array, *, are_dates: bool) -> Array:
 
 @dataclasses.dataclass(frozen=True)
 class Moments:
-    """The `times` at which a stack's moments begin, and the number of each layer's `moment`.
+    """The `times` at which a stack's moments begin, and the moment of each layer.
 
-    A static covariate has the number −1.
+    `of_layers` has the number of each layer's moment, which is −1 for a static covariate.
     """
 
     layout: Layout

@@ -12,13 +12,15 @@ from xrlattice.core.types import Array
 # The layers have this correlation in a prior of so many pixels. The EM starts from a higher one, as
 # it is quicker to lower a correlation than to raise one.
 _PRIOR_CORRELATION, _PRIOR_PIXELS, _START_CORRELATION = 0.7, 10, 0.95
-# A covariance that another is like counts as so many pixels for each layer.
+# A prior that is taken from a similar covariance counts as so many pixels for each layer.
 _PRIOR_PIXELS_PER_LAYER = 2
 # A share of each layer's variance that no other explains, so that copies do no harm.
 _RIDGE = 1e-4
 
 
 class PixelModel(NamedTuple):
+    """The means and the covariance matrix of a pixel's layers."""
+
     centres: Array
     covariance: Array
 
@@ -31,15 +33,18 @@ class PixelModel(NamedTuple):
         return out.reshape(-1, *values.shape)
 
     def conditional(self, values: Array, of_gaps: Array | None = None) -> Array:
-        """The mean and the variance of each cell, given the other observed layers of its pixel.
+        """Return each cell's mean and variance, given the other observed layers of its pixel.
 
-        `values` are over (layer, ...). `of_gaps` gains the covariance of each pixel's gaps.
+        `values` are over (layer, ...), and the result is over (2, layer, ...). The covariance
+        matrix of each pixel's gaps is added to `of_gaps` in place.
         """
         return self._conditioned(values, None, of_gaps)
 
     def completed(self, values: Array, base: Array) -> Array:
-        """For a model of the values less a `base`: those with their gaps filled, the variances in
-        the gaps, and the squared scores of the observed cells. The last two are 0 elsewhere.
+        """Fill the gaps of the `values`, taking this as a model of the values less a `base`.
+
+        The result stacks three fields: the completed values, the variances in the gaps, and the
+        squared scores of the observed cells. The last two are 0 elsewhere.
         """
         return self._conditioned(values, base, None)
 
@@ -53,13 +58,13 @@ def spread_places(mask: Array, most: int) -> Array:
 
 
 def spread_pixels(values: Array, most: int) -> Array:
-    """Of (layer, pixel) values, up to so many pixels with data, sorted by their gaps."""
+    """Pick up to `most` pixels with data from (layer, pixel) values, sorted by their gaps."""
     sample = values.take(spread_places(np.asarray(~np.isnan(values).all(axis=0)), most), 1)
     return sample.take(np.lexsort(np.packbits(np.isnan(sample), axis=0)), 1)
 
 
 def _moments(values: Array, cells: Array) -> tuple[Array, Array]:
-    """The mean and the variance over each layer's `cells`."""
+    """Return the mean and the variance of the values over each layer's `cells`."""
     counts = np.maximum(cells.sum(axis=1), 1)
     means = np.where(cells, values, 0).sum(axis=1, dtype=float) / counts
     squares = np.where(cells, (values - means[:, None]) ** 2, 0).sum(axis=1)
@@ -67,10 +72,10 @@ def _moments(values: Array, cells: Array) -> tuple[Array, Array]:
 
 
 def learn_pixel_model(values: Array, rounds: int, *, shared: bool = False) -> PixelModel:
-    """By EM, from (layer, pixel) values of about unit variance, with NaN in gaps.
+    """Learn a pixel model by EM from (layer, pixel) values of about unit variance.
 
-    If the layers have a `shared` pattern, each starts with the part of it that its gaps hide. EM
-    is slow to find that a date whose clouds sit on the mountains has mountains too.
+    Gaps are NaN. If the layers have a `shared` pattern, each starts with the part of it that its
+    gaps hide. EM is slow to find that a date whose clouds sit on the mountains has mountains too.
     """
     observed = ~np.isnan(values)
     centres, variances = _moments(values, observed)
@@ -88,7 +93,10 @@ def learn_pixel_model(values: Array, rounds: int, *, shared: bool = False) -> Pi
 
 
 def learn_detail_model(values: Array, like: Array, rounds: int) -> PixelModel:
-    """The same for a mean of 0, and a covariance that is `like` this one but for its size."""
+    """Learn a pixel model with a mean of 0 by EM, from (layer, pixel) details.
+
+    Its prior is the covariance `like`, scaled to the size of the values.
+    """
     counts = np.count_nonzero(~np.isnan(values), axis=1)
     size = (np.nansum(values**2, axis=1) / np.diag(like)).sum() / max(counts.sum(), 1)
     start = PixelModel(np.zeros(len(values)), like * max(size, 1e-6))
@@ -104,7 +112,10 @@ def _expect_and_maximise(
     rounds: int,
     centred: bool = False,
 ) -> PixelModel:
-    """The `prior` counts as `weight` pixels."""
+    """Improve a model by so many `rounds` of EM.
+
+    The `prior` covariance counts as `weight` pixels. A `centred` model keeps its means.
+    """
     gaps, count, ridge = np.isnan(values), values.shape[1], 1 + _RIDGE * np.eye(len(values))
     for _ in range(rounds if count else 0):
         sums = weight * prior

@@ -17,9 +17,10 @@ LEAST_CELLS = 30
 
 @dataclasses.dataclass(frozen=True)
 class Stack:
-    """The `values` are over (layer, *lattice), in the order of the `layout`, with NaN in gaps.
+    """The `values` of one window, over (layer, *lattice), with NaN in gaps.
 
-    Along the dims that it `wraps`, the window is a torus.
+    The layers are in the order of the `layout`. Along the dims that it `wraps`, the window is a
+    torus.
     """
 
     values: Array

@@ -29,24 +29,28 @@ _LEAST_SHARE = 0.02
 _SETTLED = 0.006
 # Each draw starts from the last, so a few iterations do. Fifteen gained under 1%.
 _ITERATIONS = 4
-# They leave out the solver's broadest scale. So few of them overshoot there in a nearly empty
-# layer, whose variance would then grow from round to round without bound.
+# The draws leave out the solver's broadest scale. So few iterations overshoot there in a nearly
+# empty layer, whose variance would then grow from round to round without bound.
 _SCALES = 3
 # The share of the observed cells that are hidden, to calibrate the errors on.
 _HIDDEN_SHARE = 0.1
-# It adds 1% to the errors that are calibrated on.
+# This tolerance adds 1% to the errors that are calibrated on.
 _CALIBRATION_TOLERANCE = 0.15
 
 
 class Effort(NamedTuple):
-    """So many `rounds` of EM without the hidden cells, and then at most so many with them."""
+    """How much work goes into learning a period, and whether it `calibrates` the errors.
+
+    EM takes the first number of `rounds` without the hidden cells, and then at most the second with
+    them. Each round redraws the gaps in so many `iterations` of the solver.
+    """
 
     calibrates: bool
     rounds: tuple[int, int] = (2, 6)
     budget: Budget | None = None
-    """That of the fills which are to be calibrated."""
+    """The budget of the fills whose errors are to be calibrated."""
     settled: float = _SETTLED
-    """It stops at a round that changes the spectrum by less."""
+    """EM stops at a round that changes the spectrum by less than this, in deviance per cell."""
     iterations: int = _ITERATIONS
 
 
@@ -95,7 +99,7 @@ class _Learner:
     def learn(
         self, observed: Array, rounds: int, effort: Effort, advance: Callable[[], object]
     ) -> None:
-        """From the `observed` cells alone."""
+        """Run up to so many `rounds` of EM on the `observed` cells alone."""
         torus, layout = self._torus, self._layout
         data = (self._values - torus.spread(self._centres)) / torus.spread(self._scales)
         data, observed = (
@@ -144,13 +148,13 @@ def _hidden(stack: Stack) -> Array:
     # Bands alone are one date, whose gaps must move together.
     dates = layout.dates * (layout.times is not None)
     random = np.random.default_rng(1)
-    hidden, own = np.zeros_like(observed), layout.is_data
-    hidden[own] = like_gaps(
-        observed[own], seen_elsewhere(observed[own]), dates[own], _HIDDEN_SHARE, random
+    hidden, mask = np.zeros_like(observed), layout.is_data
+    hidden[mask] = like_gaps(
+        observed[mask], seen_elsewhere(observed[mask]), dates[mask], _HIDDEN_SHARE, random
     )
     # A layer must still vary without its hidden cells.
-    for layer, own, seen in zip(values, hidden, observed, strict=True):
-        own &= np.ptp(layer[seen & ~own]) > 0 if (seen & ~own).any() else False
+    for layer, mask, seen in zip(values, hidden, observed, strict=True):
+        mask &= np.ptp(layer[seen & ~mask]) > 0 if (seen & ~mask).any() else False
     return hidden
 
 

@@ -13,14 +13,17 @@ from xrlattice.core.types import Array
 from xrlattice.joint.layers.stack import Stack
 from xrlattice.joint.solve import pyramid
 
-# In standard errors. Among the hundreds of pairs and scales, chance seldom gives as much.
+# This is in standard errors. Among the hundreds of pairs and scales, chance seldom gives as much.
 _SIGNIFICANCE = 4.5
 # Neighbouring cells are not independent, so products are summed over at least so many blocks.
 _LEAST_BLOCKS = 200
 
 
 def _score(products: Array) -> float:
-    """Of their sum, over (pair, *lattice), from each pair alone and from all together."""
+    """Return how many standard errors the sum of (pair, *lattice) products lies from 0.
+
+    The score is the largest among those of each pair alone and that of all pairs together.
+    """
     ndim = products.ndim - 1
     while np.count_nonzero(products.any(axis=0)) >= 2**ndim * _LEAST_BLOCKS:
         products = halved(products, ndim)
@@ -30,14 +33,16 @@ def _score(products: Array) -> float:
 
 
 def relevant_layers(stack: Stack, informative: Array) -> Array:
-    """The `informative` ones, but for those of covariates that match nothing."""
+    """Return the mask of the `informative` layers, less those of covariates that match nothing."""
     values, layout = stack.values, stack.layout.of_layers(informative)
     if layout.is_data.all():
         return informative
-    own = values[informative]
-    axes = tuple(range(1, own.ndim))
-    own = (own - np.nanmean(own, axes, keepdims=True)) / np.nanstd(own, axes, keepdims=True)
-    steps = pyramid.steps_of(own.astype(np.float32), pyramid.step_count(own.shape[1:]))
+    fields = values[informative]
+    axes = tuple(range(1, fields.ndim))
+    fields = (fields - np.nanmean(fields, axes, keepdims=True)) / np.nanstd(
+        fields, axes, keepdims=True
+    )
+    steps = pyramid.steps_of(fields.astype(np.float32), pyramid.step_count(fields.shape[1:]))
     data, kept = np.flatnonzero(layout.is_data), layout.is_data.copy()
     for details in map(np.nan_to_num, pyramid.details_of(steps, [False] * len(axes))):
         for variable in np.unique(layout.variables[~kept]):

@@ -23,27 +23,28 @@ _GRANULE_OVERLAPS = (0.15, 0.35)
 # A layer's weight rises between these shares of the fullest layer, to which each so many of its
 # own cells add 1. On real series the ground is the better fill below a share of about a fifth.
 _TELLING_SHARES, _TELLING_CELLS = (0.05, 0.5), 10_000
-# In cells. Beside its own data even such a layer is filled best from that, and a halo holds this.
+# These are in cells. Beside its own data even such a layer is filled best from that, and a halo
+# holds this depth.
 _NEAR_DEPTHS = (2.0, 12.0)
 
 
 def support_of(model: PeriodModel, stack: Stack) -> Array:
     """Return a weight from 0 to 1 for each cell of the model's layers, as a broadcastable array."""
-    layout, observed, own = stack.layout, stack.observed, model.layers
+    layout, observed, layers = stack.layout, stack.observed, model.layers
     if model.overlaps is None:
-        return np.ones((len(own), *[1] * (observed.ndim - 1)), np.float32)
-    data, never = layout.is_data[own], ~observed[layout.is_data].any(axis=0)
+        return np.ones((len(layers), *[1] * (observed.ndim - 1)), np.float32)
+    data, never = layout.is_data[layers], ~observed[layout.is_data].any(axis=0)
     links = ramp(model.overlaps[:, data], 0, LEAST_CELLS).astype(np.float32)
-    weights = np.minimum(np.tensordot(links, observed[own[data]].astype("f4"), 1) + never, 1)
+    weights = np.minimum(np.tensordot(links, observed[layers[data]].astype("f4"), 1) + never, 1)
     counts = np.diag(model.overlaps)
     telling = ramp(counts / counts[data].max() + counts / _TELLING_CELLS, *_TELLING_SHARES)
     for member in np.flatnonzero(telling < 1):
-        far = ramp(distances_to(observed[own[[member]]])[0], *_NEAR_DEPTHS)
+        far = ramp(distances_to(observed[layers[[member]]])[0], *_NEAR_DEPTHS)
         weights[member] *= 1 - far * (1 - telling[member])
     kinds = Moments.of(layout).of_layers * len(observed) + layout.variables
-    for member, other in np.argwhere((kinds[own, None] == kinds) & data[:, None]):
-        ours, theirs = observed[own[member]], observed[other]
-        if other != own[member] and theirs.any():
-            overlap = (ours & theirs).sum() / max(min(ours.sum(), theirs.sum()), 1)
-            weights[member, theirs & ~ours] *= ramp(overlap, *_GRANULE_OVERLAPS)
+    for member, other in np.argwhere((kinds[layers, None] == kinds) & data[:, None]):
+        cells, of_other = observed[layers[member]], observed[other]
+        if other != layers[member] and of_other.any():
+            overlap = (cells & of_other).sum() / max(min(cells.sum(), of_other.sum()), 1)
+            weights[member, of_other & ~cells] *= ramp(overlap, *_GRANULE_OVERLAPS)
     return np.asarray(weights)

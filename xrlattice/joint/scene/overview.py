@@ -26,17 +26,18 @@ from xrlattice.single.kriging.solver import DEFAULT_TOLERANCE
 # A patch of the sample holds the waves of so many rings. But the overview has seen all the ground,
 # so the correlations of its finest ring have these shares in them.
 _SCENE_SHARES = (0.3, 0.6)
-# By number of dims: a torus of this side resolves the rings that a window has.
+# The keys are numbers of dims. A torus of this side resolves the rings that a window has.
 _TORUS_SIDES = {1: 4096, 2: 256, 3: 48}
 
 
 @dataclasses.dataclass(frozen=True)
 class Overview:
-    """Of one period. Its `model` has the fine rings of a sample and the broad ones of the overview.
+    """The solved overview of one period, on blocks of this `stride`.
 
-    `fields` has the coarse prediction, standardised as that model says, and if they are calibrated
-    the variances of that and of its part that is broader than a region. `details` are the models
-    of the pyramid's steps that are finer than the `stride`.
+    Its `model` has the fine rings of a sample and the broad ones of the overview. `fields` has the
+    coarse prediction, standardised as that model says. If errors are calibrated, it also has the
+    variances of the prediction and of its part that is broader than a region. `details` are the
+    models of the pyramid's steps that are finer than the `stride`.
     """
 
     model: PeriodModel
@@ -60,29 +61,39 @@ class Overview:
 
 
 def _ring_powers(spectrum: CrossSpectrum, rings: int) -> Array:
-    """The geometric mean of the envelope around each ring. The rings must be the spectrum's."""
+    """Return the geometric mean of the spectrum's envelope around each of so many rings.
+
+    The rings must be the spectrum's.
+    """
     ndim = spectrum.shifts.shape[1]
     torus = Torus([_TORUS_SIDES[ndim]] * ndim, [True] * ndim, rings)
     logs = np.log(envelope_on(torus, spectrum.log_envelope))
     counts = torus.counts @ torus.ring_shares
-    found = np.bincount(torus.shell, logs) @ torus.ring_shares / np.maximum(counts, 1e-9)
-    return np.exp(found[np.minimum(np.arange(rings), np.flatnonzero(counts)[-1])])
+    mean_logs = np.bincount(torus.shell, logs) @ torus.ring_shares / np.maximum(counts, 1e-9)
+    return np.exp(mean_logs[np.minimum(np.arange(rings), np.flatnonzero(counts)[-1])])
 
 
 def _spliced(fine: PeriodModel, coarse: PeriodModel, steps: int) -> CrossSpectrum:
-    """The fine spectrum, with the coarse one's rings at their power beyond the first few."""
+    """Return the `fine` spectrum with the `coarse` one's rings beyond its first few.
+
+    The coarse cells are so many `steps` of the pyramid larger. Their rings are rescaled to keep
+    their power under the fine envelope.
+    """
     ndim, broad = fine.spectrum.shifts.shape[1], coarse.spectrum.covariances
     count, ratios = steps + len(broad), coarse.scales / fine.scales
-    ours, theirs = _ring_powers(fine.spectrum, count), _ring_powers(coarse.spectrum, len(broad))
-    sizes = 2.0 ** (steps * ndim) * theirs / ours[steps:]
+    fine_powers, coarse_powers = (
+        _ring_powers(fine.spectrum, count),
+        _ring_powers(coarse.spectrum, len(broad)),
+    )
+    sizes = 2.0 ** (steps * ndim) * coarse_powers / fine_powers[steps:]
     broad = broad * np.outer(ratios, ratios) * sizes[:, None, None]
-    own = fine.spectrum.covariances[: min(len(_SCENE_SHARES), steps + 1)]
-    deviations = np.sqrt(np.einsum("rkk->rk", own))
+    finest = fine.spectrum.covariances[: min(len(_SCENE_SHARES), steps + 1)]
+    deviations = np.sqrt(np.einsum("rkk->rk", finest))
     like = coarse.spectrum.correlations[0] * deviations[:, :, None] * deviations[:, None]
-    own = own + np.reshape(_SCENE_SHARES[: len(own)], (-1, 1, 1)) * (like - own)
+    finest = finest + np.reshape(_SCENE_SHARES[: len(finest)], (-1, 1, 1)) * (like - finest)
     # The overview's own finest ring also stands in for any between the two.
-    rest = broad[np.maximum(np.arange(len(own), count) - steps, 0)]
-    return dataclasses.replace(fine.spectrum, covariances=np.concatenate([own, rest]))
+    rest = broad[np.maximum(np.arange(len(finest), count) - steps, 0)]
+    return dataclasses.replace(fine.spectrum, covariances=np.concatenate([finest, rest]))
 
 
 def solve_overview(
@@ -102,7 +113,7 @@ def solve_overview(
             fine = fine.of_members(np.flatnonzero(informative))
             coarse = estimate.fit_period(blocks, effort)
     values, wraps = blocks.values, blocks.wraps
-    means, scales = (each.reshape(-1, *[1] * ndim) for each in (fine.means, fine.scales))
+    means, scales = (of_layers.reshape(-1, *[1] * ndim) for of_layers in (fine.means, fine.scales))
     # Where the overview has no model, only a layer's mean is known.
     fields = np.zeros((3 if effort.calibrates else 1, *values.shape), np.float32)
     fields[0], fields[1:], model = np.nan_to_num((values - means) / scales), np.isnan(values), fine

@@ -12,21 +12,21 @@ import numpy as np
 
 from xrlattice.joint.layers.layout import MOST_LAYERS, Layout
 
-# The cells of a stack that is one window, over the layers of a period and over all of them.
+# A stack is one window up to so many cells, over the layers of a period and over all of them.
 _WHOLE_CELLS = (2_500_000, 9_600_000)
-# The same for a region of a larger one, which then takes about half a gigabyte.
+# A region of a larger stack has up to so many, and then takes about half a gigabyte.
 _REGION_CELLS = (4_000_000, 7_000_000)
 # With fewer pixels a region would be mostly halo, and with more it would outgrow the caches.
 _LEAST_PIXELS, _MOST_PIXELS = 80**2, 640**2
 # An overview has up to this share of the cells, or else this many for each period.
 _OVERVIEW_SHARE, _OVERVIEW_CELLS = 1 / 200, 400_000
-# The strides of an overview. The halo of a window must hold one.
+# The stride of an overview lies between these. The halo of a window must hold one stride.
 _LEAST_STRIDE, _MOST_STRIDE = 4, 32
 # Measured peaks for each cell of a window: of a period, and of all the layers for each output.
 _PERIOD_BYTES, _OUTPUT_BYTES = 220, 24
-# The same for all the layers of a stack over time, for its ground.
+# The ground of a stack over time adds so many bytes for each cell of all its layers.
 _GROUND_BYTES = 80
-# For each pair of a period's layers: about five matrices for each of twenty shells of frequencies.
+# Each pair of a period's layers is in about five matrices for each of twenty shells.
 _MATRIX_BYTES = 800
 
 
@@ -50,20 +50,23 @@ def overview_stride(shape: Sequence[int], layers: int) -> int:
 def region_edges(
     shape: Sequence[int], flipped: Sequence[bool], layers: int, region_pixels: int | None = None
 ) -> tuple[tuple[int, ...], ...]:
-    """Regions of about equal size. They end where cells of the oriented overview do."""
+    """Return along each dim the edges of regions of about equal size.
+
+    Regions end where cells of the oriented overview do.
+    """
     pixels, counts = region_pixels or _pixels(layers, _REGION_CELLS), np.ones(len(shape), int)
     while not is_whole(shape, layers, region_pixels) and np.prod(shape / counts) > pixels:
         counts[np.argmax(shape / counts)] += 1
-    stride, found = overview_stride(shape, layers), []
+    stride, all_edges = overview_stride(shape, layers), []
     for size, count, flip in zip(shape, counts, flipped, strict=True):
         inner = stride * np.round(np.arange(count) * size / count / stride).astype(int)
         edges = np.append(inner[inner < size], size)
-        found.append(tuple(np.unique(size - edges if flip else edges).tolist()))
-    return tuple(found)
+        all_edges.append(tuple(np.unique(size - edges if flip else edges).tolist()))
+    return tuple(all_edges)
 
 
 def window_bytes(pixels: int, layout: Layout, rows: int) -> float:
-    """For results with so many `rows`."""
+    """Estimate the peak memory of a window of so many `pixels`, for results of so many `rows`."""
     layers, period = len(layout.dates), layout.most_in_period
     of_layer = _OUTPUT_BYTES * (rows + 1) + _GROUND_BYTES * (layout.times is not None)
     return pixels * (_PERIOD_BYTES * period + of_layer * layers) + _MATRIX_BYTES * period**2

@@ -20,7 +20,7 @@ _SPARE = 4
 
 
 def _sides(shape: Sequence[int]) -> list[int]:
-    """A strip makes up in length what it lacks in width."""
+    """Return the sides of a patch. On a narrow strip it gains in length what it lacks in width."""
     sides = np.minimum(shape, _SIDES[len(shape)])
     longest = int(np.argmax(shape))
     sides[longest] = min(
@@ -36,7 +36,7 @@ def _patch_count(shape: Sequence[int], layers: int) -> float:
 
 
 def candidate_cells(shape: Sequence[int], layers: int) -> list[Array]:
-    """Along each dim, the cells of evenly spread patches."""
+    """Return along each dim the cells of evenly spread patches."""
     sides, counts = np.array(_sides(shape)), np.ones(len(shape), int)
     while counts.prod() < _SPARE * _patch_count(shape, layers):
         room = np.where(counts < shape // sides, shape / counts / sides, 0)
@@ -52,7 +52,11 @@ def candidate_cells(shape: Sequence[int], layers: int) -> list[Array]:
 
 
 def mosaic(candidates: Array, shape: Sequence[int]) -> Array:
-    """From (layer, *lattice) values at the `candidate_cells`, those patches that have most data."""
+    """Lay the patches that have most data side by side, with NaN between them.
+
+    `candidates` are the (layer, *lattice) values at the `candidate_cells` of a lattice of this
+    `shape`.
+    """
     layers, sides, ndim = len(candidates), _sides(shape), len(shape)
     counts = np.floor_divide(candidates.shape[1:], sides)
     patches = candidates.reshape(layers, *np.ravel([counts, sides], "F"))

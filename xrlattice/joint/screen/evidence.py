@@ -31,7 +31,7 @@ from xrlattice.models.observations.mean import require_moderate
 _LEAST_DATES = 4
 # Variables are of one sensor if they share this much of their gaps.
 _SHARED_GAPS = 0.5
-# In cells from a gap: nearer ones predict no others, but each date keeps this share of its cells.
+# Cells within this depth of a gap predict no others, but each date keeps this share of its cells.
 _INNER_DEPTH, _INNER_SHARE = 3.0, 1 / 3
 # The rims of a date tell something from so many cells on.
 _LEAST_RIM_CELLS = 50
@@ -40,12 +40,14 @@ _LEAST_RIM_CELLS = 50
 _CLEAN_EXCESS, _SPOILT_EXCESS = 1.6, 2.2
 # Clean stripes would outweigh the clouds, so gaps that hold a disc of each radius are tested too.
 _CLOUD_RADII = (3, 7)
-# The same for the share of all rims that is plainly spoilt, as where only some dates have haze.
+# A scene is also clean or spoilt by these shares of plainly spoilt rims, as haze may lie on only
+# some dates.
 _PLAIN_SHARES = (0.04, 0.1)
 # In a spoilt scene, a date is clean or spoilt if its misfit, or its score, rises so much toward its
 # gaps. Most clean gaps on real ground stay under the first of each pair.
 _MISFIT_SLOPES, _SCORE_SLOPES = (0.15, 0.45), (0.4, 0.8)
-# Each pair is for a clean scene, and for a spoilt one. What a rim's misfit may exceed the usual by:
+# A rim's misfit may exceed the usual by so much. This pair, like the two patch limits below, is for
+# a clean scene and for a spoilt one.
 _RIM_LIMITS = (2.5, 0.2)
 # The patch score that is cloud, and the same as a multiple of a typical date's 99% point.
 _PATCH_LIMITS, _PATCH_MULTIPLES = (8.0, PATCH_SCORE), (3.5, 1.5)
@@ -67,7 +69,10 @@ def _sensors(values: Array) -> list[Array]:
 
 
 def _excess(squares: Array, rims: Array, usual: float) -> float:
-    """That of the typical date, or with few dates of a lesser one, as those may err by chance."""
+    """Return the factor by which a typical date's squared scores on the `rims` exceed the `usual`.
+
+    With few dates it is that of a date below the median, as a few may err by chance.
+    """
     telling = rims.reshape(len(rims), -1).sum(axis=1) >= _LEAST_RIM_CELLS
     count = np.count_nonzero(telling)
     if count < 2 or not usual > 0:
@@ -77,8 +82,11 @@ def _excess(squares: Array, rims: Array, usual: float) -> float:
 
 
 def _date_doubts(slopes: RimSlopes, scores: Array) -> Array:
-    """From 0 to 1, for scores over (variable, date, *lattice)."""
-    signed = np.abs([slopes.of_scores(own) for own in scores]).max(axis=0)
+    """Return for each date the doubt that its rims are clean, from 0 to 1.
+
+    The `scores` are over (variable, date, *lattice).
+    """
+    signed = np.abs([slopes.of_scores(of_variable) for of_variable in scores]).max(axis=0)
     return np.maximum(
         np.interp(slopes.of_misfits(np.log1p(mean_square(scores))), _MISFIT_SLOPES, (0, 1)),
         np.interp(signed, _SCORE_SLOPES, (0, 1)),
@@ -91,13 +99,13 @@ def _learn_sensor(values: Array, variables: Array) -> SensorScreen | None:
     inner = observed & (distances > along_dates(depths, distances))
     slopes = RimSlopes(observed, distances)
     learnt = {v: Reference.learn(values[:, k], inner, slopes) for k, v in enumerate(variables)}
-    kept = {variable: found for variable, found in learnt.items() if found is not None}
+    kept = {variable: outcome for variable, outcome in learnt.items() if outcome is not None}
     if not kept:
         return None
     references = [reference for reference, _, _ in kept.values()]
-    scores, plain_scores = np.array([own for _, *own in kept.values()]).swapaxes(0, 1)
+    scores, plain_scores = np.array([both for _, *both in kept.values()]).swapaxes(0, 1)
     squares = mean_square(scores)
-    inner, rims = (own & ~np.isnan(squares) for own in (inner, distances <= RIM))
+    inner, rims = (cells & ~np.isnan(squares) for cells in (inner, distances <= RIM))
     scored = inner.reshape(len(inner), -1).any(axis=1)
     if scored.sum() < _LEAST_DATES:
         return None
@@ -109,14 +117,14 @@ def _learn_sensor(values: Array, variables: Array) -> SensorScreen | None:
     of_rims = (misfits.sum(axes, where=rims) + _LEAST_RIM_CELLS * prior) / (
         rims.sum(axes) + _LEAST_RIM_CELLS
     )
-    patches = np.array([patch_scores(own) for own in scores.swapaxes(0, 1)])
+    patches = np.array([patch_scores(of_date) for of_date in scores.swapaxes(0, 1)])
     point, middle = quantile(quantiles(patches, inner, 0.99)[scored]), quantile(squares[inner])
     plainly = (
         np.array(list(map(rim_misfits, squares, rims, of_rims)))[rims] > usual + _RIM_LIMITS[0]
     )
     share, depth = plainly.sum() / max(len(plainly), 1), distances_to(distances > 0)
     wide = [distances_to(depth > radius) <= radius + RIM + 1 for radius in _CLOUD_RADII]
-    excess = max(_excess(squares, rims & own, middle) for own in [rims, *wide])
+    excess = max(_excess(squares, rims & cells, middle) for cells in [rims, *wide])
     # Averaging a patch takes little from the scores of smooth data, whose fronts stand out most.
     smoothness = quantile(patches[inner]) / max(middle**0.5, 1e-9)
     smoothness = np.interp(smoothness, _SMOOTHNESS, (1, _SMOOTH_FACTOR))
@@ -151,10 +159,10 @@ def _learn_sensor(values: Array, variables: Array) -> SensorScreen | None:
 
 
 def learn_screen(values: Array, layout: Layout) -> Screen:
-    """From a sample over (layer, *lattice) of a stack over time."""
+    """Learn the screen of a stack over time from a sample of it, over (layer, *lattice)."""
     require_moderate(float(np.fmax.reduce(np.abs(values), axis=None, initial=0)))
     dates = len(np.unique(layout.dates))
     values = Screen(dates, ()).by_date(values)
     groups = _sensors(values) if dates >= _LEAST_DATES else []
-    found = [_learn_sensor(values[:, own], own) for own in groups]
-    return Screen(dates, [sensor for sensor in found if sensor is not None])
+    sensors = [_learn_sensor(values[:, group], group) for group in groups]
+    return Screen(dates, [sensor for sensor in sensors if sensor is not None])

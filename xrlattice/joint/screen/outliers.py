@@ -17,9 +17,9 @@ from xrlattice.joint.learn.periods import relearnt
 from xrlattice.joint.solve.prediction import StackKriging
 from xrlattice.single.kriging.outliers import suspect_threshold
 
-# Each costs a fill, and clears what a worse fault at the same place had hidden.
+# Each round costs a fill, and clears what a worse fault at the same place had hidden.
 _ROUNDS = 3
-# In cells: a patch is set aside with this rim, where it fades into the ground.
+# A patch is set aside with a rim of so many cells, where it fades into the ground.
 _RIM = 2
 # A patch extends as far as it stays above this share of the threshold.
 _FRINGE = 0.4
@@ -28,10 +28,13 @@ _KEPT_SHARE = 0.5
 
 
 def _from_other_dates(system: StackKriging, dates: Array) -> Array:
-    """Each seen cell less its prediction from other dates, in its layer's robust deviations."""
+    """Return how far each seen cell lies from its prediction by the other dates.
+
+    The distance is in robust deviations of the cell's layer, and is 0 in gaps.
+    """
     spectrum, torus = system.solver.spectrum, system.torus
-    own = np.linalg.inv(spectrum.precisions * np.equal.outer(dates, dates))
-    rest = spectrum.filtered(system.completed, own @ spectrum.precisions, np.ones(()))
+    within_dates = np.linalg.inv(spectrum.precisions * np.equal.outer(dates, dates))
+    rest = spectrum.filtered(system.completed, within_dates @ spectrum.precisions, np.ones(()))
     rest = np.where(system.observed[system.seen], torus.cropped(rest), np.nan)
     rest = np.abs(rest - np.nanmedian(rest, torus.axes, keepdims=True))
     spread = np.nanmedian(rest, torus.axes, keepdims=True) / NORMAL_MEDIAN
@@ -39,7 +42,10 @@ def _from_other_dates(system: StackKriging, dates: Array) -> Array:
 
 
 def _suspects(system: StackKriging, dates: Array, level: float) -> Array:
-    """A fault also disturbs its neighbours and the other dates, so only the worst is suspected."""
+    """Return a mask of the observed cells that look like spikes or patches at this `level`.
+
+    A fault also disturbs its neighbours and the other dates, so only the worst is suspected.
+    """
     seen, ndim = system.seen, system.torus.ndim
     observed, dates = system.observed[seen], dates[seen]
     modes = ["constant", *system.torus.filter_modes]
@@ -48,7 +54,7 @@ def _suspects(system: StackKriging, dates: Array, level: float) -> Array:
         return scipy.ndimage.maximum_filter(field, (1, *[2 * _RIM + 1] * ndim), mode=modes)
 
     spikes = np.abs(DrawnVariances(system).rough_scores) * observed
-    found = (spikes > suspect_threshold(level)) & (spikes == around(spikes).max(axis=0))
+    flagged = (spikes > suspect_threshold(level)) & (spikes == around(spikes).max(axis=0))
     if len(set(dates)) > 1:
         patches = _from_other_dates(system, dates)
         # A patch brings many cells with it, so its peak must be rare in the whole period.
@@ -58,9 +64,9 @@ def _suspects(system: StackKriging, dates: Array, level: float) -> Array:
         in_layer[[0, 2]] = False
         worst = scipy.ndimage.binary_propagation(worst, in_layer, patches > _FRINGE * threshold)
         for date in np.unique(dates):  # a cloud covers every band
-            found[dates == date] |= around(worst[dates == date]).any(axis=0)
+            flagged[dates == date] |= around(worst[dates == date]).any(axis=0)
     suspects = np.zeros_like(system.observed)
-    suspects[seen] = found & observed
+    suspects[seen] = flagged & observed
     return suspects
 
 
@@ -70,10 +76,10 @@ def suspect_p_values(
     *,
     relearns: bool,
 ) -> Array:
-    """Two-sided p-values of the suspects, each given all the cells that are not; 1 elsewhere.
+    """Return the two-sided p-value of each suspect, given all the cells that are not suspects.
 
-    If it `relearns`, the model is learnt again without the suspects, as one that has seen the
-    faults takes them for ordinary.
+    Other cells get 1. If it `relearns`, the model is learnt again without the suspects, as one that
+    has seen the faults takes them for ordinary.
     """
     rest, axes = system, system.torus.axes
     for _ in range(_ROUNDS):

@@ -30,7 +30,7 @@ _RIDGE = 0.05
 _SQUARE = 16
 # A date may be this much noisier than the median of so many around it. Any more is taken for haze.
 _NOISIER, _NEARBY_DATES = 1.5, 9
-# In standard deviations of the variable. It keeps scores finite where most cells are exact.
+# This share of the variable's standard deviation keeps scores finite where most cells are exact.
 _LEAST_NOISE = 0.03
 # The mean of √|z| for a unit normal z. A pixel's own mean has this prior of so many dates.
 _NORMAL_ROOT, _PRIOR_DATES = 0.822, 4
@@ -54,15 +54,18 @@ def along_dates(numbers: Array, like: Array) -> Array:
 
 
 def quantiles(values: Array, cells: Array, level: float = 0.5) -> Array:
-    """For each date, over its `cells`; NaN if it has none."""
+    """Return a quantile of each date's values over its `cells`, or NaN if it has none."""
     out = np.full(len(values), np.nan)
-    for date, (own, chosen) in enumerate(zip(values, cells, strict=True)):
-        out[date] = quantile(own[chosen], level)
+    for date, (of_date, chosen) in enumerate(zip(values, cells, strict=True)):
+        out[date] = quantile(of_date[chosen], level)
     return out
 
 
 def quantile(values: Array, level: float = 0.5) -> float:
-    """As `np.quantile`, which takes four times as long as a sort."""
+    """Return what `np.quantile` would, by a sort, which is four times as fast.
+
+    The result is NaN if there are no values.
+    """
     if not len(values):
         return math.nan
     position = level * (len(values) - 1)
@@ -81,7 +84,10 @@ def _changes(scaled: Array, levels: Array, inner: Array) -> Array:
 
 
 def _known(scaled: Array, inner: Array, changes: Array, step: float) -> Array:
-    """The cells that predict others."""
+    """Return the values that predict others: those of inner cells that are not spikes.
+
+    The other cells are NaN.
+    """
     known = scaled.copy()
     known[~inner | (changes[0] > _SPIKE * step) | (changes[1] < -_SPIKE * step)] = np.nan
     return known
@@ -89,30 +95,34 @@ def _known(scaled: Array, inner: Array, changes: Array, step: float) -> Array:
 
 def _learn(values: Array, periods: Sequence[Array]) -> list[PixelModel]:
     models = [
-        learn_pixel_model(spread_pixels(values[own], _PIXELS), _ROUNDS, shared=True)
-        for own in periods
+        learn_pixel_model(spread_pixels(values[dates], _PIXELS), _ROUNDS, shared=True)
+        for dates in periods
     ]
     return [m._replace(covariance=m.covariance * (1 + _RIDGE * np.eye(len(m[0])))) for m in models]
 
 
 def _predicted(known: Array, periods: Sequence[Array], models: Sequence[PixelModel]) -> Array:
-    """The mean of each cell, and its error over that with all other dates known."""
-    found = []
+    """Predict each cell from the other dates of its period, and return the means and the errors.
+
+    An error is the ratio of the standard error to what it would be with all other dates known. Both
+    are NaN on a date that is in no period.
+    """
+    predictions = []
     for dates, model in zip(periods, models, strict=True):
-        own = model.conditional(known if len(dates) == len(known) else known[dates])
-        own[1] *= along_dates(np.diag(np.linalg.inv(model.covariance)), known)
-        np.sqrt(own[1], out=own[1])
-        found.append(own)
+        prediction = model.conditional(known if len(dates) == len(known) else known[dates])
+        prediction[1] *= along_dates(np.diag(np.linalg.inv(model.covariance)), known)
+        np.sqrt(prediction[1], out=prediction[1])
+        predictions.append(prediction)
     if len(periods[0]) == len(known):
-        return found[0]
+        return predictions[0]
     out = np.full((2, *known.shape), np.nan, np.float32)
-    for dates, own in zip(periods, found, strict=True):
-        out[:, dates] = own
+    for dates, prediction in zip(periods, predictions, strict=True):
+        out[:, dates] = prediction
     return out
 
 
 def _cross_predicted(known: Array, periods: Sequence[Array]) -> Array:
-    """As `_predicted`, for each half of the pixels by a model of the other.
+    """Predict each half of the pixels, as `_predicted` does, by a model of the other half.
 
     A model fits the cells that taught it better than the rims, which did not. On smooth data that
     alone would look like haze.
@@ -127,9 +137,10 @@ def _cross_predicted(known: Array, periods: Sequence[Array]) -> Array:
 
 
 def _scores(residuals: Array, errors: Array, inner: Array, changes: Array) -> Array:
-    """About unit normal on clean ground, also where that has changed for good.
+    """Turn residuals into scores that are about unit normal on clean ground.
 
-    A field that the other dates always predict badly, or a town at night, is held to that.
+    That holds also where the ground has changed for good. A pixel that the other dates always
+    predict badly, such as a field or a town at night, is judged by its own usual residual.
     """
     rules = np.array([_NORMAL_ROOT, _PRIOR_DATES, _UNCONFIRMED_SHARE, _CONFIRMED_SCORE], np.float32)
     out, bounds = np.empty(residuals.shape, np.float32), changes.reshape(2, len(residuals), -1)
@@ -139,7 +150,9 @@ def _scores(residuals: Array, errors: Array, inner: Array, changes: Array) -> Ar
 
 @dataclasses.dataclass(frozen=True)
 class Reference:
-    """Only `inner` cells, which lie clear of the gaps, predict others, unless they are spikes.
+    """The model that predicts each cell of one variable from the other dates of its pixel.
+
+    Only inner cells, which lie clear of the gaps, predict others, and only if they are not spikes.
 
     Apart from `centre` and `scale`, all is in standard deviations of the variable. A `step` is the
     usual change between dates. Each date has its `levels`, the `noises` of its residuals, and their
@@ -162,9 +175,10 @@ class Reference:
     def learn(
         cls, values: Array, inner: Array, slopes: RimSlopes
     ) -> tuple[Reference, Array, Array] | None:
-        """With the sample's scores and its plain ones, which no other date can excuse.
+        """Learn the reference from a sample, and return it with two sets of the sample's scores.
 
-        It is None if the sample is too small, or does not vary.
+        The first are the usual scores. The second are plain ones, which no other date can excuse.
+        The result is None if the sample is too small, or does not vary.
         """
         inner = inner & ~np.isnan(values)
         dates = np.flatnonzero(inner.reshape(len(inner), -1).sum(axis=1) >= LEAST_CELLS)
@@ -182,8 +196,8 @@ class Reference:
         known = _known(scaled, inner, changes, step)
         periods = np.array_split(dates, -(-len(dates) // _MOST_DATES))
         models = _learn(known.reshape(len(known), -1), periods)
-        for own, model in zip(periods, models, strict=True):
-            levels[own] = model.centres
+        for period, model in zip(periods, models, strict=True):
+            levels[period] = model.centres
 
         means, errors = _cross_predicted(known, periods)
         noises = quantiles(np.abs(scaled - means) / errors, inner) / NORMAL_MEDIAN

@@ -13,15 +13,17 @@ from xrlattice.joint.screen.screen import MOST_WIDTH, RIM, Screen
 from xrlattice.models.observations.distances import FAR, distances_to
 
 RINGS = np.arange(1, int(MOST_WIDTH) + 1)
-"""In cells from a gap."""
+"""The distances from a gap, in cells, at which its rim is studied."""
 # The rim in a square of this side is copied from one stretch of real rim.
 _STRETCH = 16
 
 
 class Rims(NamedTuple):
-    """Of a stack's real gaps: the sum and the count of the residuals in each of the `RINGS`, and
-    how many cells of the nearest ones there are and are distrusted. `copies` are for the hidden
-    gaps, over (layer, *lattice).
+    """What the rims of a stack's real gaps are like, and copies of them for the hidden gaps.
+
+    `sums` and `counts` are those of the residuals in each of the `RINGS`. `cells` is the number of
+    cells in the nearest rings, and `distrusted` is how many of those the screen distrusts. `copies`
+    has the haze to add round the hidden gaps, over (layer, *lattice).
     """
 
     sums: Array
@@ -32,7 +34,11 @@ class Rims(NamedTuple):
 
 
 def _copied(hazes: Array, real: Array, made: Array, random: np.random.Generator) -> Array:
-    """From `hazes` over (date, *lattice, variable), and the rings of the `real` and `made` gaps."""
+    """Copy the `hazes` round the real gaps to the same distances round the made ones.
+
+    `hazes` and the result are over (date, *lattice, variable). `real` and `made` have the number of
+    each cell's ring round those two kinds of gap.
+    """
     out, donors = np.zeros(hazes.shape), np.argwhere(real == 1)
     cells = np.argwhere((made > 0) & (made <= RINGS[-1]))
     if not len(donors) or not len(cells):
@@ -45,24 +51,27 @@ def _copied(hazes: Array, real: Array, made: Array, random: np.random.Generator)
     places = donors[picks][numbers.ravel()] + cells % sides - sides // 2
     apart = np.where(sides > 1, 1, FAR)  # so that dates lie far from each other
     for ring in RINGS:
-        sources, own = np.argwhere(real == ring), made[*cells.T] == ring
-        if len(sources) and own.any():
-            nearest = scipy.spatial.KDTree(sources * apart).query(places[own] * apart)[1]
-            out[*cells[own].T] = hazes[*sources[nearest].T]
+        sources, in_ring = np.argwhere(real == ring), made[*cells.T] == ring
+        if len(sources) and in_ring.any():
+            nearest = scipy.spatial.KDTree(sources * apart).query(places[in_ring] * apart)[1]
+            out[*cells[in_ring].T] = hazes[*sources[nearest].T]
     return out
 
 
 def study_rims(
     screen: Screen, values: Array, distrusted: Array, hidden: Array, random: np.random.Generator
 ) -> Rims:
-    """For arrays over (layer, *lattice). Only what the screen distrusts is taken for haze."""
+    """Measure the residuals round the real gaps, and copy their haze round the `hidden` ones.
+
+    The arrays are over (layer, *lattice). Only what the screen distrusts is taken for haze.
+    """
     copies, (sums, counts), near = np.zeros(values.shape), np.zeros((2, len(RINGS))), np.zeros(2)
     for sensor in screen.sensors:
-        own, spoilt, made = (
-            screen.by_date(each)[:, sensor.variables] for each in (values, distrusted, hidden)
+        sensor_values, spoilt, made = (
+            screen.by_date(array)[:, sensor.variables] for array in (values, distrusted, hidden)
         )
-        distances = distances_from_clouds(own)
-        residuals = np.moveaxis(sensor.residuals(own, distances), 1, -1)
+        distances = distances_from_clouds(sensor_values)
+        residuals = np.moveaxis(sensor.residuals(sensor_values, distances), 1, -1)
         known = ~np.isnan(residuals).any(axis=-1)
         rings, rim = np.where(known, np.round(distances), 0), known & (distances <= RIM)
         sums += [residuals[rings == ring].mean(axis=-1).sum() for ring in RINGS]
@@ -70,6 +79,6 @@ def study_rims(
         near += rim.sum(), (spoilt.any(axis=1) & rim).sum()
         hazes = np.where(np.moveaxis(spoilt, 1, -1), np.nan_to_num(residuals), 0)
         around = np.round(distances_to(np.asarray(made.any(axis=1))))
-        found = _copied(hazes, rings, around, random)
-        screen.by_date(copies)[:, sensor.variables] = np.moveaxis(found, -1, 1)
+        copied = _copied(hazes, rings, around, random)
+        screen.by_date(copies)[:, sensor.variables] = np.moveaxis(copied, -1, 1)
     return Rims(sums, counts, int(near[0]), int(near[1]), copies)

@@ -18,7 +18,7 @@ from xrlattice.joint.screen.reference import Reference, along_dates
 from xrlattice.joint.screen.slopes import FADING
 from xrlattice.models.observations.distances import FAR, within
 
-# In cells from a gap: the rim on which haze is measured.
+# Haze is measured on the rim within so many cells of a gap.
 RIM = 2.5
 # The boxes that average along a rim, and the share of a box that its whole date counts for.
 _RIM_BOXES, _DATE_WEIGHT = (5, 5), 0.1
@@ -32,7 +32,7 @@ REACH = math.ceil(RIM) + sum(_RIM_BOXES) // 2 - 1 + int(MOST_WIDTH) + _LEFT_OVER
 
 
 def mean_square(scores: Array) -> Array:
-    """Over the first dim, of those that are not NaN."""
+    """Return the mean square over the first dim of the scores that are not NaN."""
     if len(scores) == 1:
         return scores[0] ** 2
     counts = (~np.isnan(scores)).sum(axis=0, dtype=np.float32)
@@ -40,27 +40,34 @@ def mean_square(scores: Array) -> Array:
 
 
 def patch_scores(scores: Array) -> Array:
-    """From one date's (variable, *lattice) scores, the size of their local mean."""
-    means = [box_mean(own, ~np.isnan(own), (_PATCH_BOX,)) + 0 * own for own in scores]
+    """Return the size of the local mean of one date's (variable, *lattice) scores.
+
+    The size is the root mean square over the variables.
+    """
+    means = [box_mean(band, ~np.isnan(band), (_PATCH_BOX,)) + 0 * band for band in scores]
     return np.sqrt(mean_square(np.array(means)))
 
 
 def rim_misfits(squares: Array, rims: Array, of_date: float) -> Array:
-    """One date's mean along the rims nearby, drawn toward that of all its rims."""
+    """Return one date's mean misfit along the rims near each cell.
+
+    It is drawn toward `of_date`, the mean misfit of all that date's rims.
+    """
     return box_mean(np.log1p(squares), rims & ~np.isnan(squares), _RIM_BOXES, of_date, _DATE_WEIGHT)
 
 
 @dataclasses.dataclass(frozen=True)
 class SensorScreen:
-    """For the `variables` that share their gaps, as the bands of one sensor do.
+    """The screen of some `variables` that share their gaps, as the bands of one sensor do.
 
-    Arrays are over dates. Cells are inner beyond the `depths`. A cell's misfit is log(1 + its mean
-    squared score), which is `usual` on open ground and `of_rims` beside gaps. A rim is distrusted
-    where that passes the `rim_limits`, and a patch where its score passes the `patch_limits`.
-    On the `cloudless` dates, a patch far from any gap stays if no later date saw it, as it may
-    be a lasting change.
-    On `doubtful` dates, the few cells that are left over among distrusted ones go too.
-    The `doubt` rises from 0 to 1 with the evidence that the scene's rims are spoilt.
+    The other arrays are over dates. Cells are inner beyond the `depths`. The misfit of a cell is
+    defined as log(1 + its mean squared score). It is `usual` on open ground and `of_rims` beside
+    gaps. A rim is distrusted where that passes the `rim_limits`, and a patch where its score passes
+    the `patch_limits`.
+
+    On the `cloudless` dates, a patch far from any gap stays if no later date saw it, as it may be a
+    lasting change. On `doubtful` dates, the few cells that are left over among distrusted ones go
+    too. The `doubt` rises from 0 to 1 with the evidence that the scene's rims are spoilt.
     """
 
     variables: Array
@@ -82,7 +89,10 @@ class SensorScreen:
         return np.asarray(distances > along_dates(self.depths, distances))
 
     def _around_haze(self, date: int, scores: Array, rims: Array, kept: Array) -> Array | bool:
-        """The cells of a date that lie near a spoilt rim, or near a patch that is not `kept`."""
+        """Mark the cells of a date near a spoilt rim, or near a patch that is not `kept`.
+
+        The result is a mask, or False if there are no such cells.
+        """
         squares, widths = mean_square(scores), np.full(rims.shape, -FAR)
         if rims.any():
             misfits = rim_misfits(squares, rims, self.of_rims[date])
@@ -97,33 +107,36 @@ class SensorScreen:
         return bool(widths.max() >= 0) and within(np.minimum(widths, MOST_WIDTH)[None])[0]
 
     def residuals(self, values: Array, distances: Array) -> Array:
-        """The values less what the other dates predict. They are NaN on a date with no model."""
-        each, inner = (
+        """Return the values less what the other dates predict, or NaN on a date with no model."""
+        pairs, inner = (
             zip(self.references, values.swapaxes(0, 1), strict=True),
             self.inner(distances),
         )
-        return np.stack([r.scale * r.compared(own, inner).residuals for r, own in each], 1)
+        return np.stack([r.scale * r.compared(band, inner).residuals for r, band in pairs], 1)
 
     def distrusted(self, values: Array) -> Array:
         distances, observed = distances_from_clouds(values), observed_cells(values)
         inner = self.inner(distances)
-        each = zip(self.references, values.swapaxes(0, 1), strict=True)
-        scores = [reference.compared(own, inner).scores for reference, own in each]
-        found, rims = np.zeros(observed.shape, bool), observed & (distances <= RIM)
+        pairs = zip(self.references, values.swapaxes(0, 1), strict=True)
+        scores = [reference.compared(band, inner).scores for reference, band in pairs]
+        flagged, rims = np.zeros(observed.shape, bool), observed & (distances <= RIM)
         unseen_since = np.ones(observed.shape[1:], bool)
-        for date, own in reversed(list(enumerate(zip(*scores, strict=True)))):
+        for date, date_scores in reversed(list(enumerate(zip(*scores, strict=True)))):
             kept = unseen_since & self.cloudless[date] & (distances[date] > MOST_WIDTH)
-            found[date] = self._around_haze(date, np.array(own), rims[date], kept)
+            flagged[date] = self._around_haze(date, np.array(date_scores), rims[date], kept)
             unseen_since &= ~inner[date] | ~observed[date]
         for date in np.flatnonzero(self.doubtful).tolist():
-            trusted = box_mean(~found[date], observed[date], (_LEFT_OVER_BOX,))
-            found[date] |= trusted < _LEFT_OVER_SHARE
-        return np.asarray(found & observed)
+            trusted = box_mean(~flagged[date], observed[date], (_LEFT_OVER_BOX,))
+            flagged[date] |= trusted < _LEFT_OVER_SHARE
+        return np.asarray(flagged & observed)
 
 
 @dataclasses.dataclass(frozen=True)
 class Screen:
-    """Of a stack whose layers are so many `dates` of each variable. It may have no `sensors`."""
+    """The screen of a stack whose layers are so many `dates` of each variable.
+
+    It has one screen for each of its `sensors`. If there are none, it distrusts nothing.
+    """
 
     dates: int
     sensors: Sequence[SensorScreen]
@@ -136,13 +149,13 @@ class Screen:
         return values.reshape(self.dates, -1, *values.shape[1:])
 
     def distrusted(self, values: Array, wraps: Sequence[bool]) -> Array:
-        """For values over (layer, *lattice)."""
-        padded, own = wrapped(values, [False, *wraps], REACH)
+        """Return a mask of the observed cells not to trust, for values over (layer, *lattice)."""
+        padded, interior = wrapped(values, [False, *wraps], REACH)
         padded = self.by_date(padded)
-        found = np.zeros(padded.shape, bool)
+        flagged = np.zeros(padded.shape, bool)
         for sensor in self.sensors:
-            own_values = (
+            sensor_values = (
                 padded if len(sensor.variables) == padded.shape[1] else padded[:, sensor.variables]
             )
-            found[:, sensor.variables] = sensor.distrusted(own_values)[:, None]
-        return np.asarray(found.reshape(-1, *found.shape[2:])[own] & ~np.isnan(values))
+            flagged[:, sensor.variables] = sensor.distrusted(sensor_values)[:, None]
+        return np.asarray(flagged.reshape(-1, *flagged.shape[2:])[interior] & ~np.isnan(values))

@@ -12,9 +12,10 @@ import numpy as np
 
 from xrlattice.core.types import Array
 
-# In cells: haze fades by a factor e in about so many.
+# Haze fades by a factor e in about so many cells.
 FADING = 2.0
-# In cells: the side of a square, which holds a rim and the ground behind it; and the farthest used.
+# A square of this side holds a rim and the ground behind it. Cells further from a gap than the
+# second number are not used.
 _SIDE, _MOST_DISTANCE = 10, 8
 # Scores count up to this size, so that one bright cloud does not decide for its date.
 _MOST_SCORE = 4.0
@@ -26,9 +27,10 @@ _GAIN_STEPS = 2
 
 
 class RimSlopes:
-    """Regressions for each date, on its observed cells near gaps. Arrays are over (date, *lattice).
+    """The regressions of each date, over its observed cells near gaps.
 
-    The haze is 1 at a gap's edge and 0 on open ground, so a slope is the rise between the two.
+    Arrays are over (date, *lattice). The haze is 1 at a gap's edge and 0 on open ground, so a slope
+    is the rise between the two.
     """
 
     def __init__(self, observed: Array, distances: Array) -> None:
@@ -45,42 +47,54 @@ class RimSlopes:
         return np.nan_to_num(values.take(self._cells))
 
     def _sums(self, values: Array) -> Array:
-        """Over (date, square)."""
+        """Sum the values of the cells near gaps into a (date, square) array."""
         return np.bincount(self._squares, values, math.prod(self._shape)).reshape(self._shape)
 
     def _centred(self, values: Array) -> Array:
         return np.asarray(values - (self._sums(values) / self._counts).take(self._squares))
 
     def _regression(self, values: Array, on: Array) -> tuple[Array, Array]:
-        """Slopes and their variances. Neighbours err together, so the squares are the units."""
+        """Return each date's slope of the `values` on the regressor `on`, and its variance.
+
+        Neighbours err together, so the variance takes the squares as its independent units.
+        """
         products, sizes = self._sums(values * on), self._sums(on**2)
         total = sizes.sum(axis=1) + 1e-9
         slopes = products.sum(axis=1) / total
         return slopes, (((products - slopes[:, None] * sizes) ** 2).sum(axis=1) + total) / total**2
 
     def gains(self, scores: Array, pattern: Array) -> Array:
-        """The share by which each date has more contrast than the `pattern` that was predicted.
+        """Return the share by which each date has more contrast than the predicted `pattern`.
 
         Haze only lowers contrast, so less of it excuses nothing.
         """
         scores, pattern, gains = self._near(scores), self._near(pattern), np.zeros(self._shape[0])
-        own = self._centred(pattern)
-        own -= self._regression(own, self._haze)[0][self._dates] * self._haze
+        contrast = self._centred(pattern)
+        contrast -= self._regression(contrast, self._haze)[0][self._dates] * self._haze
         for _ in range(_GAIN_STEPS):
             rest = (scores - gains[self._dates] * pattern).clip(-_MOST_SCORE, _MOST_SCORE)
-            steps, variances = self._regression(rest, own)
+            steps, variances = self._regression(rest, contrast)
             gains = gains + steps
         return np.where(gains > _GAIN_ERRORS * np.sqrt(variances), np.minimum(gains, _MOST_GAIN), 0)
 
     def _slopes(self, values: Array, prior: float) -> Array:
-        """Drawn toward the `prior`, give or take 1, as far as they are uncertain."""
+        """Return each date's slope of the values on the haze.
+
+        It is drawn toward the `prior`, which has a variance of 1, as far as it is uncertain.
+        """
         slopes, variances = self._regression(values, self._haze)
         return np.asarray(prior + (slopes - prior) / (1 + variances))
 
     def of_misfits(self, misfits: Array) -> Array:
-        """A date whose rims tell little gets 1, which is that of a spoilt one."""
+        """Return how much each date's misfits rise toward its gaps.
+
+        A date whose rims tell little gets 1, which is the slope of a spoilt one.
+        """
         return self._slopes(self._near(misfits), 1)
 
     def of_scores(self, scores: Array) -> Array:
-        """Haze has one sign all along a rim, so this tells it even where it is faint."""
+        """Return how much each date's signed scores rise toward its gaps.
+
+        Haze has one sign all along a rim, so this tells it even where it is faint.
+        """
         return self._slopes(self._near(scores).clip(-_MOST_SCORE, _MOST_SCORE), 0)

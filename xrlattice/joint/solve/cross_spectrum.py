@@ -24,12 +24,12 @@ _POWER = 1.3
 # The table's frequencies along each dim, in the order of an FFT. They close in on the peak at 0.
 _POSITIVE = np.pi * np.array([1 / 64, 1 / 32, 1 / 16, 0.1, 0.15, 0.22, 0.32, 0.46, 0.64, 0.82])
 KNOTS = np.concatenate([[0], _POSITIVE, [np.pi], -_POSITIVE[::-1]])
-# Cells that one thread transforms at a time, which then stay in the processor's cache.
+# One thread transforms so many cells at a time, which then stay in the processor's cache.
 _PART_CELLS = 200_000
 
 
 def knot_weights(torus: Torus) -> list[Array]:
-    """Along each dim, the (knot, frequency) weights of linear interpolation."""
+    """Return for each dim the (knot, frequency) weights of linear interpolation."""
     return [
         np.array([np.interp(axis, KNOTS, unit, period=2 * np.pi) for unit in np.eye(len(KNOTS))])
         for axis in torus.nodes
@@ -54,7 +54,11 @@ def phases_on(torus: Torus, shifts: Array) -> Array:
 
 @dataclasses.dataclass(frozen=True)
 class CrossSpectrum:
-    """Over the knots of each dim; over (ring, layer, layer); and over (layer, dim), in cells."""
+    """The parameters of a cross-spectrum, which do not depend on any torus.
+
+    `log_envelope` is the envelope's table, over the `KNOTS` of each dim. `covariances` are over
+    (ring, layer, layer). `shifts` are over (layer, dim), in cells.
+    """
 
     log_envelope: Array
     covariances: Array
@@ -91,25 +95,32 @@ class TorusSpectrum:
 
     @cached_property
     def _roots(self) -> Array:
-        """Symmetric, so that each whitened layer is the closest one to its own data."""
+        """A square root of each shell's precision matrix.
+
+        It is symmetric once the layers are scaled to unit precision, so that each whitened layer is
+        the closest one to its own data.
+        """
         scales = np.einsum("bkk->bk", self.precisions)[:, :, None] ** 0.5
         values, vectors = np.linalg.eigh(self.precisions / scales / scales.swapaxes(1, 2))
         return scales * (vectors * np.sqrt(values)[:, None]) @ vectors.swapaxes(1, 2)
 
     def _in_parts(self, function: Callable[[slice, Any], None], size: int) -> None:
-        """Call it on runs of layers, as a slice and as an index of fields of this `size`."""
+        """Call a function in threads on runs of layers, for fields with `size` elements in all.
+
+        It gets each run both as a slice of the layers and as an index into the fields.
+        """
         layers, lattice = len(self._phases), [slice(None)] * self.torus.ndim
         parts = [slice(*span) for span in spans(layers, max(_PART_CELLS * layers // size, 1))]
         thread_map(lambda part: function(part, (..., part, *lattice)), parts)
 
     def aligned(self, fields: Array, taper: Array | None = None) -> Array:
-        """The waves of the tapered fields, with the layers' shifts undone."""
+        """Return the waves of the tapered fields, with the layers' shifts undone."""
         shape = (*fields.shape[: -self.torus.ndim], len(self.envelope))
         out = np.empty(shape, np.result_type(fields, np.complex64))
 
         def transform(part: slice, index: Any) -> None:
-            own = fields[index] if taper is None else fields[index] * taper[part]
-            np.multiply(self.torus.waves(own), self._conjugates[part], out=out[..., part, :])
+            tapered = fields[index] if taper is None else fields[index] * taper[part]
+            np.multiply(self.torus.waves(tapered), self._conjugates[part], out=out[..., part, :])
 
         self._in_parts(transform, fields.size)
         return out
@@ -117,14 +128,18 @@ class TorusSpectrum:
     def shifted(
         self, waves: Array, gains: Array | float = 1.0, taper: Array | None = None
     ) -> Array:
-        """The adjoint of `aligned`, after a gain at each frequency."""
+        """Turn waves into fields by the adjoint of `aligned`, after a gain at each frequency."""
         out = np.empty((*waves.shape[:-1], *self.torus.shape), waves.real.dtype)
         gains = np.asarray(gains, out.dtype)
 
         def transform(part: slice, index: Any) -> None:
-            own = waves[..., part, :] * self._phases[part]
-            own *= gains
-            np.multiply(self.torus.fields(own), 1 if taper is None else taper[part], out=out[index])
+            shifted_waves = waves[..., part, :] * self._phases[part]
+            shifted_waves *= gains
+            np.multiply(
+                self.torus.fields(shifted_waves),
+                1 if taper is None else taper[part],
+                out=out[index],
+            )
 
         self._in_parts(transform, out.size)
         return out
@@ -144,7 +159,7 @@ class TorusSpectrum:
         return self.filtered(fields, self._roots.swapaxes(1, 2), np.sqrt(self.reciprocal))
 
     def at_one_cell(self, matrices: Array, gains: Array) -> Array:
-        """A filter's matrix at lag 0, between the aligned layers."""
+        """Return a filter's matrix at lag 0, between the aligned layers."""
         return np.tensordot(
             np.bincount(self.torus.shell, gains) / self.torus.all_frequencies, matrices, 1
         )
@@ -154,7 +169,10 @@ class TorusSpectrum:
         return self.at_one_cell(self.precisions, self.reciprocal)
 
     def divergence(self, other: TorusSpectrum) -> float:
-        """The deviance per cell that the other's matrices lose, whatever the two envelopes."""
+        """Return the deviance per cell that is lost by using the `other` spectrum's matrices.
+
+        The two envelopes play no part.
+        """
         ratios = other.precisions @ self.covariances
         count = ratios.shape[1]
         losses = np.log(np.einsum("bkk->b", ratios) / count) - np.linalg.slogdet(ratios)[1] / count

@@ -11,7 +11,7 @@ from xrlattice.core.types import Array
 from xrlattice.joint.solve import pyramid
 from xrlattice.joint.solve.torus import Torus
 
-# In cells: from across a large cloud down to its rim.
+# These widths in cells run from across a large cloud down to its rim.
 _SCALES = (32.0, 12.0, 5.0, 2.0, 1.0)
 # The finest step of a broad fill has 2 cells along each dim in one.
 _FIRST_STEP = 1
@@ -22,7 +22,7 @@ _PRIOR_CELLS = 50
 
 
 def _shared(values: Array, observed: Array, torus: Torus) -> Array:
-    """Each layer's regression on one pattern: in effect, the mean of each pixel."""
+    """Return each layer's regression on one shared pattern, in effect the mean of each pixel."""
     data, mask = (a.reshape(len(a), -1).astype(np.float32) for a in (values, observed))
     counts, sums = mask.sum(axis=1), data.sum(axis=1)
     offsets, slopes = sums / counts, np.ones(len(data), np.float32)
@@ -39,7 +39,10 @@ def _shared(values: Array, observed: Array, torus: Torus) -> Array:
 
 
 def _broad_fill(values: Array, wraps: Sequence[bool]) -> Array:
-    """It leaves out the pyramid's finest steps, whose edge at a rim EM would take for roughness."""
+    """Fill the values by the pyramid without its finest steps, and enlarge the result.
+
+    Those steps would leave an edge at each rim, which EM would take for roughness.
+    """
     steps = pyramid.steps_of(values, max(pyramid.step_count(values.shape[1:]), _FIRST_STEP + 1))
     coarse = steps[_FIRST_STEP:]
     fill = pyramid.descend(coarse, pyramid.learnt_models(coarse, wraps), wraps).fill
@@ -49,7 +52,7 @@ def _broad_fill(values: Array, wraps: Sequence[bool]) -> Array:
 
 
 def first_guess(values: Array, variables: Array, torus: Torus, *, learns: bool = False) -> Array:
-    """On the torus, for standardised `values` of its window with NaN in gaps.
+    """Return a rough fill on the torus, from standardised `values` of its window with NaN in gaps.
 
     It is what the dates of a variable share, plus a smooth fill of what is left. If it `learns`,
     the layers also inform each other at broad scales. Under wide clouds EM is slow without that.
@@ -59,8 +62,8 @@ def first_guess(values: Array, variables: Array, torus: Torus, *, learns: bool =
     single, guess = data.astype(np.float32), np.empty(data.shape, np.float32)
     groups = variables if len(set(variables)) < len(variables) else np.zeros_like(variables)
     for group in np.unique(groups):
-        own = groups == group
-        guess[own] = _shared(single[own], observed[own], torus)
+        in_group = groups == group
+        guess[in_group] = _shared(single[in_group], observed[in_group], torus)
     if learns:
         rest = (values - torus.cropped(guess)).astype(np.float32)
         guess += torus.continued(_broad_fill(rest, torus.wraps))

@@ -19,9 +19,10 @@ _ROUNDING = 1e-12
 
 @dataclasses.dataclass(frozen=True)
 class PeriodModel:
-    """Its `layers` are numbers in the stack, and it fills those that it has `owned`.
+    """The fitted model of one period's layers.
 
-    The `spectrum` is that of the data less its `means`, over its `scales`. A layer's mean is free
+    Its `layers` are numbers in the stack, and `owned` is a mask of those that it fills. The
+    `spectrum` is that of the data less its `means`, over its `scales`. A layer's mean is free
     wherever it has an observed cell. Elsewhere it is uncertain by the `mean_covariance`, in scales.
     `overlaps` has the number of pixels that each pair of layers shared. Formats 2 and 3 lack it.
     """
@@ -42,7 +43,7 @@ class PeriodModel:
 
     @property
     def dated(self) -> Array:
-        """The layers that a fit of format 2 or 3 placed by their dates, as they had few cells."""
+        """A mask of the layers that a fit of format 2 or 3 placed by date, for want of cells."""
         return np.asarray(np.diag(self.mean_covariance) > _ROUNDING)
 
     def drift(self, times: Array) -> Array | None:
@@ -50,16 +51,19 @@ class PeriodModel:
 
         `times` are those of all the stack's layers, and NaN for those without one.
         """
-        own = times[self.layers]
-        shifts, own = self.spectrum.shifts[~np.isnan(own)], own[~np.isnan(own)]
-        if len(steps := np.diff(np.unique(own))) < 2:
+        layer_times = times[self.layers]
+        shifts, layer_times = (
+            self.spectrum.shifts[~np.isnan(layer_times)],
+            layer_times[~np.isnan(layer_times)],
+        )
+        if len(steps := np.diff(np.unique(layer_times))) < 2:
             return None
-        own = own - own.mean()
-        velocity = -own @ shifts / (own @ own)
+        layer_times = layer_times - layer_times.mean()
+        velocity = -layer_times @ shifts / (layer_times @ layer_times)
         return np.asarray(velocity) if np.abs(velocity).max() * np.median(steps) >= 1 else None
 
     def of_members(self, members: Array) -> PeriodModel:
-        """These are places among its own layers."""
+        """Return the model of some of its layers, given as places among its own `layers`."""
         return PeriodModel(
             self.layers[members],
             self.owned[members],
@@ -72,6 +76,9 @@ class PeriodModel:
         )
 
     def renumbered(self, numbers: Array) -> PeriodModel:
-        """For a stack in which each layer has this number, or −1 if it is not there."""
+        """Return the model for another stack, in which each layer has its entry of `numbers`.
+
+        A layer whose number is −1 is not in that stack, and is dropped.
+        """
         kept = self.of_members(np.flatnonzero(numbers[self.layers] >= 0))
         return dataclasses.replace(kept, layers=numbers[kept.layers])

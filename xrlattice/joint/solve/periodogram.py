@@ -1,4 +1,4 @@
-"""A better cross-spectrum from the cross-periodogram of a completed stack."""
+"""Improve a cross-spectrum from the cross-periodogram of a completed stack."""
 
 from __future__ import annotations
 
@@ -30,9 +30,9 @@ _COVARIATE_FALL = 2.0
 _KNOT_WEIGHT = 4
 # The envelope stays within this factor of its median over the power law, as the solver must cope.
 _ENVELOPE_RANGE = math.log(300)
-# In 1 / cells²: shifts that the data hardly determine stay near 0.
+# This prior precision, in 1 / cells², keeps shifts near 0 if the data hardly determine them.
 _SHIFT_PRECISION = 10.0
-# In cells. Finer detail of what drifts seldom lasts from one date to the next.
+# Detail that is finer than so many cells seldom lasts from one date to the next as it drifts.
 _MOTION_BLUR = 5.0
 # Over so many pairs of dates or more, a drift must match better than none by so many errors.
 _LEAST_PAIRS, _MOTION_SIGNIFICANCE = 4, 4.0
@@ -44,7 +44,7 @@ def flat_spectrum(layers: int, rings: int, ndim: int) -> CrossSpectrum:
 
 
 def _ring_sums(waves: Array, torus: Torus) -> tuple[Array, Array]:
-    """The cross-products over each ring, and the number of frequencies in it."""
+    """Return the sum of the cross-products over each ring, and its number of frequencies."""
     counts = torus.counts.copy()
     counts[torus.shell[torus.origin]] -= 1
     # Each octave has more frequencies than the last, which would draw a ring toward the finer.
@@ -56,7 +56,7 @@ def _ring_sums(waves: Array, torus: Torus) -> tuple[Array, Array]:
 
 
 def _with_rough_covariates(covariances: Array, is_data: Array) -> Array:
-    """With noise in the finer rings of those that are far smoother than the data."""
+    """Add noise, in place, to the finer rings of covariates that are far smoother than the data."""
     variances = np.einsum("rkk->rk", covariances)  # a view
     of_data = variances[:, is_data].mean(axis=1)
     for ring in reversed(range(len(variances) - 1)):
@@ -66,27 +66,30 @@ def _with_rough_covariates(covariances: Array, is_data: Array) -> Array:
 
 
 def _ring_covariances(waves: Array, torus: Torus, share: float, is_data: Array) -> Array:
-    """From prewhitened waves, of which this `share` counts as independent."""
+    """Estimate each ring's matrix from prewhitened waves, drawn toward the next finer ring's.
+
+    Only this `share` of the waves counts as independent.
+    """
     sums, counts = _ring_sums(waves, torus)
     prior, layers = _FINER_WEIGHT * len(waves) / (2 * share), np.eye(len(waves))
-    found: list[Array] = []
+    covariances: list[Array] = []
     for total, count in zip(sums, counts, strict=True):
         if count < 1:  # a short dim that wraps has no such waves
-            found.append(found[-1])
+            covariances.append(covariances[-1])
             continue
         variances = np.diag(total) / count + 1e-30
-        if found:
-            growth = variances / np.diag(found[-1])
+        if covariances:
+            growth = variances / np.diag(covariances[-1])
             growth = np.sqrt(np.where(is_data, growth[is_data].mean(), growth))
-            target, weight = found[-1] * np.outer(growth, growth), prior
+            target, weight = covariances[-1] * np.outer(growth, growth), prior
         else:  # only a raster with hardly more cells than layers notices this
             target, weight = np.diag(variances), prior**2 / (prior + count) / 10
-        found.append((total + weight * target) / (count + weight))
-    return _with_rough_covariates(np.array(found) * (1 + _RIDGE * layers), is_data)
+        covariances.append((total + weight * target) / (count + weight))
+    return _with_rough_covariates(np.array(covariances) * (1 + _RIDGE * layers), is_data)
 
 
 def _envelope_change(ratios: Array, torus: Torus, layers: int) -> Array:
-    """The log of the mean of the ratios near each knot."""
+    """Return the change in the envelope's table: the log of the mean ratio near each knot."""
     tables = [weights.T for weights in knot_weights(torus)]
     counted = np.arange(len(ratios)) != torus.origin
     sums = contract(torus.by_axis(np.array([ratios * counted, counted])), tables)
@@ -96,7 +99,7 @@ def _envelope_change(ratios: Array, torus: Torus, layers: int) -> Array:
 
 
 def _shift_change(waves: Array, covariances: Array, torus: Torus, dates: Array) -> Array:
-    """A scoring step for the shifts, which the layers of one date share."""
+    """Return a Fisher scoring step for the shifts. The layers of one date share their shift."""
     precisions, frequencies = np.linalg.inv(covariances), torus.frequencies
     gradient = 2 * (waves.conj() * torus.mixed(precisions, waves)).imag @ frequencies.T
     moments = np.array(
@@ -113,7 +116,10 @@ def _shift_change(waves: Array, covariances: Array, torus: Torus, dates: Array) 
 
 
 def _prewhitened(spectrum: CrossSpectrum, fields: Array, weights: Array, torus: Torus) -> Array:
-    """Aligned waves. Pixels are weighted after the filter, so no power leaks from long waves."""
+    """Return the aligned waves of the fields, divided by the root of the envelope.
+
+    Pixels are weighted after that filter, so no power leaks from long waves.
+    """
     waves = torus.waves(fields.astype(np.float32))
     waves *= (envelope_on(torus, spectrum.log_envelope) ** -0.5).astype(np.float32)
     waves[:, torus.origin] = 0
@@ -127,7 +133,11 @@ def _prewhitened(spectrum: CrossSpectrum, fields: Array, weights: Array, torus: 
 def with_motion(
     spectrum: CrossSpectrum, fields: Array, weights: Array, layout: Layout, torus: Torus
 ) -> CrossSpectrum:
-    """With the shifts of a pattern that drifts, as rain does, too far for scoring to follow."""
+    """Add to the spectrum the shifts of a pattern that drifts steadily, as rain does.
+
+    Such a drift goes too far for scoring to follow. If the dates show none, the very same
+    `spectrum` is returned.
+    """
     if layout.times is None:
         return spectrum
     data = np.flatnonzero(layout.is_data)
@@ -155,7 +165,10 @@ def with_motion(
 def updated(
     spectrum: CrossSpectrum, fields: Array, weights: Array, layout: Layout, torus: Torus
 ) -> CrossSpectrum:
-    """Each pixel counts by its weight, which is 0 in the margin."""
+    """Estimate the envelope, the shifts and the rings' matrices again from completed `fields`.
+
+    Each pixel counts by its weight, which is 0 in the margin.
+    """
     envelope = envelope_on(torus, spectrum.log_envelope)
     waves = _prewhitened(spectrum, fields, weights, torus)
     share = float(weights.mean() ** 2 / np.mean(weights**2))

@@ -24,7 +24,7 @@ from xrlattice.joint.solve.model import PeriodModel
 from xrlattice.joint.solve.solver import Cokriging, Gaps
 from xrlattice.joint.solve.torus import MARGIN_SHARE, Torus
 
-# The default for a stack of several regions. It adds 1% to the RMSE.
+# This is the default for a stack of several regions. It adds 1% to the RMSE.
 SCENE_TOLERANCE = 0.15
 # The overview has settled the broad scales, and a region knows less of those. A lower tolerance
 # than the default takes one more.
@@ -63,10 +63,10 @@ class Surroundings(NamedTuple):
 
 
 class UnseenLayers(NamedTuple):
-    """The `spectrum` of the layers with no observed cell.
+    """The regression of the layers with no observed cell on the seen ones.
 
-    For each shell of frequencies, they have `weights` on the seen layers, which leave the
-    `covariances` unexplained.
+    `spectrum` is that of the unseen layers. For each shell of frequencies, they have `weights` on
+    the seen layers, which leave the `covariances` unexplained.
     """
 
     spectrum: TorusSpectrum

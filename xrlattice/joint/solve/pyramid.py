@@ -28,17 +28,21 @@ from xrlattice.joint.solve.torus import Torus
 
 # A coarse cell is observed if it has this share of the data that one with any usually has.
 _OBSERVED_SHARE = 0.45
-# In cells. Larger blocks with data have cloud too, so they say no more of how dense the data is.
+# Steps beyond this one keep its density of data. Larger blocks with data have cloud too, so they
+# say no more of how dense the data is.
 _DENSITY_STEP = 3
 # The coarsest step has at most so many cells along each dim.
 _TOP_SIDE = 4
-# The pixels from which each step is learnt, and the rounds of EM. Twice the rounds gain 1%.
+# Each step is learnt from so many pixels, in so many rounds of EM. Twice the rounds gain 1%.
 _PIXELS, _ROUNDS = 4000, 10
 
 
 class Descent(NamedTuple):
-    """The `fill`; for each step the variance that it adds; and how far the finest details are from
-    their conditionals, as squared scores, which are 0 in gaps.
+    """The result of filling a pyramid from its coarsest step down.
+
+    `fill` is on the finest cells. `variances` has the variance that each step adds, finest first.
+    `squares` are the squared scores of the finest details against their conditionals, and are 0 in
+    gaps.
     """
 
     fill: Array
@@ -55,12 +59,17 @@ def block_sums(values: Array, stride: int) -> tuple[Array, Array]:
     ndim, observed = values.ndim - 1, ~np.isnan(values)
     sums = [np.where(observed, values, 0), observed.astype(np.float32), np.ones(values.shape[1:])]
     for _ in range(stride.bit_length() - 1):
-        sums = [halved(each, ndim) for each in sums]
+        sums = [halved(field, ndim) for field in sums]
     return sums[0] / sums[2], sums[1] / sums[2]
 
 
 def block_means(sums: Array, shares: Array, density: Array | None = None) -> tuple[Array, Array]:
-    """From the means of values and of weights over blocks; and each layer's density of data."""
+    """Return the means of the blocks that have enough data, and each layer's density of data.
+
+    `sums` and `shares` are the means over each block of the values, with 0 in gaps, and of their
+    weights. Unless it is given, the `density` is the mean share of the blocks that have any data. A
+    block that falls well short of it is NaN.
+    """
     if density is None:
         axes = tuple(range(1, sums.ndim))
         touched = np.count_nonzero(shares, axes, keepdims=True)
@@ -69,12 +78,12 @@ def block_means(sums: Array, shares: Array, density: Array | None = None) -> tup
 
 
 def steps_of(values: Array, count: int) -> list[Array]:
-    """So many, of which the first is the values themselves."""
+    """Return the first `count` steps of the pyramid. The first is the values themselves."""
     ndim, observed = values.ndim - 1, ~np.isnan(values)
     sums, counts = np.where(observed, values, np.float32(0)), observed.astype(np.float32)
     steps, sizes, density = [values], np.ones(values.shape[1:], np.float32), None
     for step in range(1, count):
-        sums, counts, sizes = (halved(each, ndim) for each in (sums, counts, sizes))
+        sums, counts, sizes = (halved(field, ndim) for field in (sums, counts, sizes))
         kept = density if step > _DENSITY_STEP else None
         means, density = block_means(sums / sizes, counts / sizes, kept)
         steps.append(means)
@@ -87,7 +96,10 @@ def descend(
     wraps: Sequence[bool],
     base: Array | None = None,
 ) -> Descent:
-    """The coarsest step is modelled as it is, or as the detail of a `base` on the same cells."""
+    """Fill the steps from the coarsest down, each as the detail of the fill so far.
+
+    The coarsest step is modelled as it is, or as the detail of a `base` on the same cells.
+    """
     variances: list[Array] = []
     fill = np.zeros(steps[-1].shape, np.float32) if base is None else base
     for values, model in zip(reversed(steps), reversed(models), strict=True):
@@ -99,37 +111,47 @@ def descend(
 
 
 def summed_variances(variances: Sequence[Array], wraps: Sequence[bool]) -> Array:
-    """On the finest cells. A cell that is observed at its step takes no error from coarser ones."""
+    """Add up the variances of the steps on the finest cells.
+
+    A cell that is observed at its step takes no error from coarser ones.
+    """
     total = variances[-1]
-    for own in reversed(variances[:-1]):
-        total = doubled(total, own.shape[1:], wraps)
-        total += own
-        total *= own > 0
+    for step_variance in reversed(variances[:-1]):
+        total = doubled(total, step_variance.shape[1:], wraps)
+        total += step_variance
+        total *= step_variance > 0
     return total
 
 
 def handed_down(variance: Array, variances: Sequence[Array], wraps: Sequence[bool]) -> Array:
-    """The same for a `variance` of the base alone."""
+    """Carry a `variance` of the base down to the finest cells, without adding those of the steps.
+
+    As in `summed_variances`, it does not reach a cell that is observed at its step.
+    """
     total = variance * (variances[-1] > 0)
-    for own in reversed(variances[:-1]):
-        total = doubled(total, own.shape[1:], wraps)
-        total *= own > 0
+    for step_variance in reversed(variances[:-1]):
+        total = doubled(total, step_variance.shape[1:], wraps)
+        total *= step_variance > 0
     return total
 
 
 def details_of(steps: Sequence[Array], wraps: Sequence[bool]) -> Iterator[Array]:
-    """Of each step but the coarsest."""
+    """Yield the detail of each step but the coarsest, finest first."""
     for values, coarser in itertools.pairwise(steps):
         known = ~np.isnan(coarser)
         total, mass = (
-            doubled(each, values.shape[1:], wraps)
-            for each in (np.where(known, coarser, np.float32(0)), known.astype(np.float32))
+            doubled(field, values.shape[1:], wraps)
+            for field in (np.where(known, coarser, np.float32(0)), known.astype(np.float32))
         )
         yield values - total / np.where(mass > 0.5, mass, np.float32(np.nan))
 
 
 def learnt_models(steps: Sequence[Array], wraps: Sequence[bool]) -> list[PixelModel]:
-    """By EM. Each step leans on the next finer one, which has more cells."""
+    """Learn the model of each step by EM.
+
+    Each step leans on the next finer one, which has more cells. The coarsest gets the model of the
+    values themselves.
+    """
 
     def sample(values: Array) -> Array:
         return spread_pixels(values.reshape(len(values), -1), _PIXELS)
@@ -142,7 +164,7 @@ def learnt_models(steps: Sequence[Array], wraps: Sequence[bool]) -> list[PixelMo
 
 
 def implied_models(spectrum: CrossSpectrum, torus: Torus, count: int) -> list[PixelModel]:
-    """Those of so many steps under a cross-spectrum, whose layers have a mean of 0."""
+    """Return the models that a cross-spectrum implies for `count` steps, with means of 0."""
     power = envelope_on(torus, spectrum.log_envelope) / torus.all_frequencies
     power[torus.origin] = 0
     shells = np.tensordot(torus.ring_shares, spectrum.covariances, 1)
@@ -159,11 +181,11 @@ def implied_models(spectrum: CrossSpectrum, torus: Torus, count: int) -> list[Pi
                 lambda a: 0.625 + 0.375 * np.cos(2 * a),
             )
         )
-        own = power if step == count - 1 else power * (1 - 2 * pair * linear + pair**2 * square)
-        own = own + 1e-9 * power.max() / 4**step
+        detail = power if step == count - 1 else power * (1 - 2 * pair * linear + pair**2 * square)
+        detail = detail + 1e-9 * power.max() / 4**step
         # Layers that are shifted against each other are less alike at one pixel.
-        blur = np.exp(-apart * np.average(torus.squared_radius, weights=own) / (2 * torus.ndim))
-        covariance = np.tensordot(np.bincount(torus.shell, own), shells, 1) * blur
+        blur = np.exp(-apart * np.average(torus.squared_radius, weights=detail) / (2 * torus.ndim))
+        covariance = np.tensordot(np.bincount(torus.shell, detail), shells, 1) * blur
         models.append(PixelModel(np.zeros(len(blur)), covariance))
         power = power * pair**2
     return models

@@ -21,7 +21,7 @@ from xrlattice.joint.solve.cross_spectrum import TorusSpectrum
 from xrlattice.joint.solve.torus import Torus
 from xrlattice.models.observations.distances import depths
 
-# Ten to twenty are usual, and sixty for rain.
+# Ten to twenty iterations are usual, and sixty for rain.
 MAX_ITERATIONS = 400
 # For each scale: the depth in cells at which its taper is full, the squared radius of the longest
 # waves that it amplifies, and its highest frequency. The finest alone needed two to four times the
@@ -36,7 +36,7 @@ _SINGLE_TOLERANCE = 0.01
 
 
 class Gaps:
-    """Those of the layers of a torus, with what the solver needs of their shapes."""
+    """The gaps of the layers on a torus, with what the solver needs to know of their shapes."""
 
     def __init__(self, observed: Array, torus: Torus) -> None:
         self.observed, self.missing, self._torus = observed, ~observed, torus
@@ -44,23 +44,26 @@ class Gaps:
         self._depths, self._layers = depths(observed, [True] * torus.ndim)
 
     def reach(self, depth: float) -> bool:
-        """Whether enough of the window's gap cells are nearly this far from their layer's data."""
+        """Return whether enough of the window's gap cells are nearly this far from their data."""
         inside = self._torus.cropped(self._depths)
         return bool(np.sum(inside > 0.7 * depth) > _LEAST_DEEP_SHARE * np.count_nonzero(inside))
 
     def taper(self, depth: float) -> tuple[Array, Array]:
-        """One that is full at this depth, and how far those of any two layers coincide."""
+        """Return each layer's taper, which rises from 0 at its data to 1 at this depth in a gap.
+
+        The second array is a (layer, layer) matrix of how far any two tapers coincide.
+        """
         if depth not in self._tapers:
             taper = np.sin(np.float32(np.pi / 2) * np.minimum(self._depths / depth, 1)) ** 2
             flat = self._torus.cropped(taper).reshape(len(taper), -1)
-            own = self._layers
-            shared = (flat @ flat.T).astype(float)[np.ix_(own, own)] + np.eye(len(own))
-            self._tapers[depth] = taper[own], shared / np.sqrt(np.outer(*[np.diag(shared)] * 2))
+            rows = self._layers
+            shared = (flat @ flat.T).astype(float)[np.ix_(rows, rows)] + np.eye(len(rows))
+            self._tapers[depth] = taper[rows], shared / np.sqrt(np.outer(*[np.diag(shared)] * 2))
         return self._tapers[depth]
 
 
 def _sizes(spectrum: TorusSpectrum) -> Array:
-    """How large the precision matrix is at each frequency, so that shells can be compared."""
+    """Return the size of the precision matrix at each frequency, so that shells can be compared."""
     logs = np.log(np.einsum("bkk->bk", spectrum.precisions))
     return np.exp(logs.mean(axis=1))[spectrum.torus.shell]
 
@@ -73,9 +76,10 @@ class _Scale(NamedTuple):
 
 
 class Cokriging:
-    """Fields are over (layer, *torus), and may have a dim of draws in front.
+    """The solver for the `gaps` of all the layers under one `spectrum`.
 
-    With fewer `scales`, the first iterations leave the broad ones as they start.
+    Fields are over (layer, *torus), and may have a dim of draws in front. With fewer `scales`, the
+    first iterations leave the broad ones as they start.
     """
 
     def __init__(self, spectrum: TorusSpectrum, gaps: Gaps, scales: int = len(_SCALES)) -> None:
@@ -93,17 +97,21 @@ class Cokriging:
         )
         typical = np.maximum(np.maximum.accumulate(typical), 1e-12 * typical.max())
         floors = [np.inf, *np.interp([radius for _, radius, _ in scales], radii, typical)]
-        found = []
+        terms = []
         for (depth, _, cutoff), pair in zip(scales, itertools.pairwise(floors), strict=True):
-            own = spectrum.below(cutoff)
-            sizes = _sizes(own)
-            finer, capped = (sizes / (sizes * own.reciprocal + floor) for floor in pair)
+            truncated = spectrum.below(cutoff)
+            sizes = _sizes(truncated)
+            finer, capped = (sizes / (sizes * truncated.reciprocal + floor) for floor in pair)
             taper, shared = self.gaps.taper(depth)
-            found.append(_Scale(own, np.linalg.inv(own.precisions * shared), capped - finer, taper))
-        return found
+            terms.append(
+                _Scale(
+                    truncated, np.linalg.inv(truncated.precisions * shared), capped - finer, taper
+                )
+            )
+        return terms
 
     def _precondition(self, residual: Array) -> Array:
-        first, *rest = (own.filtered(residual, *scale) for own, *scale in self._scales)
+        first, *rest = (spectrum.filtered(residual, *scale) for spectrum, *scale in self._scales)
         for other in rest:
             first += other
         return first
@@ -118,13 +126,16 @@ class Cokriging:
         """The preconditioner's diagonal, which grows into a gap as the error variance does."""
         total = np.zeros(self.gaps.missing.shape, np.float32)
         for spectrum, matrices, gains, taper in self._scales:
-            own = np.diag(spectrum.at_one_cell(matrices, gains))
-            total += taper**2 * self.torus.spread(own).astype(np.float32)
+            diagonal = np.diag(spectrum.at_one_cell(matrices, gains))
+            total += taper**2 * self.torus.spread(diagonal).astype(np.float32)
         return total
 
     @cached_property
     def _weights(self) -> Array:
-        """Those of a root mean square over the window's gaps, in rough standard errors."""
+        """The weights that make a norm the root mean square over the window's gaps.
+
+        That is measured in rough standard errors.
+        """
         judged = self.torus.placed(self.torus.cropped(self.gaps.missing))
         judged = judged if judged.any() else self.gaps.missing
         variances = np.where(judged, self.rough_variances, np.inf)
@@ -137,16 +148,17 @@ class Cokriging:
         return residual + self.gaps.missing * self.spectrum.with_precision_as_covariance(noise)
 
     def step(self, start: Array, iterations: int, noise: Array | None = None) -> Array:
-        """The change that so many iterations make to standardised float32 fields."""
+        """Return the change that so many iterations make to standardised float32 fields."""
         residual = self._residual(start, noise)
         steps = conjugate_gradients(self._times_precision, self._precondition, residual)
         last = collections.deque(itertools.islice(steps, iterations), 1)
         return last[0][0] if last else np.zeros_like(start)
 
     def solve(self, start: Array, tolerance: float, noise: Array | None = None) -> Array:
-        """The conditional mean given the observed cells of `start`; with white `noise`, a draw.
+        """Return the conditional mean given the observed cells of `start`.
 
-        The `tolerance` is the root mean square error, in standard errors.
+        With white `noise`, the result is a conditional draw. The `tolerance` is the root mean
+        square error, in standard errors.
         """
         # Steps are small beside the data, so only the data may need float64.
         residual = self._residual(start, noise)

@@ -17,20 +17,21 @@ from xrlattice.core.threads import spans, thread_map
 from xrlattice.core.types import Array
 from xrlattice.models.covariance.quadrature import fourier_nodes
 
-# By number of dims. These gap cells keep opposite edges apart; 28 were no better on real stacks.
+# The keys are numbers of dims. The margin keeps opposite edges apart, and 28 cells were no better
+# on real stacks.
 _LEAST_MARGIN = {1: 128, 2: 16, 3: 8}
 # Larger windows have deeper gaps on their edges, so their margin is this share of their side.
 MARGIN_SHARE = 1 / 10
-# Steps in which a ring's matrix changes into the next one's. One step cost 1% of the RMSE.
+# A ring's matrix changes into the next one's in so many steps. A single step costs 1% of the RMSE.
 _STEPS_PER_RING = 3
 # The finest ring's squared radius, as 2 Σ (1 − cos λ). Each next ring has half the radius.
 _FINEST = 4.0
-# About half a millisecond of mixing.
+# Mixing so many cells takes about half a millisecond, which repays a second thread.
 _SHARED_CELLS = 300_000
 
 
 def ring_count(shape: Sequence[int]) -> int:
-    """Octaves down to about the longest wave of a window."""
+    """Return the number of octaves down to about the longest wave of a window of this shape."""
     return max(int(math.log2(max(shape) / math.pi)), 0) + 1
 
 
@@ -39,15 +40,16 @@ def squared_radii(count: int) -> Array:
 
 
 def wavelengths(count: int) -> Array:
-    """Of each ring, in cells along an axis."""
+    """Return the wavelength of each of `count` rings, in cells along an axis."""
     return np.pi / np.arcsin(np.sqrt(squared_radii(count)) / 2)
 
 
 class Torus:
-    """A window of this `shape` lies in its corner. A dim that `wraps` needs no margin.
+    """A periodic lattice with a window of this `shape` in its corner, and a margin beyond.
 
-    Each shell of frequencies has one matrix, which mixes those of two rings by the `ring_shares`.
-    Frequencies beyond the `cutoff` along any dim are left out, which makes transforms cheaper.
+    A dim that `wraps` needs no margin. Each shell of frequencies has one matrix, which mixes those
+    of two rings by the `ring_shares`. Frequencies beyond the `cutoff` along any dim are left out,
+    which makes transforms cheaper.
     """
 
     def __init__(
@@ -91,13 +93,16 @@ class Torus:
         self.frequencies = self.by_ring(np.stack(np.meshgrid(*odd, indexing="ij")))
 
     def placed(self, fields: Array) -> Array:
-        """Fields of the window on the torus, with zeros in the margin."""
+        """Put fields of the window on the torus, with zeros in the margin."""
         out = np.zeros((*fields.shape[: -self.ndim], *self.shape), fields.dtype)
         self.cropped(out)[...] = fields
         return out
 
     def continued(self, fields: Array) -> Array:
-        """The same, with a margin in which the mirror images of opposite edges fade together."""
+        """Put fields of the window on the torus, and continue them across the margin.
+
+        There the mirror images of opposite edges fade into each other.
+        """
         out = self.placed(fields)
         for axis, size in zip(self.axes, self.window, strict=True):
             rows, count = np.moveaxis(out, axis, 0), out.shape[axis] - size
@@ -112,11 +117,11 @@ class Torus:
         return np.asarray(fields[corner])
 
     def spread(self, values: Array) -> Array:
-        """One number for each layer, so that it broadcasts to their fields."""
+        """Reshape one number for each layer so that it broadcasts against their fields."""
         return values[..., *[None] * self.ndim]
 
     def by_ring(self, values: Array) -> Array:
-        """From the frequencies of `rfftn` to ours."""
+        """Flatten values on the frequency grid of `rfftn`, and sort them by shell."""
         return values.reshape(*values.shape[: -self.ndim], -1).take(self._order, -1)
 
     def by_axis(self, values: Array) -> Array:
@@ -134,7 +139,7 @@ class Torus:
         return waves
 
     def _backward(self, waves: Array) -> Array:
-        """It overwrites the waves."""
+        """Transform waves on the frequency grid back into fields. This may overwrite the waves."""
         for axis in self.axes[:-1]:
             if len(self._kept[axis]) < self.shape[axis]:
                 kept, shape = waves, list(waves.shape)
@@ -151,23 +156,23 @@ class Torus:
         return self._backward(self.by_axis(waves))
 
     def mixed(self, matrices: Array, waves: Array) -> Array:
-        """Each frequency's waves times the real matrix of its shell."""
+        """Multiply the waves at each frequency by the real matrix of its shell."""
         parts = waves.view(waves.real.dtype)
         out = np.empty((*parts.shape[:-2], matrices.shape[1], parts.shape[-1]), parts.dtype)
         matrices = matrices.astype(parts.dtype)
 
         def multiply(span: tuple[int, int]) -> None:
             for matrix, shell in zip(matrices, self._shells, strict=True):
-                own = slice(max(shell.start, span[0]), min(shell.stop, span[1]))
-                np.matmul(matrix, parts[..., own], out=out[..., own])
+                columns = slice(max(shell.start, span[0]), min(shell.stop, span[1]))
+                np.matmul(matrix, parts[..., columns], out=out[..., columns])
 
-        # Two halves, whatever the number of threads, if that outweighs handing them over.
+        # The split does not depend on the number of threads. Small arrays are not worth splitting.
         count = parts.shape[-1]
         thread_map(multiply, spans(count, count // 2 + 1 if parts.size > _SHARED_CELLS else count))
         return out.view(waves.dtype)
 
     def cross_products(self, waves: Array) -> Array:
-        """The real part of Σ w wᴴ over each shell."""
+        """Return the real part of Σ w wᴴ over each shell."""
         parts = waves.view(waves.real.dtype)
         return np.array([parts[:, shell] @ parts[:, shell].T for shell in self._shells], float)
 
