@@ -148,13 +148,13 @@ def _hidden(stack: Stack) -> Array:
     # Bands alone are one date, whose gaps must move together.
     dates = layout.dates * (layout.times is not None)
     random = np.random.default_rng(1)
-    hidden, mask = np.zeros_like(observed), layout.is_data
-    hidden[mask] = like_gaps(
-        observed[mask], seen_elsewhere(observed[mask]), dates[mask], _HIDDEN_SHARE, random
+    hidden, is_data = np.zeros_like(observed), layout.is_data
+    hidden[is_data] = like_gaps(
+        observed[is_data], seen_elsewhere(observed[is_data]), dates[is_data], _HIDDEN_SHARE, random
     )
     # A layer must still vary without its hidden cells.
-    for layer, mask, seen in zip(values, hidden, observed, strict=True):
-        mask &= np.ptp(layer[seen & ~mask]) > 0 if (seen & ~mask).any() else False
+    for layer, of_layer, seen in zip(values, hidden, observed, strict=True):
+        of_layer &= np.ptp(layer[seen & ~of_layer]) > 0 if (seen & ~of_layer).any() else False
     return hidden
 
 

@@ -15,7 +15,7 @@ import xarray as xr
 from xrlattice.core.exceptions import warn
 from xrlattice.core.geometry import distance_to_data, wraps_of
 from xrlattice.core.types import Array
-from xrlattice.joint.learn.estimate import LEAST_CELLS
+from xrlattice.joint.layers.stack import LEAST_CELLS
 from xrlattice.labelled.raster.decode import Decoder
 from xrlattice.labelled.raster.read import Layer, Raster
 from xrlattice.tiling import dask_graphs
