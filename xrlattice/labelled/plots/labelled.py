@@ -23,6 +23,8 @@ _USUAL_MAPS = (
 )
 # A picture shows at most so many stacks, as each takes a row of panels.
 _MOST_STACKS = 12
+# Not determined are a length or ratio that may be twice as large, and an angle that may be 45° off.
+_MOST_ERROR_SHARE, _MOST_ANGLE_ERROR = 0.5, 22.5
 
 
 def caption(values: xr.DataArray) -> str:
@@ -125,7 +127,18 @@ def maps(ax: Any, table: xr.Dataset, names: str | Sequence[str] | None) -> Any:
         name: (fields[name].values.astype(float), fields[name].attrs.get("units", ""))
         for name in names
     }
-    return pictures.maps(ax, scales(like), shown)
+    axes = pictures.maps(ax, scales(like), shown)
+    for panel, name in zip(axes, names, strict=True):
+        if f"{name}_error" in fields:
+            pictures.cross_out(panel, scales(like), _undetermined(table, name), shown[name][0])
+    return axes
+
+
+def _undetermined(table: xr.Dataset, name: str) -> Array:
+    """Mark the fits whose data hardly tell the length, the anisotropy ratio or its angle."""
+    values, errors = table[name].values, table[f"{name}_error"].values
+    most = _MOST_ANGLE_ERROR if name == "anisotropy_angle" else _MOST_ERROR_SHARE * values
+    return np.asarray(errors >= most)
 
 
 def coherence_panels(ax: Any, coherence: xr.DataArray) -> Any:

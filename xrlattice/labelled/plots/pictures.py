@@ -107,6 +107,17 @@ def maps(ax: Any, scales: Sequence[Scale], fields: Mapping[str, tuple[Array, str
     return axes
 
 
+def cross_out(ax: Any, scales: Sequence[Scale], marked: Array, values: Array) -> None:
+    """Put a cross on the `marked` places of a panel of `maps`, which are not determined."""
+    if not marked.any():
+        return
+    places = [scale.values[at] for scale, at in zip(scales, np.nonzero(marked), strict=True)]
+    x, y = places[::-1] if len(scales) == 2 else (places[0], values[marked])
+    size = min(100 / max(marked.shape), 8) ** 2  # in square points, so that a cross fits its tile
+    ax.scatter(x, y, size, "tab:red", marker="x", linewidths=0.8, zorder=3, label="not determined")
+    ax.legend(loc="upper right", fontsize="small")
+
+
 def matrices(ax: Any, names: Sequence[str], values: Mapping[str, Array], label: str) -> Any:
     """Draw one panel per matrix of correlations, whose rows and columns have these names."""
     axes, scale = panels(ax, len(values)), Scale(np.arange(len(names)), "")

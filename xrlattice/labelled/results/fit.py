@@ -12,7 +12,7 @@ from xrlattice.labelled.plots import labelled
 from xrlattice.labelled.results import saved
 from xrlattice.labelled.results.model import Model
 from xrlattice.labelled.results.summary import Report, Text, as_html, as_text, report
-from xrlattice.labelled.results.table import FIELDS, FitInfo, check_table
+from xrlattice.labelled.results.table import FIELDS, FitInfo, check_table, migrated_table
 from xrlattice.models.families.family import Family
 
 
@@ -61,6 +61,9 @@ class Fit:
     correlation_length: xr.DataArray = _field("correlation_length")
     anisotropy_ratio: xr.DataArray = _field("anisotropy_ratio")
     anisotropy_angle: xr.DataArray = _field("anisotropy_angle")
+    correlation_length_error: xr.DataArray = _field("correlation_length_error")
+    anisotropy_ratio_error: xr.DataArray = _field("anisotropy_ratio_error")
+    anisotropy_angle_error: xr.DataArray = _field("anisotropy_angle_error")
 
     @property
     def family(self) -> Family:
@@ -192,6 +195,9 @@ class Fit:
     def plot(self, names: str | Sequence[str] | None = None, *, ax: Any = None) -> Any:
         """Draw the maps of a collection, or the spectrum and semivariogram of a single fit.
 
+        A red cross marks a length or an anisotropy ratio whose error is half of its value or more,
+        and an angle whose error is 22.5° or more.
+
         Parameters
         ----------
         names : str or sequence of str, optional
@@ -260,4 +266,4 @@ class Fit:
                 "This Dataset is a saved Model, not a saved fit. Use Model.from_dataset."
             )
         with saved.reading("fit"):
-            return cls(check_table(saved.migrated(dataset)))
+            return cls(check_table(migrated_table(dataset)))

@@ -113,7 +113,7 @@ def periods_of(table: xr.Dataset) -> list[tuple[int, PeriodModel]]:
     joint = len(json.loads(table.attrs["joint_dims"]))
     count = np.prod(table["n_used"].shape[table["n_used"].ndim - joint :])
     count += sum(map(np.prod, covariates_of(table).values()))
-    has_overlaps = table.attrs["xrlattice_format"] > 3
+    has_overlaps = saved.version_of(table) > 3
     dims = {name: axes for name, axes in _DIMS.items() if has_overlaps or name != "overlaps"}
     columns = [table[name].transpose("period", *axes).values for name, axes in dims.items()]
     periods = []

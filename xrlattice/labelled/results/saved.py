@@ -47,6 +47,10 @@ def version() -> dict[str, Any]:
     return {_VERSION_ATTR: FORMAT_VERSION}
 
 
+def version_of(dataset: xr.Dataset) -> int:
+    return int(dataset.attrs[_VERSION_ATTR])
+
+
 def header(family: Family, dims: Sequence[str]) -> dict[str, Any]:
     return {
         **version(),
@@ -99,7 +103,7 @@ def reading(what: str) -> Iterator[None]:
 
 def migrated(dataset: xr.Dataset) -> xr.Dataset:
     """Bring a saved fit to the current format. Version 1 had no transform."""
-    if dataset.attrs[_VERSION_ATTR] == 1:
+    if version_of(dataset) == 1:
         dataset = dataset.assign_attrs(transform=IDENTITY.to_json())
     return dataset.assign_attrs(version())
 

@@ -55,16 +55,19 @@ def _facts(table: xr.Dataset, info: FitInfo) -> list[tuple[str, str]]:
     if at_limit:
         status += f", {'' if single else f'{at_limit:,} '}at the stationarity limit"
     kinds = [_LIKELIHOODS[Kind(kind)] for kind in np.unique(table["likelihood"]) if kind >= 0]
-    criteria = [
-        f"{table[name].sum(min_count=1).item():,.2f}" for name in ("deviance", "aic", "bic")
-    ]
+    # Where tiles overlap, each adds to the totals only the share that its own cells have.
+    shares = (table["n_own"] / table["n_obs"].clip(1)).fillna(1)
+    totals = (table[["deviance", "aic", "bic", "n_used", "n_obs"]] * shares).sum(min_count=1)
+    criteria = [f"{totals[name].item():,.2f}" for name in ("deviance", "aic", "bic")]
+    cells = f"{totals['n_used'].item():,.0f} used of {totals['n_obs'].item():,.0f} observed"
+    cells += ", counting overlaps" * bool(table["n_own"].isnull().any())
     return [
         ("status", status),
         (
             "likelihood",
             (" and ".join(kinds) or "none") + ", of contrasts" * info.mean_model.contrasts,
         ),
-        ("cells", f"{int(table['n_used'].sum()):,} used of {int(table['n_obs'].sum()):,} observed"),
+        ("cells", cells),
         ("deviance" if single else "total deviance", "{}  (AIC {}, BIC {})".format(*criteria)),
     ]
 
@@ -79,10 +82,9 @@ def _rows(table: xr.Dataset) -> list[list[str]]:
     if count == 1:
         errors = [_number(error, 2) for error in table["std_errors"].values.ravel()]
         heading = ["estimate", "std error"]
-        cells = [
-            [_number(v), e]
-            for v, e in zip(values[:, 0], errors + [""] * len(_DERIVED), strict=True)
-        ]
+        of_derived = (table.get(f"{name}_error") for name in _DERIVED)
+        errors += ["" if error is None else _number(error.item(), 2) for error in of_derived]
+        cells = [[_number(v), e] for v, e in zip(values[:, 0], errors, strict=True)]
     elif len(dims) == 1 and count <= _MAX_COLUMNS:
         heading = [
             f"{dims[0]} {name}" for name in table[dims[0]].to_index().to_flat_index().astype(str)

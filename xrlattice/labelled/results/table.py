@@ -39,6 +39,7 @@ FIELDS = {
     "deviance": Field("minus twice the log-likelihood of the cells used"),
     **{name: Field(text) for name, text in LONG_NAMES.items()},
     "n_obs": Field("number of observed cells", np.int64),
+    "n_own": Field("number of observed cells, without those of any overlap"),
     "n_used": Field("number of cells in the likelihood", np.int64),
     "n_params": Field("number of estimated parameters", np.int16),
     "status": Field("status of the fit", np.int16),
@@ -49,6 +50,9 @@ FIELDS = {
     "correlation_length": Field("radius within which the correlation exceeds 1/e"),
     "anisotropy_ratio": Field("major over minor axis of the semivariogram"),
     "anisotropy_angle": Field("major axis, counter-clockwise from +x"),
+    "correlation_length_error": Field("standard error of the correlation length"),
+    "anisotropy_ratio_error": Field("standard error of the anisotropy ratio"),
+    "anisotropy_angle_error": Field("standard error of the anisotropy angle"),
     "mean_covariance": Field("covariance of the mean parameters", dims=("mean_row", "mean_column")),
     "trend_origin": Field("position at which the trend is zero", dims=("lattice_axis",)),
     "tile_centre": Field("position of the middle of the tile", dims=("lattice_axis",)),
@@ -58,7 +62,7 @@ FIELDS = {
 
 _CODES = {"status": Status, "likelihood": Kind}
 _COUNTS = ("n_obs", "n_used", "n_params")
-_MAY_BE_NAN = ("std_errors", *Summary._fields)
+_MAY_BE_NAN = ("std_errors", "n_own", *Summary._fields)
 # Building a density takes a millisecond, so only a sample of a large map's are tried.
 _MODELS_CHECKED = 100
 
@@ -140,6 +144,7 @@ def build_table(
         "correlation_length": lengths.pop() if len(lengths) == 1 else "",
         "anisotropy_angle": "degrees",
     }
+    units |= {f"{name}_error": unit for name, unit in units.items()}
     variables = {
         name: (
             (*map_dims, *field.dims),
@@ -155,6 +160,27 @@ def build_table(
     )
     table.attrs = saved.header(family, raster.grid.names) | info.to_attrs()
     return table.transpose("parameter", ...)
+
+
+def migrated_table(dataset: xr.Dataset) -> xr.Dataset:
+    """Bring a saved table to the current format.
+
+    Before version 4, summaries had no errors, and a tile's own cells were not counted.
+    """
+    if saved.version_of(dataset) < 4:
+        errors = {
+            name: xr.full_like(dataset[name.removesuffix("_error")], np.nan, float).assign_attrs(
+                long_name=field.long_name
+            )
+            for name, field in FIELDS.items()
+            if name.endswith("_error")
+        }
+        overlaps = any(json.loads(dataset.attrs.get("overlap", "[]")))
+        own = dataset["n_obs"].astype(float).where(not overlaps)
+        dataset = dataset.assign(
+            errors, n_own=own.assign_attrs(long_name=FIELDS["n_own"].long_name)
+        )
+    return saved.migrated(dataset)
 
 
 def check_table(dataset: xr.Dataset) -> xr.Dataset:

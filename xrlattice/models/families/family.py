@@ -66,6 +66,10 @@ class Family(ABC):
         """Yield starting points besides the best nested fit, for a likelihood with many optima."""
         return iter(())
 
+    def _plain_start(self, ndim: int) -> Density | None:
+        """Return a start from which a descent ends where a search would, if the family has one."""
+        return None
+
     def _contains(self, candidate: Family, ndim: int) -> bool:
         """Return whether each member of `candidate` is in this family, or a limit of members."""
         return self == candidate or any(f._contains(candidate, ndim) for f in self._nested(ndim))

@@ -3,18 +3,22 @@
 from __future__ import annotations
 
 import dataclasses
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 
 from xrlattice.core.types import Array
 from xrlattice.models.families import lags
-from xrlattice.models.families.density import Density
-from xrlattice.models.families.family import Family, check_keywords, positive_number
+from xrlattice.models.families.density import Density, Limits
+from xrlattice.models.families.family import Family, Fitted, check_keywords, positive_number
 from xrlattice.models.families.lags import Order, OrderLike
 from xrlattice.models.families.rational_density import POWER_RANGE, RationalDensity
 from xrlattice.models.families.stencil import Layout, Stencil, layout_of
+
+# In cells. From a field of this range, real tiles reach their best optimum more often than from a
+# fit to their neighbours.
+_PLAIN_LENGTH = 2
 
 
 class Form(NamedTuple):
@@ -119,6 +123,14 @@ class RationalFamily(Family):
 
     def _starts_from(self, ndim: int) -> list[Family]:
         return [f for f in self._nested(ndim) if isinstance(f, RationalFamily) and f._form.p]
+
+    def _plain_start(self, ndim: int) -> Density | None:
+        return self._seed(ndim, _PLAIN_LENGTH)
+
+    def _other_starts(self, ndim: int, fitted: Fitted, limits: Limits) -> Iterator[Density]:
+        # A free power and a numerator can stand in for each other, which makes several optima.
+        if self._form.power is None and self._form.q:
+            yield self._seed(ndim, _PLAIN_LENGTH)
 
     def _embed(self, family: Family, density: Density) -> RationalDensity:
         assert isinstance(density, RationalDensity)

@@ -33,6 +33,7 @@ from xrlattice.pipeline.fit.tile_fits import TileFits
 from xrlattice.single.estimators.lattice import Estimator
 from xrlattice.single.fitting import pooled
 from xrlattice.single.fitting.estimate import Estimate
+from xrlattice.single.fitting.long_range import evidence, long_term, without_long_term
 from xrlattice.single.fitting.problem import Problem
 from xrlattice.single.fitting.shortlist import best_family
 from xrlattice.tiling.run import map_units, run_job
@@ -77,11 +78,13 @@ def _pooled_start(
         return None
     if not problems:
         _prepare(stack, problems, pooled.MIN_UNITS)
-    sides = window_shape(shape, pooled.PATCH_CELLS)
+    sides, ordered = (
+        window_shape(shape, pooled.PATCH_CELLS),
+        [problems[i] for i in sorted(problems)],
+    )
+    family = without_long_term(estimator.family, len(shape)) or estimator.family
     with one_blas_thread():
-        return pooled.pooled_start(
-            [problems[index] for index in sorted(problems)], estimator.family, sides, shape
-        )
+        return pooled.pooled_start(ordered, family, sides, shape)
 
 
 def _chosen(
@@ -92,7 +95,8 @@ def _chosen(
 ) -> Estimator:
     """Return the estimator whose family has the least summed BIC on some of the slices.
 
-    The fitting problems of the slices that were read are kept in `problems`.
+    A term of long range is added to it if the means of blocks show one. The fitting problems of the
+    slices that were read are kept in `problems`.
     """
     raster, families = stack.raster, [estimator.family for estimator in estimators]
     # If not even the nearest neighbours fit the grid, white noise would win by default.
@@ -108,7 +112,10 @@ def _chosen(
         return estimators[first]
     with one_blas_thread(), progress_bar(progress, len(families), "choose a family") as advance:
         best = best_family(_typical(problems), families, advance)
-    return estimators[families.index(best)]
+        chosen = estimators[families.index(best)]
+        if chosen.method == "ml" and evidence(_typical(problems), best) > 0:
+            return dataclasses.replace(chosen, family=best + long_term(len(raster.grid.dims)))
+    return chosen
 
 
 def fit_slices(
@@ -207,14 +214,9 @@ def fit_tiles(
         require_memory(raster.source.nbytes, "Loading the raster", "Open it with chunks=.")
         stack.require_covariates()
 
-    estimator = dataclasses.replace(estimator, hasty=True)
     fits = TileFits(stack.frame, estimator, Tiling.of_blocks(grid.shape, tile, margins))
     chunks = _result_chunks(fits.tiling)
-    layers, lazy = stack.layers, raster.lazy
-    starts = fits.contexts(layers, lazy=lazy)
-    columns = dict(
-        run_job(fits, layers, lazy=lazy, contexts=starts, chunks=chunks, progress=progress)
-    )
+    columns = dict(run_job(fits, stack.layers, lazy=raster.lazy, chunks=chunks, progress=progress))
     middles = {
         "trend_origin": [
             np.array([(sum(extent.window) - 1) / 2 for extent in axis])

@@ -16,7 +16,7 @@ from xrlattice.models.families.rational import CAR
 from xrlattice.models.families.rational_density import RationalDensity
 from xrlattice.models.families.stencil import Layout, Stencil
 from xrlattice.single.estimators.neighbour_sums import neighbour_sums, surrounded
-from xrlattice.single.fitting import pooled
+from xrlattice.single.fitting import long_range, pooled
 from xrlattice.single.fitting.estimate import Estimate, describe
 from xrlattice.single.fitting.optimise import Optimum, Point
 from xrlattice.single.fitting.problem import Problem
@@ -24,6 +24,9 @@ from xrlattice.single.spectra.estimate import Smoothing
 from xrlattice.single.spectra.prewhitening import spectral_estimate, standardised_residuals
 
 METHODS = ("ml", "pseudo", "spectral")
+
+# A tile's descent may leave so much deviance. At 1, its range stayed near where it had started.
+_TILE_SLACK = 0.1
 
 
 def _pseudo(problem: Problem, layout: Layout) -> tuple[Array, Array]:
@@ -81,28 +84,47 @@ class Estimator:
                 f"families, not {self.family!r}. Pass one such as xl.CAR(2), or use method='ml'."
             )
 
-    def __call__(self, problem: Problem, start: Density | None = None) -> Estimate:
-        """Fit the family to a problem. A pooled `start` may save the search."""
+    def of_tile(self, problem: Problem) -> Estimate:
+        """Fit the family to one of many tiles, by a descent from its plain start if it has one."""
+        start = self.family._plain_start(len(problem.shape))
+        return self(problem, start, _TILE_SLACK)
+
+    def __call__(
+        self, problem: Problem, start: Density | None = None, slack: float = 0.0
+    ) -> Estimate:
+        """Fit the family. A `start` may save the search, and its descent may leave some `slack`."""
         try:
             problem.require_support(self.family)
-            return self._estimate(problem, start)
+            return self._estimate(problem, start, slack)
         except DataError as error:
             error.n_obs = problem.n_obs
             raise
 
-    def _estimate(self, problem: Problem, start: Density | None) -> Estimate:
+    def _estimate(self, problem: Problem, start: Density | None, slack: float) -> Estimate:
         try:
             if self.method != "ml":
                 return self._by_moments(problem)
-            search, family = problem.search, self.family
-            if start and pooled.serves(problem):
-                slack = pooled.slack(problem, family) * self.hasty
-                return describe(problem, family, search.fit_from(family, start, slack))
-            return describe(problem, family, search.fit(family))
+            rest = long_range.without_long_term(self.family, len(problem.shape))
+            if rest is None:
+                return describe(
+                    problem, self.family, self._optimum(problem, self.family, start, slack)
+                )
+            if not long_range.suits(problem):
+                return describe(problem, self.family, problem.search.fit(self.family))
+            optimum = self._optimum(problem, rest, start, slack)
+            return long_range.describe_sum(problem, self.family, optimum)
         except (ArithmeticError, ValueError) as error:
             if getattr(error, "status", Status.failed) != Status.failed:
                 raise
             raise DataError(f"{self.family!r} could not be fitted. {error}") from error
+
+    def _optimum(
+        self, problem: Problem, family: Family, start: Density | None, slack: float
+    ) -> Optimum:
+        if start and pooled.serves(problem):
+            slack = pooled.slack(problem, family) if self.hasty else slack
+            return problem.search.fit_from(family, start, slack)
+        return problem.search.fit(family)
 
     def _by_moments(self, problem: Problem) -> Estimate:
         seed = self.family._seed(len(problem.shape), 0)
@@ -126,4 +148,9 @@ class Estimator:
             coefficient_covariance=best.coefficient_covariance / excess,
         )
         errors[-1] *= problem.scaling.scales[0] ** 2
-        return describe(problem, self.family, Optimum(Point(density, profile, None), True), errors)
+        # These methods give no covariances of their parameters, and so no errors of the summaries.
+        unknown = np.full((len(errors),) * 2, np.nan)
+        optimum = Optimum(Point(density, profile, None), True)
+        estimate = describe(problem, self.family, optimum, unknown)
+        estimate.std_errors[: len(errors)] = errors
+        return estimate

@@ -28,6 +28,7 @@ class Estimate:
     mean_covariance: Array
     status: int
     n_obs: int
+    n_own: float = 0
     n_used: int = 0
     n_params: int = 0
     likelihood: int = -1
@@ -38,51 +39,55 @@ class Estimate:
     correlation_length: float = math.nan
     anisotropy_ratio: float = math.nan
     anisotropy_angle: float = math.nan
+    correlation_length_error: float = math.nan
+    anisotropy_ratio_error: float = math.nan
+    anisotropy_angle_error: float = math.nan
     checksum: float = math.nan
 
     @classmethod
     def missing(cls, family: Family, spec: ModelSpec, status: Status, n_obs: int) -> Estimate:
         terms = len(spec.mean.names)
         blank = np.full(len(family._names(spec.dims)) + terms, np.nan)
-        return cls(blank, blank, np.full((terms, terms), np.nan), status, n_obs)
+        return cls(blank, blank, np.full((terms, terms), np.nan), status, n_obs, n_obs)
 
 
-def _standard_errors(density: Density, hessian: Array, limits: Limits) -> Array:
-    """Return the standard errors within the limits that the fit has reached.
-
-    A parameter that those limits pin down gets NaN.
-    """
-    bounds, chart = bounds_of(density, limits), density.chart()
+def local_covariance(problem: Problem, optimum: Optimum) -> Array:
+    """Return the covariance of a fit's local coordinates, within the limits that it has reached."""
+    hessian = problem.search.hessian(optimum.point.density)
+    bounds = bounds_of(optimum.density, problem.limits)
     normals = bounds.normals[bounds.reached]
     free = scipy.linalg.null_space(normals, rcond=1e-6) if len(normals) else np.eye(len(hessian))
     free[np.abs(free) < 1e-12] = 0
-    moves = chart @ free
     information = free.T @ hessian @ free
     if not np.isfinite(information).all():
-        return np.full(len(chart), np.nan)
+        return np.full(hessian.shape, np.nan)
     # The ridge gives a direction that the data say nothing about a huge error, not none.
-    covariance = 2 * scaled_inverse(information + 1e-12 * np.diag(np.diag(information)))
-    sizes = np.abs(chart).max(axis=1, keepdims=True)
-    relative = moves / np.where(sizes > 0, sizes, 1)
+    inverse = scaled_inverse(information + 1e-12 * np.diag(np.diag(information)))
+    return np.asarray(2 * free @ inverse @ free.T)
+
+
+def _standard_errors(density: Density, covariance: Array, limits: Limits) -> Array:
+    """Return the standard errors of the parameters. One that its limits pin down gets NaN."""
+    bounds, chart = bounds_of(density, limits), density.chart()
+    sizes = np.abs(chart).max(axis=1)
+    relative = chart / np.where(sizes > 0, sizes, 1)[:, None]
     variances = np.einsum("ij,jk,ik->i", relative, covariance, relative)
-    return np.where(
-        np.abs(relative).max(axis=1) > 1e-6, np.sqrt(np.abs(variances)) * sizes[:, 0], np.nan
-    )
+    if bounds.reached.any():
+        relative = relative @ scipy.linalg.null_space(bounds.normals[bounds.reached], rcond=1e-6)
+    return np.where(np.abs(relative).max(axis=1) > 1e-6, np.sqrt(np.abs(variances)) * sizes, np.nan)
 
 
 def describe(
-    problem: Problem, family: Family, optimum: Optimum, errors: Array | None = None
+    problem: Problem, family: Family, optimum: Optimum, local: Array | None = None
 ) -> Estimate:
     """Turn an optimum into an `Estimate` in the units of the data.
 
-    The `errors` default to those that the likelihood gives.
+    The covariance of its `local` coordinates defaults to the one that the likelihood gives.
     """
     likelihood, unit = problem.search.likelihood, problem.scaling.scales[0]
     density = optimum.density.scaled(optimum.profile.multiplier * unit**2)
-    if errors is None:
-        errors = _standard_errors(
-            density, problem.search.hessian(optimum.point.density), problem.limits
-        )
+    local = local_covariance(problem, optimum) if local is None else local
+    errors = _standard_errors(density, local, problem.limits)
     coefficients, covariance = problem.scaling.restore(
         optimum.profile.coefficients, optimum.profile.coefficient_covariance
     )
@@ -94,11 +99,12 @@ def describe(
         mean_covariance=covariance,
         status=Status.ok if optimum.converged else Status.not_converged,
         n_obs=problem.n_obs,
+        n_own=problem.n_obs,
         n_used=likelihood.n_used,
         n_params=problem.n_params(family),
         likelihood=likelihood.kind,
         at_limit=at_limit,
         deviance=optimum.deviance + likelihood.n_used * (2 * math.log(unit) + problem.jacobian),
         checksum=problem.checksum,
-        **summarise(density, basis, problem.spec.cell_volume, at_limit=at_limit)._asdict(),
+        **summarise(density, local, basis, problem.spec.cell_volume, at_limit=at_limit)._asdict(),
     )

@@ -1,4 +1,4 @@
-"""One rough fit to patches of several tiles or slices, from which each of them starts.
+"""One rough fit to patches of several slices, from which each of them starts.
 
 A search through the nested families costs about seven times the few steps from such a start.
 """
@@ -20,8 +20,6 @@ from xrlattice.single.fitting.problem import Problem
 MIN_UNITS = 8
 # More cells or patches add time, and hardly bring the start nearer to any one unit.
 PATCH_CELLS, _PATCHES = 2**14, 4
-# So many are read, since some will be cloudy or outside the scene.
-_CANDIDATES = 3 * _PATCHES
 # Where fewer cells than this carry the variance, the likelihood has several optima far apart, and a
 # descent found a worse one than the search in a quarter of the tiles of rain and chlorophyll. In a
 # small slice it is this share of them.
@@ -43,16 +41,6 @@ def serves(problem: Problem) -> bool:
     squares = increments[np.isfinite(increments)] ** 2
     least = min(_MIN_EFFECTIVE_CELLS, _MIN_EFFECTIVE_SHARE * len(squares))
     return bool(squares.sum() ** 2 > least * (squares @ squares))
-
-
-def candidates(count: int) -> list[int]:
-    """Return the indices of the units to read.
-
-    Golden-ratio steps spread them out without locking on to a row length.
-    """
-    if count <= _CANDIDATES:
-        return list(range(count))
-    return sorted({int(count * ((k * (5**0.5 - 1) / 2 + 0.5) % 1)) for k in range(_CANDIDATES)})
 
 
 def _patch(problem: Problem, sides: Sequence[int]) -> Windows:
