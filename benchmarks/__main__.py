@@ -8,6 +8,7 @@ from benchmarks import (
     accuracy,
     clouds,
     error_bars,
+    fit_errors,
     gap_filling,
     ground,
     imagery,
@@ -26,7 +27,9 @@ BENCHMARKS = {
     function.__name__: function
     for function in [
         imagery.mosaic, imagery.resampled, imagery.hard_fits,
-        imagery.pooled_tiles, imagery.resampled_cubes,
+        imagery.resampled_cubes,
+        fit_errors.area_errors, fit_errors.own_optima, fit_errors.tile_coverage,
+        fit_errors.coasts, fit_errors.shared_clouds,
         tiles.tiled_fits, tiles.varied_texture, tiles.small_slices,
         stacks.eight_cubes, stacks.published_masks, stacks.whole_dates, stacks.striped_bands,
         wide.wide_clouds, wide.night_lights, wide.growth, wide.dated_files,

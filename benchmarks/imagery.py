@@ -86,21 +86,6 @@ def hard_fits():
         yield f"{name}: {seconds:.3g} s, {seconds / unit:.1f} times"
 
 
-def pooled_tiles():
-    """The deviance of tiles from a pooled start, less that of each window fitted alone."""
-    for name, side in {"s2_mosaic": 256, "s2_resampled": 128, "chlorophyll": 180}.items():
-        data = load(f"scenes/{name}").train
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")  # tiles with no data
-            maps = data.lattice.fit(tiles=side)
-        excess = []
-        for i, j in np.argwhere(maps.status.values == 0):
-            window = data[i * side : (i + 1) * side, j * side : (j + 1) * side]
-            excess.append(maps.deviance[i, j].item() - window.lattice.fit(maps.family).deviance)
-        within = np.mean(np.array(excess) <= maps.to_dataset().n_params.max().item())
-        yield f"{name}: {within:.0%} of {len(excess)} within P, at worst {np.max(excess):.1f}"
-
-
 def _resample(cube, order, factor):
     """On a grid that is shifted by half a cell, as after reprojection. Gaps keep their places."""
     ny, nx = cube.shape[-2:]

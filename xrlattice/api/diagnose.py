@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from xrlattice.core.exceptions import warn
 from xrlattice.core.types import Index
 from xrlattice.labelled.inputs import options
 from xrlattice.labelled.inputs.options import DEFAULT_TREND, Covariates, Sizes
@@ -19,8 +20,10 @@ from xrlattice.labelled.raster.grid import Boundary
 from xrlattice.labelled.raster.read import read_raster
 from xrlattice.pipeline.fill.models import ModelLike, resolve
 from xrlattice.pipeline.fit.slices import per_slice, require_memory_for_results
+from xrlattice.single.spectra import block_variances
 from xrlattice.single.spectra.diagnostics import check_model
 from xrlattice.single.spectra.periodogram import Taper
+from xrlattice.tiling.subsample import MAX_FIT_CELLS, window_shape
 
 _LAG_FIELDS = {
     "residual_correlation": "correlation of the residuals η",
@@ -33,6 +36,13 @@ _NUMBER_FIELDS = {
     "spectral_index": "index of determinism from the smoothed spectrum",
     "p_value": "p-value of the whiteness test",
 }
+_BLOCK_FIELDS = {
+    "block_variance": "variance of the block means",
+    "expected_block_variance": "variance of the block means under the model",
+    "block_p_value": "p-value of the test that the two variances agree",
+}
+# A model whose p-value is lower is seen to be wrong anyway.
+_PASSING_P_VALUE = 0.01
 
 
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)
@@ -54,6 +64,9 @@ class Diagnostics:
         smoothed spectrum's. They agree if the model is good.
     p_value
         The p-value of a test that the model leaves no correlation. A small one rejects the model.
+    block_variance, expected_block_variance, block_p_value
+        The variance of the means of blocks, the model's, and the p-value of a test that they agree,
+        over `block_size` in cells. A weak term of long range shows here and not in `p_value`.
 
     Examples
     --------
@@ -70,6 +83,9 @@ class Diagnostics:
     model_index: xr.DataArray
     spectral_index: xr.DataArray
     p_value: xr.DataArray
+    block_variance: xr.DataArray = dataclasses.field(default_factory=xr.DataArray)
+    expected_block_variance: xr.DataArray = dataclasses.field(default_factory=xr.DataArray)
+    block_p_value: xr.DataArray = dataclasses.field(default_factory=xr.DataArray)
 
     def to_dataset(self) -> xr.Dataset:
         """Return all the fields, in a form that can be saved.
@@ -88,7 +104,26 @@ class Diagnostics:
             f"{name:<15} {np.array2string(getattr(self, name).values, precision=4)}"
             for name in _NUMBER_FIELDS
         )
-        return "\n".join(["<xrlattice.Diagnostics>", *shown])
+        verdict = self._block_verdict() or "No variance of block means is far from the model's."
+        return "\n".join(["<xrlattice.Diagnostics>", *shown, verdict])
+
+    def _block_verdict(self, among: Any = True) -> str:
+        """Say where the variance of block means is farthest from the model's, if they differ."""
+        if not self.block_variance.ndim:
+            return ""
+        found, expected, p_values = (getattr(self, name).values for name in _BLOCK_FIELDS)
+        differing = block_variances.differ(found, expected, p_values) & among
+        if not differing.any():
+            return ""
+        ratios = np.where(differing, np.maximum(found, 1e-300) / expected, 1)
+        worst = np.unravel_index(np.abs(np.log(ratios)).argmax(), ratios.shape)
+        slices = differing.any(axis=-1)
+        return (
+            f"The means of blocks of {self.block_variance.block_size.values[worst[-1]]} cells a "
+            f"side have {ratios[worst]:.2g} times the variance that the model gives them"
+            + f", in the worst of {slices.sum()} slices that differ" * (slices.size > 1)
+            + f". So its errors of large areas are too {'small' if ratios[worst] > 1 else 'large'}."
+        )
 
     def plot(self, *, ax: Any = None) -> Any:
         """Draw the panel of residual correlations and Yule-Walker residuals.
@@ -125,7 +160,9 @@ def diagnose(
     boundary: Boundary = None,
     progress: bool | None = None,
 ) -> Diagnostics:
-    """Check a model's residuals for correlation that it should have explained.
+    """Check a model's residuals for correlation, and its variance of block means.
+
+    If only the block means show that the model's errors are too small, a warning says so.
 
     Parameters
     ----------
@@ -161,21 +198,32 @@ def diagnose(
             "and pass its window."
         )
 
+    sides = block_variances.block_sizes(window_shape(raster.grid.shape, MAX_FIT_CELLS))
+
     def compute(index: Index) -> Any:
         model, origin = resolved.at(index)
         stack = dataclasses.replace(resolved.stack, trend_origin=origin)
-        return check_model(stack.transformable(index, kriged=True), model, lags, smoothing)
+        part = stack.transformable(index, kriged=True)
+        checks = check_model(part, model, lags, smoothing)
+        return *checks, *block_variances.compare_block_variances(part, model.spectrum, sides)
 
-    columns = per_slice(raster, compute, progress, "diagnose", size)
-    on_lags = {
-        name: ((), column, label.described(text))
-        for (name, text), column in zip(_LAG_FIELDS.items(), columns, strict=False)
+    columns = iter(per_slice(raster, compute, progress, "diagnose", size))
+    on_lags, numbers, on_sizes = (
+        {name: (own_dims, next(columns), label.described(text)) for name, text in texts.items()}
+        for texts, own_dims in [
+            (_LAG_FIELDS, ()),
+            (_NUMBER_FIELDS, ()),
+            (_BLOCK_FIELDS, ("block_size",)),
+        ]
+    )
+    coords = {"block_size": ("block_size", sides, label.described("side of a block", "cells"))}
+    fields = {
+        **label.on_lags(raster, lags, on_lags),
+        **label.on_stack(raster, numbers | on_sizes, coords),
     }
-    numbers = {
-        name: ((), column, label.described(text))
-        for (name, text), column in zip(
-            _NUMBER_FIELDS.items(), columns[len(on_lags) :], strict=True
-        )
-    }
-    fields = {**label.on_lags(raster, lags, on_lags), **label.on_stack(raster, numbers, {})}
-    return Diagnostics(**{str(name): field for name, field in fields.items()})
+    found = Diagnostics(**{str(name): field for name, field in fields.items()})
+    passes = np.expand_dims(found.p_value.values >= _PASSING_P_VALUE, -1)
+    too_small = found.block_variance.values > found.expected_block_variance.values
+    if verdict := found._block_verdict(passes & too_small):
+        warn(f"{verdict} Try the family that a bare fit() chooses, or a trend.")
+    return found

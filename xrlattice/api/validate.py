@@ -156,7 +156,7 @@ def _validate(call: Call) -> Validation:
             np.broadcast_to(values, shape), coords, raster.values.stored.dims, attrs=attrs
         )
 
-    truth = steps.read(raster.values, window)
+    truth = steps.read(raster.values, window, checked=True)
     fillable = steps.is_set(steps.read(masks[WHERE], window)) if masks else np.ones((), bool)
     if isinstance(hiding, Layer):
         hidden = steps.is_set(steps.read(hiding, window)) & ~np.isnan(truth)
@@ -188,19 +188,21 @@ def _validate(call: Call) -> Validation:
         call,
         joint=stack.dims if stack and stack.dims else None,
         dims=raster.grid.dims,
-        covariates={
-            name: xr.DataArray(steps.read(layer, window), dims=layer.stored.dims)
-            for name, layer in regressors.items()
-        }
-        or None,
         boundary=boundaries,
         where=labelled(fillable) if masks else None,
         max_gap=None,  # `where` has it, and the hidden gaps may be of any size
     )
 
     def scored(data: Array, cells: Array) -> tuple[Plan, steps.Cells]:
+        covariates, removed = {}, np.isnan(data) & ~np.isnan(truth)
+        for name, layer in regressors.items():
+            values = steps.read(layer, window, checked=True)
+            if stack:
+                values = steps.under_hidden_cells(stack, values, truth, removed, random)
+            covariates[name] = xr.DataArray(values, dims=layer.stored.dims)
+        left = labelled(data.astype(raster.dtype))
         plan = plan_for(
-            _refitted(dataclasses.replace(rest, data=labelled(data.astype(raster.dtype))))
+            _refitted(dataclasses.replace(rest, data=left, covariates=covariates or None))
         )
         checked(raster, dataclasses.replace(plan.raster.transform, name=None), stay_lazy=True)
         outputs = plan.with_settings(as_observed=True).run(Krige(), "validate", "Validating")

@@ -125,3 +125,18 @@ def seen_elsewhere(observed: Array) -> Array:
     """
     gaps = ~observed & observed.any(axis=0)
     return gaps if gaps.any() else ~observed
+
+
+def hidden_with_data(
+    hidden: Array, gaps: Array, missing: Array, random: np.random.Generator
+) -> Array:
+    """Choose which of the data's `hidden` cells to hide in a covariate too.
+
+    The covariate is then `missing` at as large a share of them as it is in the data's real `gaps`.
+    All three masks are over (layer, *lattice).
+    """
+    if not hidden.any() or not gaps.any():
+        return np.zeros_like(hidden)
+    wanted, already = missing[gaps].mean(), missing[hidden].mean()
+    share = max(wanted - already, 0) / max(1 - already, 1e-9)
+    return np.array([_thinned(a[None], share, _are_scattered(a[None]), random)[0] for a in hidden])

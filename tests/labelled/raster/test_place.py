@@ -246,3 +246,32 @@ def test_a_raster_with_the_same_coordinates_in_another_zone_is_not_taken_silentl
         warnings.simplefilter("always")
         data.where(data < 1).lattice.interpolate(MILD, where=other)
     assert ["zone 34N" in str(own.message) for own in caught] == [True] * warns
+
+
+def test_a_crs_in_the_attributes_needs_no_transform():
+    data, box = ones(3857, 0, 8e6, 1e5, 8.1e6), shapely.box(0.2, 58.2, 0.6, 58.4)
+    bare = data.drop_vars("spatial_ref").drop_encoding().assign_attrs(crs="EPSG:3857")
+    assert bare.rio.crs == data.rio.crs
+    np.testing.assert_allclose(areas(bare, [box], 4326), geodesic_area(box, 4326), rtol=1e-3)
+
+
+@pytest.mark.parametrize("shift", [0, 5])
+def test_corners_are_told_from_centres_beside_a_grid_mapping(shift):
+    coords = {"y": 5e6 - 10 * np.arange(8) - shift, "x": 4e5 + 10 * np.arange(8) + shift}
+    data = xr.DataArray(np.arange(64.0).reshape(8, 8), coords).rio.write_crs(32632)
+    data.attrs["transform"] = Affine(10, 0, 4e5, 0, -10, 5e6)
+    cell = geopandas.GeoSeries([shapely.box(400_020, 4_999_980, 400_030, 4_999_990)], crs=32632)
+    assert data.lattice.aggregate(zones=cell).value.item() == pytest.approx(10)
+
+
+@pytest.mark.parametrize("crs", [3413, 3031, 6931])
+@pytest.mark.parametrize("side", [40, 100])
+def test_a_square_round_the_pole_keeps_every_cell(crs, side):
+    attrs = {key: value for key, value in pyproj.CRS(crs).to_cf().items() if "_name" not in key}
+    attrs["grid_mapping_name"] = pyproj.CRS(crs).to_cf()["grid_mapping_name"]
+    del attrs["crs_wkt"]
+    km = 25 * (np.arange(side) - side / 2 + 0.5)
+    coords = {dim: (dim, km, {"units": "km"}) for dim in "yx"} | {"crs": ((), 0, attrs)}
+    data = xr.DataArray(np.ones((side, side)), coords, ("y", "x"))
+    square = geopandas.GeoSeries([shapely.box(-5e5, -5e5, 5e5, 5e5)], crs=crs)
+    assert data.lattice.aggregate(zones=square, how="sum").value == pytest.approx(1600, abs=0.1)

@@ -1,4 +1,4 @@
-"""Tiles and slices that start from one pooled fit, against the search on each alone."""
+"""Tiles and slices that descend from a start, against the search on each alone."""
 
 import numpy as np
 import pytest
@@ -6,7 +6,6 @@ import xarray as xr
 
 import xrlattice as xl
 from tests.helpers import GRASS, NEAR_LIMIT, SMOOTH, field
-from xrlattice.single.fitting import pooled
 from xrlattice.single.fitting.nested_search import NestedSearch
 
 FAMILY = xl.PowerRSD(2, 2)
@@ -49,8 +48,8 @@ def test_slices_end_where_their_own_searches_do(stack, alone, searched):
 def test_tiles_end_near_their_own_searches(stack, alone, searched, lazy):
     scene = xr.DataArray(np.hstack(stack.values), dims=("y", "x"))
     fit = (scene.chunk(100) if lazy else scene).lattice.fit(FAMILY, tiles=64).compute()
-    assert len(searched) == 1
-    assert (fit.deviance[0] < alone + fit.params.sizes["parameter"]).all()
+    assert not searched
+    assert (fit.deviance[0] < alone + 1).all()
 
 
 def test_a_slice_that_a_few_cells_dominate_gets_a_search(stack, searched):
@@ -59,16 +58,6 @@ def test_a_slice_that_a_few_cells_dominate_gets_a_search(stack, searched):
     fit = spiky.lattice.fit(FAMILY)
     assert len(searched) == 2
     assert fit.deviance[0] == pytest.approx(spiky[0].lattice.fit(FAMILY).deviance)
-
-
-def test_tiles_are_fitted_even_if_no_patch_has_data(stack, alone, searched, monkeypatch):
-    monkeypatch.setattr(pooled, "candidates", lambda count: [0])
-    scene = xr.DataArray(np.hstack(stack.values), dims=("y", "x"))
-    scene[:, :64] = np.nan
-    with pytest.warns(match="fit could not do"):
-        fit = scene.lattice.fit(FAMILY, tiles=64)
-    assert len(searched) == 8
-    np.testing.assert_allclose(fit.deviance[0, 1:], alone[1:])
 
 
 @pytest.mark.parametrize(

@@ -21,7 +21,7 @@ from xrlattice.joint.solve.solver import Cokriging, Gaps
 from xrlattice.joint.solve.torus import Torus, ring_count
 from xrlattice.models.observations.mean import require_moderate
 from xrlattice.scoring.calibration import Calibration
-from xrlattice.scoring.holdout import like_gaps, seen_elsewhere
+from xrlattice.scoring.holdout import hidden_with_data, like_gaps, seen_elsewhere
 
 # A layer needs this share of the pixels to have its own covariances.
 _LEAST_SHARE = 0.02
@@ -143,7 +143,7 @@ class _Learner:
 
 
 def _hidden(stack: Stack) -> Array:
-    """Choose the cells on which the errors are calibrated."""
+    """Choose the cells on which the errors are calibrated, and those of covariates under them."""
     values, observed, layout = stack.values, stack.observed, stack.layout
     # Bands alone are one date, whose gaps must move together.
     dates = layout.dates * (layout.times is not None)
@@ -152,6 +152,16 @@ def _hidden(stack: Stack) -> Array:
     hidden[is_data] = like_gaps(
         observed[is_data], seen_elsewhere(observed[is_data]), dates[is_data], _HIDDEN_SHARE, random
     )
+    for variable in np.unique(layout.variables[~is_data]):
+        layers = np.flatnonzero(layout.variables == variable)
+        of_dates = np.equal.outer(dates[layers], dates[is_data])
+        if of_dates.any():
+            beside, gaps = (
+                np.array([cells[own].any(axis=0) for own in of_dates])
+                for cells in (hidden[is_data], ~observed[is_data] & observed[is_data].any(axis=0))
+            )
+            missing = ~observed[layers]
+            hidden[layers] = hidden_with_data(beside, gaps, missing, random) & ~missing
     # A layer must still vary without its hidden cells.
     for layer, of_layer, seen in zip(values, hidden, observed, strict=True):
         of_layer &= np.ptp(layer[seen & ~of_layer]) > 0 if (seen & ~of_layer).any() else False
@@ -160,9 +170,11 @@ def _hidden(stack: Stack) -> Array:
 
 def _calibration(stack: Stack, hidden: Array, model: PeriodModel, effort: Effort) -> Calibration:
     """Fill the hidden cells by a model that has not seen them, and calibrate on its errors."""
+    rest, hidden = stack.without(hidden), hidden.copy()
+    hidden[~stack.layout.is_data] = False
     if not hidden.any():
         return UNCALIBRATED
-    system = StackKriging(stack.without(hidden), model, _CALIBRATION_TOLERANCE, effort.budget)
+    system = StackKriging(rest, model, _CALIBRATION_TOLERANCE, effort.budget)
     errors = ((stack.values - system.prediction) / system.scales)[hidden]
     foretold = ErrorModel(system)
     scores = errors / foretold.rough_variances[hidden] ** 0.5

@@ -29,6 +29,8 @@ _ROUND_TRIP = 1000
 _JUMP = 3e6
 # The edges that clipping adds are cut into pieces of at most this many degrees.
 _CLIPPED_PIECE = 0.25
+# The two sides of a cut come back within this share of a cell of each other.
+_SLIT = 1e-5
 
 
 def map_crs(place: Place) -> Any:
@@ -206,7 +208,24 @@ def on_map(shapes: Array, crs: Any, place: Place) -> tuple[Array, Array]:
     with np.errstate(invalid="ignore"):
         for k in np.flatnonzero(~shapely.is_valid(projected)):
             projected[k] = _ring_by_ring(projected[k], lambda ring: _inside(_finite(ring)))
-    return np.concatenate(numbers), projected
+    west, _, east, _ = shapely.bounds(shapes).T
+    return _rejoined(np.concatenate(numbers), projected, east - west > 180, place)
+
+
+def _rejoined(numbers: Array, pieces: Array, was_cut: Array, place: Place) -> tuple[Array, Array]:
+    """Close the cuts at the date line where the map has none, as round a pole.
+
+    A slit as thin as a rounding error makes exactextract lose the cells along it.
+    """
+    import shapely
+
+    width = _SLIT * math.sqrt(abs(np.linalg.det(place.matrix[:, :2])))
+    kept = ~was_cut[numbers]
+    for number in np.unique(numbers[~kept]):
+        own = np.flatnonzero(numbers == number)
+        closed = shapely.union_all(shapely.buffer(pieces[own], width, join_style="mitre"))
+        pieces[own[0]], kept[own[0]] = closed.buffer(-width, join_style="mitre"), True
+    return numbers[kept], pieces[kept]
 
 
 def points_on_map(points: Array, crs: Any, place: Place) -> Array:

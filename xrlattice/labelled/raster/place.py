@@ -151,29 +151,45 @@ def place_of(data: xr.DataArray, lattice: Sequence[Hashable] = ()) -> Place | No
     return place
 
 
-def with_grid_mapping(data: Data) -> Data:
-    """Return the data with a grid mapping made from its attributes `crs` and `transform`.
-
-    That is how stackstac gives them. Data that lacks them, or has a grid mapping already, comes
-    back as it is.
-    """
-    marked = (
-        name == "spatial_ref" or georeference.is_mapping(c) for name, c in data.coords.items()
-    )
-    if "crs" not in data.attrs or "transform" not in data.attrs or any(marked):
-        return data
-    crs = _crs({"crs_wkt": data.attrs["crs"]})
+def _transform_attribute(data: Data) -> Array | None:
     try:
-        matrix = np.array(tuple(data.attrs["transform"])[:6], float).reshape(2, 3)
-    except (TypeError, ValueError):
+        return np.array(tuple(data.attrs["transform"])[:6], float).reshape(2, 3)
+    except (KeyError, TypeError, ValueError):
+        return None
+
+
+def _corner_offset(data: Data, matrix: Array, *, any_step: bool) -> dict[str, Array]:
+    """Return the attribute that moves coordinates to centres, if they are a matrix's corners."""
+    if not all(d in data.indexes and data[d].size for d in "xy") or not matrix.diagonal().all():
+        return {}
+    for k, dim in enumerate("xy"):
+        cells = (data[dim].values[:2] - matrix[k, 2]) / matrix[k, k]
+        if np.abs(cells - np.round(cells)).max() >= SAME_PLACE:
+            return {}
+        if not any_step and np.ptp(cells) > 1 + SAME_PLACE:
+            return {}
+    return {CORNER_OFFSET: matrix.diagonal() / 2}
+
+
+def with_grid_mapping(data: Data) -> Data:
+    """Return the data with a grid mapping that holds what its attributes `crs` and `transform` say.
+
+    That is how stackstac gives them, with coordinates at the corners of the cells. A grid mapping
+    that is there already keeps its CRS.
+    """
+    names = [n for n, c in data.coords.items() if n == "spatial_ref" or georeference.is_mapping(c)]
+    matrix = _transform_attribute(data)
+    if names:
+        # Centres of coarser blocks can fall on the corners of a transform that has gone stale.
+        offset = {} if matrix is None else _corner_offset(data, matrix, any_step=False)
+        marked = {name: data[name].assign_attrs(offset).variable for name in names}
+        return data.assign_coords(marked) if offset else data
+    if "crs" not in data.attrs or (crs := _crs({"crs_wkt": data.attrs["crs"]})) is None:
         return data
-    if crs is None:
-        return data
-    attrs = crs.to_cf() | {"GeoTransform": georeference.transform_text(matrix)}
-    if all(dim in data.coords and data[dim].size for dim in "xy") and matrix.diagonal().all():
-        cells = [(data[d].values.flat[0] - matrix[k, 2]) / matrix[k, k] for k, d in enumerate("xy")]
-        if np.abs(cells - np.round(cells)).max() < SAME_PLACE:
-            attrs[CORNER_OFFSET] = matrix.diagonal() / 2
+    attrs = crs.to_cf()
+    if matrix is not None:
+        attrs["GeoTransform"] = georeference.transform_text(matrix)
+        attrs |= _corner_offset(data, matrix, any_step=True)
     return data.assign_coords(spatial_ref=((), 0, attrs))
 
 

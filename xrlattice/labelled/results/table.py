@@ -177,9 +177,8 @@ def migrated_table(dataset: xr.Dataset) -> xr.Dataset:
         }
         overlaps = any(json.loads(dataset.attrs.get("overlap", "[]")))
         own = dataset["n_obs"].astype(float).where(not overlaps)
-        dataset = dataset.assign(
-            errors, n_own=own.assign_attrs(long_name=FIELDS["n_own"].long_name)
-        )
+        own.attrs = {"long_name": FIELDS["n_own"].long_name}
+        dataset = dataset.assign(errors | {"n_own": own})
     return saved.migrated(dataset)
 
 

@@ -150,7 +150,8 @@ def _anisotropy_errors(ratio: float, along: float, across: float) -> tuple[float
     # Near isotropy, a stretch in any direction raises the ratio, and the angle is unknown.
     upward = across**2 * 2 * across / math.hypot(2 * across, stretch) if across else 0.0
     sine = _REACH_95 * across / stretch if stretch else math.inf
-    half_width = 90 if sine >= 1 else math.degrees(math.asin(sine)) / 2
+    unknown = sine >= 1 or stretch < _REACH_95 * along
+    half_width = 90 if unknown else math.degrees(math.asin(sine)) / 2
     return float(error_from_log(ratio, math.sqrt(along**2 + upward))), half_width / _REACH_95
 
 

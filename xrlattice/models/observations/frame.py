@@ -45,6 +45,12 @@ class Frame:
         """Flip an array's trailing dims from stored to oriented order, or back."""
         return np.flip(array, tuple(k for k in range(-len(self.steps), 0) if self.steps[k] < 0))
 
+    def left_out(self, layers: Mapping[str, Array]) -> Array | None:
+        """Return the oriented gaps that `where=` leaves out, or None if it was not given."""
+        if WHERE not in layers:
+            return None
+        return self.flip(np.isnan(layers[VALUES]) & (np.nan_to_num(layers[WHERE]) == 0))
+
     def oriented(self, cells: Sequence[Array]) -> list[Array]:
         return [
             axis[:: -1 if step < 0 else 1] for axis, step in zip(cells, self.steps, strict=True)

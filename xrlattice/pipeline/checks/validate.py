@@ -72,9 +72,10 @@ def sample_window(raster: Raster, hide: float | Layer, pixels: int | None) -> di
     return windows[int(np.argmax(counts))]
 
 
-def read(layer: Layer, window: Mapping[Hashable, slice]) -> Array:
-    """Read a window of a layer into memory, in the data's own units."""
-    return layer.decoder(np.asanyarray(layer.stored.isel(window).compute().data))
+def read(layer: Layer, window: Mapping[Hashable, slice], *, checked: bool = False) -> Array:
+    """Read a window of a layer in its own units. If `checked`, warn of doubtful nodata."""
+    decode = layer.decoder.checked if checked else layer.decoder
+    return decode(np.asanyarray(layer.stored.isel(window).compute().data))
 
 
 def boundary_in(raster: Raster, window: Mapping[Hashable, slice]) -> dict[Hashable, str]:
@@ -114,6 +115,21 @@ def hidden_like_gaps(
     shapes = holdout.lent_to_clear_dates(gaps, observed, dates, random)
     hidden = holdout.like_gaps(observed, shapes, dates, share, random)
     return (hidden & fillable).reshape(truth.shape)
+
+
+def under_hidden_cells(
+    stack: JointRaster, covariate: Array, truth: Array, hidden: Array, seed: np.random.SeedSequence
+) -> Array:
+    """Return a joint covariate that shares the `hidden` cells as far as it shares the real gaps."""
+    lacking = tuple(k for k, size in enumerate(covariate.shape) if size < truth.shape[k])
+    if stack.over_time and len(stack.separate_dims) in lacking:  # no date's clouds hide it
+        return covariate
+    shape = (-1, *truth.shape[len(stack.raster.stack_dims) :])
+    gaps = holdout.seen_elsewhere(~np.isnan(truth).reshape(shape)).reshape(truth.shape)
+    masks = hidden.any(lacking), gaps.any(lacking), np.isnan(covariate)
+    beside, gaps, missing = (mask.reshape(shape) for mask in masks)
+    chosen = holdout.hidden_with_data(beside, gaps, missing, np.random.default_rng(seed))
+    return np.where(chosen.reshape(covariate.shape), np.nan, covariate)
 
 
 def hidden_dates(stack: JointRaster | None, usable: Array, seed: Any) -> Array | None:

@@ -98,8 +98,10 @@ class Calibrator:
         for k in subsample.most_telling([patch[VALUES] for patch in patches])[:count]:
             with contextlib.suppress(DataError):  # the windows meet that again, and report it
                 system = self._system(windows[k], patches[k], models)
-                for hidden in adaptive.hidden_cells(system.observed)[: 1 if self.brief else None]:
-                    trials.append(adaptive.trial(system, hidden, self.accuracy))
+                left_out = self.frame.left_out(patches[k])
+                masks = adaptive.hidden_cells(system.observed, left_out)
+                for hidden in masks[: 1 if self.brief else None]:
+                    trials.append(adaptive.trial(system, hidden, self.accuracy, left_out))
         return adaptive.calibrated(trials, self.frame.spec.transform)
 
     def on_demand(self, context: OverviewSolution, *stored: Array) -> OverviewSolution:

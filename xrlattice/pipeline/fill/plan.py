@@ -172,7 +172,7 @@ class Plan:
             edges=resolved.tile_edges if tiled else edges,
             tiled=tiled,
         )
-        return job, stack.raw_layers, job.contexts(resolved), call.progress
+        return job, stack.raw_layers, job.contexts(resolved, self.masks), call.progress
 
     def _joint(
         self, task: Task, title: str, what: str, placement: Placement

@@ -5,7 +5,7 @@ from __future__ import annotations
 import dataclasses
 import functools
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -13,7 +13,8 @@ import numpy as np
 from xrlattice.core.exceptions import NoModelError, Status
 from xrlattice.core.geometry import periods_of
 from xrlattice.core.types import Array, Index
-from xrlattice.models.observations.frame import VALUES
+from xrlattice.labelled.raster.read import Layer
+from xrlattice.models.observations.frame import VALUES, WHERE
 from xrlattice.pipeline.fill.calibrate import Calibrator
 from xrlattice.pipeline.fill.call import Tuning
 from xrlattice.pipeline.fill.job import FillJob
@@ -89,7 +90,7 @@ class SingleFill(FillJob):
         accuracy = Accuracy(tolerance, misfit=most, gap_solver=self.settings.tuning.gap_solver)
         return accuracy._replace(leeway=_TILED_LEEWAY) if self.tiled else accuracy
 
-    def contexts(self, resolved: ResolvedModel) -> list[Any]:
+    def contexts(self, resolved: ResolvedModel, masks: Mapping[str, Layer]) -> list[Any]:
         """Return what the windows of each slice share, as tasks if the raster is lazy."""
         raster, layers, tuning = resolved.stack.raster, resolved.stack.layers, self.settings.tuning
         indices, call = list(raster.indices()), dask_graphs.caller(raster.lazy)
@@ -109,6 +110,7 @@ class SingleFill(FillJob):
             ]
         if not self.settings.adaptive:
             return solutions
+        layers |= {WHERE: masks[WHERE]} if WHERE in masks else {}
         decoders = {name: layer.decode_quietly for name, layer in layers.items()}
         brief = raster.n_slices >= pooled.MIN_UNITS
         calibrator = Calibrator(self.frame, self.edges, self._accuracy, decoders, brief)
@@ -146,7 +148,9 @@ class SingleFill(FillJob):
         rims = list(map(from_cuts, unwrapped, frame.shape, self.wraps))
         anchors = context.anchors(positions, rims, system.observed)
         key = (*index, *tile.place)
-        predictor = SinglePredictor(system, key, positions, anchors, context.calibration)
+        predictor = SinglePredictor(
+            system, key, positions, anchors, context.calibration, frame.left_out(layers)
+        )
         return self.task.solve(predictor, cells)
 
     def _constant(self, cells: Cells, context: OverviewSolution) -> float:

@@ -45,6 +45,8 @@ class SinglePredictor(Predictor):
     positions: Sequence[Array]
     anchors: Anchors | None = None
     calibration: Callable[[], Calibration] | None = None
+    left_out: Array | None = None
+    """The gaps that `where=` leaves out, along whose edge the errors may be larger."""
 
     @cached_property
     def _anchored(self) -> Kriging:
@@ -78,7 +80,7 @@ class SinglePredictor(Predictor):
     def factors(self) -> Array:
         if self.calibration is None:
             return np.ones(())
-        return error_factors(self.system, self.calibration())
+        return error_factors(self.system, self.calibration(), self.left_out)
 
     def beside_factors(self, work: Callable[[], R]) -> R:
         """Return the result of `work`, and compute the `factors` meanwhile if that pays.

@@ -50,7 +50,7 @@ def _losses(stack: RasterStack, patch: Windows, hidden: Array, transform: Transf
     density = fitted.density.scaled(fitted.profile.multiplier * problem.scaling.scales[0] ** 2)
     system = Kriging(scaled, [], FieldModel.of(density, spec.mean), periods_of(shape, patch.wraps))
     trial = adaptive.trial(system, hidden, Accuracy(DEFAULT_TOLERANCE))
-    scale = trial.scale * adaptive.calibrated([trial], transform).factors(trial.distance[None])
+    scale = trial.scale * adaptive.calibrated([trial], transform).factors(trial.features)
     return crps(values[hidden], trial.centre, scale, transform)
 
 

@@ -214,7 +214,7 @@ def fit_tiles(
         require_memory(raster.source.nbytes, "Loading the raster", "Open it with chunks=.")
         stack.require_covariates()
 
-    fits = TileFits(stack.frame, estimator, Tiling.of_blocks(grid.shape, tile, margins))
+    fits = TileFits(stack.frame, estimator, Tiling.of_blocks(grid.shape, tile, margins), tile)
     chunks = _result_chunks(fits.tiling)
     columns = dict(run_job(fits, stack.layers, lazy=raster.lazy, chunks=chunks, progress=progress))
     middles = {

@@ -31,6 +31,8 @@ class TileFits(WindowJob):
     frame: Frame
     estimator: Estimator
     tiling: Tiling
+    sides: Sequence[int]
+    """The sides of a tile without its overlap."""
     title = "fit"
     outcome = "which have a status and no model"
 
@@ -38,7 +40,8 @@ class TileFits(WindowJob):
         return Estimate.missing(self.estimator.family, self.frame.spec, status, n_obs)
 
     def _as_cell(self, estimate: Estimate, tile: Tile, layers: Layers) -> Layers:
-        core = layers[VALUES][*spans.box(tile.core, tile.window)]
+        own = [(k * n, (k + 1) * n) for k, n in zip(tile.place, self.sides, strict=True)]
+        core = layers[VALUES][*spans.box(own, tile.window)]
         estimate = dataclasses.replace(estimate, n_own=int(np.isfinite(core).sum()))
         return {
             k: np.asarray(v)[..., *[None] * self.tiling.ndim] for k, v in vars(estimate).items()

@@ -23,8 +23,6 @@ from xrlattice.models.families.density import Spectrum
 from xrlattice.models.families.stencil import contract
 from xrlattice.models.observations.windows import Windows
 
-CELLS_PER_SIDE = {1: 16, 2: 8, 3: 4}
-"""By number of dims: a block has up to so many cells along each, which average its noise away."""
 BLOCKS_PER_SIDE = {1: 32, 2: 20, 3: 7}
 """By number of dims: a patch has up to so many blocks along each, as its matrices are dense."""
 # More patches of one size of block add time, and hardly narrow what they tell.
@@ -74,9 +72,9 @@ class Patch(NamedTuple):
     departures: Array
 
     def contrasts(self, weights: Array) -> Array:
-        """Return orthonormal columns that span these (block, k) weights but ignore the mean."""
+        """Return these (block, k) weights, changed as little as it takes to ignore the mean."""
         terms = scipy.linalg.orth(self.design, 1e-9)
-        return np.asarray(scipy.linalg.orth(weights - terms @ (terms.T @ weights), 1e-6))
+        return np.asarray(weights - terms @ (terms.T @ weights))
 
     def covariance(self, contrasts: Array, between: Array, within: Array) -> Array:
         """Return the covariance matrix of these contrasts, from a grid's `semivariograms`.
@@ -104,11 +102,14 @@ def _patch(fields: Sequence[Array], grid: BlockGrid) -> Patch:
     return Patch(kept, means, design, weights - 1 / weights.shape[1])
 
 
-def block_means(part: Windows, side: int) -> tuple[BlockGrid, list[Patch]]:
-    """Return the means over blocks of about this `side`, in the best observed patches."""
+def block_means(part: Windows, side: int, most_cells: int) -> tuple[BlockGrid, list[Patch]]:
+    """Return the means over blocks of about this `side`, in the best observed patches.
+
+    A block is read at no more than `most_cells` along each dim.
+    """
     shape, ndim = part.values.shape[1:], part.values.ndim - 1
     sides = [min(side, size) for size in shape]
-    strides = [-(-length // CELLS_PER_SIDE[ndim]) for length in sides]
+    strides = [-(-length // most_cells) for length in sides]
     cells = [length // stride for length, stride in zip(sides, strides, strict=True)]
     lengths = np.multiply(cells, strides)
     places = np.maximum(np.round(shape // lengths / BLOCKS_PER_SIDE[ndim]), 1).astype(int)

@@ -38,15 +38,17 @@ from xrlattice.single.fitting.problem import Problem
 _LEAST_RANGE = 12
 # A shorter raster has too few blocks.
 _LEAST_SIDE = 64
+# By number of dims: so many cells along each side of a block average its noise away.
+_CELLS_PER_SIDE = {1: 16, 2: 8, 3: 4}
 # So many of a patch's longest waves hold nearly all that it tells of those ranges.
 _WAVES = 64
 # From one size of block to the next smaller. The waves of a patch span as large a factor.
 _SIZE_RATIO = 4
 # The variances that are tried, as multiples of that of the block means.
 _VARIANCES = np.geomspace(1e-4, 30, 48)
-# A term joins the default fit if it gains this much deviance, as chance does one time in twenty.
+# A term joins the default fit if it gains this much deviance, as chance does one time in forty.
 # Wrongly leaving it out halves an error, while wrongly adding it makes one a third too large.
-_LEAST_GAIN = 2.7
+_LEAST_GAIN = 3.84
 # It does not if it costs each cell this much deviance, as on very smooth data. That would add a
 # quarter of a percent to the RMSE of a fill.
 _MOST_LOSS = 0.005
@@ -86,11 +88,11 @@ def _unit_semivariograms(grid: BlockGrid, periods: Periods, length: float) -> tu
 def _levels(problem: Problem) -> Iterator[tuple[BlockGrid, list[Patch]]]:
     """Yield block means of ever smaller sizes, from those that cover a whole part in one patch."""
     ndim = len(problem.shape)
-    cells, blocks = block_means.CELLS_PER_SIDE[ndim], block_means.BLOCKS_PER_SIDE[ndim]
+    cells, blocks = _CELLS_PER_SIDE[ndim], block_means.BLOCKS_PER_SIDE[ndim]
     for part in problem.parts:
         stride = -(-max(part.values.shape[1:]) // (cells * blocks))
         while stride:
-            yield block_means.block_means(part, cells * stride)
+            yield block_means.block_means(part, cells * stride, cells)
             stride = round(stride / _SIZE_RATIO)
 
 
@@ -114,7 +116,9 @@ def _whitened(problem: Problem, rest: Density, ranges: Array) -> tuple[Array, Ar
         of_terms = [_unit_semivariograms(grid, tuple(periods), r) for r in ranges.tolist()]
         for patch in patches:
             waves = block_means.longest_waves(grid.counts, _WAVES)[patch.kept]
-            contrasts = patch.contrasts(waves[:, : max(len(waves) // 2, 1)])
+            contrasts = scipy.linalg.orth(
+                patch.contrasts(waves[:, : max(len(waves) // 2, 1)]), 1e-6
+            )
             root = np.linalg.cholesky(patch.covariance(contrasts, *of_rest))
             contrasts = scipy.linalg.solve_triangular(root, contrasts.T, lower=True).T
             added, axes = np.linalg.eigh([patch.covariance(contrasts, *term) for term in of_terms])

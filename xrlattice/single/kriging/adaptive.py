@@ -1,4 +1,8 @@
-"""`adaptive=True`: errors scaled by the roughness nearby, and calibrated by depth in the gap."""
+"""`adaptive=True`: errors scaled by the roughness nearby, and calibrated by depth in the gap.
+
+They are also calibrated by nearness to a coast: the edge of what `where=` leaves out. A field is
+often rougher along it, in a strip too narrow for the local roughness to show.
+"""
 
 from __future__ import annotations
 
@@ -28,24 +32,28 @@ _HIDDEN_SHARE = 0.12
 _FEW_CELLS, _MOST_TRIALS = 25_000, 3
 # These are in cells. The fine mean of the roughness follows field edges; the broad spans a cloud.
 _SCALES = (24.0, 6.0)
-_UNCALIBRATED = Calibration.prior(0.0)
+# In cells. Beyond this distance, a coast no longer counts.
+_COAST_REACH = 8
+# On sea temperature, sea ice and chlorophyll, the learnt slope of that nearness is 0.1 to 0.4.
+_UNCALIBRATED = Calibration.prior(0.0, 0.25)
 
 
 class Trial(NamedTuple):
-    """The value, prediction, adaptive error, log distance and gap number of each hidden cell."""
+    """The value, prediction, adaptive error, features and gap number of each hidden cell."""
 
     truth: Array
     centre: Array
     scale: Array
-    distance: Array
+    features: Array
     gap: Array
 
 
-def hidden_cells(observed: Array) -> list[Array]:
-    """Return a mask of the cells to hide for each trial of a patch."""
+def hidden_cells(observed: Array, left_out: Array | None = None) -> list[Array]:
+    """Return a mask of the cells to hide for each trial, in the shapes of gaps not `left_out`."""
     count, stack = int(np.count_nonzero(observed)), observed[None]
+    gaps = ~stack if left_out is None else ~stack & ~left_out
     masks = [
-        like_gaps(stack, ~stack, np.zeros(1), _HIDDEN_SHARE, np.random.default_rng(seed))[0]
+        like_gaps(stack, gaps, np.zeros(1), _HIDDEN_SHARE, np.random.default_rng(seed))[0]
         for seed in range(min(1 + _FEW_CELLS // max(count, 1), _MOST_TRIALS))
     ]
     return [mask for mask in masks if 0 < mask.sum() <= count - MIN_CELLS]
@@ -67,26 +75,34 @@ def _log_distances(system: Kriging) -> Array:
     return np.log(np.where(distance <= 1, near, distance.astype("f4")).clip(1 / 8, _MOST_DISTANCE))
 
 
+def _features(system: Kriging, cells: Array, left_out: Array | None) -> Array:
+    """Return the log distance of these cells into their gaps, and their nearness to a coast."""
+    distances = _log_distances(system)[cells]
+    if left_out is None or not left_out.any():
+        return np.array([distances, np.zeros_like(distances)])
+    steps = steps_to_data(left_out, system.covariance.wraps, _COAST_REACH)[cells]
+    return np.array([distances, np.log(_COAST_REACH / steps.clip(1, _COAST_REACH))], "f4")
+
+
 def _roughness(system: Kriging) -> Array:
     """Return a local mean of the squared whitened residuals: about 1 where the model holds."""
     squares, wraps = np.nan_to_num(system.whitened**2, copy=False), system.covariance.wraps
     return local_mean(squares, system.observed, _SCALES, wraps, 1.0)
 
 
-def trial(system: Kriging, hidden: Array, accuracy: Accuracy) -> Trial:
+def trial(
+    system: Kriging, hidden: Array, accuracy: Accuracy, left_out: Array | None = None
+) -> Trial:
     """Krige the hidden cells from the rest."""
     rest = system.with_values(
         np.where(hidden, np.nan, system.values), accuracy._replace(wanted=hidden)
     )
     scale = np.sqrt(kriging_variance(rest, hidden) * _roughness(rest))
-    fields = (
-        system.values,
-        rest.prediction,
-        scale,
-        _log_distances(rest),
-        scipy.ndimage.label(hidden)[0],
+    truth, centre, scale, gap = (
+        field[hidden]
+        for field in (system.values, rest.prediction, scale, scipy.ndimage.label(hidden)[0])
     )
-    return Trial(*(field[hidden] for field in fields))
+    return Trial(truth, centre, scale, _features(rest, hidden, left_out), gap)
 
 
 def calibrated(trials: Sequence[Trial], transform: Transform) -> Calibration:
@@ -95,20 +111,21 @@ def calibrated(trials: Sequence[Trial], transform: Transform) -> Calibration:
     numbered = [
         outcome._replace(gap=outcome.gap * len(trials) + k) for k, outcome in enumerate(trials)
     ]
-    truth, centre, scale, distance, gap = map(np.concatenate, zip(*numbered, strict=True))
+    truth, centre, scale, features, gap = map(np.hstack, zip(*numbered, strict=True))
     # A value on a bound is covered by any interval that reaches past it, so it says little.
     least, most = transform.limits
     informative = (truth > least) & (truth < most) & (scale > 0)
     return _UNCALIBRATED.updated(
         (truth - centre)[informative] / scale[informative],
-        distance[None, informative],
+        features[:, informative],
         gap[informative],
     )
 
 
-def error_factors(system: Kriging, calibration: Calibration) -> Array:
+def error_factors(system: Kriging, calibration: Calibration, left_out: Array | None) -> Array:
+    """Return the factors on the standard errors, beside the gaps that `where=` has `left_out`."""
     if system.n_obs < 2:
         return np.ones(())
     factors, gaps = np.sqrt(_roughness(system)), ~system.observed
-    factors[gaps] *= calibration.factors(_log_distances(system)[None, gaps])
+    factors[gaps] *= calibration.factors(_features(system, gaps, left_out))
     return factors
