@@ -1,6 +1,7 @@
 """Whether the errors of fits hold: of areas, of tile maps, at coasts and with covariates."""
 
 import functools
+import itertools
 import warnings
 
 import numpy as np
@@ -76,6 +77,18 @@ def summaries_of(model):
     return summarise(density, unknown, np.array([[0.0, 1], [1, 0]]), 1.0, at_limit=False)
 
 
+def _coverages(model, maps):
+    """The share of the tiles whose interval holds the truth, of those that state an error."""
+    summaries = summaries_of(model)
+    off = abs(maps.params - model.params.reindex_like(maps.params, fill_value=0))
+    held = (off <= 1.96 * maps.std_errors).where(maps.std_errors.notnull())
+    shares = held.mean(maps.status.dims).to_series()
+    for field in ("correlation_length", "anisotropy_ratio"):
+        off = abs(getattr(maps, field) - getattr(summaries, field))
+        shares[field] = (~(off > 1.96 * getattr(maps, f"{field}_error"))).mean().item()
+    return ", ".join(f"{key} {share:.0%}" for key, share in shares.items())
+
+
 def tile_coverage():
     """How often the 95% intervals of a stationary field's tiles hold the truth."""
     family = xl.PowerRSD(1)
@@ -83,19 +96,9 @@ def tile_coverage():
         "isotropic": xl.Model(family, alpha={(1, 0): 0.2475, (0, 1): 0.2475}, power=2),
         "stretched": xl.Model(family, alpha={(1, 0): 0.34, (0, 1): 0.15}, power=1.5),
     }
-    for name, model in models.items():
-        for side, count in {32: 10, 64: 10}.items():
-            data = model.simulate((count * side,) * 2, seed=0)
-            for fitted in (family, None):
-                maps = _tiled(data, side, fitted)
-                truth = model.params.reindex_like(maps.params, fill_value=0)
-                held = abs(maps.params - truth) <= 1.96 * maps.std_errors.fillna(0)
-                shares = held.mean(maps.status.dims).to_series()
-                for field in ("correlation_length", "anisotropy_ratio"):
-                    off = abs(getattr(maps, field) - getattr(summaries_of(model), field))
-                    shares[field] = (off <= 1.96 * getattr(maps, f"{field}_error")).mean().item()
-                listed = ", ".join(f"{key} {share:.0%}" for key, share in shares.items())
-                yield f"{name}, {maps.family!r} on {side}²: {listed}"
+    for (name, model), side, fitted in itertools.product(models.items(), (32, 64), (family, None)):
+        maps = _tiled(model.simulate((10 * side,) * 2, seed=0), side, fitted)
+        yield f"{name}, {maps.family!r} on {side}²: {_coverages(model, maps)}"
 
 
 def _held(result, truth, cells):
@@ -113,7 +116,8 @@ def coasts():
             hidden = gaps("cloud", truth.shape, 0.3, seed) & sea.values
             result = hide(truth, hidden).lattice.krige(where=sea)
             found.append([_held(result, truth, hidden & part).mean() for part in (coast, ~coast)])
-        yield f"{name}: at the coast {np.mean(found, 0)[0]:.1%} (at worst {np.min(found, 0)[0]:.1%}), beyond {np.mean(found, 0)[1]:.1%}"
+        (near, far), worst = np.mean(found, 0), np.min(found, 0)[0]
+        yield f"{name}: at the coast {near:.1%} (at worst {worst:.1%}), beyond {far:.1%}"
 
 
 def shared_clouds():

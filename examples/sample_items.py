@@ -18,7 +18,9 @@ SHAPE, CELL, WEST, NORTH, EPSG = (64, 80), 10, 600_000, 5_100_000, 32632
 # The side of a field in cells, and the days of the year on which the satellite passes.
 FIELD, DAYS = 16, [95, 100, 110, 115, 125, 135, 140, 150, 160, 165, 175, 185, 190, 200, 210, 220]
 CLOUD_SHARES = [0, 0.2, 0.3, 0, 0, 1, 0.45, 0.2, 0, 0.35, 0, 0.4, 0, 0.15, 0.3, 0]
-PACKING = {"scale": 1e-4, "offset": -0.1, "nodata": 0, "data_type": "uint16"}
+PACKING = {"scale": 1e-4, "nodata": 0, "data_type": "uint16"}
+# As in the real archive, a new processing baseline adds an offset partway through.
+FIRST_DAY_WITH_OFFSET = 125
 random = np.random.default_rng(0)
 
 
@@ -32,7 +34,7 @@ def of_each_field(low, high):
     return np.kron(values, np.ones((FIELD, FIELD)))
 
 
-def seen_through_clouds(cover, cloud_share):
+def seen_through_clouds(cover, cloud_share, offset):
     """Red, near infrared and the SCL, whose clouds leave haze just outside them."""
     thickness = blurred_noise(9)[::2, ::2]
     cloud = thickness >= np.quantile(thickness, 1 - cloud_share) + (cloud_share == 0)
@@ -42,14 +44,14 @@ def seen_through_clouds(cover, cloud_share):
         (1 - haze) * (ground + 0.002 * blurred_noise(0.5)) + 0.5 * haze
         for ground in (0.16 - 0.13 * cover, 0.22 + 0.25 * cover)
     )
-    digits = (np.array([red, nir]) - PACKING["offset"]) / PACKING["scale"]
+    digits = (np.array([red, nir]) - offset) / PACKING["scale"]
     return {"red": digits[0], "nir": digits[1], "scl": np.where(cloud, 9, 4)}
 
 
-def asset(path, values):
+def asset(path, values, offset):
     cell = CELL * SHAPE[0] // len(values)
     transform = rasterio.Affine(cell, 0, WEST, 0, -cell, NORTH)
-    band = PACKING if cell == CELL else {"nodata": 0, "data_type": "uint8"}
+    band = PACKING | {"offset": offset} if cell == CELL else {"nodata": 0, "data_type": "uint8"}
     layout = (values.shape[1], len(values), 1, f"EPSG:{EPSG}", transform, band["data_type"], 0)
     with rasterio.open(path, "w", "GTiff", *layout) as file:
         file.write(values.round().astype(band["data_type"]), 1)
@@ -78,13 +80,14 @@ for day, cloud_share in zip(DAYS, CLOUD_SHARES, strict=True):
         f"https://stac-extensions.github.io/{name}/v1.1.0/schema.json"
         for name in ("projection", "raster")
     ]
-    for name, values in seen_through_clouds(cover, cloud_share).items():
-        item.add_asset(name, asset(folder / f"{item.id}_{name}.tif", values))
+    offset = -0.1 if day >= FIRST_DAY_WITH_OFFSET else 0.0
+    for name, values in seen_through_clouds(cover, cloud_share, offset).items():
+        item.add_asset(name, asset(folder / f"{item.id}_{name}.tif", values, offset))
     items.append(item)
 pystac.ItemCollection(items).save_object(str(folder / "items.json"))
 
 parcels = in_degrees([17, 1, 31, 15], [49, 17, 63, 31], [17, 49, 31, 63])
 geopandas.GeoDataFrame({"name": ["north", "east", "south"]}, geometry=parcels).to_file(
-    folder / "parcels.geojson"
+    folder / "parcels.gpkg"
 )
-print(f"Wrote {len(items)} dates to sample/items.json, and sample/parcels.geojson.")
+print(f"Wrote {len(items)} dates to sample/items.json, and sample/parcels.gpkg.")

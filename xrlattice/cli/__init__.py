@@ -1,8 +1,13 @@
 """The command line, whose commands are `fill`, `aggregate` and `validate`.
 
 `main` runs them, and turns a user's mistake into one line, in the shell's `wording`. They share
-their `options`. `sources` opens the input as a `source`: GeoTIFFs through `rasters`, and NetCDF and
-Zarr through `stores`. `collection` sorts many files into bands, masks and `dates`, by what is known
-of the archives' `products`, and `masks` applies those. `vectors` reads zones and makes their table.
-`targets` writes the results aside and then renames them.
+their `options`. `paths` finds the input files, and `sources` opens them as a `source`: images
+through `rasters`, catalogues through `stac`, and NetCDF and Zarr through `stores`.
+
+Images and assets are `members`, whose `names` are looked up in the table of `products`.
+`collection` sorts them into `dates`, `bands` and `masks`, each of which has its `codes`.
+`encodings` brings them to one scale, and `stacking` mosaics and stacks them.
+
+`vectors` reads zones, and `stations` those in a CSV. `targets` writes the results aside and then
+renames them.
 """

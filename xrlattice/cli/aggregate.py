@@ -55,7 +55,7 @@ def _block(source: Source, side: int | None, period: str | None) -> Any:
 @click.option("-o", "--output", required=True, type=flags.PATH,
               help="A .csv for zones; otherwise a .tif, .nc or .zarr.")  # fmt: skip
 @click.option("--zones", type=flags.PATH,
-              help="A file of polygons, lines or points, or a raster of labels.")  # fmt: skip
+              help="A file of geometries, a CSV of stations, or a raster of labels.")  # fmt: skip
 @click.option("--id", metavar="COLUMN", help="The zones' labels. By default their row numbers.")
 @click.option("--layer", metavar="NAME", help="The layer of --zones, if it has several.")
 @click.option("--block", type=int, metavar="N", help="Or blocks of N by N cells.")
@@ -63,7 +63,9 @@ def _block(source: Source, side: int | None, period: str | None) -> Any:
 @flags.times
 @flags.denoise
 @click.option("--how", type=click.Choice(["mean", "sum"]), default="mean", show_default=True)
-@click.option("--weights", type=click.Choice(["area"]), help="Count each cell by its area in m².")
+@click.option(
+    "--weights", type=click.Choice(["area"]), help="Count each cell by its area in square metres."
+)
 @flags.std_error
 @flags.overwrite
 @flags.shared
@@ -82,7 +84,10 @@ def aggregate(
         if vectors.holds_geometries(asked["zones"]) or asked["id"] or asked["layer"]:
             zones = vectors.read(asked["zones"], asked["id"], asked["layer"])
     source = flags.opened(
-        inputs, options, over_time=bool(asked["period"] or options["times"] or options["denoise"])
+        inputs,
+        options,
+        over_time=bool(asked["period"] or options["times"] or options["denoise"]),
+        zones=zones,
     )
     if asked["zones"] is not None and zones is None:
         zones = raster_beside(source, asked["zones"], "--zones")

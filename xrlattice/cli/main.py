@@ -3,8 +3,11 @@
 from __future__ import annotations
 
 import contextlib
+import functools
+import io
 import itertools
 import logging
+import os
 import signal
 import sys
 import threading
@@ -19,11 +22,12 @@ from xrlattice.cli.aggregate import aggregate
 from xrlattice.cli.fill import fill
 from xrlattice.cli.validate import validate
 from xrlattice.cli.wording import say
+from xrlattice.core import temporary
 
 # These are the shell's exit codes for a mistake in the call, and for an interrupt.
 _MISTAKE, _INTERRUPTED = 2, 130
-# This delay is long enough for a destructor to return.
-_RETRY_SECONDS = 0.02
+# After an interrupt, the command has so long to end by itself.
+_GRACE_SECONDS = 1.5
 
 
 @click.group(
@@ -33,8 +37,8 @@ _RETRY_SECONDS = 0.02
 def commands() -> None:
     """Fill the gaps of rasters and time series, with an error for each cell.
 
-    An INPUT is a GeoTIFF, a NetCDF file or a Zarr store. Several are a stack, and are sorted into
-    dates, bands and cloud masks by their names and tags.
+    An INPUT is a GeoTIFF, a SAFE folder, a STAC item collection, a NetCDF file or a Zarr store.
+    Several are a stack, and are sorted into dates, bands and cloud masks by their names and tags.
     """
 
 
@@ -54,6 +58,11 @@ def _brief_warnings() -> Iterator[None]:
         yield
 
 
+@functools.cache  # it is said only once
+def _say_interrupted() -> None:
+    say("Interrupted. Nothing was written.")
+
+
 def run(arguments: Sequence[str]) -> int:
     """Run the program with these arguments, and return its exit code."""
     # The value of --joint is optional, so it must not swallow a file.
@@ -67,7 +76,7 @@ def run(arguments: Sequence[str]) -> int:
         with _brief_warnings():
             commands(given or ["--help"], prog_name="xrlattice", standalone_mode=False)
     except (click.Abort, KeyboardInterrupt):
-        say("Interrupted. Nothing was written.")
+        _say_interrupted()
         return _INTERRUPTED
     except click.ClickException as error:
         say(f"Error: {error.format_message()}")
@@ -78,21 +87,31 @@ def run(arguments: Sequence[str]) -> int:
     return 0
 
 
-def _interrupt_again(unraisable: Any) -> None:
-    """Raise an interrupt again shortly after Python dropped it, and report any other error.
+def _give_up() -> None:
+    """End the process at once, without waiting for the tasks that are still running."""
+    temporary.remove_folders()
+    _say_interrupted()
+    os._exit(_INTERRUPTED)
 
-    Python drops one that comes within a destructor, of which the compiler has many.
+
+def _interrupt(*_: Any) -> None:
+    """Interrupt the command, and make sure that it ends soon.
+
+    A task cannot be stopped and may take a minute, and Python drops an interrupt that comes within
+    a destructor.
     """
-    if unraisable.exc_type is KeyboardInterrupt:
-        threading.Timer(_RETRY_SECONDS, signal.raise_signal, [signal.SIGTERM]).start()
-    else:
-        sys.__unraisablehook__(unraisable)
+    timer = threading.Timer(_GRACE_SECONDS, _give_up)
+    timer.daemon = True
+    timer.start()
+    raise KeyboardInterrupt
 
 
 def main() -> None:
-    sys.unraisablehook = _interrupt_again
+    for stream in (sys.stdout, sys.stderr):
+        if isinstance(stream, io.TextIOWrapper):  # a code page lacks signs such as ÷
+            stream.reconfigure(errors="replace")
     # Being terminated, or losing the terminal, must clean up as an interrupt does.
-    for name in {"SIGTERM", "SIGHUP"} & vars(signal).keys():
+    for name in {"SIGINT", "SIGTERM", "SIGHUP"} & vars(signal).keys():
         if signal.getsignal(getattr(signal, name)) != signal.SIG_IGN:  # as under nohup
-            signal.signal(getattr(signal, name), signal.default_int_handler)
+            signal.signal(getattr(signal, name), _interrupt)
     sys.exit(run(sys.argv[1:]))

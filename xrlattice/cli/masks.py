@@ -2,24 +2,77 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable, Iterable, Sequence
-from typing import Any
+from collections.abc import Hashable, Iterable, Mapping, Sequence
+from typing import Any, TypeVar
 
 import numpy as np
+import scipy
 import xarray as xr
 
 from xrlattice.cli import products
-from xrlattice.cli.products import Codes
+from xrlattice.cli.codes import Codes
+from xrlattice.cli.names import part_in
 from xrlattice.cli.source import Reading
+from xrlattice.core.types import Array
 from xrlattice.labelled.inputs import polygons
 from xrlattice.labelled.inputs.geometries import read_geometries
 from xrlattice.labelled.raster.decode import Meaning
 from xrlattice.labelled.raster.read import read_raster
 
+T = TypeVar("T")
 
-def mask_among(names: Iterable[Hashable], reading: Reading) -> Hashable | None:
-    """Return the name of the variable or band that is the mask, or None if none is."""
-    names, known = list(names), {name.lower() for name in products.MASKS}
+# More dates than this would fill the screen.
+_MOST_LISTED = 80
+# The stripes of Landsat 7 are up to 14 cells wide, or 28 in its panchromatic band.
+_STRIPE = 31
+
+
+def kind_of_mask(name: Hashable) -> str | None:
+    """Return the pattern of the known mask that a variable or band of this name is."""
+    text = str(name)
+    found = (p for p in products.MASKS if (m := part_in(text, p)) and m.end() == len(text))
+    return next(found, None)
+
+
+def unknown(what: object, word: str) -> ValueError:
+    return ValueError(
+        f"{what} looks like a mask, but its codes are not known. Pass --mask {word} if 0 is clear, "
+        "with --clear or --cloud-bits if not, or --mask none to do without it."
+    )
+
+
+def of_best_kind(candidates: Mapping[T, Hashable]) -> list[T]:
+    """Of candidates with the names of their masks, return those of the kind that a product prefers.
+
+    Masks of several products are refused.
+    """
+    names = sorted({str(name) for name in candidates.values()})
+    if len({name.lower() for name in names}) < 2:
+        return list(candidates)
+    for product in products.PRODUCTS:
+        ranks = {n: k for k, p in enumerate(product.masks) for n in names if part_in(n, p)}
+        if len(ranks) == len(names):
+            best = min(ranks.values())
+            return [key for key, name in candidates.items() if ranks[str(name)] == best]
+    raise ValueError(f"The input has the masks {' and '.join(names)}. Choose one with --mask.")
+
+
+def as_asked(codes: Codes, reading: Reading) -> Codes:
+    """Return a mask's codes, or those that the flags put in their place."""
+    if reading.clear and reading.cloud_bits:
+        raise ValueError("--clear and --cloud-bits are two ways to read the mask. Pass only one.")
+    if reading.clear or reading.cloud_bits:
+        own = {"clear": tuple(reading.clear), "cloud_bits": tuple(reading.cloud_bits)}
+        return codes._replace(rival_classes=(), **own)  # type: ignore[arg-type]
+    return codes
+
+
+def mask_among(
+    names: Iterable[Hashable], reading: Reading, of: Hashable = ""
+) -> tuple[Hashable, Codes] | None:
+    """Return any variable or band that is the mask `of` a raster, with its codes."""
+    names = list(names)
+    known = {name: products.MASKS[kind] for name in names if (kind := kind_of_mask(name))}
     if reading.mask == "none":
         return None
     if reading.mask is not None:
@@ -27,23 +80,36 @@ def mask_among(names: Iterable[Hashable], reading: Reading) -> Hashable | None:
             raise ValueError(
                 f"--mask {reading.mask} is no variable, band or part of the file names."
             )
-        return reading.mask
-    candidates = [name for name in names if str(name).lower() in known]
-    if len(candidates) > 1:
-        raise ValueError(f"The input has the masks {candidates}. Choose one with --mask.")
-    if not candidates and (reading.clear or reading.cloud_bits):
+        return reading.mask, as_asked(known.get(reading.mask, Codes()), reading)
+    if not known and (reading.clear or reading.cloud_bits):
         raise ValueError("--clear and --cloud-bits say how to read a mask. Name it with --mask.")
-    return candidates[0] if candidates else None
+    best = of_best_kind({n: n for n, codes in known.items() if codes.only_for in str(of)})
+    return (best[0], as_asked(known[best[0]], reading)) if best else None
 
 
-def codes_of(name: Hashable, reading: Reading) -> Codes:
-    if reading.clear and reading.cloud_bits:
-        raise ValueError("--clear and --cloud-bits are two ways to read the mask. Pass only one.")
-    known = {key.lower(): codes for key, codes in products.MASKS.items()}
-    codes = known.get(str(name).lower(), Codes())
-    if reading.clear or reading.cloud_bits:
-        return Codes(tuple(reading.clear), tuple(reading.cloud_bits), codes.fill)
-    return codes
+def masked_shares(labels: Iterable[Any], shares: Sequence[float]) -> str:
+    """Say what share of its ground the mask takes from each date."""
+    pairs = [f"{str(label)[:10]} {share:.0%}" for label, share in zip(labels, shares, strict=True)]
+    if len(pairs) > _MOST_LISTED:
+        return "Masked are {:.0%} to {:.0%} of a date, and {:.0%} at the median.".format(
+            *np.quantile(shares, [0, 1, 0.5])
+        )
+    return f"Masked: {', '.join(pairs)}." if len(pairs) > 1 else f"{shares[0]:.0%} is masked."
+
+
+def ground_to_fill(covered: Array, *, striped: bool) -> tuple[Array | None, list[str]]:
+    """Return the cells that may be filled, or None for all, with a note on the others.
+
+    Those that no date `covered` are the collar of the scenes, unless they lie in the stripes of a
+    `striped` sensor.
+    """
+    if striped and not covered.all():
+        wide = scipy.ndimage.maximum_filter(np.pad(covered, _STRIPE), _STRIPE)
+        inner = (slice(_STRIPE, -_STRIPE),) * covered.ndim
+        covered = scipy.ndimage.minimum_filter(wide, _STRIPE)[*inner]
+    if covered.all():
+        return None, []
+    return covered, [f"No date covers {1 - covered.mean():.1%} of the grid, which stays empty."]
 
 
 def masked(data: xr.DataArray, clear: xr.DataArray) -> xr.DataArray:
@@ -56,11 +122,6 @@ def both(area: xr.DataArray, covered: xr.DataArray, like: xr.DataArray) -> xr.Da
     raster = read_raster(like, boundary="plane")
     first, second = (raster.align(mask, "--where", Meaning.mask).stored for mask in (area, covered))
     return xr.DataArray(first & second)
-
-
-def ever_covered(codes: xr.DataArray, rule: Codes, lattice: Sequence[Hashable]) -> xr.DataArray:
-    """Return where some date has ground. The rest is the collar of the scenes, which is no gap."""
-    return rule.is_covered(codes).any([dim for dim in codes.dims if dim not in lattice]).compute()
 
 
 def inside_polygons(zones: Any, like: xr.DataArray) -> xr.DataArray:

@@ -2,14 +2,18 @@
 
 from __future__ import annotations
 
+import contextlib
 import dataclasses
 import functools
+import math
 from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any
 
 import click
 
+from xrlattice.cli import vectors
+from xrlattice.cli.paths import input_files
 from xrlattice.cli.source import Reading, Source
 from xrlattice.cli.sources import area_to_fill, open_source
 from xrlattice.cli.wording import say
@@ -32,16 +36,18 @@ def _whole_numbers(text: str) -> list[int]:
 
 
 def _screen(text: str) -> float | None:
-    try:
-        return None if text == "auto" else 0.0 if text == "none" else float(text)
-    except ValueError:
-        raise click.BadParameter(f"{text!r} is not auto, none or a number of cells.") from None
+    with contextlib.suppress(ValueError):
+        width = None if text == "auto" else 0.0 if text == "none" else float(text)
+        if width is None or 0 <= width < math.inf:
+            return width
+    raise click.BadParameter(f"{text!r} is not auto, none or a number of cells from 0 up.")
 
 
 def shared(command: Callable[..., None]) -> Callable[..., None]:
     option = click.option
     decorators = [
-        click.argument("inputs", metavar="INPUT...", nargs=-1, required=True, type=PATH),
+        click.argument("inputs", metavar="INPUT...", nargs=-1, required=True, type=PATH,
+                       callback=lambda context, parameter, words: input_files(words)),
         option("--variable", multiple=True, help="Take only this variable. It may be repeated."),
         option("--joint", is_flag=False, flag_value="all", metavar="[DIMS]",
                help="Model these dims together, such as time,band; or all, or none. Several "
@@ -49,14 +55,18 @@ def shared(command: Callable[..., None]) -> Callable[..., None]:
         option("--nodata", type=float, help="The stored value of gaps, if the files do not say."),
         option("--mask", metavar="NAME",
                help="The cloud mask: a variable, a band, or the part of the file names that marks "
-               "it. SCL, Fmask and QA_PIXEL are found unasked, unless this is none."),
+               "it. Those of known products are found unasked, unless this is none."),
         option("--clear", type=_whole_numbers, metavar="4,5,6",
                help="The mask's values for clear cells. By default 0 is clear."),
         option("--cloud-bits", type=_whole_numbers, metavar="1,2,3",
                help="Or the mask's bits that mark cloud."),
-        option("--bands", type=lambda text: text.split(","), metavar="B04,B08",
-               help="Take only the files with these in their names, as bands. With none, each "
-               "file is a date."),
+        option("--bands", type=lambda text: text.replace(" ", "").split(","), metavar="B04,B08",
+               help="Take only these bands, by their own or their common names, such as red,nir. "
+               "With none, each file is a date."),
+        option("--physical", is_flag=True,
+               help="Give reflectance or kelvin, by the product's scale, and not stored values."),
+        option("--boa-offset", type=click.Choice(["auto", "by-date", "all", "none"]),
+               default="auto", help="Which Sentinel-2 scenes add 1000, if no metadata says."),
         option("--dates", metavar="FORMAT", help="How the names hold the dates, such as A%Y%j."),
         option("--where", type=PATH, help="A raster or polygons: the area to fill."),
         option("--screen", type=_screen, metavar="auto|none|N",
@@ -99,11 +109,18 @@ overwrite = click.option(
 )
 
 
-def opened(inputs: Sequence[Path], options: dict[str, Any], *, over_time: bool = False) -> Source:
+def opened(
+    inputs: Sequence[Path], options: dict[str, Any], *, over_time: bool = False, zones: Any = None
+) -> Source:
     """Open the inputs, and turn the `options` in place into those of the library.
 
-    Work `over_time` is joint by default.
+    Work `over_time` is joint by default. A catalogue is read only near any `zones`, or else
+    near any polygons of ``--where``.
     """
+    where = options["where"]
+    if zones is None and where is not None and vectors.holds_geometries(where):
+        zones = vectors.read(where)
+    options["around"] = zones
     given = {field.name: options.pop(field.name) for field in dataclasses.fields(Reading)}
     source = open_source(inputs, Reading(**{k: v for k, v in given.items() if v is not None}))
     joint = options["joint"]

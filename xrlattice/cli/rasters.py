@@ -4,35 +4,24 @@ from __future__ import annotations
 
 import dataclasses
 import re
-from collections.abc import Hashable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import xarray as xr
 
-from xrlattice.cli import masks
-from xrlattice.cli.collection import Collection, Member, collect
+from xrlattice.cli import encodings, masks, products, stacking
+from xrlattice.cli.collection import Mask, collect
 from xrlattice.cli.dates import dates_in
-from xrlattice.cli.products import Codes
-from xrlattice.cli.source import Part, Reading, Source, is_large, opening
+from xrlattice.cli.members import Member
+from xrlattice.cli.names import band_number, part_in
+from xrlattice.cli.source import CHUNK_SIDE, Part, Reading, Source, is_large, opening
+from xrlattice.cli.stacking import Clouds, Image
 from xrlattice.core.exceptions import warn
-from xrlattice.core.types import Array
-from xrlattice.labelled.inputs.variables import decoded, stacked
+from xrlattice.labelled.inputs.variables import decoded
 from xrlattice.labelled.raster import geotiff
 from xrlattice.labelled.raster.geotiff import Header
-
-# A chunk holds a whole number of a GeoTIFF's tiles, and is about as large as a region.
-_CHUNK_SIDE = 1024
-
-
-class _File(NamedTuple):
-    """A `_File` holds the decoded `data` of these `bands` of a file, and any mask band."""
-
-    data: xr.DataArray
-    bands: list[int]
-    mask_name: Hashable | None
-    codes: xr.DataArray | None
 
 
 def _require_plain_text(path: Path) -> None:
@@ -63,219 +52,155 @@ def header_of(path: Path) -> Header:
 def read(path: Path, *, lazy: bool) -> xr.DataArray:
     with opening(path):
         data = geotiff.read(path)
-        chunks = dict(zip(data.dims[::-1], (_CHUNK_SIDE, _CHUNK_SIDE, 1), strict=False))
+        chunks = dict(zip(data.dims[::-1], (CHUNK_SIDE, CHUNK_SIDE, 1), strict=False))
         return data.chunk(chunks) if lazy else data.load()
 
 
-def _file(path: Path, header: Header, reading: Reading, *, lazy: bool) -> _File:
-    """Read one file, and separate the bands to fill from any mask and alpha bands.
+def _mask_band(data: xr.DataArray, member: Member, header: Header, reading: Reading) -> Any:
+    """Return the index of the band that masks the file's others and its `Clouds`, or two Nones.
 
     `reading.mask` may be the name or the number of a band.
     """
-    data, count = read(path, lazy=lazy), len(header.names)
+    count = len(header.names)
     numbers = {str(k + 1): k for k in range(count)} | {n: k for k, n in enumerate(header.names)}
-    name = masks.mask_among(numbers, reading) if count > 1 or reading.mask else None
-    mask = None if name is None else numbers[str(name)]
+    if member.number is not None or not (count > 1 or reading.mask):
+        return None, None
+    if found := masks.mask_among(numbers, reading):
+        name, rule = str(found[0]), found[1]
+        return numbers[name], Clouds(rule.restored(data[numbers[name]]), rule, f"the band {name}")
+    suspects = [name for name in header.names if part_in(name, products.OTHER_MASKS)]
+    if reading.mask is None and 0 < len(suspects) < count:
+        raise masks.unknown(f"The band {suspects[0]} of {member}", suspects[0])
+    return None, None
+
+
+def _image(data: xr.DataArray, member: Member, header: Header, reading: Reading) -> Image:
+    """Decode a member from the `data` of its file, apart from any mask and alpha bands."""
+    (mask, clouds), count = _mask_band(data, member, header, reading), len(header.names)
     bands = [k for k in range(count) if k != mask and k not in header.alpha]
+    bands = bands if member.number is None else [member.number]
     if not bands:
-        raise ValueError(f"{path} holds only a mask. Pass a file with bands to fill.")
+        raise ValueError(f"{member} holds only a mask. Pass a file with bands to fill.")
     if header.has_palette:
         warn(
-            f"{path} has a colour table, so it holds classes, but they are averaged as plain "
+            f"{member} has a colour table, so it holds classes, but they are averaged as plain "
             "numbers. Fill the mask of each class instead."
         )
-    to_fill = data if len(bands) == count else data[bands]
+    to_fill = (data if len(bands) == count else data[bands]).copy(deep=False)
+    encoding = encodings.of_product(member)
     if reading.nodata is not None:
-        to_fill = to_fill.copy(deep=False)
         to_fill.attrs["missing_value"] = reading.nodata
-    to_fill = decoded(to_fill, f"The file {path}")
+    elif member.known and encoding and not header.has_nodata and header.has_whole_numbers:
+        to_fill.attrs["missing_value"] = member.known.product.nodata
+    if data.attrs.get("scale_factor", 1) != 1 or data.attrs.get("add_offset", 0) != 0:
+        encoding = encodings.PHYSICAL
+    to_fill = decoded(to_fill, f"The file {member.path}")
     if len(bands) < count:
         to_fill.attrs.pop("long_name", None)
-    return _File(to_fill, [k + 1 for k in bands], name, None if mask is None else data[mask])
+    return Image(member, to_fill, [k + 1 for k in bands], clouds, encoding)
 
 
-def _masked(file: _File, reading: Reading) -> tuple[xr.DataArray, list[str]]:
-    if file.codes is None:
-        return file.data, []
-    rule = masks.codes_of(file.mask_name, reading)
-    note = f"The mask is the band {file.mask_name}, in which {rule}."
-    return masks.masked(file.data, rule.is_clear(file.codes)), [note]
+def _members(path: Path, header: Header, reading: Reading) -> list[Member]:
+    """Return the file as one member, or its bands as several if they are to be sorted by name."""
+    place = {"footprint": header.bounds, "cell_size": header.cell_size}
+    whole, names = Member.of_file(path, path.stem, tags=header.tags, **place), header.names
+    if len(names) < 2 or not all(names) or whole.known_mask:
+        return [whole]
+    dates = dates_in(names, reading.dates, strict=False)
+    if dates and 1 < len(set(dates)) < len(dates):
+        return [Member.of_file(path, n, number=k, **place) for k, n in enumerate(names)]
+    asked = [word for word in reading.bands if word != "none"]
+    if not asked or any(part_in(path.stem, re.escape(word)) for word in asked):
+        return [whole]
+    return [
+        Member.of_file(path, f"{path.stem}_{n}", tags=header.tags, number=k, **place)
+        for k, n in enumerate(names)
+    ]
 
 
-def open_one(path: Path, reading: Reading) -> Source:
-    header = header_of(path)
+def _open_one(member: Member, header: Header, reading: Reading) -> Source:
     lazy = is_large(header.cells)
-    file = _file(path, header, reading, lazy=lazy)
-    (data, notes), names = _masked(file, reading), [header.names[k - 1] for k in file.bands]
+    image = _image(read(member.path, lazy=lazy), member, header, reading)
+    names, notes = [header.names[k - 1] for k in image.bands], []
+    if image.clouds is not None:
+        image.clouds.rule.require_own(image.clouds.codes, image.clouds.title)
+        notes.append(f"The mask is {image.clouds.title}, in which {image.clouds.rule}.")
+    layers, about = encodings.in_one_encoding(
+        {member: stacking.masked(image)}, {member: image.encoding}, reading
+    )
+    data, notes = layers[member], about * bool(member.known) + notes
     dates = dates_in(names, reading.dates) if data.dims[0] == "band" and len(names) > 1 else None
     if dates and len(set(dates)) == len(dates):
         data = data.assign_coords(time=("band", np.array(dates, "M8[ns]")))
         notes.append(f"The {len(dates)} dates are from the names of the bands.")
     dated = "time" in data.coords and data.dims[0] == "band"
-    return Source(data, [Part(path, {}, file.bands)], lazy, dated, None, notes, header.files)
+    parts = [Part(member.path, {}, image.bands)]
+    return Source(data, parts, lazy, dated, None, notes, header.files)
 
 
-def _union(paths: Sequence[Path], rasters: Sequence[xr.DataArray]) -> list[dict[Hashable, slice]]:
-    """Return the cells that each raster takes up in the least grid that holds them all."""
-    starts = []
-    for path, raster in zip(paths, rasters, strict=True):
-        if isinstance(offset := geotiff.offset_between(rasters[0], raster), str):
-            raise ValueError(
-                f"{path} is not on the grid of {paths[0]}: {offset}. Choose files of one grid, as "
-                "with --bands, or warp them to one first, as with gdalwarp."
-            )
-        starts.append(offset)
-    corners = np.subtract(starts, np.min(starts, axis=0)).tolist()
-    return [
-        {
-            dim: slice(start, start + placed.sizes[dim])
-            for dim, start in zip("yx", corner, strict=True)
-        }
-        for placed, corner in zip(rasters, corners, strict=True)
-    ]
-
-
-def _padded(
-    data: xr.DataArray, cells: dict[Hashable, slice], sizes: dict[str, int]
-) -> xr.DataArray:
-    widths = {dim: (cells[dim].start, size - cells[dim].stop) for dim, size in sizes.items()}
-    if not any(map(any, widths.values())):
-        return data
-    steps = dict(zip("xy", data.rio.resolution(), strict=True))
-    coords = {
-        d: (d, data[d].values[0] + steps[d] * (np.arange(n) - cells[d].start), data[d].attrs)
-        for d, n in sizes.items()
-    }
-    padded = data.drop_vars(["x", "y"]).pad(widths).assign_coords(coords)
-    padded.encoding = data.encoding
-    return padded.chunk(dict.fromkeys(sizes, _CHUNK_SIDE)) if data.chunks else padded
-
-
-def _on_grid_of(codes: xr.DataArray, data: xr.DataArray, path: Path) -> xr.DataArray:
+def _on_grid_of(codes: xr.DataArray, data: xr.DataArray, mask: Member) -> xr.DataArray:
     """Put the codes of a mask file on the data's grid. They may be coarser, as Sentinel-2's are."""
     if codes.rio.crs != data.rio.crs:
         raise ValueError(
-            f"The mask {path} has the CRS {codes.rio.crs}, and its bands {data.rio.crs}."
+            f"The mask {mask} has the CRS {codes.rio.crs}, and its bands {data.rio.crs}."
         )
-    if geotiff.offset_between(data, codes) == (0, 0) and codes.shape[1:] == data.shape[1:]:
-        return codes[0]
-    resampled = codes[0]
+    if geotiff.offset_between(data, codes) == (0, 0) and codes.shape == data.shape[1:]:
+        return codes
     for dim, step in zip("xy", codes.rio.resolution(), strict=True):
-        resampled = resampled.reindex(
+        codes = codes.reindex(
             {dim: data[dim].values}, method="nearest", tolerance=abs(step) / 2 * 1.001
         )
-    return resampled
+    return codes
 
 
-def _mask_files(collection: Collection, headers: dict[Path, Header]) -> dict[Any, Path]:
-    """Return the finest mask file of each date. If there are masks, every date must have one."""
-    coarse_to_fine = sorted(collection.masks, key=lambda mask: headers[mask.path].cells)
-    paths = {mask.time: mask.path for mask in coarse_to_fine}
-    if paths and (bare := [m.path for m in collection.members if m.time not in paths]):
-        raise ValueError(
-            f"No {collection.mask_name} file has the date of {bare[0]}. Add it, leave that date "
-            "out, or pass --mask none."
-        )
-    return paths
+def _clouds(mask: Mask, file: xr.DataArray, data: xr.DataArray) -> Clouds:
+    number = mask.member.number
+    codes = mask.codes.of_file(file if number is None else file[[number]])
+    title = f"the {mask.name} {'files' if number is None else 'bands'}"
+    return Clouds(_on_grid_of(codes, data, mask.member), mask.codes, title)
 
 
-def _stacked(
-    members: Sequence[Member], layers: Sequence[xr.DataArray]
-) -> tuple[xr.DataArray, list[dict[Hashable, Any]]]:
-    """Stack the layers over (time, band, y, x). Return the stack and each member's place in it."""
-    bands = list(dict.fromkeys(member.band for member in members))
-    if len(bands) == 1:
-        if len(counts := {len(layer) for layer in layers}) > 1:
-            raise ValueError(
-                f"The files have {sorted(counts)} bands. Pass files that have as many."
-            )
-        return stacked(layers, "time", [m.time for m in members]), [
-            {"time": k} for k in range(len(members))
-        ]
-    if many := [m.path for m, layer in zip(members, layers, strict=True) if len(layer) > 1]:
-        raise ValueError(f"{many[0]} is named as one band, but holds several. Pass --bands none.")
-    times = sorted({member.time for member in members})
-    known = {
-        (m.time, m.band): raster[0].drop_vars([raster.dims[0]])
-        for m, raster in zip(members, layers, strict=True)
+def _band_names(images: Sequence[Image], headers: Mapping[Path, Header]) -> list[str]:
+    """Return the names of the bands of files that hold several, or none if they have no such."""
+    names = {i.member: [headers[i.member.path].names[k - 1] for k in i.bands] for i in images}
+    common = {
+        tuple(map(m.known.common_name, own)): m
+        for m, own in names.items()
+        if m.known and len(own) > 1 and all(map(band_number, own))
     }
-    first = next(iter(known.values()))
-    empty = first.copy(data=xr.full_like(first, np.nan).data)
-    dates = [stacked([known.get((t, b), empty) for b in bands], "band", bands) for t in times]
-    places: list[dict[Hashable, Any]] = [
-        {"time": times.index(m.time), "band": [bands.index(m.band)]} for m in members
-    ]
-    return stacked(dates, "time", times), places
-
-
-def _notes(collection: Collection, data: xr.DataArray) -> list[str]:
-    notes = [f"The {data.sizes['time']} dates are from {collection.dated_by}."]
-    if bands := [band for band in dict.fromkeys(m.band for m in collection.members) if band]:
-        notes.append(f"The bands are {', '.join(bands)}.")
-    if collection.skipped:
-        notes.append(
-            f"Left out are {len(collection.skipped)} other files, such as {collection.skipped[0]}."
+    if len(common) > 1:
+        (one, first), (other, second), *_ = common.items()
+        raise ValueError(
+            f"{first} has the bands {one}, and {second} has {other}. Choose those that both have, "
+            "as in --bands red,nir."
         )
-    return notes
+    own, *others = set(map(tuple, names.values()))
+    return list(own) if not others and all(own) and len(set(own)) == len(own) > 1 else []
 
 
-class _MaskFiles:
-    """`_MaskFiles` applies the mask file of each date.
-
-    Each is read once for all the bands that have one extent.
-    """
-
-    def __init__(self, paths: Mapping[Any, Path], rule: Codes, *, lazy: bool) -> None:
-        self._paths, self._rule, self._lazy = paths, rule, lazy
-        self._clear: dict[Any, xr.DataArray] = {}
-
-    def applied(self, layer: xr.DataArray, time: Any, covered: Array) -> xr.DataArray:
-        """Return the layer with gaps where the mask of its date is not clear.
-
-        The cells of the layer that the sensor `covered` are marked in that array, in place.
-        """
-        key, path = (time, layer.rio.bounds(), layer.shape[1:]), self._paths[time]
-        if key not in self._clear:
-            codes = _on_grid_of(read(path, lazy=self._lazy), layer, path)
-            self._clear[key] = self._rule.is_clear(codes)
-            covered |= self._rule.is_covered(codes).values
-        return masks.masked(layer, self._clear[key])
-
-
-def open_many(paths: Sequence[Path], reading: Reading) -> Source:
+def open_rasters(paths: Sequence[Path], reading: Reading) -> Source:
     headers = {path: header_of(path) for path in paths}
-    tags = [headers[path].tags for path in paths]
-    collection = collect(paths, tags, reading.mask, reading.bands, reading.dates)
-    members, rule = collection.members, masks.codes_of(collection.mask_name, reading)
-    lazy = is_large(sum(headers[member.path].cells for member in members))
-    mask_files = (
-        _MaskFiles(_mask_files(collection, headers), rule, lazy=lazy) if collection.masks else None
+    members = [member for path in paths for member in _members(path, headers[path], reading)]
+    if len(members) == 1 and list(reading.bands) in ([], ["none"]):
+        return _open_one(members[0], headers[paths[0]], reading)
+    collection = collect(members, reading)
+    lazy = is_large(sum(headers[path].cells for path in {m.path for m in collection.members}))
+    used = [*collection.members, *(mask.member for mask in collection.masks.values())]
+    files = {path: read(path, lazy=lazy) for path in dict.fromkeys(m.path for m in used)}
+    of_files = dataclasses.replace(reading, mask="none") if collection.masks else reading
+    images, placed = [], dict[Any, Clouds]()
+    for member in collection.members:
+        image = _image(files[member.path], member, headers[member.path], of_files)
+        if mask := collection.masks.get(member):
+            key = mask.member, member.footprint, member.cell_size
+            if key not in placed:
+                placed[key] = _clouds(mask, files[mask.member.path], image.data)
+            image = image._replace(clouds=placed[key])
+        images.append(image)
+    names, source = _band_names(images, headers), stacking.stack_of(images, reading, lazy=lazy)
+    return dataclasses.replace(
+        source,
+        data=source.data.assign_coords(band=names) if names else source.data,
+        notes=[*collection.notes, *source.notes],
+        files=[file for header in headers.values() for file in header.files],
     )
-    file_reading = dataclasses.replace(reading, mask="none") if collection.mask_name else reading
-    files = [_file(m.path, headers[m.path], file_reading, lazy=lazy) for m in members]
-    windows = _union([m.path for m in members], [file.data for file in files])
-    sizes = {dim: max(window[dim].stop for window in windows) for dim in "yx"}
-
-    layers, notes, covered = [], list[str](), np.zeros(tuple(sizes.values()), bool)
-    for member, file, window in zip(members, files, windows, strict=True):
-        (layer, notes), cells = _masked(file, file_reading), (window["y"], window["x"])
-        if mask_files is None:
-            covered[cells] = True
-        else:
-            layer = mask_files.applied(layer, member.time, covered[cells])
-            notes = [f"The masks are the {collection.mask_name} files, in which {rule}."]
-        layers.append(_padded(layer, window, sizes))
-
-    data, places = _stacked(members, layers)
-    pairs = zip(members, files, strict=True)
-    names, *others = {tuple(headers[m.path].names[k - 1] for k in file.bands) for m, file in pairs}
-    if not others and all(names) and len(set(names)) == len(names) > 1:
-        data = data.assign_coords(band=list(names))
-    parts = [
-        Part(member.path, place | window, file.bands)
-        for member, place, window, file in zip(members, places, windows, files, strict=True)
-    ]
-    ground = None if covered.all() else xr.DataArray(covered, dims=("y", "x"))
-    every = [file for header in headers.values() for file in header.files]
-    dated = data.sizes["time"] > 1
-    return Source(data, parts, lazy, dated, ground, [*_notes(collection, data), *notes], every)

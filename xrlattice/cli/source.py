@@ -16,6 +16,8 @@ from xrlattice.labelled.raster.dims import lattice_dims
 
 # A larger input is read and filled in parts. Kriging so many cells at once takes 2 GB.
 LAZY_CELLS = 5_000_000
+# A chunk holds a whole number of a GeoTIFF's tiles, and is about as large as a region.
+CHUNK_SIDE = 1024
 
 
 @dataclasses.dataclass(frozen=True)
@@ -29,6 +31,10 @@ class Reading:
     cloud_bits: Sequence[int] = ()
     bands: Sequence[str] = ()
     dates: str | None = None
+    physical: bool = False
+    boa_offset: str = "auto"
+    around: Any = None
+    """This is no flag. It holds any geometries near which alone a catalogue need be read."""
 
 
 class Part(NamedTuple):

@@ -7,7 +7,7 @@ from pathlib import Path
 
 import xarray as xr
 
-from xrlattice.cli import masks, rasters, stores, vectors
+from xrlattice.cli import masks, rasters, stac, stores, vectors
 from xrlattice.cli.source import Reading, Source
 
 _HDF5 = b"\x89HDF"
@@ -22,6 +22,8 @@ def kind_of(path: Path) -> str:
                 f"{path} is a folder but no Zarr store. Name its files, as in {path}/*.tif."
             )
         return "zarr"
+    if path.suffix.lower() in (".json", ".geojson"):
+        return "stac"
     with path.open("rb") as file:
         return "netcdf" if file.read(4).startswith((stores.CLASSIC_NETCDF, _HDF5)) else "geotiff"
 
@@ -32,17 +34,13 @@ def is_zarr(path: Path) -> bool:
 
 def open_source(paths: Sequence[Path], reading: Reading) -> Source:
     kinds = list(map(kind_of, paths))
-    if "geotiff" not in kinds:
+    if set(kinds) <= {"netcdf", "zarr"}:
         return stores.open_stores(paths, kinds, reading)
-    if set(kinds) != {"geotiff"}:
-        raise ValueError("The inputs mix GeoTIFFs with NetCDF or Zarr. Pass files of one kind.")
+    if len(set(kinds)) > 1:
+        raise ValueError(f"The inputs mix {' and '.join(sorted(set(kinds)))}. Pass one kind.")
     if reading.variable:
-        raise ValueError(
-            "--variable is for NetCDF and Zarr, and a GeoTIFF has bands. Leave it out."
-        )
-    return (
-        rasters.open_many(paths, reading) if len(paths) > 1 else rasters.open_one(paths[0], reading)
-    )
+        raise ValueError("--variable is for NetCDF and Zarr, and images have bands. Use --bands.")
+    return (stac.open_items if "stac" in kinds else rasters.open_rasters)(paths, reading)
 
 
 def raster_beside(source: Source, path: Path, flag: str) -> xr.DataArray:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -10,8 +10,8 @@ import numpy as np
 import xarray as xr
 
 from xrlattice.cli import masks
+from xrlattice.cli.codes import Codes
 from xrlattice.cli.dates import dates_of
-from xrlattice.cli.products import Codes
 from xrlattice.cli.source import Part, Reading, Source, is_large, opening
 from xrlattice.labelled.inputs.variables import TO_FILL, decoded, rasters_of
 from xrlattice.labelled.raster.dims import lattice_dims
@@ -158,12 +158,31 @@ def _read(data: xr.Dataset, path: Path, *, lazy: bool) -> xr.Dataset:
         return data.assign({name: raster.variable.chunk("auto") for name, raster in large.items()})
 
 
-def _masked(data: xr.Dataset, names: Sequence[Hashable], mask: Hashable, rule: Codes) -> xr.Dataset:
-    clear = rule.is_clear(data[mask])
-    fitting = [name for name in names if set(clear.dims) <= set(data[name].dims)]
-    if not fitting:
-        raise ValueError(f"The mask {mask} has the dims {clear.dims}, which no raster has all of.")
-    return data.assign({name: masks.masked(decoded(data[name]), clear) for name in fitting})
+def _masked(
+    data: xr.Dataset, found: Mapping[Hashable, tuple[Hashable, Codes]], lattice: Sequence[Hashable]
+) -> tuple[xr.Dataset, xr.DataArray | None, list[str]]:
+    """Apply the mask that was `found` for each variable. Also return the ground, and notes."""
+    covered, notes = xr.DataArray(False), []
+    for mask, rule in dict(found.values()).items():
+        codes = rule.restored(data[mask])
+        rule.require_own(codes, mask)
+        clear, own = rule.is_clear(codes), [name for name in found if found[name][0] == mask]
+        if not (fitting := [name for name in own if set(clear.dims) <= set(data[name].dims)]):
+            raise ValueError(
+                f"The mask {mask} has the dims {clear.dims}, which no raster has all of."
+            )
+        data = data.assign({name: masks.masked(decoded(data[name]), clear) for name in fitting})
+        seen = rule.is_covered(codes).reset_coords(drop=True)
+        stack = [dim for dim in seen.dims if dim not in lattice]
+        others = [dim for dim in seen.dims if dim not in stack[:1]]
+        shares = 1 - clear.variable.sum(others) / seen.variable.sum(others).clip(1)
+        totals = xr.Dataset({"ever": seen.any(stack), "shares": shares}).compute()
+        labels = seen[stack[0]].values if stack else [""]
+        notes.append(f"The mask is {mask}, in which {rule}.")
+        notes.append(masks.masked_shares(labels, np.atleast_1d(totals.shares).tolist()))
+        covered = covered | totals.ever
+    ground, about = masks.ground_to_fill(covered.values, striped="qa_pixel" in str(mask).lower())
+    return data, None if ground is None else covered.copy(data=ground), notes + about
 
 
 def _left_alone(classes: Sequence[Hashable], in_groups: Sequence[str]) -> list[str]:
@@ -179,6 +198,10 @@ def _left_alone(classes: Sequence[Hashable], in_groups: Sequence[str]) -> list[s
 
 
 def open_stores(paths: Sequence[Path], kinds: Sequence[str], reading: Reading) -> Source:
+    if reading.physical or list(reading.bands) not in ([], ["none"]):
+        raise ValueError(
+            "--bands and --physical are for images. For NetCDF and Zarr, choose with --variable."
+        )
     split = [name.strip("/").rpartition("/") for name in reading.variable]
     if len(groups := {group for group, _, _ in split} or {""}) > 1:
         raise ValueError(f"--variable names the groups {sorted(groups)}. Fill one at a time.")
@@ -193,24 +216,26 @@ def open_stores(paths: Sequence[Path], kinds: Sequence[str], reading: Reading) -
         data, parts, dated_by = _joined(paths, datasets, reading.dates)
         notes.append(f"The {data.sizes['time']} dates are from {dated_by}.")
 
-    mask = masks.mask_among([k for k in data.variables if k not in asked], reading)
-    names, covered = [n for n in _chosen(data, paths[0], asked, others) if n != mask], None
+    candidates = [name for name in data.variables if name not in asked]
+    wanted = _chosen(data, paths[0], asked, others)
+    found = {n: mask for n in wanted if (mask := masks.mask_among(candidates, reading, n))}
+    of_masks = {mask for mask, _ in found.values()}
+    of_masks |= {name for name in candidates if of_masks and masks.kind_of_mask(name)}
+    names, covered = [name for name in wanted if name not in of_masks], None
     if not names:
         raise ValueError(f"{paths[0]} holds only its mask. Pass a file with a variable to fill.")
     lattice = lattice_dims(data[names[0]], None)
     if reading.nodata is not None:
         data = data.assign({name: _without(data[name], reading.nodata) for name in names})
-    if mask is not None:
-        rule = masks.codes_of(mask, reading)
-        data = _masked(data, names, mask, rule)
-        covered = masks.ever_covered(data[mask], rule, lattice)
-        notes.append(f"The mask is {mask}, in which {rule}.")
+    if found := {name: mask for name, mask in found.items() if name in names}:
+        data, covered, about = _masked(data, found, lattice)
+        notes += about
 
     rest = [name for name in data.data_vars if name not in names]
     if asked:
         data = data.drop_vars(rest)
     else:
-        classes = [n for n in rest if n != mask and set(lattice) <= set(data[n].dims)]
+        classes = [n for n in rest if n not in of_masks and set(lattice) <= set(data[n].dims)]
         notes += _left_alone(classes, others)
     for name in data.data_vars:
         data.variables[name].encoding[TO_FILL] = name in names

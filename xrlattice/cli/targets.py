@@ -5,7 +5,6 @@ from __future__ import annotations
 import contextlib
 import functools
 import os
-import tempfile
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any
@@ -13,10 +12,11 @@ from typing import Any
 import xarray as xr
 
 from xrlattice.cli import vectors
-from xrlattice.cli.dates import relative
+from xrlattice.cli.paths import relative
 from xrlattice.cli.source import Source
 from xrlattice.cli.sources import is_zarr, kind_of
 from xrlattice.cli.stores import require_engine
+from xrlattice.core import temporary
 from xrlattice.labelled.inputs.variables import TO_FILL
 from xrlattice.labelled.raster import geotiff
 from xrlattice.tiling import dask_graphs
@@ -43,22 +43,18 @@ def _format(path: Path) -> str:
     return kind
 
 
-def _is_folder(target: Path, inputs: Sequence[Path]) -> bool:
-    """Return whether the target is a folder that is to get a file for each input.
+def _is_folder(target: Path, *, several: bool) -> bool:
+    """Return whether the target is a folder that is to get a file for each of `several` inputs.
 
     A target that can be no output is refused.
     """
-    if len(inputs) > 1 and (
+    if several and (
         target.suffix.lower() not in _FORMATS
         or (target.is_dir() and target.suffix.lower() != ".zarr")
     ):
         if target.is_file():
             raise ValueError(f"{target} is a file. Name a folder, a .nc or a .zarr.")
         return True
-    if len(inputs) > 1 and _format(target) == "geotiff":
-        raise ValueError(
-            f"Several inputs go into a folder, a .nc or a .zarr, and {target} is none."
-        )
     require_engine(_format(target))
     return False
 
@@ -127,11 +123,9 @@ def _written_aside(files: Sequence[Path], *, new_folders: bool) -> Iterator[Mapp
                 parent for parent in [folder, *folder.parents] if parent.exists() or not new_folders
             )
             try:
-                name = stack.enter_context(
-                    tempfile.TemporaryDirectory(
-                        prefix=".xrlattice-", dir=home, ignore_cleanup_errors=True
-                    )
-                )
+                # On Windows, a private folder would pass its rights on to the outputs.
+                name = temporary.make_folder(home, ".xrlattice-", 0o777)
+                stack.callback(temporary.remove_folder, name)
             except OSError as error:
                 raise ValueError(
                     f"Cannot write in {home}: {error.strerror}. Choose another path."
@@ -193,6 +187,8 @@ def _begin_writing(data: Any, paths: Sequence[Path], source: Source, *, apart: b
         drop = isinstance(data, xr.DataArray)
         pieces = (data.isel(part.cells, drop=drop) for part in source.parts)
         return [_write(a, path, lazy=source.lazy) for a, path in zip(pieces, paths, strict=True)]
+    if _is_geotiff(paths[0]) and len(source.parts) == 1 and source.parts[0].bands:
+        data = data.isel(source.parts[0].cells, drop=True)
     if len(source.parts) > 1 and "time" in data.indexes:
         data = data.sortby("time")
     if "band" in data.dims and "band" not in data.coords and "time" in data.coords:
@@ -205,7 +201,7 @@ def _begin_writing(data: Any, paths: Sequence[Path], source: Source, *, apart: b
 def _finish(paths: Sequence[Path], source: Source) -> None:
     for part, path in zip(source.parts, filter(_is_geotiff, paths), strict=False):
         geotiff.require_whole(path)
-        if part.bands:
+        if part.bands and len(paths) == len(source.parts):
             geotiff.copy_tags(part.path, path, part.bands)
             geotiff.require_whole(path)
 
@@ -258,12 +254,12 @@ class Outputs:
 
         If `folders` is true, the results of several inputs may go to a folder.
         """
-        inputs = self._inputs if folders else self._inputs[:1]
+        several = folders and (len(self._inputs) > 1 or kind_of(self._inputs[0]) == "stac")
         places = {key: main} | ({"std_error": std_error} if std_error else {})
         for end in ("lower", "upper") if intervals else ():
-            places[end] = _beside(main, end, folder=_is_folder(main, inputs))
+            places[end] = _beside(main, end, folder=_is_folder(main, several=several))
         for name, place in places.items():
-            self._folders |= {name} if _is_folder(place, inputs) else set()
+            self._folders |= {name} if _is_folder(place, several=several) else set()
             self.add(name, place)
 
     @contextlib.contextmanager
@@ -295,6 +291,13 @@ class Outputs:
                 _finish(key_files, source)
             return more
 
+        in_one = [
+            p for key, p in self.places.items() if key not in self._folders and _is_geotiff(p)
+        ]
+        if in_one and len({part.path for part in source.parts if part.bands}) > 1 and source.dated:
+            raise ValueError(
+                f"Several dates go into a folder, a .nc or a .zarr, and {in_one[0]} is none."
+            )
         check()
         with _written_aside(every, new_folders=bool(self._folders)) as aside:
             try:

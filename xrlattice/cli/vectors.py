@@ -5,6 +5,7 @@ from __future__ import annotations
 import csv
 import importlib.util
 import json
+import re
 from collections.abc import Hashable, Sequence
 from pathlib import Path
 from typing import Any
@@ -12,11 +13,12 @@ from typing import Any
 import pandas as pd
 import xarray as xr
 
+from xrlattice.cli import stations
 from xrlattice.tiling import dask_graphs
 
 _JSON = {".geojson", ".json"}
 _NOT_UTF_8 = "its text is not UTF-8, so save it again as that"
-_SUFFIXES = {*_JSON, ".gpkg", ".shp", ".fgb", ".kml", ".gml", ".zip"}
+_SUFFIXES = {*_JSON, ".gpkg", ".shp", ".fgb", ".kml", ".gml", ".zip", *stations.SUFFIXES}
 _COLUMNS = ("value", "std_error", "lower", "upper", "n_obs")
 # A spreadsheet runs text that begins with one of these as a formula.
 _FORMULA_STARTS = ("=", "+", "-", "@")
@@ -64,6 +66,8 @@ def _require_all_read(features: Sequence[Any], zones: Any) -> None:
 def _opened(path: Path, layer: str | None) -> Any:
     import geopandas
 
+    if path.suffix.lower() in stations.SUFFIXES:
+        return stations.read(path)
     features = _features(path) if path.suffix.lower() in _JSON else []
     layers = geopandas.list_layers(path).dropna().name.tolist()
     if layer not in layers and (layer or len(layers) != 1):
@@ -96,7 +100,10 @@ def read(path: Path, label: str | None = None, layer: str | None = None) -> Any:
         raise ValueError(f"{path} holds no geometry that can be read. Check the file.")
     if label is None:
         return zones
-    if label not in (columns := zones.columns.drop(zones.geometry.name).tolist()):
+    columns = zones.columns.drop(zones.geometry.name).tolist()
+    alike = {re.sub(r"[\s_-]", "", name).casefold(): name for name in columns}
+    label = label if label in columns else alike.get(re.sub(r"[\s_-]", "", label).casefold(), label)
+    if label not in columns:
         raise ValueError(f"--id {label} is no column of {path}. Choose from {columns}.")
     if (faulty := zones[label].isna() | (zones[label] == "")).any():
         raise ValueError(

@@ -6,5 +6,6 @@ the second. `threads` spreads loops over the cores that `resources` finds, while
 linear algebra library from competing. `allocator` says when freed memory goes back to the system.
 `linalg` has what scipy lacks, such as conjugate gradients on any operator. `smoothing` takes local
 means, and `robust` medians. `caching` and `progress` are a cached property and a progress bar.
+`temporary` makes folders that a killed process does not leave for long.
 `compiled` has every loop that numba compiles.
 """

@@ -5,11 +5,9 @@
 
 from __future__ import annotations
 
-import atexit
 import contextlib
 import functools
 import os
-import platform
 import shutil
 import sys
 import tempfile
@@ -21,53 +19,17 @@ from typing import Any
 
 import numpy as np
 
+from xrlattice.core import temporary
 from xrlattice.core.types import Array
 from xrlattice.tiling import cluster
 
 _GDAL_LOCK = threading.Lock()
 
 
-def _lock(folder: Path) -> int:
-    """Lock a folder until this process ends, and return the handle of the lock.
-
-    It raises `OSError` if another process has the lock.
-    """
-    if sys.platform == "win32":
-        raise OSError("Windows cannot lock a folder.")
-    import fcntl
-
-    handle = os.open(folder, os.O_RDONLY | os.O_NOFOLLOW)
-    try:
-        fcntl.flock(handle, fcntl.LOCK_EX | fcntl.LOCK_NB)
-    except OSError:
-        os.close(handle)
-        raise
-    return handle
-
-
 @functools.cache
 def _own_folder(parent: str, process: int) -> Path:
-    """Make and lock this process's folder for spills.
-
-    A folder with no lock was left by a killed process, and is removed.
-    """
-    prefix = f"xrlattice-spill-{platform.node()}-"  # some shared disks lock on one machine only
-    name = uuid.uuid4().hex
-    for other in Path(parent).glob(prefix + "?" * len(name)):
-        with contextlib.suppress(OSError):
-            os.close(_lock(other))
-            shutil.rmtree(other)
-    folder = Path(tempfile.mkdtemp(prefix="xrlattice-", dir=parent))
-    with contextlib.suppress(OSError):
-        _lock(folder)
-        folder = folder.rename(Path(parent, prefix + name))
-    atexit.register(_remove, folder, process)
-    return folder
-
-
-def _remove(folder: Path, owner: int) -> None:
-    if os.getpid() == owner:  # not a forked child
-        shutil.rmtree(folder, ignore_errors=True)
+    """Return this process's folder for spills, which no other user can read."""
+    return temporary.make_folder(Path(parent), "xrlattice-spill-", 0o700)
 
 
 def _new_path() -> Path:

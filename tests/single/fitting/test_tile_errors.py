@@ -64,3 +64,11 @@ def test_overlaps_are_counted_once():
 def test_an_older_fit_has_no_errors_of_its_summaries(request):
     saved = xr.load_dataset(request.config.rootpath / "tests" / "fixtures" / "fit_format_3.nc")
     assert xl.Fit.from_dataset(saved).correlation_length_error.isnull().all()
+
+
+def test_the_power_is_covered_though_a_numerator_can_stand_in_for_it():
+    model = xl.Model(xl.PowerRSD(1), alpha={(1, 0): 0.2475, (0, 1): 0.2475}, power=2)
+    fit = model.simulate((5 * 48, 6 * 48), seed=3).lattice.fit(tiles=48)
+    power, error = (a.sel(parameter="power") for a in (fit.params, fit.std_errors))
+    assert (power > 2.6).any()
+    assert (abs(power - 2) <= 1.96 * error).mean() >= 0.85

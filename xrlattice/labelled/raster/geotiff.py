@@ -36,6 +36,10 @@ class Header(NamedTuple):
     has_palette: bool
     cells: int
     files: list[Path]
+    bounds: tuple[float, ...]
+    cell_size: float
+    has_nodata: bool
+    has_whole_numbers: bool
 
 
 def header_of(path: Path) -> Header:
@@ -50,6 +54,10 @@ def header_of(path: Path) -> Header:
             "palette" in kinds,
             file.count * file.height * file.width,
             list(map(Path, file.files)),
+            tuple(file.bounds),
+            float(f"{file.res[0]:.4g}"),
+            file.nodata is not None,
+            all("int" in dtype for dtype in file.dtypes),
         )
 
 

@@ -27,7 +27,7 @@ _CONTOUR_REACH = 12
 # Correlations within about so much of 1/e stand for the edge of the region that exceeds it.
 _EDGE_WIDTH = 0.06
 # A 95% interval reaches so many errors to either side.
-_REACH_95 = 1.96
+REACH_95 = 1.96
 
 
 class Summary(NamedTuple):
@@ -141,7 +141,7 @@ def error_from_log(value: Array | float, log_error: Array | float) -> Array:
     The interval of such a value is lopsided, so the error is made to span its longer side.
     """
     with np.errstate(over="ignore"):
-        return np.asarray(value * np.expm1(_REACH_95 * np.asarray(log_error)) / _REACH_95)
+        return np.asarray(value * np.expm1(REACH_95 * np.asarray(log_error)) / REACH_95)
 
 
 def _anisotropy_errors(ratio: float, along: float, across: float) -> tuple[float, float]:
@@ -149,10 +149,10 @@ def _anisotropy_errors(ratio: float, along: float, across: float) -> tuple[float
     stretch = math.log(ratio)
     # Near isotropy, a stretch in any direction raises the ratio, and the angle is unknown.
     upward = across**2 * 2 * across / math.hypot(2 * across, stretch) if across else 0.0
-    sine = _REACH_95 * across / stretch if stretch else math.inf
-    unknown = sine >= 1 or stretch < _REACH_95 * along
+    sine = REACH_95 * across / stretch if stretch else math.inf
+    unknown = sine >= 1 or stretch < REACH_95 * along
     half_width = 90 if unknown else math.degrees(math.asin(sine)) / 2
-    return float(error_from_log(ratio, math.sqrt(along**2 + upward))), half_width / _REACH_95
+    return float(error_from_log(ratio, math.sqrt(along**2 + upward))), half_width / REACH_95
 
 
 def summarise(

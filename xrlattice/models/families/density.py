@@ -166,6 +166,13 @@ class Density(Spectrum):
         """The density of its family's own class, if an optimiser has put it in another form."""
         return self
 
+    def aliasing(self, cells: int) -> Array:
+        """Return how far each parameter is from a twin that so many cells cannot tell apart.
+
+        The curvature at one optimum knows nothing of such a twin. Most densities have none.
+        """
+        return np.zeros(len(self.values))
+
     def at_limit(self, limits: Limits) -> bool:
         """Return whether the density stands at the stationarity limit."""
         return False

@@ -16,6 +16,8 @@ from xrlattice.models.families.stencil import Stencil
 POWER_RANGE = (0.05, 8.0)
 # These bound one step in the power and in log scale. A longer one would leave any quadratic model.
 MAX_STEPS = (1.0, 3.0)
+# So many frequencies tell how far B can be traded for the other parameters.
+_ALIASING_FREQUENCIES = 1024
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -111,6 +113,25 @@ class RationalDensity(Density):
 
     def scaled(self, factor: float) -> RationalDensity:
         return dataclasses.replace(self, scale=self.scale * factor)
+
+    def aliasing(self, cells: int) -> Array:
+        """Return the distances to the twin without B. A B like A only cancels a power of A."""
+        p, q = self.a.free, self.b.size
+        if not (self.free_power and q):
+            return super().aliasing(cells)
+        side = round(_ALIASING_FREQUENCIES ** (1 / self.ndim))
+        axes = [2 * np.pi * ((np.arange(side) + 0.5) / side - 0.5)] * self.ndim
+        others = np.delete(np.arange(self._size), np.s_[p : p + q])
+        design, log_b = (
+            self.log_jacobian(axes)[others].reshape(len(others), -1).T,
+            np.log(self.b(axes)).ravel(),
+        )
+        step = np.linalg.lstsq(design, log_b)[0]
+        lost = cells / 2 * np.mean((log_b - design @ step) ** 2)
+        distances = np.abs(self.chart()[:, others] @ step)
+        distances[self.a.size : self.a.size + q] = np.abs(self.b.coefficients)
+        # The twin fades once it loses more deviance than chance would one time in a hundred.
+        return np.asarray(distances * min(scipy.special.chdtri(q, 0.01) / (lost + 1e-12), 1) ** 2)
 
     def at_limit(self, limits: Limits) -> bool:
         return self.a.lowest < 1.01 * limits.denominator_floor(self.power)[0]

@@ -13,14 +13,15 @@ from xrlattice.core.types import Index
 from xrlattice.models.observations.frame import VALUES, Frame
 from xrlattice.single.estimators.lattice import Estimator
 from xrlattice.single.fitting.estimate import Estimate
+from xrlattice.single.fitting.likelihoods import dense
 from xrlattice.single.fitting.problem import Problem
 from xrlattice.tiling import spans
 from xrlattice.tiling.run import Layers, WindowJob
 from xrlattice.tiling.spans import Span
 from xrlattice.tiling.tiles import Tile, Tiling
 
-# A tile of 32² has the exact likelihood, as it has alone. With more cells, that of one cloudy tile
-# would cost as much as many clear tiles.
+# A tile has the likelihood that it has alone, but for those of 34² to 50². The exact one would make
+# every such tile twenty times as slow, so they have it only up to so many observed cells.
 _EXACT_CELLS = 1100
 
 
@@ -63,7 +64,8 @@ class TileFits(WindowJob):
         spec = dataclasses.replace(frame.spec, boundary=boundary)
         part = frame.window(layers, cells, origin)._replace(wraps=spec.torus)
         count = int(np.count_nonzero(np.isfinite(part.values)))
-        return Problem([part], shape, count, spec, _EXACT_CELLS)
+        most = _EXACT_CELLS if part.values.size <= dense.MAX_CELLS else dense.MAX_CELLS
+        return Problem([part], shape, count, spec, most)
 
     def solve(self, index: Index, tile: Tile, layers: Layers, context: None) -> Layers:
         return self._as_cell(

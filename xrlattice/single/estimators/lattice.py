@@ -27,6 +27,8 @@ METHODS = ("ml", "pseudo", "spectral")
 
 # A tile's descent may leave so much deviance. At 1, its range stayed near where it had started.
 _TILE_SLACK = 0.1
+# With no more cells, a likelihood has several optima, and a search costs little.
+_FEW_CELLS = 600
 
 
 def _pseudo(problem: Problem, layout: Layout) -> tuple[Array, Array]:
@@ -87,7 +89,7 @@ class Estimator:
     def of_tile(self, problem: Problem) -> Estimate:
         """Fit the family to one of many tiles, by a descent from its plain start if it has one."""
         start = self.family._plain_start(len(problem.shape))
-        return self(problem, start, _TILE_SLACK)
+        return self(problem, start if problem.n_obs > _FEW_CELLS else None, _TILE_SLACK)
 
     def __call__(
         self, problem: Problem, start: Density | None = None, slack: float = 0.0

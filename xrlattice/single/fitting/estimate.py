@@ -11,7 +11,7 @@ import scipy
 from xrlattice.core.exceptions import Status
 from xrlattice.core.linalg import scaled_inverse
 from xrlattice.core.types import Array
-from xrlattice.models.covariance.summaries import summarise
+from xrlattice.models.covariance.summaries import REACH_95, summarise
 from xrlattice.models.families.density import Density, Limits
 from xrlattice.models.families.family import Family
 from xrlattice.models.observations.spec import ModelSpec
@@ -88,6 +88,7 @@ def describe(
     density = optimum.density.scaled(optimum.profile.multiplier * unit**2)
     local = local_covariance(problem, optimum) if local is None else local
     errors = _standard_errors(density, local, problem.limits)
+    errors += density.aliasing(likelihood.n_used) / REACH_95
     coefficients, covariance = problem.scaling.restore(
         optimum.profile.coefficients, optimum.profile.coefficient_covariance
     )

@@ -34,8 +34,10 @@ _FEW_CELLS, _MOST_TRIALS = 25_000, 3
 _SCALES = (24.0, 6.0)
 # In cells. Beyond this distance, a coast no longer counts.
 _COAST_REACH = 8
-# On sea temperature, sea ice and chlorophyll, the learnt slope of that nearness is 0.1 to 0.4.
-_UNCALIBRATED = Calibration.prior(0.0, 0.25)
+# On sea temperature, sea ice and chlorophyll, errors grow as about this power of the nearness. Few
+# hidden cells lie at a coast, and this unit of the feature lets them move that power only slowly.
+_COAST_POWER = 0.33
+_UNCALIBRATED = Calibration.prior(0.0, 1.0)
 
 
 class Trial(NamedTuple):
@@ -81,7 +83,9 @@ def _features(system: Kriging, cells: Array, left_out: Array | None) -> Array:
     if left_out is None or not left_out.any():
         return np.array([distances, np.zeros_like(distances)])
     steps = steps_to_data(left_out, system.covariance.wraps, _COAST_REACH)[cells]
-    return np.array([distances, np.log(_COAST_REACH / steps.clip(1, _COAST_REACH))], "f4")
+    return np.array(
+        [distances, _COAST_POWER * np.log(_COAST_REACH / steps.clip(1, _COAST_REACH))], "f4"
+    )
 
 
 def _roughness(system: Kriging) -> Array:
