@@ -325,7 +325,10 @@ def test_stations_are_zones_and_a_faulty_line_is_named(folder):
     (folder / "s.csv").write_text("id,x,y\n007,400025,4999985\n")
     run("aggregate", "a.tif", "--zones", "s.csv", "--id", "id", "-o", "t.csv")
     assert pd.read_csv("t.csv", dtype={"zone": str}).values[0, :2].tolist() == ["007", GROUND[1, 2]]
-    (folder / "s.csv").write_text("id,lon,lat\na,7,45\nb,7,n/a\n")
+    (folder / "s.csv").write_text("id,x,y\na,400025,4999985\nb,n/a,\nTotal,400025,4999985\n")
+    assert "lines [3]" in run("aggregate", "a.tif", "--zones", "s.csv", "-o", "v.csv").stderr
+    assert pd.read_csv("v.csv").value.isna().tolist() == [False, True]
+    (folder / "s.csv").write_text("id,lon,lat\na,7,45\nb,7,north\n")
     assert "line 3" in run("aggregate", "a.tif", "--zones", "s.csv", "-o", "u.csv", code=2).stderr
 
 

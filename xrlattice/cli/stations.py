@@ -5,10 +5,13 @@ from __future__ import annotations
 import codecs
 import csv
 import io
+import math
 import re
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
+
+from xrlattice.core.exceptions import warn
 
 SUFFIXES = {".csv", ".tsv", ".txt"}
 # The headings of each pair of coordinates, and their CRS. With None it is that of the raster.
@@ -16,6 +19,10 @@ _HEADINGS = [
     ("(?:decimal)?(?:longitude|long?|lng)", "(?:decimal)?(?:latitude|lat)", 4326),
     ("x|easting", "y|northing", None),
 ]
+_PLAIN_SIGNS = str.maketrans("−－．，０１２３４５６７８９", "--.,0123456789")
+# These stand for a value that is missing, and those begin a row that is no station.
+_MISSING = re.compile(r"|-+|nan?|n/a|null|none|#\S+", re.IGNORECASE)
+_NO_STATION = re.compile(r"#.*|```.*|(?:grand )?total:?|sum|mean|average", re.IGNORECASE)
 _DEGREES = re.compile(
     r"(?P<before>[NSEW])?(?P<sign>[-+])?(?P<degrees>\d*\.?\d+(?:E[-+]?\d+)?|\d+\.)"
     r"(?:[°º](?:(?P<minutes>[\d.]+)['′’](?:(?P<seconds>[\d.]+)(?:\"|″|”|''))?)?)?(?P<after>[NSEW])?"
@@ -26,8 +33,9 @@ def _text(path: Path) -> str:
     raw = path.read_bytes()
     if raw.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
         return raw.decode("utf-16")
-    if b"\0" in raw:
+    if raw.count(0) > len(raw) / 4:
         return raw.decode("utf-16-le" if raw[0] else "utf-16-be")
+    raw = raw.replace(b"\0", b"")
     try:
         return raw.decode("utf-8-sig")
     except UnicodeError:  # Excel's plain CSV, in western Europe and the Americas
@@ -64,7 +72,8 @@ def _rows(text: str) -> tuple[list[str], list[tuple[int, list[str]]]]:
 
 def _coordinate(cell: str, most: float | None) -> float:
     """Read a number with a decimal point or comma, or degrees as in 45°30'N."""
-    text = re.sub(r"\s", "", cell.upper().replace("−", "-").lstrip("'="))
+    text = re.sub(r"\s", "", cell.translate(_PLAIN_SIGNS).upper().lstrip("'="))
+    text = re.sub(r"^\((.+)\)$|^(.+)-$", r"-\1\2", text)  # as accountants write a minus
     if most is None and re.fullmatch(r"-?\d{1,3}[.,]\d{3}", text):
         raise ValueError("could have decimals or thousands")
     marks = re.findall("[.,]", text)
@@ -84,28 +93,38 @@ def _coordinate(cell: str, most: float | None) -> float:
 def read(path: Path) -> Any:
     """Return the stations as a GeoDataFrame of points, whose other columns are text."""
     import geopandas
+    import shapely
 
     try:
         header, rows = _rows(_text(path))
     except csv.Error as error:
         raise ValueError(str(error)) from error
-    columns, points, records = _columns(header), [], []
+    columns, points, records, unplaced = _columns(header), [], [], []
     assert columns is not None
     *places, crs = columns
     width = max(k for k, name in enumerate(header) if name) + 1
     for line, cells in rows:
         row = cells + [""] * (len(header) - len(cells))
-        if row[0].startswith("#") and not any(row[k] for k in places if k):
+        has_digits = any(re.search(r"\d", row[k]) for k in places)
+        is_units = line == rows[0][0] and not any(re.search(r"\d", cell) for cell in row)
+        is_remark = _NO_STATION.fullmatch(row[0]) and not (has_digits and row[0].startswith("#"))
+        if is_units or is_remark:
             continue
         if any(row[width:]):
             raise ValueError(f"its line {line} has more cells than its header, so quote any commas")
         for k, most in zip(places, (360, 90) if crs else (None, None), strict=True):
             try:
-                points.append(_coordinate(row[k], most))
+                points.append(math.nan if _MISSING.fullmatch(row[k]) else _coordinate(row[k], most))
             except ValueError as error:
                 raise ValueError(
                     f"the {header[k]} {row[k]!r} on its line {line} {error}, so mend that line"
                 ) from None
+        unplaced += [line] * math.isnan(sum(points[-2:]))
         records.append({name: cell for name, cell in zip(header, row, strict=False) if name})
-    geometry = geopandas.points_from_xy(points[::2], points[1::2])
+    if unplaced:
+        warn(
+            f"{path} has no coordinates on the lines {unplaced[:9]}, whose stations get no values."
+        )
+    pairs = zip(points[::2], points[1::2], strict=True)
+    geometry = [None if math.isnan(x + y) else shapely.Point(x, y) for x, y in pairs]
     return geopandas.GeoDataFrame(records, geometry=geometry, crs=crs)
