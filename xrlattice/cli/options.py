@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import contextlib
 import dataclasses
-import functools
 import math
 from collections.abc import Callable, Sequence
 from pathlib import Path
@@ -16,7 +15,6 @@ from xrlattice.cli import vectors
 from xrlattice.cli.paths import input_files
 from xrlattice.cli.source import Reading, Source
 from xrlattice.cli.sources import area_to_fill, open_source
-from xrlattice.cli.wording import say
 from xrlattice.core import compiled
 
 PATH = click.Path(path_type=Path, readable=False)
@@ -130,6 +128,5 @@ def opened(
         dims = {"time": source.time_dim} if "time" in source.data.coords else {}
         options["joint"] = [dims.get(dim.strip()) or dim.strip() for dim in joint.split(",")]
     options["where"] = area_to_fill(source, options["where"])
-    tell = functools.partial(say, "Compiling, which takes about a minute. Later runs skip this.")
-    click.get_current_context().with_resource(compiled.jit.before_compiling(tell))
+    click.get_current_context().with_resource(compiled.jit.announced())
     return source

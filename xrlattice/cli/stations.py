@@ -122,9 +122,7 @@ def read(path: Path) -> Any:
         unplaced += [line] * math.isnan(sum(points[-2:]))
         records.append({name: cell for name, cell in zip(header, row, strict=False) if name})
     if unplaced:
-        warn(
-            f"{path} has no coordinates on the lines {unplaced[:9]}, whose stations get no values."
-        )
+        warn(f"{path} has no coordinates on the lines {unplaced[:9]}, which get no values.")
     pairs = zip(points[::2], points[1::2], strict=True)
     geometry = [None if math.isnan(x + y) else shapely.Point(x, y) for x, y in pairs]
     return geopandas.GeoDataFrame(records, geometry=geometry, crs=crs)

@@ -3,8 +3,9 @@
 from __future__ import annotations
 
 import contextlib
+import sys
 import threading
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any, TypeVar, cast
 
 import numba
@@ -13,6 +14,7 @@ import numba.extending
 
 F = TypeVar("F", bound=Callable[..., Any])
 
+_ANNOUNCEMENT = "Compiling xrlattice's loops, which takes up to a minute. Later runs skip this."
 _ARITHMETIC: dict[str, Any] = {"error_model": "numpy", "fastmath": {"reassoc", "contract"}}
 
 
@@ -67,17 +69,31 @@ def inlined(function: F) -> F:
     return cast(F, numba.extending.register_jitable(forceinline=True, **_ARITHMETIC)(function))
 
 
-def before_compiling(tell: Callable[[], None]) -> contextlib.AbstractContextManager[Any]:
-    """Return a context that calls `tell` once, if a loop must be compiled as no cache has it."""
+class _Announcer(numba.core.event.Listener):
+    """Says once that loops are being compiled, if someone is watching or has asked for it."""
 
-    class Once(numba.core.event.Listener):
-        told = threading.Lock()
+    always, _told = False, threading.Lock()
 
-        def on_start(self, event: Any) -> None:
-            if self.told.acquire(blocking=False):
-                tell()
+    def on_start(self, event: Any) -> None:
+        if not event.data["dispatcher"].py_func.__module__.startswith(__package__):
+            return
+        is_watched = "ipykernel" in sys.modules or (sys.stderr and sys.stderr.isatty())
+        if (self.always or is_watched) and self._told.acquire(blocking=False):
+            print(_ANNOUNCEMENT, file=sys.stderr, flush=True)
 
-        def on_end(self, event: Any) -> None:
-            pass
+    def on_end(self, event: Any) -> None:
+        pass
 
-    return numba.core.event.install_listener("numba:compile", Once())
+
+_announcer = _Announcer()
+numba.core.event.register("numba:compile", _announcer)
+
+
+@contextlib.contextmanager
+def announced() -> Iterator[None]:
+    """Say that loops are being compiled even if the standard error is no terminal."""
+    _announcer.always = True
+    try:
+        yield
+    finally:
+        _announcer.always = False

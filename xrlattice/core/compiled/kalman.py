@@ -94,6 +94,7 @@ def _observe(information: Array, product: Array, gain: float, weight: float, blo
 @compiled_loop
 def smooth(
     transitions: Array,
+    backward: Array,
     innovations: Array,
     given: Array,
     sizes: Array,
@@ -104,7 +105,8 @@ def smooth(
     """Smooth the series, and draw their errors if `draws` is not empty.
 
     `transitions` and `innovations` are over (date, block, 2, 2), and lead to each date from the one
-    before. Each series multiplies the innovations by its one of the `sizes`. `given` has the
+    before. `backward` has the transposed transitions.
+    Each series multiplies the innovations by its one of the `sizes`. `given` has the
     values, their precisions, which are 0 in gaps, and a further variance of the first state's step.
 
     `out` gets the mean and the variance. With six rows it also gets the score and the information
@@ -114,7 +116,6 @@ def smooth(
     (draw, date, series), come in as white noise and go out as errors.
     """
     dates, blocks, width = len(transitions), transitions.shape[1], _GROUPS * LANES
-    backward = transitions.transpose(0, 1, 3, 2).copy()
     read, written = np.zeros((3, dates, width)), np.zeros((6, dates, width))
     drawn, batch_sizes = np.zeros((len(draws), dates, width)), np.zeros(width)
     inputs = as_lanes(read.reshape(3, dates, _GROUPS, LANES))

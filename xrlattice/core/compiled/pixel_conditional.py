@@ -56,12 +56,17 @@ def condition(
     matrix, row, swept = np.zeros((count, padded)), np.zeros(padded), np.zeros(count, np.bool_)
     rows, sums = as_lanes(matrix.reshape(count, -1, LANES)), as_lanes(row.reshape(-1, LANES))
     diagonal, seen, sweeps = np.empty(count, np.float32), np.empty(count, np.uint64), _MOST_SWEEPS
-    block, totals, spreads = np.zeros((3, count, _BLOCK), np.float32)
+    room = np.zeros((3, count, _BLOCK), np.float32)
+    block, totals, spreads = room[0], room[1], room[2]
     changes, zero_lanes = np.empty(_BLOCK, np.bool_), as_lanes(np.zeros((1, LANES)))[0]
     for start in range(0, values.shape[1], _BLOCK):
         width = np.uint64(min(_BLOCK, values.shape[1] - start))
         if sweeps >= _MOST_SWEEPS:
-            matrix[:, :count], swept[:], sweeps = covariance, False, 0
+            sweeps = 0
+            for k in range(count):  # a copy by slices would take nine seconds to compile
+                swept[k] = False
+                for other in range(count):
+                    matrix[k, other] = covariance[k, other]
         changes[:] = False
         for k in range(count):
             source, centre, into = values[k, start:], np.float32(centres[k]), block[k]

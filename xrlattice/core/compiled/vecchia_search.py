@@ -61,12 +61,14 @@ def list_neighbours(rank: Array, cells: Array, offsets: Array, out: Array, sizes
 
 
 @compiled_loop
-def by_pattern(cells: Array, labels: Array, kept: Array, starts: Array) -> Array:
+def by_pattern(cells: Array, labels: Array, kept: Array, starts: Array, count: int) -> Array:
     """Return the cells of the `kept` patterns, sorted in the order of those patterns.
 
-    The cells of the k-th begin at `starts[k]`.
+    The cells of the k-th begin at `starts[k]`. There are `count` labels.
     """
-    out, ends = np.empty(starts[-1], np.int64), np.full(labels.max() + 1, -1)
+    out, ends = np.empty(starts[-1], np.int64), np.empty(count, np.int64)
+    for label in range(count):
+        ends[label] = -1
     for k in range(len(kept)):
         ends[kept[k]] = starts[k]
     for c in range(len(cells)):

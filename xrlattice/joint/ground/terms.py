@@ -125,7 +125,10 @@ class StateSpace(NamedTuple):
         innovations = np.tensordot(variances, self.innovations, 1)
         sizes = np.ascontiguousarray(series.sizes, np.float32).ravel()
         draws = draws.reshape(len(draws), *flat.shape[1:])
-        compiled.kalman.smooth(self.transitions, innovations, flat, sizes, out, moments, draws)
+        backward = np.ascontiguousarray(self.transitions.swapaxes(2, 3))
+        compiled.kalman.smooth(
+            self.transitions, backward, innovations, flat, sizes, out, moments, draws
+        )
         return out.reshape(rows, *series.given.shape[1:])
 
     def posterior(self, variances: Array, series: Series) -> Array:

@@ -28,14 +28,14 @@ _LEAST_SHARE = 0.02
 # A round that changes the spectrum by less, in deviance per cell, leaves little RMSE to gain.
 _SETTLED = 0.006
 # Each draw starts from the last, so a few iterations do. Fifteen gained under 1%.
-_ITERATIONS = 4
+_ITERATIONS = 3
 # The draws leave out the solver's broadest scale. So few iterations overshoot there in a nearly
 # empty layer, whose variance would then grow from round to round without bound.
 _SCALES = 3
 # The share of the observed cells that are hidden, to calibrate the errors on.
 _HIDDEN_SHARE = 0.1
-# This tolerance adds 1% to the errors that are calibrated on.
-_CALIBRATION_TOLERANCE = 0.15
+# This tolerance adds about 1% to the errors that are calibrated on.
+_CALIBRATION_TOLERANCE = 0.2
 
 
 class Effort(NamedTuple):

@@ -7,6 +7,7 @@ of frequencies. D is diagonal, with the phases of a small shift of each layer.
 from __future__ import annotations
 
 import dataclasses
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -30,10 +31,12 @@ _PART_CELLS = 200_000
 
 def knot_weights(torus: Torus) -> list[Array]:
     """Return for each dim the (knot, frequency) weights of linear interpolation."""
-    return [
-        np.array([np.interp(axis, KNOTS, unit, period=2 * np.pi) for unit in np.eye(len(KNOTS))])
-        for axis in torus.nodes
-    ]
+    return [_knot_weights(tuple(axis.tolist())) for axis in torus.nodes]
+
+
+@functools.lru_cache(maxsize=32)
+def _knot_weights(axis: tuple[float, ...]) -> Array:
+    return np.array([np.interp(axis, KNOTS, unit, period=2 * np.pi) for unit in np.eye(len(KNOTS))])
 
 
 def envelope_on(torus: Torus, log_envelope: Array) -> Array:

@@ -135,9 +135,10 @@ class StackKriging:
     @cached_property
     def completed(self) -> Array:
         """The seen layers on the torus, with the conditional mean in their gaps."""
-        # From the pyramid's fill, smooth data takes up to twice the iterations to converge.
         values = self.standardised(float)[self.seen]
         start = first_guess(values, self.stack.layout.variables[self.seen], self.torus)
+        # The pyramid knows how the layers go together, but on smooth data its fill is too rough.
+        start = self.solver.between(start, self.torus.continued(self.descent.fill[self.seen]))
         return self.solver.solve(start, self.tolerance)
 
     @cached_property

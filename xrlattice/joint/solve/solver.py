@@ -147,6 +147,13 @@ class Cokriging:
             return residual
         return residual + self.gaps.missing * self.spectrum.with_precision_as_covariance(noise)
 
+    def between(self, first: Array, second: Array) -> Array:
+        """Return the likeliest point on the line between two fills of the same data."""
+        apart = (second - first) * self.gaps.missing
+        pull = self._times_precision(apart)
+        share = -float(np.vdot(pull, first)) / (float(np.vdot(pull, apart)) + 1e-30)
+        return np.asarray(first + min(max(share, 0), 1) * apart)
+
     def step(self, start: Array, iterations: int, noise: Array | None = None) -> Array:
         """Return the change that so many iterations make to standardised float32 fields."""
         residual = self._residual(start, noise)

@@ -12,6 +12,7 @@ from typing import Any
 import numpy as np
 import scipy
 
+from xrlattice.core.caching import cached_property
 from xrlattice.core.geometry import filter_modes
 from xrlattice.core.threads import spans, thread_map
 from xrlattice.core.types import Array
@@ -28,6 +29,8 @@ _STEPS_PER_RING = 3
 _FINEST = 4.0
 # Mixing so many cells takes about half a millisecond, which repays a second thread.
 _SHARED_CELLS = 300_000
+# With up to so many frequencies along a dim, two matrix products are faster than the FFT.
+_MOST_DIRECT = 110
 
 
 def ring_count(shape: Sequence[int]) -> int:
@@ -61,7 +64,7 @@ class Torus:
         margin_share: float = MARGIN_SHARE,
     ) -> None:
         self.window, self.wraps, least = tuple(shape), wraps, _LEAST_MARGIN[len(shape)]
-        self._margin_share = margin_share
+        self._margin_share, self._below = margin_share, dict[float, Torus]()
         self.shape = tuple(
             n if wrap else scipy.fft.next_fast_len(n + max(least, int(n * margin_share)), True)
             for n, wrap in zip(shape, wraps, strict=True)
@@ -128,9 +131,40 @@ class Torus:
         return values.take(self._places, -1).reshape(*values.shape[:-1], *map(len, self.nodes))
 
     def below(self, cutoff: float) -> Torus:
-        return Torus(self.window, self.wraps, self.ring_shares.shape[1], cutoff, self._margin_share)
+        if cutoff not in self._below:
+            rings = self.ring_shares.shape[1]
+            self._below[cutoff] = Torus(self.window, self.wraps, rings, cutoff, self._margin_share)
+        return self._below[cutoff]
+
+    @cached_property
+    def _sinusoids(self) -> list[Array]:
+        """For each dim of a plane, the (frequency, cell) matrix of its transform.
+
+        The list is empty unless so few frequencies are kept that products beat the FFT.
+        """
+        if self.ndim != 2 or len(self.nodes[0]) > min(_MOST_DIRECT, self.shape[0] - 1):
+            return []
+        pairs = zip(self.nodes, self.shape, strict=True)
+        return [np.exp(-1j * np.outer(axis, np.arange(n))) / n**0.5 for axis, n in pairs]
+
+    @cached_property
+    def _direct(self) -> dict[Any, list[Array]]:
+        """For each real dtype, the matrices of `_forward` and `_backward`, in order of use."""
+        rows, columns = self._sinusoids
+        pairs = np.ascontiguousarray(columns.T).view(float)
+        twice = np.repeat(2 - np.isclose(np.sin(self.nodes[1]), 0), 2)
+        matrices = [pairs, rows, rows.conj().T, (pairs * twice).T]
+        single = ["f4", "c8", "c8", "f4"]
+        return {
+            np.dtype(float): matrices,
+            np.dtype("f4"): list(map(np.ascontiguousarray, matrices, single)),
+        }
 
     def _forward(self, fields: Array) -> Array:
+        if self._sinusoids:
+            along_x, along_y = self._direct[fields.dtype][:2]
+            half = (fields.reshape(-1, self.shape[1]) @ along_x).view(along_y.dtype)
+            return np.asarray(along_y @ half.reshape(*fields.shape[:-1], -1))
         waves = scipy.fft.rfft(fields, norm="ortho")[..., : len(self.nodes[-1])]
         for axis in self.axes[:-1]:
             waves = scipy.fft.fft(waves, axis=axis, norm="ortho", overwrite_x=True)
@@ -140,6 +174,10 @@ class Torus:
 
     def _backward(self, waves: Array) -> Array:
         """Transform waves on the frequency grid back into fields. This may overwrite the waves."""
+        if self._sinusoids:
+            along_y, along_x = self._direct[waves.real.dtype][2:]
+            half = (along_y @ waves).view(along_x.dtype).reshape(-1, len(along_x))
+            return np.asarray(half @ along_x).reshape(*waves.shape[:-2], *self.shape)
         for axis in self.axes[:-1]:
             if len(self._kept[axis]) < self.shape[axis]:
                 kept, shape = waves, list(waves.shape)

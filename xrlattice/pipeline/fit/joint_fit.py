@@ -100,7 +100,7 @@ class Sample:
         return (
             Effort(calibrates)
             if self.cells is None
-            else Effort(calibrates, SAMPLE_ROUNDS, Budget.for_region(SCENE_TOLERANCE), iterations=3)
+            else Effort(calibrates, SAMPLE_ROUNDS, Budget.for_region(SCENE_TOLERANCE))
         )
 
 

@@ -140,7 +140,7 @@ def _summarise(subgrid: Subgrid, part: Windows, kept: Array) -> tuple[list[Array
     steps, counts = np.append(subgrid.steps, 0).take(chosen), subgrid.counts[kept]
     fields = np.array([subgrid.pad(field[subgrid.view]).ravel() for field in part.fields])
     starts = np.append(0, np.cumsum(counts))
-    cells = loops.by_pattern(subgrid.cells, subgrid.labels, kept, starts)
+    cells = loops.by_pattern(subgrid.cells, subgrid.labels, kept, starts, len(subgrid.counts))
 
     def compress(p: int) -> Array:
         members = cells[starts[p] : starts[p + 1]]
