@@ -48,6 +48,7 @@ def wide_clouds():
             lambda d=data: d.lattice.krige(joint=True),
         )
         (plain, _), (hasty, quick), (seconds, result) = (cpu_time(call, 2) for call in calls)
+        ground = cpu_time(lambda d=data: d.lattice.krige(joint=True, denoise=True), 2)[0]
         parts = [(_depths(test) > low) & (_depths(test) <= high) for low, high in DEPTHS]
         parts.append(test & _most_changing(truth, 0.1))
         errors = [rmse(f, truth, test) for f in (result.prediction, quick, linear_in_time(data))]
@@ -58,7 +59,7 @@ def wide_clouds():
         )
         yield (
             f"  units of {unit / data.size * 1e9:.0f} ns a cell: interpolate {plain / unit:.1f}, "
-            f"tolerance=1 {hasty / unit:.1f}, krige {seconds / unit:.1f}"
+            f"tolerance=1 {hasty / unit:.1f}, krige {seconds / unit:.1f}, denoised {ground / unit:.1f}"
         )
         for roll in (3, 7):
             data, truth, test = _scene(name, roll)

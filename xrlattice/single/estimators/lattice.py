@@ -18,6 +18,7 @@ from xrlattice.models.families.stencil import Layout, Stencil
 from xrlattice.single.estimators.neighbour_sums import neighbour_sums, surrounded
 from xrlattice.single.fitting import long_range, pooled
 from xrlattice.single.fitting.estimate import Estimate, describe
+from xrlattice.single.fitting.likelihoods import dense
 from xrlattice.single.fitting.optimise import Optimum, Point
 from xrlattice.single.fitting.problem import Problem
 from xrlattice.single.spectra.estimate import Smoothing
@@ -27,6 +28,8 @@ METHODS = ("ml", "pseudo", "spectral")
 
 # A tile's descent may leave so much deviance. At 1, its range stayed near where it had started.
 _TILE_SLACK = 0.1
+# A step on the exact likelihood costs ten times as much, and starts from that optimum.
+_EXACT_TILE_SLACK = 0.3
 # With no more cells, a likelihood has several optima, and a search costs little.
 _FEW_CELLS = 600
 
@@ -89,7 +92,8 @@ class Estimator:
     def of_tile(self, problem: Problem) -> Estimate:
         """Fit the family to one of many tiles, by a descent from its plain start if it has one."""
         start = self.family._plain_start(len(problem.shape))
-        return self(problem, start if problem.n_obs > _FEW_CELLS else None, _TILE_SLACK)
+        slack = _EXACT_TILE_SLACK if problem.n_obs <= dense.MAX_CELLS else _TILE_SLACK
+        return self(problem, start if problem.n_obs > _FEW_CELLS else None, slack)
 
     def __call__(
         self, problem: Problem, start: Density | None = None, slack: float = 0.0
