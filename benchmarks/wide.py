@@ -59,7 +59,8 @@ def wide_clouds():
         )
         yield (
             f"  units of {unit / data.size * 1e9:.0f} ns a cell: interpolate {plain / unit:.1f}, "
-            f"tolerance=1 {hasty / unit:.1f}, krige {seconds / unit:.1f}, denoised {ground / unit:.1f}"
+            f"tolerance=1 {hasty / unit:.1f}, krige {seconds / unit:.1f}, "
+            f"denoised {ground / unit:.1f}"
         )
         for roll in (3, 7):
             data, truth, test = _scene(name, roll)

@@ -5,6 +5,7 @@ from xrlattice.api.aggregate import aggregate
 from xrlattice.api.areal import fit_regions
 from xrlattice.api.autologistic import Autologistic, fit_autologistic
 from xrlattice.api.diagnose import Diagnostics, diagnose
+from xrlattice.api.downscale import downscale
 from xrlattice.api.fill import interpolate, krige, simulate
 from xrlattice.api.fit import fit
 from xrlattice.api.inverse_correlation import determinism, inverse_correlation
@@ -48,6 +49,7 @@ __all__ = [
     "correlation",
     "determinism",
     "diagnose",
+    "downscale",
     "fit",
     "fit_autologistic",
     "fit_regions",

@@ -14,6 +14,7 @@ from xrlattice.api.aggregate import aggregate
 from xrlattice.api.areal import fit_regions
 from xrlattice.api.autologistic import fit_autologistic
 from xrlattice.api.diagnose import diagnose
+from xrlattice.api.downscale import downscale
 from xrlattice.api.fill import interpolate, krige, simulate
 from xrlattice.api.fit import fit
 from xrlattice.api.inverse_correlation import determinism, inverse_correlation
@@ -69,6 +70,7 @@ class LatticeAccessor:
     plot_correlation = _method(plot_correlation)
     plot_inverse_correlation = _method(plot_inverse_correlation)
     aggregate = _method(aggregate)
+    downscale = _method(downscale)
     fit_regions = _method(fit_regions)
     fit_autologistic = _method(fit_autologistic)
 

@@ -14,6 +14,7 @@ from xrlattice.labelled.inputs import dates, options
 from xrlattice.labelled.inputs.dates import Dates, Times
 from xrlattice.labelled.inputs.geometries import are_geometries
 from xrlattice.labelled.inputs.joint import Joint
+from xrlattice.labelled.inputs.noise import Noise
 from xrlattice.labelled.inputs.options import DEFAULT_TREND, Covariates, Sizes
 from xrlattice.labelled.inputs.screen import ScreenOption
 from xrlattice.labelled.inputs.transform import Bounds, level_of
@@ -45,6 +46,7 @@ def aggregate(
     where: Any = None,
     adaptive: bool = True,
     denoise: bool = False,
+    noise: Noise = None,
     tolerance: float | None = None,
     bounds: Bounds = None,
     transform: str | None = None,
@@ -84,8 +86,8 @@ def aggregate(
         Gaps where it is false are not filled, and do not count toward their block or zone.
     adaptive, tolerance, bounds, transform, level
         As for `krige`.
-    denoise : bool
-        With `joint` over time, sum up the ground, without what only one date saw.
+    denoise, noise
+        As for `interpolate`. With `denoise`, the observed cells have errors too.
     joint, screen, times
         As for `interpolate`. Distrusted cells are taken as gaps, and `n_obs` leaves them out.
     dims, trend, covariates, boundary, progress

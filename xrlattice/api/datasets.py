@@ -113,7 +113,7 @@ def _without_dates(options: Mapping[str, Any]) -> dict[str, Any]:
 
 def _filling_nothing(options: Mapping[str, Any]) -> dict[str, Any]:
     """Return options that fill no cell and need no fit, but give results of the same form."""
-    dropped = ("joint", "screen", "repair", "denoise", "trend", "covariates")
+    dropped = ("joint", "screen", "repair", "denoise", "noise", "trend", "covariates")
     kept = {key: value for key, value in options.items() if key not in dropped}
     kept |= {"transform": "sqrt"} if kept.get("transform") == "auto" else {}
     model = Model(Noise(), dims=tuple(map(str, options["dims"])))

@@ -11,6 +11,7 @@ from xrlattice.api.datasets import also_on_datasets
 from xrlattice.labelled.inputs import options
 from xrlattice.labelled.inputs.dates import Times
 from xrlattice.labelled.inputs.joint import Joint
+from xrlattice.labelled.inputs.noise import Noise
 from xrlattice.labelled.inputs.options import DEFAULT_TREND, Covariates, Seed
 from xrlattice.labelled.inputs.screen import ScreenOption
 from xrlattice.labelled.inputs.transform import Bounds, level_of
@@ -41,6 +42,7 @@ def interpolate(
     max_gap: int | None = None,
     tolerance: float | None = None,
     denoise: bool = False,
+    noise: Noise = None,
     bounds: Bounds = None,
     transform: str | None = None,
     joint: Joint = None,
@@ -78,6 +80,10 @@ def interpolate(
         With `joint` over time, give the ground: what changes steadily or lasts, without what only
         one date saw, such as haze. On a single raster, give the field without its `Noise()` term.
         Either way the observed cells change too.
+    noise : float or DataArray, optional
+        The known standard deviation of each observed value's error, in the data's units. It may
+        differ by cell or by date, and infinity makes a gap. Noisy cells count for less, and the
+        model is that of the field without this noise. `denoise` takes it out of the observed cells.
     bounds : (low, high), optional
         Either may be None. No result leaves them, and data outside them is an error.
     transform : {"sqrt", "log", "logit", "auto"}, optional
@@ -136,6 +142,7 @@ def krige(
     tolerance: float | None = None,
     adaptive: bool = True,
     denoise: bool = False,
+    noise: Noise = None,
     level: float | None = None,
     bounds: Bounds = None,
     transform: str | None = None,
@@ -161,8 +168,8 @@ def krige(
     adaptive : bool
         Scale the errors by the roughness of the data nearby, and calibrate them on hidden cells.
         False gives the plain kriging error of the stationary model.
-    denoise : bool
-        As for `interpolate`. Observed cells then have an error too.
+    denoise, noise
+        As for `interpolate`. Denoised cells have an error too, even if they were observed.
     level : float, optional
         Add a central interval with this probability. With `bounds` or `transform` there always is
         one, at 0.95 by default.
@@ -221,6 +228,7 @@ def simulate(
     tolerance: float | None = None,
     adaptive: bool = True,
     denoise: bool = False,
+    noise: Noise = None,
     bounds: Bounds = None,
     transform: str | None = None,
     joint: Joint = None,
@@ -242,8 +250,8 @@ def simulate(
         As for `interpolate`.
     adaptive : bool
         As for `krige`.
-    denoise : bool
-        With `joint` over time, draw the ground, at observed cells too.
+    denoise, noise
+        As for `interpolate`. With `denoise`, the observed cells are drawn too.
     n : int
         The number of draws.
     seed : int, SeedSequence or Generator, optional

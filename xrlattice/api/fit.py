@@ -9,6 +9,12 @@ import xarray as xr
 
 from xrlattice.labelled.inputs import options
 from xrlattice.labelled.inputs.joint import Joint, is_joint, read_joint, refuse
+from xrlattice.labelled.inputs.noise import (
+    Noise,
+    with_noise,
+    without_noisiest,
+    without_unknown_cells,
+)
 from xrlattice.labelled.inputs.options import Covariates, Sizes
 from xrlattice.labelled.inputs.screen import ScreenOption, read_screen, with_wider_gaps
 from xrlattice.labelled.inputs.transform import Bounds
@@ -41,6 +47,7 @@ def fit(  # type: ignore[overload-overlap]
     taper: Taper = ...,
     bounds: Bounds = ...,
     transform: str | None = ...,
+    noise: Noise = ...,
     joint: None = ...,
     screen: ScreenOption = ...,
     dims: Dims = ...,
@@ -56,6 +63,7 @@ def fit(
     data: xr.DataArray,
     *,
     joint: Joint,
+    noise: Noise = ...,
     screen: ScreenOption = ...,
     bounds: Bounds = ...,
     transform: str | None = ...,
@@ -78,6 +86,7 @@ def fit(
     taper: Taper = None,
     bounds: Bounds = None,
     transform: str | None = None,
+    noise: Noise = None,
     joint: Joint = None,
     screen: ScreenOption = None,
     dims: Dims = None,
@@ -107,6 +116,9 @@ def fit(
     bounds, transform
         As for `interpolate`. The model is one of the transformed values, while the deviance is that
         of the data in its own units, so that those of different transforms compare.
+    noise : float or DataArray, optional
+        As for `interpolate`. The model is that of the field without this noise, and the fit does
+        not remember it, so give a fill the same option. It needs ``method="ml"``.
     joint : str, sequence of str or True, optional
         Stack dims whose slices are modelled together, by their coherence at each scale. True takes
         them all. It takes no `family`, `method`, `tiles` or `trend`.
@@ -143,6 +155,12 @@ def fit(
     """
     options.one_of("method", method, METHODS)
     rims = read_screen(screen)
+    if noise is not None:
+        given = read_joint(data, joint, dims, boundary).raster if is_joint(joint) else None
+        given = given or read_raster(data, dims, boundary)
+        options.require_stationary_boundary(given.grid)
+        options.one_of("With noise=, method", method, ["ml"])
+        data = without_unknown_cells(given, noise)
     if is_joint(joint):
         refuse(
             family=family is not None, method=method != "ml", tiles=tiles is not None,
@@ -151,12 +169,15 @@ def fit(
         )  # fmt: skip
         layers = read_joint(data, joint, dims, boundary).with_covariates(covariates)
         scale = transform_for(layers.raster, bounds, transform, stay_lazy=False)
-        trusted = with_wider_gaps(layers.raster.transformed(scale), rims)
+        trusted = without_noisiest(
+            with_wider_gaps(with_noise(layers.raster.transformed(scale), noise), rims), 1
+        )
         screens = rims is None and layers.over_time
         return fit_jointly(dataclasses.replace(layers, raster=trusted), screens, progress)
     raster = read_raster(data, dims, boundary)
     scale = transform_for(raster, bounds, transform, stay_lazy=tiles is not None)
-    stack = RasterStack.of(with_wider_gaps(raster.transformed(scale), rims), trend, covariates)
+    raster = with_wider_gaps(with_noise(raster.transformed(scale), noise), rims)
+    stack = RasterStack.of(raster, trend, covariates)
     smoothing = options.smoothing(stack.raster.grid, window, width, taper)
     if method != "spectral" and smoothing != Smoothing():
         raise ValueError(

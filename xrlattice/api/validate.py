@@ -16,6 +16,7 @@ from xrlattice.core.types import Array
 from xrlattice.labelled.inputs import options
 from xrlattice.labelled.inputs.joint import Joint
 from xrlattice.labelled.inputs.masks import read_masks
+from xrlattice.labelled.inputs.noise import Noise, with_noise
 from xrlattice.labelled.inputs.options import DEFAULT_TREND, Covariates, Seed
 from xrlattice.labelled.inputs.screen import ScreenOption, read_screen, with_wider_gaps
 from xrlattice.labelled.inputs.transform import AUTO, Bounds, level_of, with_fitted
@@ -29,7 +30,7 @@ from xrlattice.labelled.results.validation import Validation
 from xrlattice.models.observations.frame import WHERE
 from xrlattice.pipeline.checks import validate as steps
 from xrlattice.pipeline.fill.call import AnyModel, Call
-from xrlattice.pipeline.fill.plan import Plan, plan_for, raster_for
+from xrlattice.pipeline.fill.plan import Plan, plan_for, raster_for, with_gaps_of_noise
 from xrlattice.pipeline.fill.tasks import Krige
 from xrlattice.pipeline.fit.choose_transform import checked
 from xrlattice.scoring.predictive import DEFAULT_LEVEL
@@ -42,6 +43,7 @@ _OPTIONS_OF_FIT = (
     "bounds",
     "transform",
     "screen",
+    "noise",
     "progress",
 )
 
@@ -88,6 +90,7 @@ def validate(
     tolerance: float | None = None,
     adaptive: bool = True,
     denoise: bool = False,
+    noise: Noise = None,
     level: float | None = None,
     bounds: Bounds = None,
     transform: str | None = None,
@@ -143,6 +146,7 @@ def validate(
 
 
 def _validate(call: Call) -> Validation:
+    call = with_gaps_of_noise(call)
     level, random = level_of(call.level) or DEFAULT_LEVEL, options.seed_sequence(call.seed)
     (raster, stack), data, width = raster_for(call), call.data, read_screen(call.screen)
     hiding, masks = steps.read_hide(raster, call.hide), read_masks(raster, call.where, call.max_gap)
@@ -179,13 +183,14 @@ def _validate(call: Call) -> Validation:
         )
 
     hazy = np.where(hidden, np.nan, (truth + haze).clip(np.nanmin(truth), np.nanmax(truth)))
-    regressors = (
-        stack.with_covariates(call.covariates).covariates
-        if stack
-        else options.read_covariates(raster, call.covariates)
-    )
+    beside = stack and stack.with_covariates(call.covariates)
+    regressors = beside.covariates if beside else options.read_covariates(raster, call.covariates)
+    sensors = {k: v for k, v in (call.covariates or {}).items() if str(k) not in regressors}
+    noise = with_noise(raster, call.noise).noise
+    deviations = noise and np.sqrt(steps.read(noise, window))
     rest = dataclasses.replace(
         call,
+        noise=None if deviations is None else labelled(deviations),
         joint=stack.dims if stack and stack.dims else None,
         dims=raster.grid.dims,
         boundary=boundaries,
@@ -194,7 +199,7 @@ def _validate(call: Call) -> Validation:
     )
 
     def scored(data: Array, cells: Array) -> tuple[Plan, steps.Cells]:
-        covariates, removed = {}, np.isnan(data) & ~np.isnan(truth)
+        covariates, removed = dict(sensors), np.isnan(data) & ~np.isnan(truth)
         for name, layer in regressors.items():
             values = steps.read(layer, window, checked=True)
             if stack:
@@ -206,6 +211,18 @@ def _validate(call: Call) -> Validation:
         )
         checked(raster, dataclasses.replace(plan.raster.transform, name=None), stay_lazy=True)
         outputs = plan.with_settings(as_observed=True).run(Krige(), "validate", "Validating")
+        if plan.raster.noise is not None and not stack:  # the hidden values have theirs too
+            given = with_noise(
+                read_raster(labelled(truth), raster.grid.dims, boundaries).transformed(
+                    plan.raster.transform
+                ),
+                rest.noise,
+            )
+            assert given.noise is not None
+            outputs = {
+                **outputs,
+                "std_error": np.sqrt(outputs["std_error"] ** 2 + given.noise.stored.values),
+            }
         return plan, steps.scored(plan.raster, truth, cells, data, outputs, level)
 
     plan, cells = scored(hazy, trusted)

@@ -1,4 +1,4 @@
-"""The command line, whose commands are `fill`, `aggregate` and `validate`.
+"""The command line, whose commands are `fill`, `aggregate`, `validate` and `downscale`.
 
 `main` runs them, and turns a user's mistake into one line, in the shell's `wording`. They share
 their `options`. `paths` finds the input files, and `sources` opens them as a `source`: images
@@ -8,6 +8,6 @@ Images and assets are `members`, whose `names` are looked up in the table of `pr
 `collection` sorts them into `dates`, `bands` and `masks`, each of which has its `codes`.
 `encodings` brings them to one scale, and `stacking` mosaics and stacks them.
 
-`vectors` reads zones, and `stations` those in a CSV. `targets` writes the results aside and then
-renames them.
+`companions` reads the noise and the covariates, `vectors` zones, and `stations` those in a CSV.
+`targets` writes the results aside and then renames them.
 """

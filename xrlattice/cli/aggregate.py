@@ -86,7 +86,7 @@ def aggregate(
     source = flags.opened(
         inputs,
         options,
-        over_time=bool(asked["period"] or options["times"] or options["denoise"]),
+        over_time=bool(asked["period"] or options["times"]),
         zones=zones,
     )
     if asked["zones"] is not None and zones is None:

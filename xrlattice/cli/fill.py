@@ -70,7 +70,7 @@ def fill(
     times, intervals = options["times"], options["level"] is not None
     outputs = Outputs(inputs, [options["where"]], overwrite=overwrite)
     outputs.add_rasters("prediction", output, std_error, intervals=intervals)
-    source = flags.opened(inputs, options, over_time=times is not None or options["denoise"])
+    source = flags.opened(inputs, options, over_time=times is not None)
     with outputs.writing(source if times is None else _on_new_dates(source, times)) as write:
         data = source.to_work_on(one=outputs.has_geotiffs)
         changes = times or options["denoise"]

@@ -19,6 +19,7 @@ from typing import Any
 import click
 
 from xrlattice.cli.aggregate import aggregate
+from xrlattice.cli.downscale import downscale
 from xrlattice.cli.fill import fill
 from xrlattice.cli.validate import validate
 from xrlattice.cli.wording import say
@@ -31,7 +32,8 @@ _GRACE_SECONDS = 1.5
 
 
 @click.group(
-    commands=[fill, aggregate, validate], context_settings={"help_option_names": ["-h", "--help"]}
+    commands=[fill, aggregate, validate, downscale],
+    context_settings={"help_option_names": ["-h", "--help"]},
 )
 @click.version_option(package_name="xrlattice")
 def commands() -> None:

@@ -81,6 +81,13 @@ class Source:
         dims = sorted(stack, key=lambda dim: dim != "time")
         return next((dim for dim in dims if time_coordinate(first, dim) is not None), None)
 
+    def only_raster(self, command: str) -> xr.DataArray:
+        if len(self.names) > 1:
+            raise ValueError(
+                f"{command} takes one variable, and the input has {self.names}. Pass --variable."
+            )
+        return self.rasters[0]
+
     def to_work_on(self, *, one: bool) -> xr.DataArray | xr.Dataset:
         """Return the data to work on. If the output is a GeoTIFF, that must be `one` raster."""
         if not one or isinstance(self.data, xr.DataArray):

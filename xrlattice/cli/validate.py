@@ -35,7 +35,7 @@ def _for_json(table: Any) -> Any:
 @flags.max_distance
 def validate(inputs: Sequence[Path], as_json: bool, **options: Any) -> None:
     """Hide some cells, fill them, and print the scores beside GDAL's."""
-    source = flags.opened(inputs, options, over_time=options["denoise"])
+    source = flags.opened(inputs, options)
     for note in source.notes:
         say(note)
     data = source.rasters[0] if len(source.rasters) == 1 else source.data

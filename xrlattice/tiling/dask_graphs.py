@@ -68,6 +68,15 @@ def caller(lazy: bool) -> Callable[..., Any]:
     return delayed if lazy else operator.call
 
 
+def number_from(function: Callable[..., Array], *arrays: Any) -> Any:
+    """Return the number that a function gives for whole arrays. It is a dask array if any is."""
+    if not any(map(is_lazy, arrays)):
+        return function(*arrays)
+    import dask.array
+
+    return dask.array.from_delayed(delayed(function, *arrays), (), float)
+
+
 def _same(value: Any) -> Any:
     return value
 

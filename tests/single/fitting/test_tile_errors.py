@@ -9,13 +9,15 @@ import xrlattice as xl
 from benchmarks.fit_errors import summaries_of
 from tests.helpers import NEAR_LIMIT, field
 
-STRETCHED = xl.Model(xl.PowerRSD(1), alpha={(1, 0): 0.34, (0, 1): 0.15}, power=1.5)
+STRETCHED = xl.Model(
+    xl.PowerRSD(2), alpha={(1, 0): 0.25, (0, 1): 0.12, (1, 1): 0.1, (1, -1): 0.02}, power=1.5
+)
 SUMMARIES = ("correlation_length", "anisotropy_ratio", "anisotropy_angle")
 
 
 @pytest.fixture(scope="module")
 def maps():
-    return STRETCHED.simulate((6 * 48, 7 * 48), seed=0).lattice.fit(xl.PowerRSD(1), tiles=48)
+    return STRETCHED.simulate((6 * 48, 7 * 48), seed=0).lattice.fit(xl.PowerRSD(2), tiles=48)
 
 
 def test_a_tile_does_not_depend_on_distant_ground(data_dir):

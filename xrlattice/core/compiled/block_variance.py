@@ -93,10 +93,12 @@ def errors(
     variances: Array,
     leverages: Array,
     runs: RunSums | None,
+    noise: Array | None,
 ) -> None:
     """Write the kriging variance at the targets of each block, and the regressors' kriging errors.
 
-    They go to `variances` and to `leverages`. Any `runs` of targets are summed as well.
+    They go to `variances` and to `leverages`. Any `runs` of targets are summed as well. The
+    observed cells may have these variances of `noise`, which the targets lack.
     """
     (matrix, to_first), terms = room, len(design)
     for b in range(len(sizes)):
@@ -114,6 +116,16 @@ def errors(
                 gamma, None, address, place, to_first, size - 1, rows[t]
             )
             rows[t, size - 1] = -target_gammas[t]
+        if noise is not None:  # the first cell's is in every increment
+            shared = noise[cell[0]]
+            for i in range(size):
+                for j in range(i + 1):
+                    matrix[i, j] += -shared if j < i == size - 1 else shared
+                matrix[i, i] += noise[cell[i + 1]] if i < size - 1 else 0.0
+            for t in range(len(wanted)):
+                target_gammas[t] += shared / 2
+                for j in range(size):
+                    rows[t, j] += -shared if j == size - 1 else shared
         factor(matrix, size, size + terms + len(wanted))
         for t in range(len(wanted)):
             variances[first + t] = 2 * target_gammas[t] - dot(rows[t], rows[t], size)

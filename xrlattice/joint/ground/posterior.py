@@ -33,6 +33,8 @@ _CLEAR_SHARE, _LEAST_CLEAR_DATES = 0.95, 10
 _UNSEEN_FACTOR = 1.4
 # So few cells of a date are as likely a slip of its mask as a sight of the ground.
 _STRAY_CELLS = 3
+# A scale holds about this share of the white noise of its cells, and broader ones the rest.
+_DETAIL_SHARE = np.float32(0.85)
 
 
 class Estimate(NamedTuple):
@@ -109,7 +111,8 @@ class Posterior:
     """The ground under `values` at increasing `times`. Each part is computed when first needed.
 
     What the `model` lacks is learnt from the window. If a cell is the mean of a block, the
-    `weights` say how much of that was seen. Results are standardised as the model says.
+    `weights` say how much of that was seen. The cells may have known variances of `noise`. Results
+    are standardised as the model says.
     """
 
     def __init__(
@@ -121,6 +124,7 @@ class Posterior:
         regressors: Regressors | None = None,
         broad: BroadScales | None = None,
         weights: Array | None = None,
+        noise: Array | None = None,
     ) -> None:
         self._given, self.scales, self._regressors, self.broad = model, scales, regressors, broad
         self.variables, self.values = model.variables, model.standardised(values)
@@ -131,6 +135,17 @@ class Posterior:
         self.dates = Dates(times[seen], np.maximum(shares[seen], 1e-9), model.dates.terms)
         self.times, self._cells = Times.of(times, self.dates), cells[seen].mean(axis=1, dtype="f4")
         self._deviations = model.deviations.reshape(-1, *[1] * scales.ndim)
+        self._noise = None if noise is None else np.nan_to_num(noise[seen] + 0 * values[seen])
+
+    @cached_property
+    def _known_noise(self) -> list[Array | None]:
+        """For each scale, the variances that the cells' known noise gives its rotated bands."""
+        scales = self.scales
+        if self._noise is None:
+            return [None] * len(scales.shapes)
+        rotated = mixed(self._split[0].T ** 2, self._scaled(self._noise), scales.ndim)
+        sums = zip(scales.sums(rotated), scales.sums(np.ones(scales.shape)), strict=True)
+        return [_DETAIL_SHARE * total / count**2 for total, count in sums]
 
     @cached_property
     def _steps(self) -> Estimate:
@@ -179,7 +194,9 @@ class Posterior:
                 parts[scale] = part = part - mixed(slopes, other, ndim)
             if not is_given:
                 finer = models[-1] if models else None
-                models.append(learn_scale(part, shares, self.dates, finer, slopes))
+                models.append(
+                    learn_scale(part, shares, self.dates, finer, slopes, self._known_noise[scale])
+                )
         return models, parts
 
     @property
@@ -195,10 +212,10 @@ class Posterior:
     @cached_property
     def _adapted(self) -> tuple[list[ScaleSmoother], list[Array]]:
         """Each scale's smoother, and the errors of its clearer dates when they are left out."""
-        of_scales = zip(*self._learnt, self.shares, strict=False)
+        of_scales = zip(*self._learnt, self.shares, self._known_noise, strict=False)
         pairs = [
-            ScaleSmoother.of(model, self.dates, shares, self.scales).adapted(values)
-            for model, values, shares in of_scales
+            ScaleSmoother.of(model, self.dates, shares, self.scales, noise).adapted(values)
+            for model, values, shares, noise in of_scales
         ]
         return [pair[0] for pair in pairs], [pair[1] for pair in pairs]
 

@@ -137,9 +137,10 @@ class _Sample(NamedTuple):
     power: Array
     roughness: Array
     constants: Array
+    noise: Array
 
     @classmethod
-    def of(cls, values: Array, shares: Array, times: Array) -> _Sample:
+    def of(cls, values: Array, shares: Array, times: Array, noise: Array | None) -> _Sample:
         shares = shares.reshape(len(shares), -1)
         shares = shares if shares.any() else shares + 1  # a window that saw nothing has no detail
         counts = shares.sum(axis=0)
@@ -165,7 +166,10 @@ class _Sample(NamedTuple):
         power = powers.mean(axis=1)
         sizes = ((powers / power[:, None]).mean(axis=0) + _QUIET_POWER) / (1 + _QUIET_POWER)
         constants = (means**2 / sizes).mean(axis=1) + power
-        return cls(values / np.sqrt(sizes), shares, spikes, power, roughness, constants)
+        known = 0 * values if noise is None else noise.reshape(*noise.shape[:2], -1)[..., places]
+        return cls(
+            values / np.sqrt(sizes), shares, spikes, power, roughness, constants, known / sizes
+        )
 
 
 def _start(sample: _Sample, dates: Dates, finer: ScaleModel | None, slopes: Array) -> ScaleModel:
@@ -206,7 +210,7 @@ def _updated(
         own_effects = (effects[band] * model.date_effects)[:, None]
         walk = (misfits[band] * model.speeds * dates.lags)[:, None]
         given[0], given[2] = sample.values[:, band], walk
-        given[1] = 1 / (own_effects + model.misfits[band] * hidden)
+        given[1] = 1 / (own_effects + model.misfits[band] * hidden + sample.noise[:, band])
         smoothed, squares, freedom = dates.space.with_evidence(terms[band], series)
 
         size = (squares[free].sum() + _SIZE_PRIOR) / (freedom[free].sum() + _SIZE_PRIOR)
@@ -242,10 +246,15 @@ def _updated(
 
 
 def learn_scale(
-    values: Array, shares: Array, dates: Dates, finer: ScaleModel | None, slopes: Array
+    values: Array,
+    shares: Array,
+    dates: Dates,
+    finer: ScaleModel | None,
+    slopes: Array,
+    noise: Array | None = None,
 ) -> ScaleModel:
     """Learn a scale's model. A broad scale has few cells, so it leans on the next `finer` one."""
-    sample = _Sample.of(values, shares, dates.times)
+    sample = _Sample.of(values, shares, dates.times, noise)
     weight = _EFFECT_PRIORS[finer is not None]
     prior = _start(sample, dates, finer, slopes)
     # A spike that the first round did not expect would be taken for ground, and stay so.

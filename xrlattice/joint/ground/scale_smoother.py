@@ -57,13 +57,24 @@ class ScaleSmoother:
     sizes: Array
     effects: Array
     speeds: Array
+    noise: Array | None
+    """The known variances of the values' errors, over (date, band, *cells)."""
 
     @classmethod
-    def of(cls, model: ScaleModel, dates: Dates, shares: Array, scales: Scales) -> ScaleSmoother:
+    def of(
+        cls,
+        model: ScaleModel,
+        dates: Dates,
+        shares: Array,
+        scales: Scales,
+        noise: Array | None = None,
+    ) -> ScaleSmoother:
         """Return the smoother of a model as it stands, before it is adapted to each place."""
         speeds = model.speeds + _MEAN_SPEED_SHARE * _mean_speed(model, dates)
         effects, speeds = scales.along(model.date_effects), scales.along(speeds)
-        return cls(model, dates, shares, scales, np.ones(shares.shape[1:], "f4"), effects, speeds)
+        return cls(
+            model, dates, shares, scales, np.ones(shares.shape[1:], "f4"), effects, speeds, noise
+        )
 
     def _own_effects(self, band: int) -> Array:
         # Ground that changes much has larger effects too, as shadows and shifts follow contrast.
@@ -76,6 +87,7 @@ class ScaleSmoother:
         times = times or Times(dates.times, np.arange(len(dates.times)), dates.space)
         given = np.zeros((3, len(times.times), *self.sizes.shape), np.float32)
         noises = self._own_effects(band) + misfits * self.model.hidden_variances(self.shares, dates)
+        noises = noises if self.noise is None else noises + self.noise[:, band]
         given[0, times.places], given[1, times.places] = values, self.shares.any(axis=0) / noises
         lags = self.scales.along(np.diff(times.times, prepend=times.times[0]) / dates.terms.step)
         given[2] = self.speeds[dates.intervals(times.times)]

@@ -68,6 +68,8 @@ class StackGround:
     broad: Sequence[BroadScales] | None = None
     weights: Array | None = None
     drift: Array | None = None
+    noise: Array | None = None
+    """The known variances of the cells' errors, over (layer, *lattice)."""
 
     def completed_by(self, fill: Array) -> StackGround:
         """Return the ground with a better `fill` of some gaps than its own completion would find.
@@ -149,6 +151,7 @@ class StackGround:
                     Regressors.of(posteriors, denoises=self.denoises),
                     self.broad[k] if self.broad else None,
                     weights,
+                    None if self.noise is None else self._mosaic(model.variables, self.noise),
                 )
             )
         return posteriors

@@ -14,7 +14,14 @@ from xrlattice.core.types import Array
 from xrlattice.joint.layers.layout import LayerOrder, Layout
 from xrlattice.labelled.inputs import options
 from xrlattice.labelled.inputs.options import Covariates
+from xrlattice.labelled.inputs.sensors import (
+    along_time,
+    coarse_grid,
+    on_fine_grid,
+    require_shared_time,
+)
 from xrlattice.labelled.inputs.times import on_dates_of, times_along
+from xrlattice.labelled.raster.decode import Meaning
 from xrlattice.labelled.raster.dims import Dims, lattice_dims, role_of
 from xrlattice.labelled.raster.grid import Boundary
 from xrlattice.labelled.raster.read import Layer, Raster, read_raster
@@ -67,6 +74,8 @@ class JointRaster:
     dims: tuple[Hashable, ...]
     order: LayerOrder
     covariates: Mapping[str, Layer] = dataclasses.field(default_factory=dict)
+    sensors: Mapping[str, Sequence[Layer]] = dataclasses.field(default_factory=dict)
+    """The dated covariates with coarser cells. Each has a layer of values and one of labels."""
 
     @property
     def layers(self) -> dict[str, Layer]:
@@ -79,19 +88,52 @@ class JointRaster:
 
         `added` marks any of those dates that `times=` added.
         """
-        if isinstance(covariates, Mapping) and self.over_time:
-            covariates = dict(covariates) | {
-                name: on_dates_of(self.raster.source, self.dims[0], covariate, name, added)
-                for name, covariate in covariates.items()
-                if isinstance(covariate, xr.DataArray)
-            }
+        sensors = {}
+        if isinstance(covariates, Mapping):
+            covariates = dict(covariates)
+            for name, covariate in list(covariates.items()):
+                covariates[name], labels = self._on_own_cells(covariate, name, added)
+                if labels is not None:
+                    about = f"The covariate {name!r}"
+                    sensors[str(name)] = tuple(
+                        self.raster.align(a, about, Meaning.labels)
+                        for a in (covariates.pop(name), labels)
+                    )
         layers, first = options.read_covariates(self.raster, covariates), len(self.separate_dims)
         sizes = {
             f"covariate.{name}": layer.stored.shape[first : first + len(self.dims)]
             for name, layer in layers.items()
         }
         order = self.order.with_covariates(sizes) if sizes else self.order
-        return dataclasses.replace(self, order=order, covariates=layers)
+        return dataclasses.replace(self, order=order, covariates=layers, sensors=sensors)
+
+    def _on_own_cells(
+        self, covariate: Any, name: Hashable, added: Array | None
+    ) -> tuple[Any, xr.DataArray | None]:
+        """Put a covariate on the stack's dates and cells.
+
+        If it is a sensor, which has coarser cells and dates, also return the labels of its cells.
+        """
+        source, is_dated = self.raster.source, False
+        if isinstance(covariate, xr.DataArray) and self.over_time:
+            covariate = along_time(covariate, source, self.dims[0])
+            is_dated = covariate.sizes.get(self.dims[0], 1) > 1
+            if is_dated and coarse_grid(self.raster, covariate, name):
+                require_shared_time(covariate, source, self.dims[0], name)
+            covariate = on_dates_of(source, self.dims[0], covariate, name, added)
+        if (grid := coarse_grid(self.raster, covariate, name)) is None:
+            return covariate, None
+        values, labels = on_fine_grid(self.raster, grid)
+        return values, labels if is_dated else None
+
+    @property
+    def sensor_layers(self) -> dict[str, Layer]:
+        """The values and the labels of the sensors, by the names that a job knows."""
+        return {
+            f"{kind}.{name}": layer
+            for name, pair in self.sensors.items()
+            for kind, layer in zip(("sensor", "labels"), pair, strict=True)
+        }
 
     @property
     def separate_dims(self) -> tuple[Hashable, ...]:

@@ -94,6 +94,8 @@ class Raster:
     stack_dims: tuple[Hashable, ...]
     values: Layer
     unscreened: Layer | None = None
+    noise: Layer | None = None
+    """The known variances of the values' errors, on the scale of the transform."""
 
     @property
     def stack_shape(self) -> tuple[int, ...]:

@@ -177,6 +177,11 @@ class DerivedDensity(Density):
         return self.parent.at_limit(self._fine(limits))
 
 
+def block_means_of(density: Density, block: Sequence[int]) -> DerivedDensity:
+    """Return the density of the means over blocks with these sides."""
+    return DerivedDensity(density, functools.partial(_box_gain, block, "mean"), tuple(block))
+
+
 @dataclasses.dataclass(frozen=True, repr=False)
 class Derived(Family):
     """An operation on the fields of a parent family, whose parameters it keeps."""

@@ -12,6 +12,7 @@ from xrlattice.models.observations.spec import ModelSpec
 from xrlattice.models.observations.windows import Windows
 
 # These name the layers. Each covariate has the name of its coefficient, such as "covariate.height".
+NOISE = "noise"
 VALUES, WHERE, ZONES, WEIGHTS = "values", "where", "zones", "weights"
 # This layer holds all the data, if the values leave out cells that are distrusted.
 UNSCREENED = "unscreened"
@@ -73,4 +74,5 @@ class Frame:
         )
         positions = self.positions(self.oriented(cells))
         centred = [axis - centre for axis, centre in zip(positions, origin, strict=True)]
-        return Windows(values[None], mean.regressors(centred, covariates))
+        noise = np.ascontiguousarray(self.flip(layers[NOISE]))[None] if NOISE in layers else None
+        return Windows(values[None], mean.regressors(centred, covariates), noise=noise)

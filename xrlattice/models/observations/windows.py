@@ -18,6 +18,7 @@ class Windows(NamedTuple):
     wraps : along which dims a window goes all the way round a torus
     stride : the windows hold every `stride`-th cell of the raster
     below : subgrids with this stride or more, relative to the windows, are other windows' part
+    noise : the known variances of the values' errors, if there are any
     """
 
     values: Array
@@ -25,6 +26,7 @@ class Windows(NamedTuple):
     wraps: tuple[bool, ...] = ()
     stride: int = 1
     below: int | None = None
+    noise: Array | None = None
 
     @property
     def fields(self) -> list[Array]:

@@ -20,7 +20,8 @@ from xrlattice.models.observations.frame import VALUES, Frame
 from xrlattice.pipeline.fill.overview import OverviewSolution
 from xrlattice.scoring.calibration import Calibration
 from xrlattice.single.kriging import adaptive
-from xrlattice.single.kriging.solver import Accuracy, Kriging
+from xrlattice.single.kriging.noisy import kriging_of
+from xrlattice.single.kriging.solver import EXACT, Accuracy, Kriging
 from xrlattice.single.kriging.tile_models import TileModels
 from xrlattice.tiling import spans, subsample
 from xrlattice.tiling.run import Input
@@ -83,7 +84,8 @@ class Calibrator:
             t and n == whole
             for t, n, whole in zip(frame.spec.torus, shape, frame.shape, strict=True)
         ]
-        system = Kriging(part.values[0], part.regressors, model, periods_of(shape, wraps))
+        periods = periods_of(shape, wraps)
+        system = kriging_of(part.values[0], part.regressors, model, periods, EXACT, part.noise)
         system.require_covariates(system.observed)
         return system
 

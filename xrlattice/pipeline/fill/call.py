@@ -9,6 +9,7 @@ import xarray as xr
 
 from xrlattice.labelled.inputs.dates import Times
 from xrlattice.labelled.inputs.joint import Joint
+from xrlattice.labelled.inputs.noise import Noise
 from xrlattice.labelled.inputs.options import DEFAULT_TREND, Covariates, Seed
 from xrlattice.labelled.inputs.screen import ScreenOption
 from xrlattice.labelled.inputs.transform import Bounds
@@ -64,6 +65,7 @@ class Call:
     tolerance: float | None = None
     adaptive: bool = True
     denoise: bool = False
+    noise: Noise = None
     level: float | None = None
     n: int = 1
     seed: Seed = None

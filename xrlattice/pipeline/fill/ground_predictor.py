@@ -14,11 +14,14 @@ from xrlattice.core.robust import ramp
 from xrlattice.core.threads import spans
 from xrlattice.core.types import Array, Index
 from xrlattice.joint.ground.errors import Errors
+from xrlattice.joint.ground.fusion import fused
 from xrlattice.joint.ground.posterior import Estimate, Posterior
+from xrlattice.joint.ground.scales import Scales
 from xrlattice.joint.ground.stack import StackGround
 from xrlattice.joint.layers.moments import MOMENT_DAYS
 from xrlattice.models.observations.distances import distances_to
 from xrlattice.pipeline.fill.predictor import Predictor, ZoneErrors
+from xrlattice.pipeline.fill.tasks import Cells
 from xrlattice.pipeline.fill.zone_draws import ZONE_DRAWS, in_total, zone_variances
 
 # Draws are made together up to about this many cells, as they share the filter's work.
@@ -58,6 +61,17 @@ def beside_joint_fill(
             apart = (joint[layer] - centres[layer]) / deviations[layer] - mean
             variance += weight * np.nan_to_num(apart) ** 2
     return Estimate(means, variances)
+
+
+def with_sensors(ground: StackGround, estimate: Estimate, cells: Cells) -> Estimate:
+    """Return the estimate as each of the window's sensors in turn improves it."""
+    centres, deviations = ground.units
+    scales = Scales(cells.values.shape[1:], ground.stack.wraps)
+    for sensor in cells.sensors:
+        filled = (ground.stack.values - centres) / np.where(deviations > 0, deviations, np.nan)
+        observed = cells.observed & ~np.isnan(filled)
+        estimate = fused(estimate, observed, filled, ground.stack.layout, sensor, scales)
+    return estimate
 
 
 @dataclasses.dataclass(frozen=True)

@@ -16,6 +16,7 @@ from xrlattice.core.failures import IncompleteWarning
 from xrlattice.core.geometry import distance_to_data
 from xrlattice.core.progress import progress_bar
 from xrlattice.core.types import Array, Index
+from xrlattice.joint.ground.fusion import Sensor
 from xrlattice.joint.ground.stack import StackGround
 from xrlattice.joint.layers.layout import LayerOrder
 from xrlattice.joint.layers.stack import LEAST_CELLS, Stack
@@ -27,7 +28,12 @@ from xrlattice.joint.screen.screen import REACH
 from xrlattice.joint.solve.model import PeriodModel
 from xrlattice.joint.solve.prediction import SCENE_TOLERANCE, Budget, StackKriging
 from xrlattice.labelled.inputs.joint import JointRaster
-from xrlattice.pipeline.fill.ground_predictor import GroundPredictor, beside_joint_fill
+from xrlattice.models.observations.frame import NOISE, VALUES
+from xrlattice.pipeline.fill.ground_predictor import (
+    GroundPredictor,
+    beside_joint_fill,
+    with_sensors,
+)
 from xrlattice.pipeline.fill.job import FillJob
 from xrlattice.pipeline.fill.joint_predictor import JointPredictor
 from xrlattice.pipeline.fill.layer_outputs import LayerOutputs
@@ -146,14 +152,16 @@ class JointFill(FillJob):
         return self.order.to_stored(hazy, len(self.edges))
 
     def _ground(
-        self, tile: Tile, values: Array, scene: Scene, drift: Array | None = None
+        self, tile: Tile, cells: Cells, scene: Scene, drift: Array | None = None
     ) -> StackGround:
-        stack = Stack(values, self.order.layout, self.torus)
+        stack = Stack(cells.values, self.order.layout, self.torus)
         if drift is not None:  # the scene's models are of ground that stays in its place
-            return StackGround(stack, drift=drift)
+            return StackGround(stack, drift=drift, noise=cells.noise)
         blocks = [positions[:: self._stride] // self._stride for positions in self._positions(tile)]
         broad = scene.broad and [scales.at(blocks) for scales in scene.broad]
-        return StackGround(stack, scene.models.grounds, self.settings.denoise, broad)
+        return StackGround(
+            stack, scene.models.grounds, self.settings.denoise, broad, noise=cells.noise
+        )
 
     def _systems(
         self, tile: Tile, stack: Stack, wanted: Array, scene: Scene
@@ -220,6 +228,11 @@ class JointFill(FillJob):
         cells = cells.of_layers(order.to_layers)
         if order.covariates:
             cells = cells.with_covariates(self.frame.flip(layers[k]) for k in order.covariates)
+        if NOISE in layers:
+            noise = np.zeros(cells.values.shape, np.float32)
+            noise[: len(order.stored)] = order.to_layers(self.frame.flip(layers[NOISE]))
+            cells = cells._replace(noise=noise)
+        cells = cells._replace(sensors=list(self._sensors(layers)))
         wanted = np.array([layer.any() for layer in task.wanted(cells)]) & order.layout.is_data
         self._warn_of_unseen_ground(cells)
         solve = self._denoised if self.settings.denoise else self._filled
@@ -237,11 +250,26 @@ class JointFill(FillJob):
             stored[name] = order.to_stored(output, output.ndim - len(dims) - 1)
         return stored
 
+    def _sensors(self, layers: Layers) -> Iterator[Sensor]:
+        """Yield the sensors. A dated covariate on the data's own grid is one too, over blocks."""
+        order, shape = self.order, layers[VALUES].shape
+        if order.layout.times is None or len(self.edges) != 2:
+            return
+        for key, layer in layers.items():
+            kind, _, name = key.partition(".")
+            if kind == "sensor":
+                labels = self.frame.flip(layers[f"labels.{name}"]).reshape(shape[-2:])
+                yield Sensor(
+                    order.to_layers(self.frame.flip(np.broadcast_to(layer, shape))), labels
+                )
+            elif order.covariates.get(key) == order.sizes:
+                yield Sensor.of_blocks(order.to_layers(self.frame.flip(layer)))
+
     def _denoised(
         self, key: Index, tile: Tile, cells: Cells, wanted: Array, scene: Scene
     ) -> tuple[Arrays, Array]:
         """Return the outputs from the ground alone, and which layers have none."""
-        ground = self._ground(tile, cells.values, scene)
+        ground = self._ground(tile, cells, scene)
         outputs = LayerOutputs(self.task, cells, None)
         for model in scene.models.periods or ():  # only a fit has any
             self._warn_of_misfit(cells.values[model.layers], model)
@@ -249,6 +277,7 @@ class JointFill(FillJob):
             estimate = ground.estimate(
                 attrgetter("clear" if self.settings.as_observed else "ground")
             )
+            estimate = with_sensors(ground, estimate, cells)
             predictor = GroundPredictor(ground, estimate, np.ones(()), key, self._totals)
             outputs.solve(predictor, np.arange(len(wanted)), ground.modelled)
         outputs.solve_constant(~ground.modelled, np.nan)
@@ -265,13 +294,13 @@ class JointFill(FillJob):
             outputs.solve_constant(left, np.nan)
             if self.order.layout.times is not None and (left & wanted).any():
                 # Dates with only a few trusted cells are ordinary, and have nothing to be tested.
-                left &= ~self._ground(tile, cells.values, scene).modelled
+                left &= ~self._ground(tile, cells, scene).modelled
             return outputs.arrays, left
         haze = self._haze(tile, scene)
         weights = 1 - haze
         outputs = LayerOutputs(self.task, cells, weights)
         drift = self._solve_periods(key, tile, cells, wanted, scene, outputs)
-        left, ground = ~outputs.done, self._ground(tile, cells.values, scene, drift)
+        left, ground = ~outputs.done, self._ground(tile, cells, scene, drift)
         weights[left] = 0
         needed = ((weights < 1) & self.task.wanted(cells)).any()
         modelled = ground.modelled if needed else np.zeros(len(left), bool)
@@ -281,6 +310,7 @@ class JointFill(FillJob):
             ground = ground.completed_by(np.where(weights < 1, np.nan, outputs.predictions))
             kept = cells.observed & ~np.isnan(cells.data)
             estimate = beside_joint_fill(ground, outputs.predictions, weights, haze, kept)
+            estimate = with_sensors(ground, estimate, cells)
             outputs.add(
                 GroundPredictor(ground, estimate, 1 - weights, key, self._totals), 1 - weights
             )

@@ -22,14 +22,15 @@ from xrlattice.core.threads import serial
 from xrlattice.core.types import Array, Index
 from xrlattice.models.families.density import Density
 from xrlattice.models.families.derived import DerivedDensity
-from xrlattice.models.observations.frame import VALUES, Frame
+from xrlattice.models.observations.frame import NOISE, VALUES, Frame
 from xrlattice.models.observations.mean import CONSTANT_MEAN
 from xrlattice.models.observations.requirements import MIN_CELLS
 from xrlattice.pipeline.fill.single_predictor import Anchors, SinglePredictor
 from xrlattice.pipeline.fill.tasks import Task
 from xrlattice.scoring.calibration import Calibration
 from xrlattice.single.kriging.field_model import FieldModel
-from xrlattice.single.kriging.solver import EXACT, Accuracy, Kriging
+from xrlattice.single.kriging.noisy import kriging_of
+from xrlattice.single.kriging.solver import EXACT, Accuracy
 from xrlattice.single.kriging.tile_models import TileModels
 from xrlattice.tiling.run import Layers, WindowJob
 from xrlattice.tiling.spans import cells_of, holding_middle, lengths
@@ -128,6 +129,7 @@ class Overview(WindowJob):
     reach: float
     cells: int
     tiled: bool
+    has_noise: bool
     title = "overview"
 
     @cached_property
@@ -160,7 +162,9 @@ class Overview(WindowJob):
 
     @property
     def outputs(self) -> Mapping[str, tuple[int, ...]]:
-        return dict.fromkeys([_WITH_EDGES, VALUES, *self.frame.spec.mean.covariates], ())
+        return dict.fromkeys(
+            [_WITH_EDGES, VALUES, *self.frame.spec.mean.covariates, *[NOISE] * self.has_noise], ()
+        )
 
     def solve(
         self, index: Index, tile: Tile, layers: Layers, models: TileModels | Status
@@ -193,7 +197,9 @@ class Overview(WindowJob):
             edge &= ~np.isnan(layers[name])
         model, origin = models.at(holding_middle(tile.window, self.edges))
         part, periods = frame.window(layers, cells, origin), (None,) * values.ndim
-        system = Kriging(part.values[0], part.regressors, model, periods, _EDGE_ACCURACY)
+        system = kriging_of(
+            part.values[0], part.regressors, model, periods, _EDGE_ACCURACY, part.noise
+        )
         system.require_covariates(system.observed)
         return np.where(edge, frame.flip(system.solution.prediction), values)
 
@@ -226,14 +232,16 @@ class Overview(WindowJob):
         assert isinstance(model.spectrum, Density)
         model = model._replace(spectrum=DerivedDensity(model.spectrum, None, strides))
         cells = [np.arange(0, n, s) for n, s in zip(frame.shape, strides, strict=True)]
-        (values,), regressors, *_ = frame.window(layers, cells, origin)
+        (values,), regressors, *_, noise = frame.window(layers, cells, origin)
         deep = distance >= _DEPTH * max(strides)
         for regressor in regressors:
             deep &= np.isfinite(regressor)
         if models.tiled:  # no one tile's mean holds across the raster
             model, regressors = FieldModel.of(model.spectrum, CONSTANT_MEAN), []
         accuracy = _TILED_ACCURACY if self.tiled else EXACT
-        system = Kriging(values, regressors, model, periods_of(values.shape, wraps), accuracy)
+        system = kriging_of(
+            values, regressors, model, periods_of(values.shape, wraps), accuracy, noise
+        )
         if not models.tiled:
             system.require_covariates(observed)
         if not models.knows_mean:

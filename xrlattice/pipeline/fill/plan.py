@@ -21,6 +21,7 @@ from xrlattice.labelled.inputs.joint import (
     require_series,
 )
 from xrlattice.labelled.inputs.masks import read_masks
+from xrlattice.labelled.inputs.noise import with_noise, without_noisiest, without_unknown_cells
 from xrlattice.labelled.inputs.screen import read_repair, read_screen, with_wider_gaps
 from xrlattice.labelled.inputs.transform import AUTO, with_fitted
 from xrlattice.labelled.raster.read import Layer, Raster, read_raster
@@ -29,14 +30,14 @@ from xrlattice.labelled.results.joint_fit import JointFit
 from xrlattice.labelled.results.model import Model
 from xrlattice.models.covariance.grid import GridCovariance
 from xrlattice.models.families.family import Family
-from xrlattice.models.observations.frame import VALUES
+from xrlattice.models.observations.frame import NOISE, VALUES
 from xrlattice.pipeline.fill.call import Call
 from xrlattice.pipeline.fill.job import FillJob, Settings
 from xrlattice.pipeline.fill.joint import JointFill
 from xrlattice.pipeline.fill.models import ResolvedModel, is_tiled, resolve
 from xrlattice.pipeline.fill.placement import OnGrid, Placement
 from xrlattice.pipeline.fill.single import MAX_SOLVE_CELLS, REGION_CELLS, SingleFill, region_edges
-from xrlattice.pipeline.fill.tasks import Denoise, Task
+from xrlattice.pipeline.fill.tasks import Task
 from xrlattice.pipeline.fit.choose_transform import checked, transform_for
 from xrlattice.pipeline.fit.joint_matching import matched_models, read_for
 from xrlattice.pipeline.fit.stack import RasterStack
@@ -54,6 +55,8 @@ _MAX_LAZY_CELLS = 2**38
 RESULT_BYTES = 24
 _USE_CHUNKS = "Open the raster with chunks=, or call .chunk(), so that it is done in parts."
 _ON_GRID = OnGrid()
+# The ground weighs each cell by its noise, so it can use much noisier ones than a joint fill.
+_GROUND_NOISE_TOLERANCE = 25
 
 
 @dataclasses.dataclass(frozen=True)
@@ -141,21 +144,18 @@ class Plan:
         self, task: Task, title: str, what: str, placement: Placement
     ) -> tuple[FillJob, dict[str, Layer], list[Any], bool | None]:
         call, raster, tolerance = self.call, self.raster, self.settings.tolerance
-        if call.denoise and not isinstance(task, Denoise):
-            raise ValueError(
-                f"denoise=True in {title} needs a series of dates, and here there is no joint=. "
-                "Pass joint='time', or denoise a single raster with krige or interpolate."
-            )
         self._require_memory(task.rows, what)
-        if placement != _ON_GRID and isinstance(call.model, Family | None) and not self._has_gaps():
+        learns_noise = call.denoise and raster.noise is None
+        may_need_none = placement != _ON_GRID and not call.denoise
+        if may_need_none and isinstance(call.model, Family | None) and not self._has_gaps():
             resolved = ResolvedModel(RasterStack.of(raster, call.trend, call.covariates), None)
         else:
-            families = noisy_families if call.denoise else default_families
+            families = noisy_families if learns_noise else default_families
             resolved = resolve(
                 raster, call.model, call.trend, call.covariates, call.progress, families,
                 fills=task.fills,
             )  # fmt: skip
-        if call.denoise:
+        if learns_noise:
             resolved.require_noise()
         if call.denoise or not task.fills:  # only the exact solver weighs every observed cell
             tolerance = 0.0
@@ -208,7 +208,12 @@ class Plan:
         if isinstance(call.model, JointFit):
             given = matched_models(call.model, stack, self.added)
         contexts = job.contexts(stack, given, call.progress)
-        return job, stack.layers | values.raw_layers, contexts, False if alone else call.progress
+        return (
+            job,
+            stack.layers | stack.sensor_layers | values.raw_layers,
+            contexts,
+            False if alone else call.progress,
+        )
 
 
 def _transformed(raster: Raster, call: Call, *, stay_lazy: bool) -> Raster:
@@ -241,7 +246,15 @@ def raster_for(call: Call) -> tuple[Raster, JointRaster | None]:
     return stack.raster, stack
 
 
+def with_gaps_of_noise(call: Call) -> Call:
+    """Return the call with gaps in its data where the noise is infinite."""
+    if call.noise is None:
+        return call
+    return dataclasses.replace(call, data=without_unknown_cells(raster_for(call)[0], call.noise))
+
+
 def plan_for(call: Call) -> Plan:
+    call = with_gaps_of_noise(call)
     width, (raster, stack) = read_screen(call.screen), raster_for(call)
     if stack is not None:
         refuse(trend=call.trend != "constant")
@@ -256,9 +269,15 @@ def plan_for(call: Call) -> Plan:
         )
     stay_lazy = stack is not None or isinstance(call.model, Model)
     raster = _transformed(raster, call, stay_lazy=stay_lazy)
+    raster = with_noise(raster, call.noise)
+    masks |= {} if raster.noise is None else {NOISE: raster.noise}
     if added:
+        noise = raster.noise and added.carried(raster.noise)
         stack, raster = added.stack, added.stack.raster.transformed(raster.transform)
+        raster = dataclasses.replace(raster, noise=noise)
     raster = with_wider_gaps(raster, width)
+    if stack is not None:
+        raster = without_noisiest(raster, _GROUND_NOISE_TOLERANCE if call.denoise else 1)
     screens = width is None and stack is not None and stack.over_time
     settings = Settings(
         max_distance=options.max_distance_of(call.max_distance),

@@ -14,7 +14,7 @@ from xrlattice.core.exceptions import NoModelError, Status
 from xrlattice.core.geometry import periods_of
 from xrlattice.core.types import Array, Index
 from xrlattice.labelled.raster.read import Layer
-from xrlattice.models.observations.frame import VALUES, WHERE
+from xrlattice.models.observations.frame import NOISE, VALUES, WHERE
 from xrlattice.pipeline.fill.calibrate import Calibrator
 from xrlattice.pipeline.fill.call import Tuning
 from xrlattice.pipeline.fill.job import FillJob
@@ -22,10 +22,11 @@ from xrlattice.pipeline.fill.models import ResolvedModel
 from xrlattice.pipeline.fill.overview import OVERVIEW_CELLS, Overview, OverviewSolution, from_cuts
 from xrlattice.pipeline.fill.predictor import Constant
 from xrlattice.pipeline.fill.single_predictor import SinglePredictor
-from xrlattice.pipeline.fill.tasks import Arrays, Cells
+from xrlattice.pipeline.fill.tasks import Arrays, Cells, Denoise
 from xrlattice.pipeline.fit import misfit
 from xrlattice.single.fitting import pooled
-from xrlattice.single.kriging.solver import MISFIT, Accuracy, Kriging
+from xrlattice.single.kriging.noisy import kriging_of
+from xrlattice.single.kriging.solver import MISFIT, Accuracy
 from xrlattice.tiling import dask_graphs, spans
 from xrlattice.tiling.run import Layers, run_job
 from xrlattice.tiling.spans import Span
@@ -95,13 +96,21 @@ class SingleFill(FillJob):
         raster, layers, tuning = resolved.stack.raster, resolved.stack.layers, self.settings.tuning
         indices, call = list(raster.indices()), dask_graphs.caller(raster.lazy)
         models = [resolved.models(index) for index in indices]
+        layers |= resolved.stack.noise_layers
         if self.regions.count == 1:
             solutions = [call(OverviewSolution, model) for model in models]
         else:
             models = list(map(dask_graphs.as_task, models)) if raster.lazy else models
             cells = tuning.overview_cells or OVERVIEW_CELLS
             overview = Overview(
-                self.frame, self.task, self.regions, self.edges, self.halo / 2, cells, self.tiled
+                self.frame,
+                self.task,
+                self.regions,
+                self.edges,
+                self.halo / 2,
+                cells,
+                self.tiled,
+                NOISE in layers,
             )
             coarse = run_job(overview, layers, lazy=raster.lazy, contexts=models, lead=tuning.lead)
             solutions = [
@@ -136,13 +145,16 @@ class SingleFill(FillJob):
         (model, origin), stored = context.models.at(tile.place), self.stored_cells(tile)
         part = frame.window({**layers, VALUES: frame.flip(cells.values)}, stored, origin)
         accuracy = self._accuracy._replace(wanted=wanted)
-        system = Kriging(
-            cells.values, part.regressors, model, periods_of(shape, self.torus), accuracy
-        )
+        denoises = self.settings.denoise and not self.settings.as_observed
+        denoises &= part.noise is not None or not isinstance(self.task, Denoise)
+        system = kriging_of(
+            cells.values, part.regressors, model, periods_of(shape, self.torus), accuracy,
+            part.noise, denoises=denoises,
+        )  # fmt: skip
         system.require_covariates(wanted)
         if context.models.tiled and self.task.fills:
             system = system.leaning_on(context.models.at(context.models.typical)[0].spectrum)
-        if self.settings.has_fit:
+        if self.settings.has_fit and system.noise is None:
             misfit.warn_of_single(system, whole=self.regions.count == 1)
         positions, unwrapped = frame.oriented(stored), frame.oriented(spans.cells_of(tile.window))
         rims = list(map(from_cuts, unwrapped, frame.shape, self.wraps))

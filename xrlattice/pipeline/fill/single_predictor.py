@@ -103,7 +103,11 @@ class SinglePredictor(Predictor):
                 normals = np.random.default_rng(seed).standard_normal(len(system.known_uncertainty))
                 draw = draw + (normals @ system.known_uncertainty).reshape(shape)
             # Windows draw independently, so square roots of their shares keep the variance.
-            drawn[k] = np.sqrt(share) * (draw - system.predict(draw))
+            seen = draw
+            if system.noise is not None:
+                normals = np.random.default_rng([*seed.generate_state(4), 1]).standard_normal(shape)
+                seen = draw + np.sqrt(system.noise) * normals
+            drawn[k] = np.sqrt(share) * (draw - system.predict(seen))
             if self.anchors is not None:
                 drawn[k] += share * system.predict(np.nan_to_num(self.anchors.solved["errors"][k]))
         return drawn
@@ -111,7 +115,8 @@ class SinglePredictor(Predictor):
     def zone_errors(
         self, cover: Any, wanted: Array, weights: Array, share: Array, block: Sequence[int] | None
     ) -> ZoneErrors:
-        system, wanted = self._anchored, wanted & ~self._anchored.observed
+        system = self._anchored
+        wanted = wanted & ~(system.observed & (~self.system.observed | (system.noise is None)))
         numbers = aligned_blocks(self.positions, block) if block else None
         variances, shared = zone_variances(system, wanted, cover, share * weights, weights, numbers)
         if self.anchors is not None:  # their own error moves the whole gap together
@@ -135,6 +140,9 @@ class SinglePredictor(Predictor):
         return suspect_p_values(self.system, level)
 
     def denoised(self, wanted: Array) -> tuple[Array, Array]:
+        if self.system.noise is not None:
+            return super().denoised(wanted)
+        # Without known noise, blocks of the same layout can share their work.
         system, solution = self.system, self._anchored.solution
         seen, nugget = system.observed, system.model.spectrum.nugget
         precision = leave_one_out_precision(system, wanted & seen, signal=True)

@@ -9,12 +9,13 @@ from __future__ import annotations
 import dataclasses
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 
 from xrlattice.core.types import Array
+from xrlattice.joint.ground.fusion import Sensor
 from xrlattice.pipeline.fill.predictor import Predictor
 
 Arrays = Mapping[str, Array]
@@ -37,6 +38,10 @@ class Cells(NamedTuple):
     share: Array
     weights: Array
     cover: Any = None
+    noise: Array | None = None
+    """In a joint fill, the known variances of the values' errors."""
+    sensors: Sequence[Sensor] = ()
+    """In a joint fill, the covariates that show each date on coarser cells."""
 
     @property
     def observed(self) -> Array:
@@ -45,7 +50,8 @@ class Cells(NamedTuple):
     def of_layers(self, pick: Callable[[Array], Array]) -> Cells:
         """Apply `pick` to the arrays that have the layers' dims in a joint fill."""
         names = "data", "values", "fillable", "distrusted"
-        return self._replace(**{name: pick(getattr(self, name)) for name in names})
+        picked: dict[str, Any] = {name: pick(getattr(self, name)) for name in names}
+        return self._replace(**picked)
 
     def with_covariates(self, covariates: Iterable[Array]) -> Cells:
         """Append the covariates as further layers, in which nothing is to be filled."""
@@ -54,7 +60,8 @@ class Cells(NamedTuple):
         )
         none = np.zeros(layers.shape, bool)
         more = {"data": layers, "values": layers, "fillable": none, "distrusted": none}
-        return self._replace(**{k: np.concatenate([getattr(self, k), a]) for k, a in more.items()})
+        joined: dict[str, Any] = {k: np.concatenate([getattr(self, k), a]) for k, a in more.items()}
+        return self._replace(**joined)
 
     def or_data(self, filled: Array | float, *, zeros: bool = False) -> Array:
         """Return `filled` in the gaps to fill, NaN in other gaps, and the data elsewhere.

@@ -216,7 +216,15 @@ def fit_tiles(
 
     fits = TileFits(stack.frame, estimator, Tiling.of_blocks(grid.shape, tile, margins), tile)
     chunks = _result_chunks(fits.tiling)
-    columns = dict(run_job(fits, stack.layers, lazy=raster.lazy, chunks=chunks, progress=progress))
+    columns = dict(
+        run_job(
+            fits,
+            stack.layers | stack.noise_layers,
+            lazy=raster.lazy,
+            chunks=chunks,
+            progress=progress,
+        )
+    )
     middles = {
         "trend_origin": [
             np.array([(sum(extent.window) - 1) / 2 for extent in axis])

@@ -13,7 +13,7 @@ from xrlattice.labelled.inputs import options
 from xrlattice.labelled.inputs.options import Covariates
 from xrlattice.labelled.raster.read import Layer, Raster
 from xrlattice.models.families.family import Family
-from xrlattice.models.observations.frame import UNSCREENED, VALUES, Frame
+from xrlattice.models.observations.frame import NOISE, UNSCREENED, VALUES, Frame
 from xrlattice.models.observations.mean import MeanModel
 from xrlattice.models.observations.requirements import require_cells, require_covariates
 from xrlattice.models.observations.spec import ModelSpec
@@ -77,6 +77,11 @@ class RasterStack:
         return {VALUES: self.raster.values, **dict(named)}
 
     @property
+    def noise_layers(self) -> dict[str, Layer]:
+        """The layer of the noise variances, if they are known."""
+        return {} if self.raster.noise is None else {NOISE: self.raster.noise}
+
+    @property
     def raw_layers(self) -> dict[str, Layer]:
         """The `layers` with the data in its own units, for a job that returns it bit for bit."""
         layers, whole = {VALUES: self.raster.transformed(IDENTITY).values}, self.raster.unscreened
@@ -128,7 +133,7 @@ class RasterStack:
             name: (layer.decode if tier.stride == 1 else layer.decode_quietly)(
                 layer.stored_windows(index, stored)
             )
-            for name, layer in self.layers.items()
+            for name, layer in (self.layers | self.noise_layers).items()
         }
         parts = [
             frame.window(
@@ -142,7 +147,8 @@ class RasterStack:
             regressors = list(map(np.stack, zip(*(p.regressors for p in parts), strict=True)))
         axes = zip(self.spec.torus, values.shape[1:], grid.shape, strict=True)
         wraps = tuple(torus and n * tier.stride == whole for torus, n, whole in axes)
-        return Windows(values, regressors, wraps, tier.stride, tier.below)
+        noise = np.concatenate([p.noise for p in parts]) if self.raster.noise else None
+        return Windows(values, regressors, wraps, tier.stride, tier.below, noise)
 
     def _counts(self, index: Index, sides: Sequence[int]) -> Array:
         """Return the number of observed cells in each block of `sides` of the oriented grid."""

@@ -69,7 +69,7 @@ def without_long_term(family: Family, ndim: int) -> Family | None:
 def suits(problem: Problem) -> bool:
     """Return whether the raster is long enough, and lacks an exact likelihood that sees all."""
     is_long = max(problem.shape) >= _LEAST_SIDE
-    return is_long and problem.search.likelihood.kind == Kind.vecchia
+    return is_long and not any(problem.sensor) and problem.search.likelihood.kind == Kind.vecchia
 
 
 @functools.lru_cache(maxsize=64)

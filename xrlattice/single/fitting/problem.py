@@ -26,12 +26,33 @@ from xrlattice.models.observations.requirements import (
 from xrlattice.models.observations.spec import ModelSpec
 from xrlattice.models.observations.windows import Windows
 from xrlattice.single.fitting.likelihoods import dense
+from xrlattice.single.fitting.likelihoods.observed import Observed, Sensor
 from xrlattice.single.fitting.nested_search import NestedSearch
 from xrlattice.single.fitting.schedule import finite_grid_stages, likelihood_stages
 
+# A fit leaves out the cells whose noise variance is over so many times the median.
+_MOST_NOISE_RATIO = 4
+
+
+def _with_one_noise(parts: Sequence[Windows]) -> tuple[Sequence[Windows], float]:
+    """Return the parts without their noisiest cells, and the mean noise variance of the others.
+
+    Cells must share their noise to share the work of a likelihood.
+    """
+    noisy = [(part, part.noise) for part in parts if part.noise is not None]
+    variances = np.concatenate([[], *(noise[~np.isnan(part.values)] for part, noise in noisy)])
+    if not variances.any():
+        return parts, 0.0
+    most = _MOST_NOISE_RATIO * np.median(variances)
+    kept = [part._replace(values=np.where(v > most, np.nan, part.values)) for part, v in noisy]
+    return kept, float(variances[variances <= most].mean())
+
 
 class Problem:
-    """Standardised data, ready to be fitted by any number of families."""
+    """Standardised data, ready to be fitted by any number of families.
+
+    If each value is the mean of a `block` of finer cells, the families are those of the finer ones.
+    """
 
     def __init__(
         self,
@@ -40,12 +61,15 @@ class Problem:
         n_obs: int,
         spec: ModelSpec,
         exact_cells: int = dense.MAX_CELLS,
+        block: tuple[int, ...] = (),
     ) -> None:
-        self._exact_cells = exact_cells
+        self._exact_cells, (parts, noise) = exact_cells, _with_one_noise(parts)
         self.shape, self.n_obs, self.spec = tuple(shape), n_obs, spec
         # Without gaps or edges no solver iterates, so any spectrum will do.
-        periodic = all(spec.torus) and n_obs == math.prod(shape)
-        self.limits = Limits(max(shape), math.inf if periodic else MAX_STEEPNESS)
+        periodic = all(spec.torus) and n_obs == math.prod(shape) and not noise
+        self.limits = Limits(
+            max(shape) * max(block, default=1), math.inf if periodic else MAX_STEEPNESS
+        )
         mean = spec.mean
         try:
             require_cells(n_obs)
@@ -55,6 +79,7 @@ class Problem:
         except DataError as error:
             error.n_obs = n_obs
             raise
+        self.sensor = Sensor(block, noise / self.scaling.scales[0] ** 2)
         self.jacobian = 2 * spec.transform.mean_log_slope(columns[0])
         """Each cell adds this to a deviance, to make it that of the data in its own units."""
         self.parts = [self._standardised(part) for part in parts]
@@ -92,6 +117,9 @@ class Problem:
                 contrasts=mean.contrasts,
                 exact_cells=self._exact_cells,
             )
+        if any(self.sensor):
+            seen = {s.likelihood: Observed(s.likelihood, self.sensor) for s in stages}
+            stages = [stage._replace(likelihood=seen[stage.likelihood]) for stage in stages]
         return NestedSearch(stages, len(self.shape), self.limits)
 
     def n_params(self, family: Family) -> int:

@@ -101,7 +101,8 @@ def trial(
     rest = system.with_values(
         np.where(hidden, np.nan, system.values), accuracy._replace(wanted=hidden)
     )
-    scale = np.sqrt(kriging_variance(rest, hidden) * _roughness(rest))
+    variances = kriging_variance(rest, hidden) * _roughness(rest)
+    scale = np.sqrt(variances if system.noise is None else variances + system.noise)
     truth, centre, scale, gap = (
         field[hidden]
         for field in (system.values, rest.prediction, scale, scipy.ndimage.label(hidden)[0])

@@ -70,6 +70,9 @@ class Kriging:
     Each part is computed when it is first needed.
     """
 
+    noise: Array | None = None
+    """The variances of the observed values' errors, which only `NoisyKriging` has."""
+
     def __init__(
         self,
         values: Array,
@@ -83,13 +86,15 @@ class Kriging:
         self.observed = np.isfinite(values)
         self.n_obs = int(np.count_nonzero(self.observed))
 
+    def _like(self, values: Array, model: FieldModel, accuracy: Accuracy) -> Kriging:
+        return Kriging(values, self.regressors, model, self.periods, accuracy)
+
     def with_values(self, values: Array, accuracy: Accuracy | None = None) -> Kriging:
         """Return a system with the same model but other values and gaps.
 
         It keeps this one's accuracy, unless another is given.
         """
-        accuracy = accuracy or self._accuracy
-        system = Kriging(values, self.regressors, self.model, self.periods, accuracy)
+        system = self._like(values, self.model, accuracy or self._accuracy)
         system.covariance = self.covariance
         return system
 
@@ -97,7 +102,7 @@ class Kriging:
         """Return a system whose spectrum has the long waves of `broad`, if the data allows."""
         residuals = self.values - self._offset if self.n_obs else self.values
         model = self.model._replace(spectrum=leaning_on(broad, self.model.spectrum, residuals))
-        return Kriging(self.values, self.regressors, model, self.periods, self._accuracy)
+        return self._like(self.values, model, self._accuracy)
 
     def require_covariates(self, wanted: Array) -> None:
         require_covariates(self.regressors, self.model.mean.regressor_names, wanted | self.observed)
@@ -105,6 +110,11 @@ class Kriging:
     @cached_property
     def covariance(self) -> GridCovariance:
         return GridCovariance(self.model.spectrum, self.values.shape, self.periods)
+
+    @cached_property
+    def of_values(self) -> GridCovariance:
+        """The covariance of the observed values, which includes their usual noise."""
+        return self.covariance
 
     @cached_property
     def gaps(self) -> GapKriging | None:
@@ -307,7 +317,8 @@ class Kriging:
         residual, weights, coefficients = target.copy(), np.zeros(len(target)), np.zeros(len(free))
 
         def times_covariance(w: Array) -> Array:
-            return (variance * w.sum() - self.covariance.gamma_times(w.reshape(shape))).ravel()
+            of_field = (variance * w.sum() - self.covariance.gamma_times(w.reshape(shape))).ravel()
+            return of_field if self.noise is None else of_field + self.noise.ravel() * w
 
         def precondition(r: Array) -> Array:
             w = self.factor.precision_times((r * seen).reshape(shape)).ravel()
@@ -331,6 +342,8 @@ class Kriging:
                 "more. Add a small Noise() term to the model, or lower its power."
             )
         prediction = (target - residual).reshape(shape)
+        if self.noise is not None:
+            prediction -= self.noise * weights.reshape(shape)
         return Solution(
             size * prediction, size * weights.reshape(shape), size * coefficients
         ), trouble

@@ -56,7 +56,9 @@ def block_errors(system: Kriging, blocks: Blocks, runs: Runs = _NO_RUNS) -> Bloc
     covariance, count, ndim = system.covariance, len(blocks.targets), system.values.ndim
     most = int(np.diff(blocks.starts).max())
     side = max(GAP_SIDE[ndim], math.ceil(most ** (1 / ndim)))
-    nearest = nearest_count(covariance, side, _VARIANCE_TOLERANCE, signal=True)
+    nearest = nearest_count(system.of_values, side, _VARIANCE_TOLERANCE, signal=True)
+    if system.noise is not None and np.ptp(system.noise[system.observed]):
+        nearest *= 2  # the noisiest of them tell next to nothing
     surroundings, design = Surroundings(system.observed, covariance.wraps), system.uncertainty
     gamma, variance, width = (
         covariance.gamma.ravel(),
@@ -85,6 +87,7 @@ def block_errors(system: Kriging, blocks: Blocks, runs: Runs = _NO_RUNS) -> Bloc
             gamma, variance, cells, covariance.places(cells), sizes, starts - starts[0], targets,
             covariance.places(targets), design, local.workspace(width, len(design) + most),
             variances[part], leverages[part], sums if len(numbers) else None,
+            None if system.noise is None else system.noise.ravel(),
         )  # fmt: skip
         kept_slots = slice(*np.searchsorted(block_of_slot, span))
         if kept_slots.stop > kept_slots.start:

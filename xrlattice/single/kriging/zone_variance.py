@@ -129,6 +129,13 @@ def _by_blocks(
         variances[split_zones] = _covariances(
             system.covariance, keys % wanted.size, first_weights, second_weights, starts
         )
+        if system.noise is not None:
+            of_data = inverse[np.count_nonzero(in_split) :]
+            first_of_data, second_of_data = (
+                np.bincount(of_data, errors.weights[:, k][used], len(keys)) for k in range(2)
+            )
+            of_noise = system.noise.flat[keys % wanted.size] * first_of_data * second_of_data
+            variances[split_zones] += np.add.reduceat(of_noise, starts)
     leverages = np.zeros((errors.leverages.shape[1], wanted.size))
     leverages[:, blocks.targets] = errors.leverages.T
     return variances, leverages.reshape(-1, *wanted.shape)

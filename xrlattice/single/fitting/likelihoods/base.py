@@ -35,8 +35,13 @@ class Profile:
     coefficient_covariance: Array
 
     @classmethod
-    def of(cls, products: Array, log_determinant: float, count: float) -> Profile:
-        """Solve for the profile from cross-products of the whitened data (first) and regressors."""
+    def of(
+        cls, products: Array, log_determinant: float, count: float, solves_for_scale: bool = True
+    ) -> Profile:
+        """Solve for the profile from cross-products of the whitened data (first) and regressors.
+
+        Unless it `solves_for_scale`, the multiplier is 1.
+        """
         if not (np.isfinite(products).all() and math.isfinite(log_determinant)):
             raise SingularModelError
         covariance = scaled_inverse(products[1:, 1:])
@@ -44,7 +49,8 @@ class Profile:
         multiplier = (products[0, 0] - coefficients @ products[1:, 0]) / count
         if not multiplier > 0:
             raise SingularModelError
-        deviance = count * (math.log(2 * math.pi * multiplier) + 1) + log_determinant
+        squares, multiplier = (1, multiplier) if solves_for_scale else (multiplier, 1)
+        deviance = count * (math.log(2 * math.pi * multiplier) + squares) + log_determinant
         return cls(float(deviance), float(multiplier), coefficients, multiplier * covariance)
 
     def without_constant(self) -> Profile:
@@ -70,6 +76,8 @@ class Likelihood(ABC):
 
     kind: Kind
     n_used: int
+    solves_for_scale = True
+    """Whether the density is known only up to a factor. Noise of a known size settles that."""
 
     @abstractmethod
     def __call__(self, density: Density) -> tuple[Profile, Derivatives]:

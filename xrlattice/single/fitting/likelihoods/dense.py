@@ -66,7 +66,9 @@ class Dense(Likelihood):
         if failed:
             raise SingularModelError
         white = lapack.dtrtrs(factor, self._variables, lower=True)[0]
-        profile = Profile.of(white.T @ white, 2 * np.log(np.diag(factor)).sum(), size)
+        profile = Profile.of(
+            white.T @ white, 2 * np.log(np.diag(factor)).sum(), size, self.solves_for_scale
+        )
 
         def derivatives() -> tuple[Array, Array]:
             pull = lapack.dtrtrs(factor, white @ profile.standardiser, lower=True, trans=1)[0]

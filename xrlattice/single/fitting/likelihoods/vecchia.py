@@ -132,7 +132,10 @@ class Vecchia(Likelihood):
         if self._contrasts:
             log_determinant += np.log(products[1, 1])
         profile = Profile.of(
-            products, log_determinant, self.patterns.counts.sum() - self._contrasts
+            products,
+            log_determinant,
+            self.patterns.counts.sum() - self._contrasts,
+            self.solves_for_scale,
         )
 
         def derivatives() -> tuple[Array, Array]:

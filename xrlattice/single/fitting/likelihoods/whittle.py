@@ -118,7 +118,10 @@ class Whittle(Likelihood):
         products[self._pairs] = products[self._pairs[::-1]] = lower
         # log N turns orthonormal contrasts into increments over one cell, as on the plane.
         profile = Profile.of(
-            products, log_determinant + self._contrasts * math.log(self.cells), self.n_used
+            products,
+            log_determinant + self._contrasts * math.log(self.cells),
+            self.n_used,
+            self.solves_for_scale,
         )
 
         def derivatives() -> tuple[Array, Array]:
