@@ -42,6 +42,7 @@ BENCHMARKS = {
         products.composites, products.hazy_composites, products.wide_composites,
         other_sensors.downscaling, other_sensors.downscaling_cost,
         other_sensors.coarse_sensors, other_sensors.wide_sensors, other_sensors.real_sensors,
+        other_sensors.known_noise,
         products.regular_dates, products.covariates,
         error_bars.skewed_scenes, error_bars.hard_coverage, error_bars.validation,
         error_bars.extra_costs,

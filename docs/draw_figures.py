@@ -1,7 +1,7 @@
 """Draw the manual's pictures again.
 
 Usage: python docs/draw_figures.py
-Each picture of a tutorial is what the block of code before it draws. The README's need the public
+Each picture of a tutorial is what the block of code before it draws. The others need the public
 data in the folder XRLATTICE_DATA.
 """
 
@@ -14,6 +14,7 @@ from pathlib import Path
 
 import matplotlib.pyplot as plt
 import numpy as np
+import rioxarray
 import xarray as xr
 
 import xrlattice  # noqa: F401  (registers .lattice)
@@ -87,11 +88,52 @@ def draw_real_fields(folder):
     figure.savefig(DOCS / "images" / "real_fields.png", dpi=80)
 
 
+def draw_maps(panels, name, label):
+    """Draw rasters side by side, on the colour scale of the last one."""
+    figure, axes = plt.subplots(1, len(panels), figsize=(12.6, 3.2), layout="constrained")
+    low, high = np.nanquantile([*panels.values()][-1], [0.01, 0.99])
+    for ax, (title, raster) in zip(axes, panels.items(), strict=True):
+        image = ax.imshow(raster, vmin=low, vmax=high)
+        ax.set(title=title, xticks=[], yticks=[])
+    figure.colorbar(image, label=label)
+    figure.savefig(DOCS / "images" / name, dpi=80)
+
+
+def draw_coarse_sensor(folder):
+    cube = xr.load_dataset(folder / "series" / "s2_cropland.nc")
+    red, near = cube.truth.transpose("band", ...)
+    truth = ((near - red) / (near + red)).drop_vars("band", errors="ignore")
+    hidden = cube.fold == 1
+    date = np.flatnonzero(hidden & (truth.time.dt.month > 5) & truth.notnull().all(["y", "x"]))[0]
+    blurred = truth.rolling(y=9, x=9, center=True, min_periods=1).mean()
+    coarse = 1.3 * blurred.coarsen(y=8, x=8).mean()
+    coarse += np.random.default_rng(0).normal(0, 0.01, coarse.shape)
+    alone, fused = (
+        truth.where(~hidden).lattice.interpolate(joint="time", covariates=given)[date]
+        for given in (None, {"coarse": coarse})
+    )
+    panels = {"The coarse image": coarse[date] / 1.3, "From time alone": alone}
+    panels |= {"With the coarse image": fused, "The hidden truth": truth[date]}
+    draw_maps(panels, "coarse_sensor.png", "NDVI")
+
+
+def draw_downscaling(folder):
+    bands = rioxarray.open_rasterio(folder / "rasters" / "landsat_6band.tif")[:, :160, :160]
+    green, red = (bands.sel(band=k, drop=True).astype(float) for k in (2, 3))
+    coarse = red.coarsen(y=8, x=8).mean().rio.write_transform()
+    alone, helped = (
+        coarse.lattice.downscale(green, covariates=given).prediction
+        for given in (None, {"green": green})
+    )
+    panels = {"The coarse cells": coarse, "Downscaled alone": alone, "With the green band": helped}
+    draw_maps(panels | {"The truth": red}, "downscaling.png", "digital number")
+
+
 if __name__ == "__main__":
     with tempfile.TemporaryDirectory() as home, contextlib.chdir(home):
         runpy.run_path(str(DOCS.parent / "examples" / "sample_items.py"))
         for tutorial in sorted(DOCS.glob("tutorial-*.md")):
             draw_tutorial(tutorial)
     if "XRLATTICE_DATA" in os.environ:
-        draw_real_clouds(Path(os.environ["XRLATTICE_DATA"]))
-        draw_real_fields(Path(os.environ["XRLATTICE_DATA"]))
+        for draw in (draw_real_clouds, draw_real_fields, draw_coarse_sensor, draw_downscaling):
+            draw(Path(os.environ["XRLATTICE_DATA"]))

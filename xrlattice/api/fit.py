@@ -133,7 +133,8 @@ def fit(
     covariates : Dataset or mapping of rasters, optional
         Other rasters on the data's grid that help to explain it, such as elevation. They are
         regressors of the mean. With `joint` they are further layers instead, and so may have gaps,
-        and dates of their own.
+        and dates of their own. They may then also lie on a coarser grid, in any CRS. Such a sensor
+        is learnt in each fill, and is no part of the fit.
     boundary : {"plane", "torus", "dirichlet", "neumann"} or mapping of dims to those, optional
         By default the plane, with a longitude that spans 360° wrapped. The last two, zero outside
         and reflection, are for fitting a `CAR`, which then predicts as it would on the plane.

@@ -126,6 +126,8 @@ def validate(
     denoise : bool
         With `joint` over time, score the ground. What was hidden has its date's own effect too, so
         the intervals are widened by that of a clear date.
+    noise : float or DataArray, optional
+        As for `krige`. A hidden value has its noise too, so the intervals are widened by that.
     dims, trend, covariates, boundary, progress
         As for `fit`.
 

@@ -7,5 +7,6 @@ observed `dates`, and splits them into `scales`. Each scale may have a `regressi
 variables. It gets a `scale_model` of the `terms` in time, and a `scale_smoother` applies that.
 
 `model` holds all that was learnt. `errors` draws from the posterior, and `haze` says where a date
-is so far from the ground that it should be replaced.
+is so far from the ground that it should be replaced. `fusion` improves a missing date with a coarse
+sensor's image, which it sees through a `sensor_view`.
 """

@@ -6,5 +6,6 @@ with the help of `times`, `dates` the dates of the result, and `variables` the r
 `transform` checks the data against `bounds=` and `transform=`, and `screen` reads `screen=` and
 `repair=`. `zones` and `weights` read the options of `aggregate`. Of zones that are `geometries`,
 `reproject` moves them on to the raster's map, and `polygons` and `points_and_lines` find their
-cells.
+cells. `noise` reads that option. `other_grids` lays a coarse raster on a fine one, which `sensors`
+does for joint covariates.
 """

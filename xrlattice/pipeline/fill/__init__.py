@@ -9,5 +9,5 @@ turns a predictor into outputs. `totals` is the task of `aggregate`, and a stack
 them back through any transform.
 
 The windows of a single fill share an `overview` of their slice, and errors that `calibrate` has
-checked. Those of a joint fill share a `scene`.
+checked. Those of a joint fill share a `scene`. `downscale` is a job of its own.
 """

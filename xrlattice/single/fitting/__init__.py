@@ -6,5 +6,6 @@ fits of smaller families, with the steps of `optimise`. `shortlist` has the defa
 picks one by the BIC of `criteria`. `estimate` turns an optimum into parameters with errors.
 `pooled` gives many slices one start, which saves them the search. `long_range` adds a weak term of
 long range, which it learns from `block_means`.
-`closest_model` uses the same search to approximate one model by another.
+`closest_model` uses the same search to approximate one model by another, and `from_coarse` to fit
+a fine field to its means.
 """

@@ -7,4 +7,5 @@ each cell's error, from `gaps` or from the observed cells that `blocks` finds ar
 `zone_variance` that of a sum of cells. `adaptive` scales errors by the roughness nearby, and
 by how they did on hidden cells. `outliers` tests observed cells. `tile_models` gives
 each tile of a slice its model, and `broad_scales` lends that the long waves of a typical tile.
+`noisy` kriges cells that have known noise, and `area_to_point` fine cells from coarse ones.
 """
