@@ -6,6 +6,7 @@ import sys
 
 from benchmarks import (
     accuracy,
+    change,
     clouds,
     error_bars,
     first_sight,
@@ -43,6 +44,8 @@ BENCHMARKS = {
         other_sensors.downscaling, other_sensors.downscaling_cost,
         other_sensors.coarse_sensors, other_sensors.wide_sensors, other_sensors.real_sensors,
         other_sensors.known_noise,
+        change.small_changes, change.lasting_changes, change.new_pass, change.change_costs,
+        change.false_trends,
         products.regular_dates, products.covariates,
         error_bars.skewed_scenes, error_bars.hard_coverage, error_bars.validation,
         error_bars.extra_costs,

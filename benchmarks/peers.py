@@ -66,6 +66,54 @@ def whittaker(values):
     return lambda: min(once() for _ in range(3))
 
 
+def _watched(values):
+    """The first column has the dates in days, and the second is 1 on those that are watched."""
+    return values[:, 0].astype(int), values[:, 1] > 0, values[:, 2:]
+
+
+def nrt_ewma(values):
+    """For some sensitivities, the day of each pixel's alert, or 0."""
+    import datetime
+
+    import xarray as xr
+    from nrt.monitor.ewma import EWMA
+
+    days, watched, series = _watched(values)
+    coords = {"time": days[~watched].astype("M8[D]").astype("M8[ns]"), "y": [0]}
+    past = xr.DataArray(series[~watched, None], coords, ("time", "y", "x"))
+    past = past.assign_coords(x=np.arange(series.shape[1]))
+
+    def alerts(sensitivity):
+        monitor = EWMA(trend=False, sensitivity=sensitivity)
+        monitor.fit(past)
+        for day, row in zip(days[watched].tolist(), series[watched], strict=True):
+            monitor.monitor(row[None], datetime.datetime(1970, 1, 1) + datetime.timedelta(day))
+        return monitor.detection_date[0] * (monitor.mask[0] == 3)
+
+    return lambda: [alerts(sensitivity) for sensitivity in (2, 3, 4, 5, 6, 7, 8, 10, 13, 17, 24)]
+
+
+def sccd(values):
+    """For some thresholds, the day on which each pixel's first break is confirmed, or 0."""
+    from pyxccd import sccd_detect_flex
+
+    days, watched, series = _watched(values)
+    origin, scale = 719163, 10_000 if np.nanmax(abs(series)) < 2 else 1
+
+    def alert(own, chance, count):
+        seen = np.isfinite(own)
+        dates, stack = days[seen] + origin, (scale * own[seen, None]).astype(np.int64)
+        found = sccd_detect_flex(dates, stack, 0 * dates, 20, p_cg=chance, conse=count).rec_cg
+        breaks = (
+            [b for b in found["t_break"] if b >= days[watched][0] + origin] if len(found) else []
+        )
+        last = min(np.searchsorted(dates, breaks[0]) + count, len(dates)) if breaks else 0
+        return last and dates[last - 1] - origin
+
+    settings = [(p, n) for n in (3, 6) for p in (0.9, 0.99, 0.9999, 1 - 1e-7)]
+    return lambda: [[alert(own, *setting) for own in series.T] for setting in settings]
+
+
 def gstools(values):
     import gstools as gs
 

@@ -19,6 +19,8 @@ PEERS = [
     "whitsmooth-rust==0.1.3",
     "xrft==1.0.1",
 ]
+# These need numpy 2, and so an environment apart.
+MONITORS = {"nrt_ewma": "nrt==0.3.0", "sccd": "pyxccd==1.1.0"}
 ROOT = Path(__file__).parents[1]
 
 
@@ -50,12 +52,13 @@ def _run(name, command, environment=None):
 
 
 @functools.cache
-def peer_python():
-    folder = ROOT / ".venv-peers"
+def peer_python(monitors=False):
+    folder = ROOT / (".venv-peers" + "-monitors" * monitors)
+    packages = MONITORS.values() if monitors else PEERS
     python = folder / ("Scripts" if os.name == "nt" else "bin") / "python"
     if not folder.exists():
         subprocess.run([sys.executable, "-m", "venv", folder], check=True)
-    _run("Installing the peers", [python, "-m", "pip", "install", "--quiet", *PEERS])
+    _run("Installing the peers", [python, "-m", "pip", "install", "--quiet", *packages])
     return python
 
 
@@ -64,7 +67,13 @@ def peer_time(name, values, environment=None):
     with tempfile.TemporaryDirectory() as folder:
         source, target = Path(folder, "in.npy"), Path(folder, "out.npz")
         np.save(source, np.asarray(values))
-        command = [peer_python(), ROOT / "benchmarks" / "peers.py", name, source, target]
+        command = [
+            peer_python(name in MONITORS),
+            ROOT / "benchmarks" / "peers.py",
+            name,
+            source,
+            target,
+        ]
         _run(name, command, environment)
         with np.load(target) as found:
             return found["seconds"].item(), found["result"]

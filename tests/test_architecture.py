@@ -20,10 +20,10 @@ LAYOUT = {
     "models": ["families", "observations", "covariance"],
     "scoring": [],
     "single": ["vecchia", "fitting/likelihoods", "fitting", "kriging", "spectra", "estimators"],
-    "joint": ["layers", "solve", "errors", "ground", "learn", "screen", "scene"],
+    "joint": ["layers", "solve", "errors", "ground", "learn", "screen", "scene", "change"],
     "tiling": [],
     "labelled": ["raster", "plots", "inputs", "results"],
-    "pipeline": ["fit", "fill", "checks"],
+    "pipeline": ["fit", "fill", "checks", "change"],
     "api": [],
     "cli": [],
 }

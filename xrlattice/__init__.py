@@ -2,6 +2,7 @@
 
 from xrlattice import accessor as _accessor  # noqa: F401
 from xrlattice.api.aggregate import aggregate
+from xrlattice.api.anomalies import anomalies
 from xrlattice.api.areal import fit_regions
 from xrlattice.api.autologistic import Autologistic, fit_autologistic
 from xrlattice.api.diagnose import Diagnostics, diagnose
@@ -13,6 +14,7 @@ from xrlattice.api.plot import plot_correlation, plot_inverse_correlation, plot_
 from xrlattice.api.residuals import outliers, residuals
 from xrlattice.api.select import Selection, likelihood_ratio_test, select
 from xrlattice.api.spectra import correlation, periodogram, spectrum
+from xrlattice.api.time_trend import time_trend
 from xrlattice.api.validate import validate
 from xrlattice.api.varma import varma_orders
 from xrlattice.labelled.results.fit import Fit
@@ -46,6 +48,7 @@ __all__ = [
     "Separable",
     "Validation",
     "aggregate",
+    "anomalies",
     "correlation",
     "determinism",
     "diagnose",
@@ -66,6 +69,7 @@ __all__ = [
     "select",
     "simulate",
     "spectrum",
+    "time_trend",
     "validate",
     "varma_orders",
 ]

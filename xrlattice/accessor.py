@@ -11,6 +11,7 @@ from typing import Any, Concatenate, ParamSpec, TypeVar
 import xarray as xr
 
 from xrlattice.api.aggregate import aggregate
+from xrlattice.api.anomalies import anomalies
 from xrlattice.api.areal import fit_regions
 from xrlattice.api.autologistic import fit_autologistic
 from xrlattice.api.diagnose import diagnose
@@ -22,6 +23,7 @@ from xrlattice.api.plot import plot_correlation, plot_inverse_correlation, plot_
 from xrlattice.api.residuals import outliers, residuals
 from xrlattice.api.select import select
 from xrlattice.api.spectra import correlation, periodogram, spectrum
+from xrlattice.api.time_trend import time_trend
 from xrlattice.api.validate import validate
 from xrlattice.api.varma import varma_orders
 
@@ -71,6 +73,8 @@ class LatticeAccessor:
     plot_inverse_correlation = _method(plot_inverse_correlation)
     aggregate = _method(aggregate)
     downscale = _method(downscale)
+    anomalies = _method(anomalies)
+    time_trend = _method(time_trend)
     fit_regions = _method(fit_regions)
     fit_autologistic = _method(fit_autologistic)
 

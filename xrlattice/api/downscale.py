@@ -100,10 +100,8 @@ def _fine_raster(coarse: Raster, like: xr.DataArray, *, lazy: bool) -> Raster:
     sizes = {d: source.sizes[d] for d in coarse.stack_dims} | {d: like.sizes[d] for d in lattice}
     blank: Any = np.broadcast_to(np.zeros((), coarse.dtype), tuple(sizes.values()))
     if lazy:
-        import dask.array
-
         chunks = [1 if d not in lattice else like.chunksizes.get(d, 1024) for d in sizes]
-        blank = dask.array.zeros(blank.shape, dtype=blank.dtype, chunks=tuple(chunks))
+        blank = dask_graphs.zeros(blank.shape, blank.dtype, chunks)
     fine = xr.DataArray(
         blank, {k: v for k, v in coords.items() if set(v.dims) <= set(sizes)}, list(sizes)
     )

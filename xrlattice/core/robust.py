@@ -27,3 +27,9 @@ def deviations_about_median(values: Array) -> Array:
 def ramp(values: Array, low: float, high: float) -> Array:
     """Return weights that rise linearly from 0 at `low` to 1 at `high`."""
     return np.asarray(np.clip((values - low) / (high - low), 0, 1))
+
+
+def quantiles(values: Array, share: float) -> Array:
+    """Return a quantile of complete values along the last dim, which keeps a length of 1."""
+    rank = round(share * (values.shape[-1] - 1))
+    return np.partition(values, rank)[..., rank : rank + 1]

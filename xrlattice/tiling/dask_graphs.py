@@ -171,3 +171,21 @@ def compute_with_bar(tasks: Sequence[Any], title: str) -> Sequence[Any]:
     # With a pool of its own, no task goes on writing after an interrupt while the caller cleans up.
     with ThreadPoolExecutor(cores()) as pool, TqdmCallback(desc=title, mininterval=1):
         return dask.compute(*tasks, scheduler=pool, traverse=False)
+
+
+def zeros(shape: Sequence[int], dtype: Any, chunks: Sequence[Any]) -> Any:
+    import dask.array
+
+    return dask.array.zeros(tuple(shape), dtype=dtype, chunks=tuple(chunks))
+
+
+def with_whole_slices(function: Callable[[Array, Array], Array], slices: Any, places: Any) -> Any:
+    """Call ``function(a whole 2-D slice, a chunk of places)`` lazily, for each pair of those."""
+    import dask.array
+
+    lead = tuple(map(str, range(slices.ndim - 2)))
+    whole = dask.array.asarray(slices).rechunk((*[1] * len(lead), -1, -1))
+    return dask.array.blockwise(
+        function, (*lead, "y", "x"), whole, (*lead, "row", "column"), places, "yx",
+        concatenate=True, meta=np.zeros([0] * slices.ndim, slices.dtype),
+    )  # fmt: skip

@@ -7,10 +7,10 @@
 `vecchia_filter` the preconditioner. `vecchia_gaps` has the sweeps of the gap factor. `block_search`
 finds the cells around a block, and `block_variance` its kriging variances. `pixel_conditional`
 predicts the layers of a pixel from each other, `time_series` scores them for the screen, `kalman`
-smooths them in time, and `chamfer` finds rough distances. `plane_stencils`, `rational_sums` and
-`plane_tables` are an optimiser's step for the default families on a plane, within the
-`stencil_limits`. Loops take plain arrays and start no threads, and all but the shortest release the
-GIL.
+smooths them in time, `trend_filter` fits their slopes, and `chamfer` finds rough distances.
+`plane_stencils`, `rational_sums` and `plane_tables` are an optimiser's step for the default
+families on a plane, within the `stencil_limits`. Loops take plain arrays and start no threads, and
+all but the shortest release the GIL.
 
 Write ``compiled.<module>.<loop>``: a module loads on first use, so importing the package skips
 numba. numba's cache misses a change to a loop in another file, so delete `__pycache__` here after

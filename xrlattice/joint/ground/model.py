@@ -15,6 +15,9 @@ from xrlattice.joint.ground.scales import Scales
 from xrlattice.joint.ground.steps import StepModel
 from xrlattice.joint.ground.terms import Terms
 
+# A new date is compared with so many before it, to tell what is ordinary on it.
+_CONTEXT_DATES = 12
+
 
 @dataclasses.dataclass(frozen=True)
 class GroundModel:
@@ -32,6 +35,8 @@ class GroundModel:
     steps: StepModel
     rotation: Array | None = None
     details: Sequence[ScaleModel] = ()
+    new_dates: int = 0
+    """So many of the last dates are still to be learnt by the models of the details."""
 
     @classmethod
     def begin(
@@ -47,6 +52,27 @@ class GroundModel:
         model = cls(variables, dates, centres, deviations, StepModel(*[np.zeros(0)] * 4))
         steps = StepModel.learn(model.standardised(values), dates.lags, shares)
         return dataclasses.replace(model, steps=steps)
+
+    def continued(self, values: Array, times: Array) -> GroundModel:
+        """Return the model with those dates of the values that come after its own."""
+        shares = date_shares(~np.isnan(values))
+        values, times, shares = (of_dates[shares > 0] for of_dates in (values, times, shares))
+        if not (new := times > self.dates.times[-1]).any():
+            return self
+        own, latest = self.dates, slice(-new.sum() - _CONTEXT_DATES, None)
+        dates = Dates(
+            np.append(own.times, times[new]), np.append(own.shares, shares[new]), own.terms
+        )
+        lags = Dates(times, shares, own.terms).lags[latest]
+        steps = StepModel.learn(self.standardised(values[latest]), lags, shares[latest], self.steps)
+        known = own.places(times[latest])
+        return dataclasses.replace(
+            self,
+            dates=dates,
+            steps=self.steps.continued(steps, known, new[latest]),
+            details=[model.on_dates(own, dates) for model in self.details],
+            new_dates=int(new.sum()),
+        )
 
     def standardised(self, values: Array) -> Array:
         shape = (-1, *[1] * (values.ndim - 2))

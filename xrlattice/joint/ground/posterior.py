@@ -18,7 +18,7 @@ from xrlattice.joint.ground.completion import completed
 from xrlattice.joint.ground.dates import Dates
 from xrlattice.joint.ground.model import GroundModel, date_shares, rotation_of
 from xrlattice.joint.ground.regression import slopes_on
-from xrlattice.joint.ground.scale_model import ScaleModel, learn_scale
+from xrlattice.joint.ground.scale_model import ScaleModel, learn_new_dates, learn_scale
 from xrlattice.joint.ground.scale_smoother import ScaleSmoother, Times
 from xrlattice.joint.ground.scales import Scales
 from xrlattice.joint.ground.steps import Steps
@@ -192,6 +192,12 @@ class Posterior:
             slopes = models[scale].slopes if is_given else slopes_on(other, part, shares)
             if slopes.any():
                 parts[scale] = part = part - mixed(slopes, other, ndim)
+            new = self.dates.places(self._given.dates.times[::-1][: self._given.new_dates])
+            if is_given and (new >= 0).any():
+                is_new = np.isin(np.arange(len(part)), new)
+                models[scale] = learn_new_dates(
+                    models[scale], part, shares, self.dates, is_new, self._known_noise[scale]
+                )
             if not is_given:
                 finer = models[-1] if models else None
                 models.append(
@@ -206,8 +212,9 @@ class Posterior:
     @property
     def model(self) -> GroundModel:
         """The model with all that the window has taught, but for the scale of its mean."""
-        details = self.scale_models[:-1]
-        return dataclasses.replace(self._given, rotation=self._split[0], details=details)
+        given, details = self._given, self.scale_models[:-1]
+        details = [model.on_dates(self.dates, given.dates) for model in details]
+        return dataclasses.replace(given, rotation=self._split[0], details=details, new_dates=0)
 
     @cached_property
     def _adapted(self) -> tuple[list[ScaleSmoother], list[Array]]:

@@ -266,3 +266,21 @@ def learn_scale(
     for _ in range(_FIRST_ROUNDS if finer is None else _ROUNDS):
         model = _updated(model, prior, sample, dates, weight)
     return model
+
+
+def learn_new_dates(
+    model: ScaleModel, values: Array, shares: Array, dates: Dates, new: Array, noise: Array | None
+) -> ScaleModel:
+    """Learn the effects and the speeds of the `new` dates, and keep all else."""
+    sample = _Sample.of(values, shares, dates.times, noise)
+    speeds = np.where(new, np.average(model.speeds, weights=dates.lags + 1e-9), model.speeds)
+    prior = dataclasses.replace(model, speeds=speeds)
+    learnt = dataclasses.replace(prior, date_effects=np.maximum(prior.date_effects, sample.spikes))
+    for count in range(_ROUNDS + 1):
+        learnt = _updated(model, prior, sample, dates, _EFFECT_PRIORS[0]) if count else learnt
+        model = dataclasses.replace(
+            prior,
+            date_effects=np.where(new, learnt.date_effects, prior.date_effects),
+            speeds=np.where(new, learnt.speeds, prior.speeds),
+        )
+    return model

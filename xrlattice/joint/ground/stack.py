@@ -70,6 +70,8 @@ class StackGround:
     drift: Array | None = None
     noise: Array | None = None
     """The known variances of the cells' errors, over (layer, *lattice)."""
+    learns_new_dates: bool = False
+    """Whether the given models are to learn the dates that come after their own."""
 
     def completed_by(self, fill: Array) -> StackGround:
         """Return the ground with a better `fill` of some gaps than its own completion would find.
@@ -132,6 +134,8 @@ class StackGround:
     def _models(self) -> Sequence[GroundModel]:
         if self.given is None:
             return self.begun(_groups(self.stack, self.moments))
+        if self.learns_new_dates and self.stack.counts.any():
+            return [m.continued(self._mosaic(m.variables), self.moments.times) for m in self.given]
         return self.given if self.broad or self.stack.counts.any() else []
 
     @cached_property

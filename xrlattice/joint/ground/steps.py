@@ -52,15 +52,22 @@ class StepModel:
     spreads: Array
 
     @classmethod
-    def learn(cls, values: Array, lags: Array, shares: Array) -> StepModel:
-        """Learn from values whose dates lie `lags` usual steps apart, and show these `shares`."""
+    def learn(
+        cls, values: Array, lags: Array, shares: Array, like: StepModel | None = None
+    ) -> StepModel:
+        """Learn from values whose dates lie `lags` usual steps apart, and show these `shares`.
+
+        The units are those of a model that it is to be `like`, if there is one.
+        """
         flat = values.reshape(*values.shape[:2], -1)
         flat = flat.take(spread_places(np.asarray(~np.isnan(flat[:, 0]).all(axis=0)), _PIXELS), 2)
         least = np.full(flat.shape[:2], np.nan)
         for lag in (1, 2):  # a clear date between hazy ones is judged by its best neighbour
             spread = deviations_about_median(flat[lag:] - flat[:-lag])
             least[lag:], least[:-lag] = np.fmin(least[lag:], spread), np.fmin(least[:-lag], spread)
-        usual = np.fmax(medians(least.T), _LEAST_DEVIATION).astype(np.float32)
+        usual = np.fmax(like.usual if like else medians(least.T), _LEAST_DEVIATION).astype(
+            np.float32
+        )
         noises = np.fmax(((least / usual) ** 2).mean(axis=1), _LEAST_NOISE) / shares
         flat, levels = flat / usual[:, None], np.zeros(flat.shape[:2], np.float32)
         before = _filtered(flat, noises, lags, levels).before
@@ -68,6 +75,14 @@ class StepModel:
         spreads = deviations_about_median(after[::-1] - before + 0 * flat)
         fields = usual, noises, levels, np.fmax(spreads, _LEAST_NOISE)
         return cls(*(field.astype(float) for field in fields))
+
+    def continued(self, later: StepModel, places: Array, new: Array) -> StepModel:
+        """Append the `new` dates of a `later` model, whose other dates have these `places` here."""
+        shared = np.flatnonzero(places >= 0)[-1:]
+        shift = (self.levels[places[shared]] - later.levels[shared]).sum(axis=0)
+        more = later.noises, later.levels + shift, later.spreads
+        pairs = zip((self.noises, self.levels, self.spreads), more, strict=True)
+        return StepModel(self.usual, *(np.concatenate([own, added[new]]) for own, added in pairs))
 
     def that_finds_none(self) -> StepModel:
         return dataclasses.replace(self, spreads=np.full_like(self.spreads, np.inf))

@@ -26,10 +26,14 @@ def moment_length(days: Array) -> float:
     return min(MOMENT_DAYS, _MOMENT_SHARE * longer_step(days))
 
 
-def moment_numbers(times: Array, *, are_dates: bool) -> Array:
-    """Number the moments in order of time, and return the number of each of these times."""
+def moment_numbers(times: Array, *, are_dates: bool, like: Array | None = None) -> Array:
+    """Number the moments in order of time, and return the number of each of these times.
+
+    How long a moment lasts is told from the times themselves, or from those that they are `like`.
+    """
     distinct, places = np.unique(times, return_inverse=True)
-    length, numbers, start = moment_length(distinct) * are_dates, [-1], -np.inf
+    length = moment_length(distinct if like is None else like) * are_dates
+    numbers, start = [-1], -np.inf
     for time in distinct.tolist():
         is_new = time - start > length
         start = time if is_new else start

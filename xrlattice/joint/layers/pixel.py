@@ -48,6 +48,19 @@ class PixelModel(NamedTuple):
         """
         return self._conditioned(values, base, None)
 
+    def slopes(self, count: int) -> Array:
+        """Return the slopes of the last `count` layers' conditional means on all the others."""
+        among, across = self.covariance[:-count, :-count], self.covariance[:-count, -count:]
+        return np.asarray(np.linalg.solve(among, across).T)
+
+
+def weighted_pixel_model(values: Array, weights: Array, ridge: float) -> PixelModel:
+    """Return the model of complete (layer, pixel) values, whose variances are raised by a share."""
+    centres = values @ weights / weights.sum()
+    centred = (values - centres[:, None]) * np.sqrt(weights / weights.sum())
+    covariance = (centred @ centred.T).astype(float)
+    return PixelModel(centres, covariance + np.diag(ridge * np.diag(covariance) + 1e-12))
+
 
 def spread_places(mask: Array, most: int) -> Array:
     """Return the flat places of up to so many true cells, spread evenly over all of them."""

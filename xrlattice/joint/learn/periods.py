@@ -22,20 +22,26 @@ def _modelled_layers(stack: Stack) -> Array:
 
 @dataclasses.dataclass(frozen=True)
 class Periods:
-    """The periods of a `stack`, whose models are `given` or else learnt with this `effort`."""
+    """The periods of a `stack`, whose models are `given` or else learnt with this `effort`.
+
+    Layers that are `new` to the given models get periods of their own.
+    """
 
     stack: Stack
     effort: Effort
     given: Sequence[PeriodModel] | None = None
+    new: Array | None = None
 
     @cached_property
     def _members(self) -> list[tuple[Array, Array]]:
         """The layers of each period that is to be learnt, and a mask of those that it fills."""
-        if self.given is not None or not (modelled := _modelled_layers(self.stack)).any():
+        is_known = self.given is not None and self.new is None
+        if is_known or not (modelled := _modelled_layers(self.stack)).any():
             return []
         pixels = int(np.count_nonzero(self.stack.observed[self.stack.layout.is_data].any(axis=0)))
+        to_learn = modelled if self.new is None else modelled & self.new
         return [
-            (np.flatnonzero(members & modelled), owned & modelled)
+            (np.flatnonzero(members & modelled), owned & to_learn)
             for members, owned in self.stack.layout.periods(modelled, pixels)
         ]
 

@@ -17,6 +17,7 @@ from xrlattice.labelled.raster.dims import lattice_dims, role_of
 from xrlattice.labelled.raster.place import place_of, with_grid_mapping
 from xrlattice.labelled.raster.read import Raster, read_raster
 from xrlattice.models.observations.footprints import GridMap
+from xrlattice.tiling import dask_graphs
 
 # Cells that are not so many times as wide are another grid of the same resolution.
 _LEAST_RATIO = 1.4
@@ -91,14 +92,7 @@ def on_fine_grid(raster: Raster, grid: CoarseGrid) -> tuple[xr.DataArray, xr.Dat
     )  # fmt: skip
     values = grid.arranged(coarse.values.decoded(checked=True).astype(coarse.dtype).data)
     if chunks:
-        import dask.array
-
-        lead = tuple(map(str, range(values.ndim - 2)))
-        whole = dask.array.asarray(values).rechunk((*[1] * len(lead), -1, -1))
-        repeated = dask.array.blockwise(
-            _repeated, (*lead, "y", "x"), whole, (*lead, "row", "column"), labels.data, "yx",
-            concatenate=True, meta=np.zeros([0] * values.ndim, values.dtype),
-        )  # fmt: skip
+        repeated = dask_graphs.with_whole_slices(_repeated, values, labels.data)
     else:
         repeated = _repeated(np.asarray(values), labels.data)
     coords = label.coords_without(coarse.source, coarse.grid.dims, mapped=False)

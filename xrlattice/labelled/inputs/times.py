@@ -4,6 +4,8 @@ from __future__ import annotations
 
 import re
 from collections.abc import Hashable
+from numbers import Real
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -136,3 +138,21 @@ def on_dates_of(
         if added is not None:
             positions = np.where(added & ~np.isin(of_all, positions), of_all, positions)
     return at_positions(decoded(covariate, f"The covariate {name!r}"), dim, positions)
+
+
+def dates_from(times: xr.DataArray, start: Any, name: str) -> Array:
+    """Return which of these times are not before a `start`, which is the option of this `name`."""
+    first = times.values[0]
+    try:
+        if times.dtype.kind == "M" and not isinstance(start, Real):
+            stamp = pd.Timestamp(start)
+            start = (stamp if stamp.tz is None else stamp.tz_convert(None)).to_datetime64()
+        elif hasattr(first, "calendar") and not hasattr(start, "calendar"):
+            start = xr.date_range(str(start), periods=1, calendar=first.calendar, use_cftime=True)[
+                0
+            ]
+        return np.asarray(times.values >= start)
+    except (TypeError, ValueError):
+        raise ValueError(
+            f"{name}={start!r} cannot be compared with the data's times. Pass one like {first}."
+        ) from None

@@ -159,15 +159,23 @@ class JointFill(FillJob):
             return StackGround(stack, drift=drift, noise=cells.noise)
         blocks = [positions[:: self._stride] // self._stride for positions in self._positions(tile)]
         broad = scene.broad and [scales.at(blocks) for scales in scene.broad]
+        is_new = scene.models.new is not None and self.regions.count == 1
         return StackGround(
-            stack, scene.models.grounds, self.settings.denoise, broad, noise=cells.noise
+            stack,
+            scene.models.grounds,
+            self.settings.denoise,
+            broad,
+            noise=cells.noise,
+            learns_new_dates=is_new,
         )
 
     def _systems(
         self, tile: Tile, stack: Stack, wanted: Array, scene: Scene
     ) -> Iterator[StackKriging]:
         """Yield the kriging system of each period that owns a `wanted` layer."""
-        periods = Periods(stack, Effort(self.settings.adaptive), scene.models.periods)
+        periods = Periods(
+            stack, Effort(self.settings.adaptive), scene.models.periods, scene.models.new
+        )
         overviews = {tuple(overview.model.layers): overview for overview in scene.overviews}
         with progress_bar(self.progress, periods.steps, self.title) as advance:
             for model in periods.models(wanted, advance):
@@ -201,14 +209,15 @@ class JointFill(FillJob):
         stack = Stack(values, layout, self.torus)
         for system in self._systems(tile, stack, wanted, scene):
             model = system.model
-            if self.settings.has_fit:
+            is_learnt_here = not any(model is given for given in scene.models.periods or ())
+            if self.settings.has_fit and not is_learnt_here:
                 self._warn_of_misfit(system.values, model)
             if outputs.weights is not None and layout.times is not None:
                 support = support_of(model, stack)
                 outputs.weights[model.layers[model.owned]] *= support[model.owned]
                 drifts.append(model.drift(layout.times))
             predictor = JointPredictor(
-                system, scene.models.periods is None, key, self.settings.adaptive, drawn,
+                system, is_learnt_here, key, self.settings.adaptive, drawn,
                 cells.distrusted[model.layers], self._totals[model.layers],
             )  # fmt: skip
             outputs.solve(predictor, model.layers, model.owned)

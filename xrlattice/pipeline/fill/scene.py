@@ -199,9 +199,10 @@ class SceneLearner:
             if screen is None or self.settings.denoise:  # the ground then replaces every cell
                 return Scene(screen, given)
             return Scene(screen, given, haze_in(screened(patches, screen), screen))
-        if given.grounds is None and (self.fills or self.screens):
+        if (given.grounds is None or given.new is not None) and (self.fills or self.screens):
             with one_blas_thread():
-                given = given._replace(grounds=self.sample.grounds(screened(patches, screen)))
+                grounds = self.sample.grounds(screened(patches, screen), given.grounds)
+            given = given._replace(grounds=grounds)
         return Scene(screen, given)
 
     def _completed(self, scene: Scene, patches: Stack, *means: Array) -> Scene:
@@ -257,13 +258,13 @@ class SceneLearner:
         )
 
     def _with_periods(self, scene: Scene, patches: Stack, coarse: Array | None) -> Scene:
-        frame, order, given = self.sample.frame, self.sample.order, scene.models.periods
-        patches = patches if given else screened(patches, scene.screen)
+        frame, order, (given, _, new) = self.sample.frame, self.sample.order, scene.models
+        patches = patches if given and new is None else screened(patches, scene.screen)
         if coarse is not None and scene.haze is not None:
             coarse = dataclasses.replace(scene.haze, stride=1).taken_out(coarse)
         if coarse is not None:
             patches = _without_false_constants(patches, coarse)
-        periods = list(Periods(patches, self._efforts[0], given).models())
+        periods = list(Periods(patches, self._efforts[0], given, new).models())
 
         def overview(model: PeriodModel) -> Overview:
             assert coarse is not None
@@ -274,7 +275,7 @@ class SceneLearner:
 
         overviews = thread_map(overview, periods) if self.fills else ()
         return scene._replace(
-            models=scene.models._replace(periods=[o.model for o in overviews] or periods),
+            models=scene.models._replace(periods=[o.model for o in overviews] or periods, new=None),
             constants=patches.constants,
             overviews=overviews,
             spreads=patches.spreads,

@@ -40,10 +40,14 @@ _SAMPLE_SCALES = {1: 8, 2: 4, 3: 3}
 
 
 class Learnt(NamedTuple):
-    """The models of one separate stack. What is None is still to be learnt from the data."""
+    """The models of one separate stack. What is None is still to be learnt from the data.
+
+    So are any `new` layers, which come after the dates of a fit.
+    """
 
     periods: Sequence[PeriodModel] | None = None
     grounds: Sequence[GroundModel] | None = None
+    new: Array | None = None
 
 
 @dataclasses.dataclass(frozen=True)
@@ -88,11 +92,13 @@ class Sample:
             return Stack(np.ascontiguousarray(values), layout, self.frame.spec.torus)
         return Stack(sample.mosaic(values, self.frame.shape), layout, [False] * len(self.cells))
 
-    def grounds(self, trusted: Stack) -> list[GroundModel]:
-        """Learn the ground's models, if the stack is over time."""
+    def grounds(
+        self, trusted: Stack, given: Sequence[GroundModel] | None = None
+    ) -> list[GroundModel]:
+        """Learn the ground's models of a stack over time, or the new dates of `given` ones."""
         if trusted.layout.times is None:
             return []
-        models = StackGround(trusted).models
+        models = StackGround(trusted, given, learns_new_dates=True).models
         scales = slice(None if self.cells is None else _SAMPLE_SCALES[len(self.cells)])
         return [dataclasses.replace(model, details=model.details[scales]) for model in models]
 
@@ -141,5 +147,5 @@ def fit_jointly(stack: JointRaster, screens: bool, progress: bool | None) -> Joi
         raise results[0]
     failures.report()
     learnt = [Learnt([], []) if isinstance(result, DataError) else result for result in results]
-    periods, grounds = zip(*learnt, strict=True)
+    periods, grounds, _ = zip(*learnt, strict=True)
     return JointFit(table_of(stack, periods, grounds, n_used))

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Hashable, Sequence
+from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -41,13 +42,32 @@ def read_for(
     return JointRaster.of(read_raster(data, dims, boundary), ())
 
 
+def _are_later(labels: Array, known: Array) -> Array:
+    try:
+        return np.asarray(labels > max(known))
+    except TypeError:  # they are of different kinds, which the matching then reports
+        return np.zeros(len(labels), bool)
+
+
 def _places(fit: JointFit, stack: JointRaster, dim: Hashable) -> Array:
-    """Return the positions in the fit of the data's slices along one of the fit's dims."""
+    """Return the positions in the fit of the data's slices along one of the fit's dims.
+
+    A date after the fit's last has the position −1.
+    """
     data, known = stack.raster.source, fit._n_used
     data_dim = next((name for name in [*data.dims, *data.coords] if str(name) == dim), None)
-    size, places = data.sizes.get(data_dim, 1), None
+    size = data.sizes.get(data_dim, 1)
+    places: Any = None
     if data_dim in data.coords and dim in known.coords and data[data_dim].dims in [(), (data_dim,)]:
-        places = positions(known.indexes[dim], labels_of(data, data_dim), dim)
+        labels = labels_of(data, data_dim)
+        new = np.zeros(size, bool)
+        if stack.over_time and data_dim == stack.dims[0] and dim in fit._joint_dims:
+            new = _are_later(labels, known[dim].values)
+        if (found := positions(known.indexes[dim], labels[~new], dim)) and new.any():
+            places = np.full(size, -1)
+            places[~new] = found
+            return places
+        places = found or None
     elif size == known.sizes[dim]:
         places = list(range(size))
     if dim in fit._separate_dims and known.sizes[dim] == 1:
@@ -55,8 +75,8 @@ def _places(fit: JointFit, stack: JointRaster, dim: Hashable) -> Array:
     if places is None or (dim in fit._joint_dims and len(set(places)) < len(places)):
         raise ValueError(
             f"The JointFit has {known.sizes[dim]} slices along {dim!r}, and the data's {size} are "
-            "not all among them. It serves only the layers that it was fitted to, or some of them. "
-            "Pass other dates as times=, or pass joint= and no model."
+            "not all among them. It serves the layers that it was fitted to, or some of them, with "
+            "any later dates. Pass other dates as times=, or pass joint= and no model."
         )
     return np.array(places)
 
@@ -95,6 +115,13 @@ def matched_models(fit: JointFit, stack: JointRaster, added: AddedDates | None) 
     if added:  # at first, each stands in the place of its nearest date
         joint[str(stack.dims[0])] = joint[str(stack.dims[0])][added.nearest]
         new[added.added] = True
+    later = np.zeros(order.sizes, bool)
+    if stack.over_time and str(stack.dims[0]) in joint:
+        later[joint[str(stack.dims[0])] < 0] = True
+        joint[str(stack.dims[0])] = np.maximum(joint[str(stack.dims[0])], 0)
+    to_learn = np.zeros(order.count, bool)
+    to_learn[: len(order.stored)] = (later & ~new).ravel()[order.stored]
+    new |= later
 
     # Each layer of the data gets its number in the fit, and a mark if it is new.
     in_fit = _along(joint, [sizes[dim] for dim in joint], stack.dims)
@@ -125,6 +152,7 @@ def matched_models(fit: JointFit, stack: JointRaster, added: AddedDates | None) 
         Learnt(
             [model.renumbered(data_layers) for owner, model in fit._periods if owner == number],
             fit._grounds.get(number) if same_variables else None,
+            to_learn if to_learn.any() else None,
         )
         for number in np.broadcast_to(stacks, stack.separate_shape).ravel()
     ]
