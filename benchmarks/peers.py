@@ -101,7 +101,8 @@ def sccd(values):
     origin, scale = 719163, 10_000 if np.nanmax(abs(series)) < 2 else 1
 
     def alert(own, chance, count):
-        seen = np.isfinite(own)
+        if not (seen := np.isfinite(own)).any():
+            return 0
         dates, stack = days[seen] + origin, (scale * own[seen, None]).astype(np.int64)
         found = sccd_detect_flex(dates, stack, 0 * dates, 20, p_cg=chance, conse=count).rec_cg
         breaks = (

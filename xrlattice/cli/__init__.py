@@ -1,4 +1,4 @@
-"""The command line, whose commands are `fill`, `aggregate`, `validate` and `downscale`.
+"""The command line: `fill`, `aggregate`, `validate`, `downscale` and `anomalies`.
 
 `main` runs them, and turns a user's mistake into one line, in the shell's `wording`. They share
 their `options`. `paths` finds the input files, and `sources` opens them as a `source`: images

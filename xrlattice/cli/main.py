@@ -19,6 +19,7 @@ from typing import Any
 import click
 
 from xrlattice.cli.aggregate import aggregate
+from xrlattice.cli.anomalies import anomalies
 from xrlattice.cli.downscale import downscale
 from xrlattice.cli.fill import fill
 from xrlattice.cli.validate import validate
@@ -32,7 +33,7 @@ _GRACE_SECONDS = 1.5
 
 
 @click.group(
-    commands=[fill, aggregate, validate, downscale],
+    commands=[fill, aggregate, validate, downscale, anomalies],
     context_settings={"help_option_names": ["-h", "--help"]},
 )
 @click.version_option(package_name="xrlattice")

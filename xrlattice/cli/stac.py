@@ -23,6 +23,7 @@ from xrlattice.cli.names import band_number, recognise
 from xrlattice.cli.products import SENTINEL_2, Encoding
 from xrlattice.cli.source import CHUNK_SIDE, Reading, Source, is_large
 from xrlattice.cli.stacking import Clouds, Image
+from xrlattice.labelled.raster import geotiff
 
 # So many cells around the zones are read too. Farther ground hardly helps to fill them.
 _MARGIN = 96
@@ -123,8 +124,8 @@ def _grid(geoboxes: Sequence[Any], around: Any) -> Any:
 def _loaded(asset: _Asset, grid: Any, *, lazy: bool) -> xr.DataArray:
     """Return an asset's stored values on the grid, over (band, y, x) and with NaN for nodata."""
     import odc.stac
-    import rioxarray  # noqa: F401  (registers .rio)
 
+    geotiff.register_rio()
     count = len(asset.bands)
     names = [asset.key] if count == 1 else [f"{asset.key}.{k + 1}" for k in range(count)]
     chunks: Any = dict.fromkeys("xy", CHUNK_SIDE) if lazy else None

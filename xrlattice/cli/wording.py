@@ -8,7 +8,7 @@ import click
 
 _FLAGS = (
     "joint|screen|where|bounds|transform|tolerance|level|hide|max_gap|max_distance|times|zones"
-    "|weights|noise"
+    "|weights|noise|since|confirm"
 )
 _REWORDINGS = [
     (r"declare it with da\.rio\.write_nodata\((.*?)\) or .*", r"pass --nodata \1."),

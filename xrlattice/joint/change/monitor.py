@@ -75,7 +75,7 @@ class Monitor:
             is_known = past.counts >= LEAST_DATES
             places = _teachers(seen, is_known & ~runs.undecided, past.counts > 0)
             changes = np.where(present[:, None] & seen, values - past.pattern, np.float32(0))
-            moves = expected_changes(past.layers(), changes, 1 / spread.usual[:, places], places)
+            moves = expected_changes(past, changes, 1 / spread.usual[:, places], seen, places)
             expected, misses = past.pattern + moves, (changes - moves) * seen
             errors = spread.of_date(misses, past.pattern, moves, seen, places, present)
             event = date, self.moments[date]

@@ -59,10 +59,15 @@ class Past:
             largest = _bounded(self._components[-_CROSSED:])
             self._crossed = np.vstack([largest[k:] * largest[k] for k in range(len(largest))])
 
+    @property
+    def count(self) -> int:
+        """The number of layers that are earlier dates, or mixtures of them."""
+        return len(self._components) + len(self._latest)
+
     def layers(self) -> Array:
         """Return the layers from which the next date is predicted.
 
-        They include slopes, bends and local means, as a pass may be shifted, blurred or veiled.
+        After that `count` come slopes, bends and local means, as a pass may be shifted or veiled.
         """
         latest = self._latest[-1] if self._latest else self.pattern
         pattern, latest = (field.reshape(-1, *self._shape) for field in (self.pattern, latest))

@@ -23,6 +23,8 @@ _LEAST_LOGGED, _MOST_LOGGED = 0.3, 30.0
 _SLOPE_FACTOR, _PRIOR_PIXELS = 1.4, 100.0
 # This quantile sets a date's size, of the misses within so many of their robust deviations.
 _SIZE_QUANTILE, _INLIERS = 0.9, 8.0
+# It is at most so many of those deviations, or a wide change would excuse itself.
+_MOST_SIZE = 1.25
 # Misses have heavy tails, so the errors are widened until this quantile held on earlier dates.
 _TAIL_QUANTILE, _FIRST_TAIL = 0.99, 1.3
 # So many dates tell the usual tail, and the usual noise.
@@ -104,8 +106,9 @@ class Spread:
         sample = misses.take(places, 1)
         errors = self._factors(sample, pattern, moves, seen, places)
         for own, scores in zip(errors, np.abs(sample) / errors.take(places, 1), strict=True):
-            inliers = scores[scores <= _INLIERS / NORMAL_MEDIAN * quantiles(scores, 0.5)]
-            own *= quantiles(inliers, _SIZE_QUANTILE) / np.float32(_length(_SIZE_QUANTILE, 1))
+            robust = quantiles(scores, 0.5) / NORMAL_MEDIAN
+            size = quantiles(scores[scores <= _INLIERS * robust], _SIZE_QUANTILE)
+            own *= np.minimum(size / _length(_SIZE_QUANTILE, 1), _MOST_SIZE * robust)
         np.maximum(errors, _LEAST_ERROR, out=errors)
         at_places = errors.take(places, 1)
         sizes = np.exp(np.log(at_places**2 / self.usual.take(places, 1)).mean(axis=1))

@@ -136,10 +136,14 @@ class Screen:
     """The screen of a stack whose layers are so many `dates` of each variable.
 
     It has one screen for each of its `sensors`. If there are none, it distrusts nothing.
+
+    Layers beyond those dates have a `later` screen. That sees the layers from the first of its two
+    numbers on, and rules from the second.
     """
 
     dates: int
     sensors: Sequence[SensorScreen]
+    later: tuple[Screen, int, int] | None = None
 
     @property
     def doubt(self) -> float:
@@ -150,6 +154,12 @@ class Screen:
 
     def distrusted(self, values: Array, wraps: Sequence[bool]) -> Array:
         """Return a mask of the observed cells not to trust, for values over (layer, *lattice)."""
+        if self.later is not None:
+            screen, start, first = self.later
+            own = (len(values) - start) // screen.dates * self.dates
+            earlier = Screen(self.dates, self.sensors).distrusted(values[:own], wraps)
+            later = screen.distrusted(values[start:], wraps)
+            return np.concatenate([earlier[:first], later[first - start :]])
         padded, interior = wrapped(values, [False, *wraps], REACH)
         padded = self.by_date(padded)
         flagged = np.zeros(padded.shape, bool)

@@ -93,11 +93,16 @@ def offset_between(reference: xr.DataArray, raster: xr.DataArray) -> tuple[int, 
     return int(row), int(column)
 
 
+def register_rio() -> None:
+    """Give xarray's objects the accessor `.rio`."""
+    import rioxarray  # noqa: F401
+
+
 def writable(data: xr.DataArray) -> xr.DataArray:
     """Return the data over (band, y, x), ready to write, and refuse what a GeoTIFF cannot hold."""
-    import rioxarray  # noqa: F401  (registers .rio)
     from affine import Affine
 
+    register_rio()
     data = with_grid_mapping(data)
     mapping, lattice = grid_mapping_name(data), lattice_dims(data, None)
     data = data.squeeze(

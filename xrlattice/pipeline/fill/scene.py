@@ -194,7 +194,7 @@ class SceneLearner:
 
     def _from_sample(self, patches: Stack, given: Learnt) -> Scene:
         """Learn the screen, and then the haze of a whole stack or the ground of a sample."""
-        screen = screen_of(patches) if self.screens else None
+        screen = screen_of(patches, given.new) if self.screens else None
         if self.sample.cells is None:
             if screen is None or self.settings.denoise:  # the ground then replaces every cell
                 return Scene(screen, given)
