@@ -9,6 +9,7 @@ import contextlib
 import os
 import re
 import runpy
+import shutil
 import tempfile
 from pathlib import Path
 
@@ -132,8 +133,11 @@ def draw_downscaling(folder):
 if __name__ == "__main__":
     with tempfile.TemporaryDirectory() as home, contextlib.chdir(home):
         runpy.run_path(str(DOCS.parent / "examples" / "sample_items.py"))
-        for tutorial in sorted(DOCS.glob("tutorial-*.md")):
-            draw_tutorial(tutorial)
+        for name in ("one-raster", "parcels"):
+            draw_tutorial(DOCS / f"tutorial-{name}.md")
+        if "XRLATTICE_DATA" in os.environ:
+            shutil.copy(Path(os.environ["XRLATTICE_DATA"], "qa", "s2_romania.nc"), home)
+            draw_tutorial(DOCS / "tutorial-changes.md")
     if "XRLATTICE_DATA" in os.environ:
         for draw in (draw_real_clouds, draw_real_fields, draw_coarse_sensor, draw_downscaling):
             draw(Path(os.environ["XRLATTICE_DATA"]))

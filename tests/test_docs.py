@@ -4,6 +4,7 @@ import contextlib
 import inspect
 import re
 import runpy
+import shutil
 import subprocess
 import sys
 from pathlib import Path
@@ -61,8 +62,10 @@ def blocks(page):
 @pytest.mark.parametrize(
     "page", [page for page in PAGES if blocks(page)], ids=lambda page: page.name
 )
-def test_code_blocks_run(page, tmp_path):
+def test_code_blocks_run(page, tmp_path, request):
     write_scene(tmp_path)
+    if page.name == "tutorial-changes.md":
+        shutil.copy(request.getfixturevalue("data_dir") / "qa" / "s2_romania.nc", tmp_path)
     names = {}
     with contextlib.chdir(tmp_path):
         if "sample_items.py" in page.read_text("utf-8"):

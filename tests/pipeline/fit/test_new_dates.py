@@ -51,3 +51,14 @@ def test_only_later_dates_may_be_new(fit):
     for data in (earlier, DATA[-2:]):
         with pytest.raises(ValueError, match="any later dates"):
             data.lattice.krige(fit)
+
+
+def test_it_serves_the_other_methods_with_bands_and_covariates():
+    data = xr.concat([DATA, 2 * DATA + 0.1 * scenes(26, (48, 48), 1)], "band")[:, 14:]
+    radar = scenes(26, (48, 48), 2)[14:]
+    options = {"covariates": {"radar": radar}}
+    fit = data[:, :-1].lattice.fit(joint=True, covariates={"radar": radar[:-1]})
+    assert rms((data.lattice.interpolate(fit, **options)[0] - TRUTH)[-1]) < NOISE
+    months = data.lattice.aggregate({"time": "MS", "y": 48, "x": 48}, fit, **options)
+    assert months.value[0, -1].item() == pytest.approx(TRUTH[-1].mean().item(), abs=0.02)
+    assert data.lattice.validate(fit, **options).table.rmse.min() < 0.5

@@ -99,9 +99,13 @@ class Monitor:
             if date >= self.first:
                 fields = centres + deviations * expected, deviations * errors.errors
                 out[:, date - self.first] = np.where(present[:, None] & is_known, fields, np.nan)
-        found = runs if self.local else of_scene
+        # A change of the whole scene counts beside the local ones, and the earlier one is told.
+        is_local = (runs.changed_on >= 0) & (runs.changed_on <= of_scene.changed_on)
+        is_local |= of_scene.changed_on < 0
+        changed_on = np.where(is_local, runs.changed_on, of_scene.changed_on)
+        change = deviations * np.where(is_local, runs.change, of_scene.change)
         unjudged = np.count_nonzero(np.isnan(out[0]) & ~np.isnan(stack[self.first :]))
-        return Findings(out[0], out[1], found.changed_on, deviations * found.change, int(unjudged))
+        return Findings(out[0], out[1], changed_on, change, int(unjudged))
 
 
 def _units(history: Array) -> tuple[Array, Array]:

@@ -12,6 +12,8 @@ from xrlattice.joint.change.spread import Errors
 _LEAST_COSINE, _MOST_RATIO = 0.5, 3.0
 # A date with so many times the usual noise is hazy, and ends no run that it could not have shown.
 _HAZY_NOISE = 1.5
+# With so many it is full of missed clouds, and plays no part in any run.
+_CLOUDY_NOISE = 4.0
 
 
 class Runs:
@@ -44,6 +46,7 @@ class Runs:
         """
         scores = errors.whitening @ (misses / errors.errors)
         lengths = np.sqrt((scores**2).sum(axis=0))
+        judged = judged & (errors.noise < _CLOUDY_NOISE)
         is_off = judged & (lengths > self.limit)
         pixels = np.flatnonzero((is_off | judged & (self._counts > 0)) & (self._moments != moment))
         counts, is_off, length = self._counts[pixels], is_off[pixels], lengths[pixels]
