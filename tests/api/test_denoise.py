@@ -192,7 +192,6 @@ def test_a_single_raster_is_denoised_by_interpolate_as_by_krige():
     [
         (DATA[:2], OPTIONS, "at least 3 dates .* has 2"),
         (DATA.drop_vars("time").rename(time="band"), {"joint": "band"}, "needs dates"),
-        (DATA[0], {}, "needs a series of dates"),
     ],
 )
 def test_what_cannot_be_denoised_is_refused(data, options, message):

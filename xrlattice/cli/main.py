@@ -11,10 +11,11 @@ import os
 import signal
 import sys
 import threading
+import traceback
 import warnings
 from collections.abc import Iterator, Sequence
 from pathlib import Path
-from typing import Any
+from types import FrameType
 
 import click
 
@@ -97,12 +98,15 @@ def _give_up() -> None:
     os._exit(_INTERRUPTED)
 
 
-def _interrupt(*_: Any) -> None:
+def _interrupt(_: int, frame: FrameType | None) -> None:
     """Interrupt the command, and make sure that it ends soon.
 
     A task cannot be stopped and may take a minute, and Python drops an interrupt that comes within
-    a destructor.
+    a destructor. One that comes within the compiler would crash the process.
     """
+    callers = (caller.f_globals.get("__name__", "") for caller, _ in traceback.walk_stack(frame))
+    if any(name.startswith(("llvmlite.", "numba.")) for name in callers):
+        _give_up()
     timer = threading.Timer(_GRACE_SECONDS, _give_up)
     timer.daemon = True
     timer.start()
@@ -117,4 +121,6 @@ def main() -> None:
     for name in {"SIGINT", "SIGTERM", "SIGHUP"} & vars(signal).keys():
         if signal.getsignal(getattr(signal, name)) != signal.SIG_IGN:  # as under nohup
             signal.signal(getattr(signal, name), _interrupt)
-    sys.exit(run(sys.argv[1:]))
+    if (code := run(sys.argv[1:])) == _INTERRUPTED:
+        _give_up()  # other threads may still be compiling, which an orderly exit would crash
+    sys.exit(code)

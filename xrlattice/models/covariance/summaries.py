@@ -180,7 +180,9 @@ def summarise(
     if not (at_limit or density.intrinsic):
         radius, slopes = _correlation_radius(density, sampled)
         length = radius * cell_volume ** (1 / ndim)
-        length_error = float(error_from_log(length, error(slopes)))
+        # The likelihood is nearly quadratic in 1 / length², so it falls more slowly to long ones.
+        log_error = error(slopes)
+        length_error = float(error_from_log(length, log_error * (1 + REACH_95 * log_error)))
     ratio = angle = ratio_error = angle_error = math.nan
     if ndim > 1:
         ratio, angle, stretches = _anisotropy(sampled, basis, density.intrinsic)

@@ -12,7 +12,7 @@ from xrlattice.core.exceptions import SingularModelError
 from xrlattice.core.threads import thread_map
 from xrlattice.core.types import Array
 from xrlattice.models.families.density import Density, Limits
-from xrlattice.models.families.family import Family
+from xrlattice.models.families.family import Family, Sum
 from xrlattice.single.fitting.likelihoods.base import Likelihood
 from xrlattice.single.fitting.optimise import Optimum, Point, minimise, remaining_gain
 
@@ -47,6 +47,7 @@ class NestedSearch:
         self.likelihood, self.last = stages[-1].likelihood, len(stages) - 1
         self._fits: dict[tuple[Family, int], Optimum] = {}
         self._starts: dict[tuple[Family, int], Point | None] = {}
+        self._from_first: dict[tuple[Family, int], Optimum | None] = {}
 
     def fit(self, family: Family, stage: int | None = None) -> Optimum:
         stage = self.last if stage is None else stage
@@ -129,10 +130,19 @@ class NestedSearch:
         self, first: Point | None, family: Family, stage: int
     ) -> list[Optimum | None]:
         """Minimise from the `first` start, and from each of the family's other starts."""
-        other_starts = family._other_starts(
-            self.ndim, lambda f: self.fit(f, stage).density, self.limits
-        )
-        return thread_map(lambda start: self._minimise(start, stage), [first, *other_starts])
+        others = family._other_starts(self.ndim, lambda f: self._plain_fit(f, stage), self.limits)
+        optima = thread_map(lambda start: self._minimise(start, stage), [first, *others])
+        self._from_first[family, stage] = optima[0]
+        return optima
+
+    def _plain_fit(self, family: Family, stage: int) -> Density:
+        """Return the fit from a family's first start, to which a sum can add a term.
+
+        A better optimum from another start may already be imitating that term.
+        """
+        best = self.fit(family, stage)
+        is_sum = isinstance(family, Sum)
+        return (best if is_sum else self._from_first.get((family, stage)) or best).density
 
     def _search(self, family: Family) -> Optimum:
         if smaller_families := family._starts_from(self.ndim):
