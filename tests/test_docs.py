@@ -55,6 +55,11 @@ def write_scene(folder):
     parcels.to_crs(4326).to_file(folder / "parcels.gpkg")
 
 
+def write_items_if_used(page):
+    if "sample_items.py" in page.read_text("utf-8"):
+        runpy.run_path(str(ROOT / "examples" / "sample_items.py"))
+
+
 def blocks(page):
     return re.findall(r"```python\n(.*?)```", page.read_text(encoding="utf-8"), re.DOTALL)
 
@@ -68,8 +73,7 @@ def test_code_blocks_run(page, tmp_path, request):
         shutil.copy(request.getfixturevalue("data_dir") / "qa" / "s2_romania.nc", tmp_path)
     names = {}
     with contextlib.chdir(tmp_path):
-        if "sample_items.py" in page.read_text("utf-8"):
-            runpy.run_path(str(ROOT / "examples" / "sample_items.py"))
+        write_items_if_used(page)
         exec(compile("\n".join(blocks(page)), page.name, "exec"), names)
     assert names["xl"] is xl
     # Its fields green up fast, which must not excuse the haze.
@@ -84,6 +88,8 @@ def test_commands_run(page, tmp_path):
     write_scene(tmp_path)
     lines = re.findall(r"^xrlattice (.*)", (ROOT / "docs" / page).read_text("utf-8"), re.MULTILINE)
     assert len(lines) > 2
+    with contextlib.chdir(tmp_path):
+        write_items_if_used(ROOT / "docs" / page)
     for line in lines:
         words = [
             w
