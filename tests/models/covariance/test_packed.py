@@ -1,5 +1,7 @@
 """The compiled step of the default families, against the general one."""
 
+from unittest import mock
+
 import numpy as np
 import pytest
 from hypothesis import given, settings
@@ -25,18 +27,14 @@ FAMILIES = [
 ]  # fmt: skip
 
 
-class General(Vecchia):
-    def prepared(self, density):
-        return density
-
-
 def likelihoods_of(model):
     values = field(model, (48, 56), "cloud").values
     patterns = find_patterns(
         [Windows(values[None] / np.nanstd(values), [], (False, False))], constant=True
     )
     return [
-        kind(patterns, (None, None), quadrature.working(2), False) for kind in (Vecchia, General)
+        Vecchia(patterns, (None, None), quadrature.working(2), False, packs)
+        for packs in (True, False)
     ]
 
 
@@ -87,6 +85,22 @@ def test_a_descent_ends_where_the_general_one_does(likelihoods, family):
     )
     assert type(ours.point.density) is PackedDensity is not type(theirs.point.density)
     assert ours.deviance == pytest.approx(theirs.deviance, abs=0.01)
+
+
+@pytest.mark.parametrize(
+    ("shape", "slices", "tiles", "packs"),
+    [
+        ((64, 64), 3, None, False),
+        ((64, 64), 8, None, True),
+        ((64, 64), 1, 64, True),
+        ((130, 130), 1, None, True),
+    ],
+)
+def test_only_a_large_fit_or_many_are_worth_compiling(shape, slices, tiles, packs):
+    data = field(SMOOTH, shape).expand_dims(band=slices)
+    with mock.patch.object(PackedDensity, "of", wraps=PackedDensity.of) as spy:
+        data.lattice.fit(xl.CAR(1), tiles=tiles)
+    assert spy.called == packs
 
 
 def test_every_default_family_is_packed():

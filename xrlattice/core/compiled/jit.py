@@ -15,7 +15,11 @@ import numba.extending
 F = TypeVar("F", bound=Callable[..., Any])
 
 _ANNOUNCEMENT = "Compiling xrlattice's loops, which takes up to a minute. Later runs skip this."
-_ARITHMETIC: dict[str, Any] = {"error_model": "numpy", "fastmath": {"reassoc", "contract"}}
+_OPTIONS: dict[str, Any] = {
+    "error_model": "numpy",
+    "fastmath": {"reassoc", "contract"},
+    "no_cfunc_wrapper": True,  # nothing calls a loop through a C pointer
+}
 
 
 def _forgive_cache_faults(compiled: Any) -> None:
@@ -45,7 +49,7 @@ def _forgive_cache_faults(compiled: Any) -> None:
 
 def compiled_loop(function: F, *, nogil: bool = True) -> F:
     """Compile on first call and cache on disk. Loops release the GIL and start no threads."""
-    options = {"nogil": nogil, "no_cfunc_wrapper": True, **_ARITHMETIC}
+    options = {"nogil": nogil, **_OPTIONS}
     try:
         compiled = numba.njit(cache=True, **options)(function)
     except (RuntimeError, OSError):  # there is nowhere to write a cache
@@ -61,12 +65,12 @@ def short_loop(function: F) -> F:
 
 def inner(function: F) -> F:
     """Mark a function that only loops call, so that it is compiled and cached as part of them."""
-    return cast(F, numba.extending.register_jitable(**_ARITHMETIC)(function))
+    return cast(F, numba.extending.register_jitable(**_OPTIONS)(function))
 
 
 def inlined(function: F) -> F:
     """Mark an `inner` function that is so short that a call would cost more than its work."""
-    return cast(F, numba.extending.register_jitable(forceinline=True, **_ARITHMETIC)(function))
+    return cast(F, numba.extending.register_jitable(forceinline=True, **_OPTIONS)(function))
 
 
 class _Announcer(numba.core.event.Listener):

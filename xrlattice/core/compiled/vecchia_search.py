@@ -4,11 +4,8 @@ from __future__ import annotations
 
 import numpy as np
 
-from xrlattice.core.compiled.jit import compiled_loop, inner
+from xrlattice.core.compiled.jit import compiled_loop
 from xrlattice.core.types import Array
-
-# So many rows are gathered at a time, which then stay in the cache.
-_BLOCK = 256
 
 
 @compiled_loop
@@ -78,48 +75,27 @@ def by_pattern(cells: Array, labels: Array, kept: Array, starts: Array, count: i
     return out
 
 
-@inner
-def _read(fields: Array, cells: Array, steps: Array, size: int, out: Array) -> None:
-    """Write a row for each cell: the variables of `vecchia_terms` for each field, then a one."""
-    for c in range(len(cells)):
-        out[c, -1] = 1
-        for k in range(len(fields)):
-            field, cell, row, nearest = fields[k], cells[c], out[c, k * len(steps) :], 0.0
-            if size:
-                nearest = field[cell + steps[0]]
-                for i in range(np.uint64(size - 1)):
-                    row[i] = field[np.uint64(cell + steps[i + np.uint64(1)])] - nearest
-                row[size - 1] = nearest
-            row[size] = field[cell] - nearest
-
-
 @compiled_loop
 def gather(fields: Array, cells: Array, starts: Array, steps: Array, sizes: Array) -> Array:
-    """Return the rows that `_read` gives for some patterns, whose cells begin at the `starts`."""
-    out = np.zeros((starts[-1] - starts[0], len(fields) * steps.shape[1] + 1))
+    """Return a row for each cell of some patterns, whose cells begin at the `starts`.
+
+    A row has the variables of `vecchia_terms` for each field, and then a one.
+    """
+    width = steps.shape[1]
+    out = np.zeros((starts[-1] - starts[0], len(fields) * width + 1))
     for p in range(len(sizes)):
-        _read(
-            fields,
-            cells[starts[p] : starts[p + 1]],
-            steps[p],
-            sizes[p],
-            out[starts[p] - starts[0] :],
-        )
-    return out
-
-
-@compiled_loop
-def moments(fields: Array, cells: Array, steps: Array, size: int) -> Array:
-    """Return the cross-products of the rows of one pattern's cells."""
-    width = len(fields) * len(steps) + 1
-    rows, out = np.zeros((_BLOCK, width)), np.zeros((width, width))
-    for start in range(0, len(cells), _BLOCK):
-        block = cells[start : start + _BLOCK]
-        _read(fields, block, steps, size, rows)
-        products = np.dot(rows[: len(block)].T, rows[: len(block)])
-        for i in range(width):
-            for j in range(np.uint64(width)):
-                out[i, j] += products[i, j]
+        size, step = sizes[p], steps[p]
+        for c in range(starts[p], starts[p + 1]):
+            out[c - starts[0], -1] = 1
+            for k in range(len(fields)):
+                field, cell, nearest = fields[k], cells[c], 0.0
+                row = out[c - starts[0], k * width :]
+                if size:
+                    nearest = field[cell + step[0]]
+                    for i in range(np.uint64(size - 1)):
+                        row[i] = field[np.uint64(cell + step[i + np.uint64(1)])] - nearest
+                    row[size - 1] = nearest
+                row[size] = field[cell] - nearest
     return out
 
 

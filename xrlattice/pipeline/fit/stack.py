@@ -19,6 +19,7 @@ from xrlattice.models.observations.requirements import require_cells, require_co
 from xrlattice.models.observations.spec import ModelSpec
 from xrlattice.models.observations.transform import IDENTITY
 from xrlattice.models.observations.windows import Windows
+from xrlattice.single.fitting import pooled
 from xrlattice.single.fitting.problem import Problem
 from xrlattice.tiling import subsample
 from xrlattice.tiling.run import run_job
@@ -167,7 +168,8 @@ class RasterStack:
             parts = _on_common_cells([self.whole(index) for index in indices])
             n_obs = cells - int(np.count_nonzero(np.isnan(parts[0].values)))
             if n_obs == cells or cells <= subsample.MAX_FIT_CELLS:
-                return [Problem([part], shape, n_obs, self.spec) for part in parts]
+                many = self.raster.n_slices >= pooled.MIN_UNITS
+                return [Problem([p], shape, n_obs, self.spec, one_of_many=many) for p in parts]
         counts = self._counts(indices[0], subsample.window_shape(shape))
         tiers = [
             _on_common_cells([self._windows(index, tier) for index in indices])

@@ -65,7 +65,7 @@ class TileFits(WindowJob):
         part = frame.window(layers, cells, origin)._replace(wraps=spec.torus)
         count = int(np.count_nonzero(np.isfinite(part.values)))
         most = _EXACT_CELLS if part.values.size <= dense.MAX_CELLS else dense.MAX_CELLS
-        return Problem([part], shape, count, spec, most)
+        return Problem([part], shape, count, spec, most, one_of_many=True)
 
     def solve(self, index: Index, tile: Tile, layers: Layers, context: None) -> Layers:
         return self._as_cell(

@@ -69,7 +69,8 @@ def pooled_start(
     best = [k for k in np.argsort(counts, kind="stable")[-_PATCHES:] if counts[k]]
     spec = dataclasses.replace(problems[0].spec, boundary=("plane",) * len(shape))
     try:
-        pool = Problem([patches[k] for k in best], shape, sum(counts[k] for k in best), spec)
+        count = sum(counts[k] for k in best)
+        pool = Problem([patches[k] for k in best], shape, count, spec, one_of_many=True)
         pool.require_support(family)
         # The crudest stage will do, but the next one tries the other starts of a sum.
         return pool.search.fit(family, min(int(isinstance(family, Sum)), pool.search.last)).density

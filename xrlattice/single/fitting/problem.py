@@ -32,6 +32,9 @@ from xrlattice.single.fitting.schedule import finite_grid_stages, likelihood_sta
 
 # A fit leaves out the cells whose noise variance is over so many times the median.
 _MOST_NOISE_RATIO = 4
+# Compiled steps save a fit 0.4 s, and take 20 s to compile. People start with a raster of up to so
+# many cells, so its fit does without them. The size alone decides, so that results repeat.
+_FIRST_TRY_CELLS = 128**2
 
 
 def _with_one_noise(parts: Sequence[Windows]) -> tuple[Sequence[Windows], float]:
@@ -52,6 +55,7 @@ class Problem:
     """Standardised data, ready to be fitted by any number of families.
 
     If each value is the mean of a `block` of finer cells, the families are those of the finer ones.
+    A problem that is `one_of_many`, such as a tile, is worth compiled steps however small it is.
     """
 
     def __init__(
@@ -62,7 +66,10 @@ class Problem:
         spec: ModelSpec,
         exact_cells: int = dense.MAX_CELLS,
         block: tuple[int, ...] = (),
+        *,
+        one_of_many: bool = False,
     ) -> None:
+        self._packs = one_of_many or math.prod(shape) > _FIRST_TRY_CELLS
         self._exact_cells, (parts, noise) = exact_cells, _with_one_noise(parts)
         self.shape, self.n_obs, self.spec = tuple(shape), n_obs, spec
         # Without gaps or edges no solver iterates, so any spectrum will do.
@@ -116,6 +123,7 @@ class Problem:
                 constant=mean.constant,
                 contrasts=mean.contrasts,
                 exact_cells=self._exact_cells,
+                packs=self._packs,
             )
         if any(self.sensor):
             seen = {s.likelihood: Observed(s.likelihood, self.sensor) for s in stages}

@@ -37,10 +37,12 @@ def likelihood_stages(
     constant: bool,
     contrasts: bool = False,
     exact_cells: int = dense.MAX_CELLS,
+    packs: bool = True,
 ) -> list[Stage]:
     """Return the stages of a fit, from the cheapest to the one to report.
 
-    Up to `exact_cells` observed cells, the last is exact. `contrasts` leaves the constant out.
+    Up to `exact_cells` observed cells, the last is exact. `contrasts` leaves the constant out, and
+    `packs` compiles the steps on Vecchia's likelihood.
     """
     fields = [field[0] for field in parts[0].fields]
     observed = np.isfinite(fields[0])
@@ -50,7 +52,7 @@ def likelihood_stages(
     patterns = find_patterns(parts, constant=constant or contrasts)
     if contrasts:
         patterns = patterns.for_contrasts()
-    vecchia = Vecchia(patterns, periods, quadrature.working(len(periods)), contrasts)
+    vecchia = Vecchia(patterns, periods, quadrature.working(len(periods)), contrasts, packs)
     stall = max(_STALL * vecchia.n_used, 0.01)
     stages = [
         *_samples(vecchia),

@@ -11,7 +11,7 @@ import numpy as np
 from xrlattice.core import compiled
 from xrlattice.core.caching import cached_property
 from xrlattice.core.linalg import fewest_rows
-from xrlattice.core.threads import thread_map
+from xrlattice.core.threads import spans, thread_map
 from xrlattice.core.types import Array
 from xrlattice.models.observations.windows import Windows
 from xrlattice.single.vecchia.ordering import Geometry, Subgrid, subgrids_of
@@ -28,6 +28,8 @@ _PATTERN_RANGE = (1_500, 8_000)
 _CELLS_PER_PATTERN = 100
 # Each sample halves the noise of the one before, so a few steps on it suffice.
 _FIRST_SAMPLE, _GROWTH = 100, 4
+# So many rows are gathered at a time, which then stay in the cache.
+_BLOCK = 2048
 
 
 @dataclasses.dataclass(frozen=True)
@@ -143,8 +145,11 @@ def _summarise(subgrid: Subgrid, part: Windows, kept: Array) -> tuple[list[Array
     cells = loops.by_pattern(subgrid.cells, subgrid.labels, kept, starts, len(subgrid.counts))
 
     def compress(p: int) -> Array:
-        members = cells[starts[p] : starts[p + 1]]
-        return fewest_rows(loops.moments(fields, members, steps[p], sizes[p]))
+        blocks = (
+            loops.gather(fields, cells, starts[p] + span, steps[p : p + 1], sizes[p : p + 1])
+            for span in np.array(spans(counts[p], _BLOCK))
+        )
+        return fewest_rows(np.add.reduce([rows.T @ rows for rows in blocks]))
 
     # Patterns stand commonest first, so those worth compressing lead.
     common = int(np.count_nonzero(counts > 3 * len(fields) * steps.shape[1]))

@@ -52,7 +52,8 @@ class Vecchia(Likelihood):
     """Vecchia's likelihood of data that has been reduced to its neighbour `patterns`.
 
     With `contrasts` the constant is integrated out, which leaves the likelihood of increments. The
-    optimiser's curvature comes from the smaller sample `metric`.
+    optimiser's curvature comes from the smaller sample `metric`. If it `packs` densities, its
+    steps are compiled.
     """
 
     kind = Kind.vecchia
@@ -63,10 +64,11 @@ class Vecchia(Likelihood):
         periods: Periods,
         accuracy: Accuracy,
         contrasts: bool,
+        packs: bool,
         metric: Patterns | None = None,
     ) -> None:
         self.patterns, self.periods, self.accuracy = patterns, periods, accuracy
-        self._contrasts = contrasts
+        self._contrasts, self._packs = contrasts, packs and not any(periods)
         self._metric = metric or self._metric_for(len(patterns.counts))
         self.n_used = round(patterns.counts.sum()) - contrasts
         self._spans = spans(len(patterns.counts), max(_TASK_PATTERNS, len(patterns.counts) // 32))
@@ -79,10 +81,11 @@ class Vecchia(Likelihood):
     def on_sample(self, size: int) -> Vecchia:
         """Return a rough and cheap stand-in for this likelihood, from about `size` patterns."""
         sample, accuracy = self.patterns.sample(size), quadrature.rough(len(self.periods))
-        return Vecchia(sample, self.periods, accuracy, self._contrasts, self._metric_for(size))
+        metric = self._metric_for(size)
+        return Vecchia(sample, self.periods, accuracy, self._contrasts, self._packs, metric)
 
     def prepared(self, density: Density) -> Density:
-        return density.unpacked if any(self.periods) else PackedDensity.of(density)
+        return PackedDensity.of(density) if self._packs else density.unpacked
 
     def _tabulated(self, density: Density, accuracy: Accuracy) -> tuple[Array, Callable[[], Array]]:
         """Return the table of γ, and a function that gives the derivatives of γ.
