@@ -6,6 +6,7 @@ import pytest
 from hypothesis import HealthCheck, settings
 
 from xrlattice.joint.errors import drawn_variances
+from xrlattice.single.fitting import problem
 
 settings.register_profile(
     "seeded",
@@ -37,3 +38,16 @@ def few_draws():
 @pytest.fixture
 def many_draws(few_draws, monkeypatch):
     monkeypatch.setattr(drawn_variances, "_DRAWN_CELLS", few_draws)
+
+
+@pytest.fixture(autouse=True, scope="session")
+def compiled_steps():
+    """Small fits take the faster, compiled steps of large ones. It gives the usual setting."""
+    usual = problem._FIRST_TRY_CELLS
+    with mock.patch.object(problem, "_FIRST_TRY_CELLS", 0):
+        yield usual
+
+
+@pytest.fixture
+def usual_steps(compiled_steps, monkeypatch):
+    monkeypatch.setattr(problem, "_FIRST_TRY_CELLS", compiled_steps)

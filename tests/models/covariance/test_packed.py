@@ -8,7 +8,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import xrlattice as xl
-from tests.helpers import SMOOTH, field
+from tests.helpers import MILD, SMOOTH, field
 from xrlattice.labelled.raster.read import read_raster
 from xrlattice.models.covariance import quadrature
 from xrlattice.models.covariance.packed import PackedDensity
@@ -96,11 +96,21 @@ def test_a_descent_ends_where_the_general_one_does(likelihoods, family):
         ((130, 130), 1, None, True),
     ],
 )
-def test_only_a_large_fit_or_many_are_worth_compiling(shape, slices, tiles, packs):
+def test_only_a_large_fit_or_many_are_worth_compiling(usual_steps, shape, slices, tiles, packs):
     data = field(SMOOTH, shape).expand_dims(band=slices)
     with mock.patch.object(PackedDensity, "of", wraps=PackedDensity.of) as spy:
         data.lattice.fit(xl.CAR(1), tiles=tiles)
     assert spy.called == packs
+
+
+@pytest.mark.parametrize(("model", "kind"), [(SMOOTH, "cloud"), (MILD, "scatter")])
+def test_a_bare_fit_is_the_same_without_compiled_steps(model, kind, request):
+    data = field(model, (64, 64), kind)
+    compiled = data.lattice.fit()
+    request.getfixturevalue("usual_steps")
+    plain = data.lattice.fit()
+    assert plain.family == compiled.family
+    assert (abs(plain.params - compiled.params) < 0.05 * compiled.std_errors).all()
 
 
 def test_every_default_family_is_packed():

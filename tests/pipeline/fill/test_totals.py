@@ -16,7 +16,7 @@ from tests.helpers import (
 )
 
 MODELS = {"grass": GRASS, "car": NEAR_LIMIT, "smooth": SMOOTH, "noisy": NOISY, "mild": MILD}
-SHAPE = (41, 46)
+SHAPE = (35, 38)
 ROWS, COLUMNS = np.indices(SHAPE)
 
 

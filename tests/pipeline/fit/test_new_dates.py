@@ -54,8 +54,8 @@ def test_only_later_dates_may_be_new(fit):
 
 
 def test_it_serves_the_other_methods_with_bands_and_covariates():
-    data = xr.concat([DATA, 2 * DATA + 0.1 * scenes(26, (48, 48), 1)], "band")[:, 14:]
-    radar = scenes(26, (48, 48), 2)[14:]
+    data = xr.concat([DATA, 2 * DATA + 0.1 * scenes(26, (48, 48), 1)], "band")[:, 18:]
+    radar = scenes(26, (48, 48), 2)[18:]
     options = {"covariates": {"radar": radar}}
     fit = data[:, :-1].lattice.fit(joint=True, covariates={"radar": radar[:-1]})
     assert rms((data.lattice.interpolate(fit, **options)[0] - TRUTH)[-1]) < NOISE

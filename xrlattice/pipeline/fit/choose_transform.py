@@ -43,7 +43,7 @@ def _losses(stack: RasterStack, patch: Windows, hidden: Array, transform: Transf
     rest = patch._replace(values=np.where(hidden, np.nan, scaled)[None])
     boundary = tuple("torus" if wrap else "plane" for wrap in patch.wraps)
     spec = dataclasses.replace(stack.spec, boundary=boundary)
-    problem = Problem([rest], shape, int(np.isfinite(rest.values).sum()), spec)
+    problem = Problem([rest], shape, int(np.isfinite(rest.values).sum()), spec, one_of_many=True)
     family = general_family(spec, "ml")
     problem.require_support(family)
     fitted = problem.search.fit(family, min(1, problem.search.last))
