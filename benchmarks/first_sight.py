@@ -9,6 +9,7 @@ import warnings
 
 import numpy as np
 import scipy.stats
+import xarray as xr
 
 from benchmarks.ground import SERIES
 from benchmarks.imagery import load
@@ -43,6 +44,21 @@ def small_stacks():
         yield "{}: {:.0f}; with denoise=True {:.0f}".format(name, *costs[-1])
     for what, own in zip(("krige", "with denoise=True"), np.transpose(costs), strict=True):
         yield f"{what}: geometric mean {scipy.stats.gmean(own):.0f}, at worst {own.max():.0f}"
+
+
+def many_bands():
+    """The time with 40 bands over that with 4. They are mixed from four real ones, with noise."""
+    cube = load("cubes/s2_monthly").train[..., :64, :64].drop_vars("band", errors="ignore")
+    random = np.random.default_rng(0)
+    weights = xr.DataArray(random.dirichlet(np.ones(4), 40), dims=("mixed", "band"))
+    data = xr.dot(cube, weights, dim="band").rename(mixed="band").transpose(*cube.dims)
+    data += 0.002 * random.normal(size=data.shape)
+    for denoise in (False, True):
+        few, many = (
+            cpu_time(functools.partial(own.lattice.krige, joint=True, denoise=denoise), 2)[0]
+            for own in (data[:, :4], data)
+        )
+        yield f"denoise={denoise}: {many / few:.1f}"
 
 
 def first_calls():

@@ -1,4 +1,4 @@
-"""Which date and variable each layer is, and the periods into which a long stack is cut."""
+"""Which date and variable each layer is, and the periods into which a large stack is cut."""
 
 from __future__ import annotations
 
@@ -19,6 +19,9 @@ _PERIOD_LAYERS, _OVERLAP_SHARE = 52, 0.1
 _LEAST_OVERLAP_DATES = 2
 # A matrix of K layers is learnt well from this many times K cells.
 _CELLS_PER_LAYER = 8
+# With more bands than Sentinel-2 has, a period would be little but overlap. They are then modelled
+# in groups of so many, and each group also sees the few that all share.
+_MOST_BANDS, _GROUP_BANDS, _SHARED_BANDS = 13, 4, 2
 
 
 @dataclasses.dataclass(frozen=True)
@@ -64,6 +67,28 @@ class Layout:
         Only the `informative` layers count toward a period's size, as the others cost next to
         nothing. Periods are shorter if there are too few `cells` to learn a large matrix from.
         """
+        for seen, filled in self._band_groups(informative):
+            for members, owned in self._runs_of_dates(informative & seen, cells):
+                yield members & seen, owned & filled
+
+    def _band_groups(self, informative: Array) -> Iterator[tuple[Array, Array]]:
+        """Yield for each group of bands a mask of the layers that it sees, and of those it fills.
+
+        Each group spans the spectrum. The first fills the shared bands, which tie draws together.
+        """
+        bands = np.unique(self.variables[informative & self.is_data])
+        if self.times is None or len(bands) <= _MOST_BANDS or informative.sum() <= MOST_LAYERS:
+            yield np.ones_like(informative), self.is_data
+            return
+        shared = [part[len(part) // 2] for part in np.array_split(bands, _SHARED_BANDS)]
+        rest = np.setdiff1d(bands, shared)
+        count = math.ceil(len(rest) / _GROUP_BANDS)
+        in_all = ~np.isin(self.variables, rest)
+        for group in range(count):
+            in_group = np.isin(self.variables, rest[group::count])
+            yield in_group | in_all, in_group if group else in_group | in_all
+
+    def _runs_of_dates(self, informative: Array, cells: int) -> Iterator[tuple[Array, Array]]:
         dates = np.unique(self.dates[informative & self.is_data])
         size = np.count_nonzero(informative & ~self.is_static)
         supported = cells / _CELLS_PER_LAYER

@@ -77,7 +77,7 @@ class JointFit:
         """The correlation of each pair of layers, over (`wavelength`, `layer`, `layer_other`).
 
         Stack dims that were kept separate come first. It is NaN for a layer with no model, such as
-        a constant or an empty one, and between dates too far apart to be modelled together.
+        a constant or an empty one, and between dates or bands that are not modelled together.
         """
         rings, count = self._table.sizes["ring"], self._layer_count
         separate = self._n_used.isel(dict.fromkeys(self._joint_dims, 0), drop=True)
