@@ -28,7 +28,7 @@ print(f"and the 95% intervals cover {covered.item():.1%}.")
 print("They allow for the faint haze that real clouds leave, so here they are wider than needed.")
 
 result.prediction.rio.to_raster(output("filled.tif"))
-print("Filling one date by itself, to compare. The very first run compiles for a minute.")
+print("Filling one date by itself, to compare. The very first run compiles for a while.")
 date = 4
 axes = plt.subplots(1, 4, figsize=(13, 2.6), layout="constrained")[1]
 limits = {"vmin": stack[date].min(), "vmax": stack[date].max(), "cmap": "YlGn"}
