@@ -18,6 +18,9 @@ settings.register_profile(
 )
 settings.load_profile("seeded")
 
+# Small fits take the faster, compiled steps of large ones, also while tests are collected.
+FIRST_TRY_CELLS, problem._FIRST_TRY_CELLS = problem._FIRST_TRY_CELLS, 0
+
 
 @pytest.fixture(scope="session")
 def data_dir():
@@ -40,14 +43,6 @@ def many_draws(few_draws, monkeypatch):
     monkeypatch.setattr(drawn_variances, "_DRAWN_CELLS", few_draws)
 
 
-@pytest.fixture(autouse=True, scope="session")
-def compiled_steps():
-    """Small fits take the faster, compiled steps of large ones. It gives the usual setting."""
-    usual = problem._FIRST_TRY_CELLS
-    with mock.patch.object(problem, "_FIRST_TRY_CELLS", 0):
-        yield usual
-
-
 @pytest.fixture
-def usual_steps(compiled_steps, monkeypatch):
-    monkeypatch.setattr(problem, "_FIRST_TRY_CELLS", compiled_steps)
+def usual_steps(monkeypatch):
+    monkeypatch.setattr(problem, "_FIRST_TRY_CELLS", FIRST_TRY_CELLS)

@@ -38,9 +38,19 @@ def chunk_spans(chunks: Sequence[Sequence[int]]) -> list[list[Span]]:
     return [spans_of(itertools.accumulate(sizes, initial=0)) for sizes in chunks]
 
 
+def call_as_task(function: Callable[..., Any], *arguments: Any) -> Any:
+    """Call a function once `dask.array` has loaded.
+
+    On a new worker another thread may be halfway through importing it, and scipy then fails.
+    """
+    import dask.array  # noqa: F401
+
+    return function(*arguments)
+
+
 def _reusing_memory(function: Callable[..., Any], *arguments: Any) -> Any:
     with reused_memory():
-        return function(*arguments)
+        return call_as_task(function, *arguments)
 
 
 def delayed(function: Callable[..., Any], *arguments: Any) -> Any:

@@ -23,6 +23,7 @@ from dask.highlevelgraph import HighLevelGraph, Layer, MaterializedLayer
 from dask.optimization import cull
 from dask.task_spec import DataNode, GraphNode, List, Task, TaskRef
 
+from xrlattice.tiling.dask_graphs import call_as_task
 from xrlattice.tiling.spill import spilled_input
 
 SHARED = "shared-"
@@ -45,10 +46,6 @@ def _after(_: None, value: Any) -> Any:
     return value
 
 
-def _call(function: Callable[..., Any], *arguments: Any) -> Any:
-    return function(*arguments)
-
-
 class Step(Protocol):
     """A set of tasks that each call the step, as ``step(number, *blocks[, context])``."""
 
@@ -69,7 +66,7 @@ def _tasks_of(
     for key, (number, blocks, context) in units.items():
         arguments = [List(*(TaskRef(rename(block)) for block in keys)) for keys in blocks]
         last = [] if context is None else [TaskRef(context)]
-        tasks[key] = Task(key, _call, TaskRef(plan), number, *arguments, *last)
+        tasks[key] = Task(key, call_as_task, TaskRef(plan), number, *arguments, *last)
     return tasks
 
 
