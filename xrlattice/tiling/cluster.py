@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import contextlib
 import sys
+from collections.abc import Callable
 from typing import Any
 
 from xrlattice.core.resources import cores
@@ -41,3 +42,13 @@ def is_on_one_machine() -> bool:
         return _is_local(worker.address)
     client = _current("default_client")
     return client is None or _is_local(client.scheduler_info().get("address", ""))
+
+
+def call_as_task(function: Callable[..., Any], *arguments: Any) -> Any:
+    """Call a function once `dask.array` has loaded.
+
+    On a new worker another thread may be halfway through importing it, and scipy then fails.
+    """
+    import dask.array  # noqa: F401
+
+    return function(*arguments)

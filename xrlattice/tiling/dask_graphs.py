@@ -15,6 +15,7 @@ from xrlattice.core.allocator import reused_memory
 from xrlattice.core.geometry import wrapped
 from xrlattice.core.resources import cores, require_memory
 from xrlattice.core.types import Array
+from xrlattice.tiling.cluster import call_as_task
 from xrlattice.tiling.spans import Span, spans_of
 from xrlattice.tiling.spill import empty_gdal_cache
 
@@ -36,16 +37,6 @@ def require_room_for(tasks: int) -> None:
 
 def chunk_spans(chunks: Sequence[Sequence[int]]) -> list[list[Span]]:
     return [spans_of(itertools.accumulate(sizes, initial=0)) for sizes in chunks]
-
-
-def call_as_task(function: Callable[..., Any], *arguments: Any) -> Any:
-    """Call a function once `dask.array` has loaded.
-
-    On a new worker another thread may be halfway through importing it, and scipy then fails.
-    """
-    import dask.array  # noqa: F401
-
-    return function(*arguments)
 
 
 def _reusing_memory(function: Callable[..., Any], *arguments: Any) -> Any:

@@ -23,7 +23,7 @@ from dask.highlevelgraph import HighLevelGraph, Layer, MaterializedLayer
 from dask.optimization import cull
 from dask.task_spec import DataNode, GraphNode, List, Task, TaskRef
 
-from xrlattice.tiling.dask_graphs import call_as_task
+from xrlattice.tiling.cluster import call_as_task
 from xrlattice.tiling.spill import spilled_input
 
 SHARED = "shared-"
