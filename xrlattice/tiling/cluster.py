@@ -1,4 +1,4 @@
-"""Ask a dask cluster for its threads and its machines. Nothing here loads `distributed`."""
+"""A dask cluster: its threads, its machines and its workers. Nothing here loads `distributed`."""
 
 from __future__ import annotations
 
