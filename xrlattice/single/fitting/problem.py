@@ -33,7 +33,7 @@ from xrlattice.single.fitting.schedule import finite_grid_stages, likelihood_sta
 # A fit leaves out the cells whose noise variance is over so many times the median.
 _MOST_NOISE_RATIO = 4
 # Compiled steps save a fit 0.4 s, and take 20 s to compile. People start with a raster of up to so
-# many cells, so its fit does without them. The size alone decides, so that results repeat.
+# many cells, so its fit does without them. The cache has no say, so that results repeat.
 _FIRST_TRY_CELLS = 128**2
 
 
