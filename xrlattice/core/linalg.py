@@ -44,6 +44,19 @@ def fewest_rows(matrix: Array) -> Array:
     return out * scale
 
 
+def increment_covariance(gammas: Array, variance: float) -> Array:
+    """Turn the matrix of γ between some cells, in place, into a covariance matrix.
+
+    It is that of the others' increments over the last cell, and then of the last cell itself.
+    """
+    to_last = gammas[-1].copy()
+    np.subtract(to_last, gammas, out=gammas)
+    gammas += to_last[:, None]
+    gammas[-1] = gammas[:, -1] = -to_last
+    gammas[-1, -1] = variance
+    return gammas
+
+
 def factorise(matrix: Any, *, symmetric: bool = True) -> tuple[Any, Any]:
     """Return the sparse LU factors of a matrix, and log |det|.
 

@@ -2,12 +2,25 @@ import numpy as np
 
 from tests.helpers import GRASS, covariance_matrix
 from xrlattice.core import compiled
+from xrlattice.core.linalg import increment_covariance
+
+FULL = covariance_matrix(GRASS, (1, 12))
+
+
+def of_differences(order):
+    """The covariance of the cells in this order less the last, and then of the last."""
+    differences = np.eye(12)[order]
+    differences[:-1, order[-1]] = -1
+    return differences @ FULL @ differences.T
 
 
 def test_the_covariance_of_increments_is_that_of_the_differenced_cells():
-    full, order = covariance_matrix(GRASS, (3, 4)), np.random.default_rng(0).permutation(12)
-    differences = np.eye(12)[np.roll(order, -1)]
-    differences[:-1, order[0]] = -1
-    found, pairs = np.zeros((12, 12)), np.arange(144).reshape(12, 12)
-    compiled.increments.covariance(full[0, 0] - full.ravel(), full[0, 0], pairs, order, found)
-    np.testing.assert_allclose(found, np.tril(differences @ full @ differences.T), atol=1e-9)
+    found = increment_covariance(FULL[0, 0] - FULL, FULL[0, 0])
+    np.testing.assert_allclose(found, of_differences(np.arange(12)), atol=1e-9)
+
+
+def test_the_loops_fill_the_lower_triangle_for_increments_over_the_first_cell():
+    order, found = np.random.default_rng(0).permutation(12), np.zeros((12, 12))
+    table = FULL[0, 0] - FULL[0, np.abs(np.arange(-11, 12))]
+    compiled.increments.fill_lower(table, FULL[0, 0], 11, order, 12, np.empty(12), found)
+    np.testing.assert_allclose(found, np.tril(of_differences(np.roll(order, -1))), atol=1e-9)

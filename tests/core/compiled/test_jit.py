@@ -1,8 +1,12 @@
-"""A fault in numba's cache costs a compilation, and no more."""
+"""A fault in numba's cache costs a compilation, and compiling leaves Python as it was."""
 
+import gc
 import runpy
 
+import numba
 import pytest
+
+from xrlattice.core.compiled import jit
 
 SOURCE = """
 from xrlattice.core.compiled.jit import compiled_loop
@@ -46,3 +50,31 @@ def test_a_numba_without_the_private_names_keeps_its_own_cache(load, monkeypatch
     double = load()
     assert double(3) == 6
     assert len(double.stats.cache_hits) == 1
+
+
+@pytest.mark.parametrize("was_enabled", [True, False])
+@pytest.mark.parametrize("argument", [2, "a value that does not compile"])
+def test_the_garbage_collector_pauses_only_while_a_loop_compiles(was_enabled, argument, request):
+    seen = []
+
+    def halved(x):
+        raise NotImplementedError
+
+    @numba.extending.overload(halved)
+    def _(x):
+        seen.append(gc.isenabled())
+        return lambda x: x / 2
+
+    def loop(x):
+        return halved(x)
+
+    loop.__module__ = jit.__name__
+    request.addfinalizer(gc.enable)
+    (gc.enable if was_enabled else gc.disable)()
+    if argument == 2:
+        assert numba.njit(loop)(argument) == 1
+    else:
+        with pytest.raises(numba.TypingError):
+            numba.njit(loop)(argument)
+    assert set(seen) == {False}
+    assert gc.isenabled() == was_enabled

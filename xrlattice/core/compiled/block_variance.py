@@ -103,7 +103,7 @@ def errors(
     (matrix, to_first), terms = room, len(design)
     for b in range(len(sizes)):
         size, place, cell, first = sizes[b], places[b], cells[b], starts[b]
-        fill_lower(gamma, None, variance, len(gamma) // 2, place, place, size, to_first, matrix)
+        fill_lower(gamma, variance, len(gamma) // 2, place, size, to_first, matrix)
         for q in range(terms):
             for i in range(size - 1):
                 matrix[size + q, i] = design[q, cell[i + 1]] - design[q, cell[0]]
@@ -112,9 +112,7 @@ def errors(
         rows, target_gammas = matrix[size + terms :], to_first[size:]
         for t in range(len(wanted)):
             address = len(gamma) // 2 + wanted[t]
-            target_gammas[t] = increment_row(
-                gamma, None, address, place, to_first, size - 1, rows[t]
-            )
+            target_gammas[t] = increment_row(gamma, address, place, to_first, size - 1, rows[t])
             rows[t, size - 1] = -target_gammas[t]
         if noise is not None:  # the first cell's is in every increment
             shared = noise[cell[0]]
@@ -154,7 +152,7 @@ def precisions(
     matrix, to_first = room
     for b in range(len(sizes)):
         size, place = sizes[b], places[b]
-        fill_lower(gamma, None, variance, len(gamma) // 2, place, place, size, to_first, matrix)
+        fill_lower(gamma, variance, len(gamma) // 2, place, size, to_first, matrix)
         shift = size - starts[b]
         for t in range(starts[b], starts[b + 1]):
             row, is_first = matrix[shift + t], target_places[t] == place[0]

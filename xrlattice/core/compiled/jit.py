@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import contextlib
+import gc
 import sys
 import threading
 from collections.abc import Callable, Iterator
@@ -73,13 +74,36 @@ def inlined(function: F) -> F:
     return cast(F, numba.extending.register_jitable(forceinline=True, **_OPTIONS)(function))
 
 
+def _is_ours(event: Any) -> bool:
+    return bool(event.data["dispatcher"].py_func.__module__.startswith(__package__))
+
+
+class _CollectorPause(numba.core.event.Listener):
+    """Pauses Python's garbage collector while a loop compiles, which saves a tenth of the time.
+
+    numba compiles under one lock, so these events nest even if several threads ask for loops.
+    """
+
+    _pausing: Any = None
+
+    def on_start(self, event: Any) -> None:
+        if self._pausing is None and gc.isenabled() and _is_ours(event):
+            self._pausing = event.data
+            gc.disable()
+
+    def on_end(self, event: Any) -> None:
+        if event.data is self._pausing:
+            self._pausing = None
+            gc.enable()
+
+
 class _Announcer(numba.core.event.Listener):
     """Says once that loops are being compiled, if someone is watching or has asked for it."""
 
     always, _told = False, threading.Lock()
 
     def on_start(self, event: Any) -> None:
-        if not event.data["dispatcher"].py_func.__module__.startswith(__package__):
+        if not _is_ours(event):
             return
         is_watched = "ipykernel" in sys.modules or (sys.stderr and sys.stderr.isatty())
         if (self.always or is_watched) and self._told.acquire(blocking=False):
@@ -91,6 +115,7 @@ class _Announcer(numba.core.event.Listener):
 
 _announcer = _Announcer()
 numba.core.event.register("numba:compile", _announcer)
+numba.core.event.register("numba:compile", _CollectorPause())
 
 
 @contextlib.contextmanager

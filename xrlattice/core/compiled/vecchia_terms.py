@@ -52,9 +52,9 @@ def factor_batch(
             matrices[:, :, lane],
             weights[lane],
         )
-        fill_lower(table, None, table[-1], centre, place, place, size, to_first, lane_matrix)
+        fill_lower(table, table[-1], centre, place, size, to_first, lane_matrix)
         if size:
-            gamma = increment_row(table, None, centre, place, to_first, size - 1, lane_matrix[size])
+            gamma = increment_row(table, centre, place, to_first, size - 1, lane_matrix[size])
             lane_matrix[size, size - 1], lane_matrix[size, size] = -gamma, 2 * gamma
     matrix = as_lanes(matrices)
     factor(matrix, size + 1, size + 1)

@@ -14,6 +14,7 @@ import scipy
 
 from xrlattice.core import compiled
 from xrlattice.core.geometry import UNIT_BALL, element_strides, nearest_offsets, offset_bounds
+from xrlattice.core.linalg import increment_covariance
 from xrlattice.core.types import Array
 from xrlattice.models.covariance.grid import GridCovariance
 
@@ -150,9 +151,9 @@ def _curve(covariance: GridCovariance) -> tuple[Array, Array] | None:
     if len(offsets) < 2 * ndim:
         return None
     gamma, count = covariance.gamma.ravel(), len(offsets)
-    places = np.append(0, offsets @ element_strides(covariance.gamma.shape))
-    pairs, matrix = np.subtract.outer(gamma.size // 2 + places, places), np.zeros((count + 1,) * 2)
-    compiled.increments.covariance(gamma, covariance.variance, pairs, np.arange(count + 1), matrix)
+    places = np.append(offsets @ element_strides(covariance.gamma.shape), 0)
+    pairs = np.subtract.outer(gamma.size // 2 + places, places)
+    matrix = increment_covariance(gamma[pairs], covariance.variance)
     to_cell = -matrix[count, :count]
     factor, failed = scipy.linalg.lapack.dpotrf(matrix[:count, :count], lower=True, clean=False)
     if failed:

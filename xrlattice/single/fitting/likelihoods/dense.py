@@ -7,8 +7,8 @@ from collections.abc import Sequence
 import numpy as np
 import scipy
 
-from xrlattice.core import compiled
 from xrlattice.core.exceptions import SingularModelError
+from xrlattice.core.linalg import increment_covariance
 from xrlattice.core.types import Array
 from xrlattice.models.covariance import quadrature
 from xrlattice.models.covariance.lag_table import LagTable
@@ -57,11 +57,8 @@ class Dense(Likelihood):
         lapack, size = scipy.linalg.lapack, self.n_used
         sampled = quadrature.sample(density, self._vecchia.periods, self._accuracy)
         gamma, variance = self._lag_table(*sampled)
-        cells = len(self._index)
-        matrix, last_first = np.zeros((cells, cells)), np.roll(np.arange(cells), 1)
-        compiled.increments.covariance(
-            gamma.ravel(), float(variance), self._index, last_first, matrix
-        )
+        # The transpose is in LAPACK's order, which saves a copy.
+        matrix = increment_covariance(gamma.take(self._index), float(variance)).T
         factor, failed = lapack.dpotrf(matrix[:size, :size], lower=True, overwrite_a=True)
         if failed:
             raise SingularModelError
