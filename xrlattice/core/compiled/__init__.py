@@ -8,6 +8,7 @@
 finds the cells around a block, and `block_variance` its kriging variances. `pixel_conditional`
 predicts the layers of a pixel from each other, `time_series` scores them for the screen, `kalman`
 smooths them in time, `trend_filter` fits their slopes, and `chamfer` finds rough distances.
+`grid_transfer` moves fields between the grids of the joint solver.
 `plane_stencils`, `rational_sums` and `plane_tables` are an optimiser's step for the default
 families on a plane, within the `stencil_limits`. Loops take plain arrays and start no threads, and
 all but the shortest release the GIL.

@@ -105,7 +105,7 @@ class DrawnVariances:
         known = torus.spread(self._draws.innovation_variances + system.mean_variances).astype("f4")
         known[seen] = 1 / diagonal
         rough = np.ones(drawn.shape, np.float32)
-        rough[seen] = torus.cropped(solver.rough_variances) * self._by_pixel
+        rough[seen] = torus.cropped(solver.rough_variances)
         rough[system.observed] = 1
         noise = (2 / len(self._seeds)) ** 0.5
         ratios = self._denoised((drawn + known) / rough, ~system.observed, noise)
@@ -120,7 +120,7 @@ class DrawnVariances:
             (sizes.mean(axis=1)[torus.shell] * spectrum.reciprocal).astype(complex)
         )
         kernel = ((kernel / kernel.flat[0]) ** 2).astype(np.float32)
-        lost = torus.cropped(torus.convolved(self._solver.gaps.missing.astype(np.float32), kernel))
+        lost = torus.cropped(torus.convolved(self._solver.missing.astype(np.float32), kernel))
         return self._diagonal * self._by_pixel * np.exp(-1.5 * lost)
 
     @cached_property

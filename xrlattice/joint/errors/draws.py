@@ -35,7 +35,7 @@ class ErrorDraws:
 
     def noise(self, seeds: Seeds) -> Array:
         """Return the white noise from which these draws are made."""
-        shape = self._system.solver.gaps.missing.shape
+        shape = self._system.solver.missing.shape
         return np.array([np.random.default_rng(s).standard_normal(shape, "f4") for s in seeds])
 
     def of_seen(self, seeds: Seeds, given: Array | None = None) -> Array:

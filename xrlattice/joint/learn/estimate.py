@@ -17,7 +17,7 @@ from xrlattice.joint.solve.cross_spectrum import TorusSpectrum
 from xrlattice.joint.solve.first_guess import first_guess
 from xrlattice.joint.solve.model import UNCALIBRATED, PeriodModel
 from xrlattice.joint.solve.prediction import Budget, StackKriging
-from xrlattice.joint.solve.solver import Cokriging, Gaps
+from xrlattice.joint.solve.solver import Cokriging
 from xrlattice.joint.solve.torus import Torus, ring_count
 from xrlattice.models.observations.mean import require_moderate
 from xrlattice.scoring.calibration import Calibration
@@ -29,9 +29,9 @@ _LEAST_SHARE = 0.02
 _SETTLED = 0.006
 # Each draw starts from the last, so a few iterations do. Fifteen gained under 1%.
 _ITERATIONS = 3
-# The draws leave out the solver's broadest scale. So few iterations overshoot there in a nearly
-# empty layer, whose variance would then grow from round to round without bound.
-_SCALES = 3
+# The draws use so many of the solver's grids. Broader scales keep nearly to the first guess: they
+# have few waves, so that noise in them would cost up to 4% of the RMSE.
+_LEVELS = 3
 # The share of the observed cells that are hidden, to calibrate the errors on.
 _HIDDEN_SHARE = 0.1
 # This tolerance adds about 1% to the errors that are calibrated on.
@@ -106,10 +106,10 @@ class _Learner:
             torus.placed(np.where(observed, data, 0).astype("f4")),
             torus.placed(observed),
         )
-        weights, gaps = observed.mean(axis=0), Gaps(observed, torus)
+        weights = observed.mean(axis=0)
         if self._fields is None:
             known = torus.cropped(np.where(observed, data, np.float32(np.nan)))
-            fields = first_guess(known, layout.variables, torus, learns=True)
+            fields = first_guess(known, layout.variables, torus)
             self._spectrum = periodogram.updated(self._spectrum, fields, weights, layout, torus)
             moving = periodogram.with_motion(self._spectrum, fields, weights, layout, torus)
             if moving is not self._spectrum:
@@ -120,7 +120,7 @@ class _Learner:
         for _ in range(rounds):
             if not settled:
                 noise = self._random.standard_normal(fields.shape, np.float32)
-                solver = Cokriging(spectrum, gaps, _SCALES)
+                solver = Cokriging(spectrum, observed, _LEVELS)
                 fields = fields + solver.step(fields, effort.iterations, noise)
                 self._spectrum = periodogram.updated(self._spectrum, fields, weights, layout, torus)
                 before, spectrum = spectrum, TorusSpectrum(self._spectrum, torus)

@@ -71,6 +71,14 @@ class CrossSpectrum:
         covariances = self.covariances[:, layers][:, :, layers]
         return CrossSpectrum(self.log_envelope, covariances, self.shifts[layers])
 
+    def alignment(self, radii: Array) -> Array:
+        """Return how much the shifts leave of the tie between two layers at one pixel.
+
+        There is a (layer, layer) matrix for the waves at each of these squared `radii`.
+        """
+        apart = ((self.shifts[:, None] - self.shifts) ** 2).sum(axis=-1)
+        return np.exp(-np.multiply.outer(radii, apart) / (2 * self.shifts.shape[1]))
+
     @property
     def correlations(self) -> Array:
         deviations = np.sqrt(np.einsum("rkk->rk", self.covariances))
@@ -89,12 +97,14 @@ class TorusSpectrum:
         self.reciprocal = 1 / self.envelope
         self.reciprocal[torus.origin] = 0
 
-    def below(self, cutoff: float) -> TorusSpectrum:
-        return self if cutoff > np.pi else TorusSpectrum(self._spectrum, self.torus.below(cutoff))
-
     @cached_property
     def precisions(self) -> Array:
         return np.linalg.inv(self.covariances)
+
+    def blurred_precisions(self) -> Array:
+        """Return each shell's precision matrix between the layers as they lie, not aligned."""
+        radii = np.bincount(self.torus.shell, self.torus.squared_radius) / self.torus.counts
+        return self.precisions * self._spectrum.alignment(radii)
 
     @cached_property
     def _roots(self) -> Array:

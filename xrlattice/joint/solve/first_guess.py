@@ -1,4 +1,4 @@
-"""A rough fill of a stack, from which the fit and the solver start."""
+"""A rough fill of a stack, from which the fit starts."""
 
 from __future__ import annotations
 
@@ -51,11 +51,11 @@ def _broad_fill(values: Array, wraps: Sequence[bool]) -> Array:
     return fill
 
 
-def first_guess(values: Array, variables: Array, torus: Torus, *, learns: bool = False) -> Array:
+def first_guess(values: Array, variables: Array, torus: Torus) -> Array:
     """Return a rough fill on the torus, from standardised `values` of its window with NaN in gaps.
 
-    It is what the dates of a variable share, plus a smooth fill of what is left. If it `learns`,
-    the layers also inform each other at broad scales. Under wide clouds EM is slow without that.
+    It is what the dates of a variable share, plus a smooth fill of what is left. The layers
+    also inform each other at broad scales. Under wide clouds EM is slow without that.
     """
     observed = torus.placed(~np.isnan(values))
     data = torus.placed(np.nan_to_num(values))
@@ -64,8 +64,7 @@ def first_guess(values: Array, variables: Array, torus: Torus, *, learns: bool =
     for group in np.unique(groups):
         in_group = groups == group
         guess[in_group] = _shared(single[in_group], observed[in_group], torus)
-    if learns:
-        rest = (values - torus.cropped(guess)).astype(np.float32)
-        guess += torus.continued(_broad_fill(rest, torus.wraps))
+    rest = (values - torus.cropped(guess)).astype(np.float32)
+    guess += torus.continued(_broad_fill(rest, torus.wraps))
     guess += local_mean(single - guess, observed, _SCALES, [True] * torus.ndim)
     return np.where(observed, data, guess)

@@ -19,23 +19,22 @@ from xrlattice.joint.layers.pixel import PixelModel
 from xrlattice.joint.layers.stack import Stack
 from xrlattice.joint.solve import pyramid
 from xrlattice.joint.solve.cross_spectrum import TorusSpectrum
-from xrlattice.joint.solve.first_guess import first_guess
 from xrlattice.joint.solve.model import PeriodModel
-from xrlattice.joint.solve.solver import Cokriging, Gaps
+from xrlattice.joint.solve.solver import Cokriging
 from xrlattice.joint.solve.torus import MARGIN_SHARE, Torus
 
 # This is the default for a stack of several regions. It adds 1% to the RMSE.
 SCENE_TOLERANCE = 0.15
 # The overview has settled the broad scales, and a region knows less of those. A lower tolerance
-# than the default takes one more.
-_REGION_SCALES = 2
+# than the default takes two more grids.
+_REGION_LEVELS = 4
 
 
 class Budget(NamedTuple):
-    """A fixed amount of work: so many `iterations`, with so many of the solver's `scales`."""
+    """A fixed amount of work: so many `iterations`, on at most so many `levels` of grids."""
 
     iterations: int
-    scales: int
+    levels: float = math.inf
 
     @classmethod
     def for_region(cls, tolerance: float) -> Budget:
@@ -43,8 +42,8 @@ class Budget(NamedTuple):
 
         The pyramid is about one standard error off, and the error falls as 1 / iterations.
         """
-        scales = _REGION_SCALES + (tolerance < SCENE_TOLERANCE)
-        return cls(round(1 / tolerance) * (tolerance < 1), scales)
+        levels = _REGION_LEVELS + 2 * (tolerance < SCENE_TOLERANCE)
+        return cls(round(1 / tolerance) * (tolerance < 1), levels)
 
 
 class Surroundings(NamedTuple):
@@ -92,9 +91,9 @@ class StackKriging:
         self._budget, self.surroundings = budget, surroundings
         self.values, self.observed, self.seen = stack.values, stack.observed, stack.counts > 0
         # A few iterations at fine scales do not reach across even the least margin.
-        share = 0 if budget and budget.scales <= _REGION_SCALES else MARGIN_SHARE
+        share = 0 if budget and budget.levels <= _REGION_LEVELS else MARGIN_SHARE
         self.torus = Torus(
-            stack.values.shape[1:], stack.wraps, len(model.spectrum.covariances), math.inf, share
+            stack.values.shape[1:], stack.wraps, len(model.spectrum.covariances), share
         )
         self.scales = self.torus.spread(model.scales)
 
@@ -110,9 +109,7 @@ class StackKriging:
     @cached_property
     def solver(self) -> Cokriging:
         """The solver for the gaps of the seen layers."""
-        return Cokriging(
-            self.spectrum, Gaps(self.torus.placed(self.observed[self.seen]), self.torus)
-        )
+        return Cokriging(self.spectrum, self.torus.placed(self.observed[self.seen]))
 
     def standardised(self, dtype: Any) -> Array:
         """Return the values less the model's means, over its scales."""
@@ -135,10 +132,9 @@ class StackKriging:
     @cached_property
     def completed(self) -> Array:
         """The seen layers on the torus, with the conditional mean in their gaps."""
-        values = self.standardised(float)[self.seen]
-        start = first_guess(values, self.stack.layout.variables[self.seen], self.torus)
-        # The pyramid knows how the layers go together, but on smooth data its fill is too rough.
-        start = self.solver.between(start, self.torus.continued(self.descent.fill[self.seen]))
+        data = self.torus.placed(self.standardised(float)[self.seen])
+        rough = self.torus.continued(self.descent.fill[self.seen])
+        start = np.where(self.solver.missing, rough, data)
         return self.solver.solve(start, self.tolerance)
 
     @cached_property
@@ -175,7 +171,7 @@ class StackKriging:
         start = torus.continued(fill[self.seen])
         if self.surroundings is not None:
             held = held | self.surroundings.cuts
-        solver = Cokriging(self.spectrum, Gaps(torus.placed(held), torus), budget.scales)
+        solver = Cokriging(self.spectrum, torus.placed(held), budget.levels)
         return fill + self.in_window(solver.step(start, budget.iterations))
 
     @cached_property

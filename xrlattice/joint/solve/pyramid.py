@@ -168,7 +168,6 @@ def implied_models(spectrum: CrossSpectrum, torus: Torus, count: int) -> list[Pi
     power = envelope_on(torus, spectrum.log_envelope) / torus.all_frequencies
     power[torus.origin] = 0
     shells = np.tensordot(torus.ring_shares, spectrum.covariances, 1)
-    apart = ((spectrum.shifts[:, None] - spectrum.shifts) ** 2).sum(axis=-1)
     models, nodes = [], np.ix_(*torus.nodes)
     for step in range(count):
         # The gains of a mean of pairs, of enlarging that, and the mean square of the second.
@@ -183,8 +182,7 @@ def implied_models(spectrum: CrossSpectrum, torus: Torus, count: int) -> list[Pi
         )
         detail = power if step == count - 1 else power * (1 - 2 * pair * linear + pair**2 * square)
         detail = detail + 1e-9 * power.max() / 4**step
-        # Layers that are shifted against each other are less alike at one pixel.
-        blur = np.exp(-apart * np.average(torus.squared_radius, weights=detail) / (2 * torus.ndim))
+        blur = spectrum.alignment(np.average(torus.squared_radius, weights=detail))
         covariance = np.tensordot(np.bincount(torus.shell, detail), shells, 1) * blur
         models.append(PixelModel(np.zeros(len(blur)), covariance))
         power = power * pair**2

@@ -12,7 +12,6 @@ from typing import Any
 import numpy as np
 import scipy
 
-from xrlattice.core.caching import cached_property
 from xrlattice.core.geometry import filter_modes
 from xrlattice.core.threads import spans, thread_map
 from xrlattice.core.types import Array
@@ -29,8 +28,6 @@ _STEPS_PER_RING = 3
 _FINEST = 4.0
 # Mixing so many cells takes about half a millisecond, which repays a second thread.
 _SHARED_CELLS = 300_000
-# With up to so many frequencies along a dim, two matrix products are faster than the FFT.
-_MOST_DIRECT = 110
 
 
 def ring_count(shape: Sequence[int]) -> int:
@@ -51,8 +48,7 @@ class Torus:
     """A periodic lattice with a window of this `shape` in its corner, and a margin beyond.
 
     A dim that `wraps` needs no margin. Each shell of frequencies has one matrix, which mixes those
-    of two rings by the `ring_shares`. Frequencies beyond the `cutoff` along any dim are left out,
-    which makes transforms cheaper.
+    of two rings by the `ring_shares`.
     """
 
     def __init__(
@@ -60,11 +56,9 @@ class Torus:
         shape: Sequence[int],
         wraps: Sequence[bool],
         rings: int,
-        cutoff: float = math.inf,
         margin_share: float = MARGIN_SHARE,
     ) -> None:
         self.window, self.wraps, least = tuple(shape), wraps, _LEAST_MARGIN[len(shape)]
-        self._margin_share, self._below = margin_share, dict[float, Torus]()
         self.shape = tuple(
             n if wrap else scipy.fft.next_fast_len(n + max(least, int(n * margin_share)), True)
             for n, wrap in zip(shape, wraps, strict=True)
@@ -72,10 +66,10 @@ class Torus:
         self.filter_modes = filter_modes(wraps)
         self.ndim, self.size = len(shape), math.prod(self.shape)
         self.axes = tuple(range(-self.ndim, 0))
-        nodes = [fourier_nodes(n, half=k == self.ndim - 1)[0] for k, n in enumerate(self.shape)]
-        self.all_frequencies = math.prod(map(len, nodes))
-        self._kept = [np.flatnonzero(np.abs(axis) <= cutoff) for axis in nodes]
-        self.nodes = [axis[kept] for axis, kept in zip(nodes, self._kept, strict=True)]
+        self.nodes = [
+            fourier_nodes(n, half=k == self.ndim - 1)[0] for k, n in enumerate(self.shape)
+        ]
+        self.all_frequencies = math.prod(map(len, self.nodes))
         self._squared_radius = np.asarray(sum(np.ix_(*(2 - 2 * np.cos(a) for a in self.nodes))))
         octave = np.log2(_FINEST / np.maximum(self._squared_radius, 1e-30)).ravel() / 2
         step = np.round(_STEPS_PER_RING * np.clip(octave, 0, rings - 1))
@@ -130,60 +124,15 @@ class Torus:
     def by_axis(self, values: Array) -> Array:
         return values.take(self._places, -1).reshape(*values.shape[:-1], *map(len, self.nodes))
 
-    def below(self, cutoff: float) -> Torus:
-        if cutoff not in self._below:
-            rings = self.ring_shares.shape[1]
-            self._below[cutoff] = Torus(self.window, self.wraps, rings, cutoff, self._margin_share)
-        return self._below[cutoff]
-
-    @cached_property
-    def _sinusoids(self) -> list[Array]:
-        """For each dim of a plane, the (frequency, cell) matrix of its transform.
-
-        The list is empty unless so few frequencies are kept that products beat the FFT.
-        """
-        if self.ndim != 2 or len(self.nodes[0]) > min(_MOST_DIRECT, self.shape[0] - 1):
-            return []
-        pairs = zip(self.nodes, self.shape, strict=True)
-        return [np.exp(-1j * np.outer(axis, np.arange(n))) / n**0.5 for axis, n in pairs]
-
-    @cached_property
-    def _direct(self) -> dict[Any, list[Array]]:
-        """For each real dtype, the matrices of `_forward` and `_backward`, in order of use."""
-        rows, columns = self._sinusoids
-        pairs = np.ascontiguousarray(columns.T).view(float)
-        twice = np.repeat(2 - np.isclose(np.sin(self.nodes[1]), 0), 2)
-        matrices = [pairs, rows, rows.conj().T, (pairs * twice).T]
-        single = ["f4", "c8", "c8", "f4"]
-        return {
-            np.dtype(float): matrices,
-            np.dtype("f4"): list(map(np.ascontiguousarray, matrices, single)),
-        }
-
     def _forward(self, fields: Array) -> Array:
-        if self._sinusoids:
-            along_x, along_y = self._direct[fields.dtype][:2]
-            half = (fields.reshape(-1, self.shape[1]) @ along_x).view(along_y.dtype)
-            return np.asarray(along_y @ half.reshape(*fields.shape[:-1], -1))
-        waves = scipy.fft.rfft(fields, norm="ortho")[..., : len(self.nodes[-1])]
+        waves = scipy.fft.rfft(fields, norm="ortho")
         for axis in self.axes[:-1]:
             waves = scipy.fft.fft(waves, axis=axis, norm="ortho", overwrite_x=True)
-            if len(self._kept[axis]) < self.shape[axis]:
-                waves = waves.take(self._kept[axis], axis)
         return waves
 
     def _backward(self, waves: Array) -> Array:
         """Transform waves on the frequency grid back into fields. This may overwrite the waves."""
-        if self._sinusoids:
-            along_y, along_x = self._direct[waves.real.dtype][2:]
-            half = (along_y @ waves).view(along_x.dtype).reshape(-1, len(along_x))
-            return np.asarray(half @ along_x).reshape(*waves.shape[:-2], *self.shape)
         for axis in self.axes[:-1]:
-            if len(self._kept[axis]) < self.shape[axis]:
-                kept, shape = waves, list(waves.shape)
-                shape[axis] = self.shape[axis]
-                waves = np.zeros(shape, waves.dtype)
-                np.moveaxis(waves, axis, 0)[self._kept[axis]] = np.moveaxis(kept, axis, 0)
             waves = scipy.fft.ifft(waves, axis=axis, norm="ortho", overwrite_x=True)
         return scipy.fft.irfft(waves, self.shape[-1], norm="ortho")
 

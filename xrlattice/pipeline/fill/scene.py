@@ -36,10 +36,10 @@ from xrlattice.tiling.tiles import Extent, Tile, Tiling
 
 # The rounds of EM and the iterations on the overview, which is small and decides much. Under wide
 # clouds EM gains long after its steps have become small.
-_OVERVIEW_EFFORT = (3, 10), Budget(12, 4), 0.0, 3
+_OVERVIEW_EFFORT = (3, 10), Budget(12), 0.0, 3
 # A fill that stops at the pyramid spends only this on the sample and on the overview.
 _HASTY_SAMPLE = (0, 0), Budget(0, 0)
-_HASTY_OVERVIEW = (1, 4), Budget(8, 4), 0.0, 3
+_HASTY_OVERVIEW = (1, 4), Budget(8), 0.0, 3
 
 
 class Scene(NamedTuple):
