@@ -33,6 +33,8 @@ _COARSE_WEIGHT = 2.0
 _UNEVEN_SPREAD = 1.3
 # That filter amplifies no wave more than it does those at this quantile of the precision.
 _LEAST_PRECISION = 0.2
+# Its weights. A draw has three iterations to get its finest waves right, so these weigh more.
+_MEAN_WEIGHT, _DRAW_WEIGHT = 0.6, 2.0
 # No factor has less than this share of the usual precision, so that float32 can invert them.
 _LEAST_RATIO = 1e-5
 # The coarsest grid has at most so many cells along each dim.
@@ -176,7 +178,7 @@ class Multilevel:
         spectrum, finest = self._spectrum, self._grids[0]
         precisions = self._sizes * spectrum.reciprocal
         least = np.quantile(precisions[precisions > 0], _LEAST_PRECISION)
-        gains = _COARSE_WEIGHT * self._sizes / (precisions + least)
+        gains = self._sizes / (precisions + least)
         matrices = np.linalg.inv(spectrum.precisions * self._alike)
         return matrices, gains, finest.taper.reshape(-1, *finest.shape)
 
@@ -189,7 +191,9 @@ class Multilevel:
         single, filters = residual.astype(np.float32, copy=False), is_draw or self._is_uneven
         out = self._from_level(single, 0, with_blocks=not filters)
         if filters:
-            out += self._spectrum.filtered(single, *self._fine_filter)
+            matrices, gains, mask = self._fine_filter
+            weight = _DRAW_WEIGHT if is_draw else _MEAN_WEIGHT
+            out += self._spectrum.filtered(single, matrices, weight * gains, mask)
         return out.astype(residual.dtype, copy=False)
 
     def diagonal(self) -> Array:
