@@ -52,7 +52,9 @@ def envelope_on(torus: Torus, log_envelope: Array) -> Array:
 
 def phases_on(torus: Torus, shifts: Array) -> Array:
     angles = (shifts @ torus.frequencies).astype(np.float32)
-    return np.cos(angles) + 1j * np.sin(angles)
+    phases = np.empty(angles.shape, np.complex64)
+    phases.real, phases.imag = np.cos(angles), np.sin(angles)
+    return phases
 
 
 @dataclasses.dataclass(frozen=True)
