@@ -25,11 +25,11 @@ def spectrum_of(layers, shape, correlation, is_resampled=False):
     return TorusSpectrum(model, Torus(shape, [True] * ndim, 2))
 
 
-def matrices(spectrum, observed, is_draw):
+def matrices(spectrum, observed, fine_first):
     """The preconditioner and the precision between the gap cells, and the former's diagonal."""
     inverse = Multilevel(spectrum, observed, math.inf)
     units = np.eye(observed.size)[~observed.ravel()].reshape(-1, *observed.shape)
-    applied = inverse.applied(units, is_draw=is_draw)
+    applied = inverse.applied(units, fine_first=fine_first)
     assert not applied[:, observed].any()
     precision = spectrum.times_precision(units)[:, ~observed]
     return applied[:, ~observed], precision, inverse.diagonal()[~observed]
@@ -47,10 +47,10 @@ def condition(inverse, precision):
     st.sampled_from([0.1, 0.9]),
     st.booleans(),
 )
-def test_it_is_symmetric_and_positive_definite(layers, shape, correlation, share, is_draw):
+def test_it_is_symmetric_and_positive_definite(layers, shape, correlation, share, fine_first):
     observed = np.random.default_rng(1).random((layers, *shape)) < share
     observed.reshape(layers, -1)[:, :2] = True, False
-    inverse, _, diagonal = matrices(spectrum_of(layers, shape, correlation), observed, is_draw)
+    inverse, _, diagonal = matrices(spectrum_of(layers, shape, correlation), observed, fine_first)
     np.testing.assert_allclose(inverse, inverse.T, atol=1e-4 * np.abs(inverse).max())
     assert np.linalg.eigvalsh(inverse)[0] > 0
     assert (diagonal > 0).all()
@@ -64,10 +64,10 @@ def clouds():
     return ~hidden
 
 
-@pytest.mark.parametrize("is_draw", [False, True])
+@pytest.mark.parametrize("fine_first", [False, True])
 @pytest.mark.parametrize("correlation", [0, 0.9, 0.99])
-def test_it_is_ten_times_better_conditioned_than_the_diagonal(clouds, correlation, is_draw):
-    inverse, precision, _ = matrices(spectrum_of(9, (16, 20), correlation), clouds, is_draw)
+def test_it_is_ten_times_better_conditioned_than_the_diagonal(clouds, correlation, fine_first):
+    inverse, precision, _ = matrices(spectrum_of(9, (16, 20), correlation), clouds, fine_first)
     assert (
         condition(inverse, precision) < condition(np.diag(1 / np.diag(precision)), precision) / 10
     )

@@ -33,8 +33,8 @@ _COARSE_WEIGHT = 2.0
 _UNEVEN_SPREAD = 1.3
 # That filter amplifies no wave more than it does those at this quantile of the precision.
 _LEAST_PRECISION = 0.2
-# Its weights. A draw has three iterations to get its finest waves right, so these weigh more.
-_MEAN_WEIGHT, _DRAW_WEIGHT = 0.6, 2.0
+# Its weight that converges soonest, and that with which EM's draws of a few iterations do best.
+_FILTER_WEIGHT, _FINE_FIRST_WEIGHT = 0.6, 4.0
 # No factor has less than this share of the usual precision, so that float32 can invert them.
 _LEAST_RATIO = 1e-5
 # The coarsest grid has at most so many cells along each dim.
@@ -182,17 +182,17 @@ class Multilevel:
         matrices = np.linalg.inv(spectrum.precisions * self._alike)
         return matrices, gains, finest.taper.reshape(-1, *finest.shape)
 
-    def applied(self, residual: Array, *, is_draw: bool) -> Array:
+    def applied(self, residual: Array, *, fine_first: bool = False) -> Array:
         """Apply the inverse to a residual that is 0 at observed cells.
 
         A filter can follow the spectrum among the finest waves, but costs a transform. That pays
-        where they are uneven, and for a draw, most of which lies in those waves.
+        where they are uneven. With `fine_first` they are solved ahead of the broader waves.
         """
-        single, filters = residual.astype(np.float32, copy=False), is_draw or self._is_uneven
+        single, filters = residual.astype(np.float32, copy=False), fine_first or self._is_uneven
         out = self._from_level(single, 0, with_blocks=not filters)
         if filters:
             matrices, gains, mask = self._fine_filter
-            weight = _DRAW_WEIGHT if is_draw else _MEAN_WEIGHT
+            weight = _FINE_FIRST_WEIGHT if fine_first else _FILTER_WEIGHT
             out += self._spectrum.filtered(single, matrices, weight * gains, mask)
         return out.astype(residual.dtype, copy=False)
 

@@ -9,7 +9,6 @@ import collections
 import functools
 import itertools
 import math
-from collections.abc import Iterator
 
 import numpy as np
 
@@ -70,13 +69,11 @@ class Cokriging:
             return residual
         return residual + self.missing * self.spectrum.with_precision_as_covariance(noise)
 
-    def _steps(self, residual: Array, noise: Array | None) -> Iterator[tuple[Array, float]]:
-        inverse = functools.partial(self._multilevel.applied, is_draw=noise is not None)
-        return conjugate_gradients(self._times_precision, inverse, residual)
-
     def step(self, start: Array, iterations: int, noise: Array | None = None) -> Array:
         """Return the change that so many iterations make to standardised float32 fields."""
-        steps = self._steps(self._residual(start, noise), noise)
+        # Most of a draw lies in its finest waves, and these few iterations must get them right.
+        inverse = functools.partial(self._multilevel.applied, fine_first=noise is not None)
+        steps = conjugate_gradients(self._times_precision, inverse, self._residual(start, noise))
         last = collections.deque(itertools.islice(steps, iterations), 1)
         return last[0][0] if last else np.zeros_like(start)
 
@@ -94,7 +91,7 @@ class Cokriging:
             return start
         residual = (residual / size).astype(dtype)
         allowed = tolerance / size * (start.size / self.missing.size) ** 0.5
-        steps = self._steps(residual, noise)
+        steps = conjugate_gradients(self._times_precision, self._multilevel.applied, residual)
         recent = collections.deque([np.zeros_like(residual)])
         change, converged = recent[0], True
         for count, (change, _) in enumerate(itertools.islice(steps, MAX_ITERATIONS), 1):
