@@ -1,4 +1,8 @@
-"""Move fields between a torus and one with half as many cells along each dim."""
+"""Move fields between a torus and one with half as many cells along each dim.
+
+`prolonged` is `core.smoothing.doubled` for a torus in float32. It is compiled, and has an exact
+transpose, as the solver calls both on every grid in every iteration.
+"""
 
 from __future__ import annotations
 

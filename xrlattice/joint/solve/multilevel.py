@@ -1,7 +1,6 @@
 """The preconditioner of the joint solver: a sum over grids, each half as fine as the last.
 
-It is additive multigrid, after Bramble, Pasciak and Xu (1990), "Parallel multilevel
-preconditioners", Mathematics of Computation 55, 1-22. On each grid every pixel solves for its own
+It is additive multigrid, of the kind known as BPX. On each grid every pixel solves for its own
 gaps, under the precision matrix between the layers at that scale. That matrix is taken as blocks
 of layers with the same gaps, less a few factors that all the layers share. By Woodbury's identity
 a pixel then needs only a small matrix between those factors. Everything is in float32.
@@ -24,8 +23,8 @@ from xrlattice.joint.solve.torus import Torus
 
 # Two layers share a block as far as this power of the overlap of their gaps. 4 and 64 do as well.
 _OVERLAP_POWER = 8
-# Each observed cell holds a coarse cell over it still, by this share of its own precision. A third
-# of it, or twice as much, takes a tenth more iterations.
+# Each observed cell holds a coarse cell over it still, by this share of its own precision. Half
+# of it takes as many iterations, but makes the diagonal overstate the errors of scattered gaps.
 _STIFFNESS = 0.15
 # The finest grid has all frequencies to itself, and so overshoots. The others get this weight.
 _COARSE_WEIGHT = 2.0
